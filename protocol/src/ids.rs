@@ -1,0 +1,98 @@
+//! The names of things.
+
+use std::{fmt, ops::Add, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+/// Declares an integer that cannot be mistaken for another.
+macro_rules! number {
+    ($(#[$doc:meta])* $name:ident($inner:ty)) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(serde::Serialize, serde::Deserialize)]
+        pub struct $name(pub $inner);
+
+        impl $name {
+            #[must_use]
+            pub fn next(self) -> Self {
+                Self(self.0.saturating_add(1))
+            }
+        }
+    };
+}
+pub(crate) use number;
+
+number! {
+    /// A server. `NodeId(3)` is called node3.
+    NodeId(u16)
+}
+number! {
+    /// One registration of one mount. Never reused.
+    ClientId(u32)
+}
+number! {
+    /// A version of the cluster map. Each expulsion raises it.
+    Epoch(u64)
+}
+number! {
+    /// A Raft term.
+    Term(u64)
+}
+number! {
+    /// Pairs an answer with its request, within one client.
+    RequestId(u64)
+}
+number! {
+    /// An inode number. Never reused.
+    Inode(u64)
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node{}", self.0)
+    }
+}
+
+impl Inode {
+    pub const ROOT: Self = Self(1);
+    const RANGE_BITS: u32 = 36;
+
+    /// The `count`th number of the range that `client` was granted by registering, if it has that many.
+    pub fn in_range_of(client: ClientId, count: u64) -> Option<Self> {
+        let first = u64::from(client.0).checked_mul(1 << Self::RANGE_BITS)?;
+        (count < 1 << Self::RANGE_BITS).then(|| Self(first + count))
+    }
+}
+
+/// A family of blocks. Only its creator writes a block of it for the first time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectId {
+    pub creator: ClientId,
+    pub counter: u64,
+}
+
+/// The name of a register.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BlockId {
+    pub object: ObjectId,
+    pub index: u64,
+}
+
+/// A reading of one machine's steady clock. It means nothing on another machine.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment(pub Duration);
+
+impl Moment {
+    /// Zero if `earlier` is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span))
+    }
+}

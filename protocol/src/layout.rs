@@ -1,0 +1,225 @@
+//! How a volume codes its blocks, and which choices are possible.
+
+use serde::{Deserialize, Serialize};
+
+const DEFAULT_WIDTH: usize = 6;
+const MAX_WIDTH: usize = 32;
+const MAX_VOTERS: usize = 7;
+const MIN_BLOCK_BYTES: u64 = 4 << 10;
+const MAX_BLOCK_BYTES: u64 = 1 << 20;
+
+/// The register algorithm of a volume.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Algorithm {
+    #[default]
+    Casgc,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 1] = [Self::Casgc];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Casgc => "casgc",
+        }
+    }
+}
+
+/// A valid layout: there is no way to build or decode another kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "LayoutChoices", into = "LayoutChoices")]
+pub struct Layout {
+    algorithm: Algorithm,
+    n: usize,
+    k: usize,
+    f: usize,
+    delta: usize,
+    block_bytes: u64,
+}
+
+/// What the user asked for. The rest follows from the number of nodes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LayoutChoices {
+    pub algorithm: Option<Algorithm>,
+    pub width: Option<u16>,
+    pub k: Option<u16>,
+    pub tolerate: Option<u16>,
+    pub delta: Option<u16>,
+    pub block_bytes: Option<u64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum LayoutError {
+    #[error("a cluster needs at least one node")]
+    NoNodes,
+    #[error(
+        "impossible layout: {rule}; the nearest that works is --width {} --k {} --tolerate {}",
+        nearest.n, nearest.k, nearest.f
+    )]
+    Impossible { rule: String, nearest: Layout },
+    #[error(
+        "impossible block size {asked}: it must be a power of two from 4KiB to 1MiB; \
+         the nearest that works is --block-size {}KiB", nearest >> 10
+    )]
+    BlockSize { asked: u64, nearest: u64 },
+}
+
+impl LayoutChoices {
+    /// These choices, with those of `other` where there are none.
+    #[must_use]
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            algorithm: self.algorithm.or(other.algorithm),
+            width: self.width.or(other.width),
+            k: self.k.or(other.k),
+            tolerate: self.tolerate.or(other.tolerate),
+            delta: self.delta.or(other.delta),
+            block_bytes: self.block_bytes.or(other.block_bytes),
+        }
+    }
+
+    /// Completes the choices for a cluster of `nodes`.
+    pub fn resolve(self, nodes: usize) -> Result<Layout, LayoutError> {
+        if nodes == 0 {
+            return Err(LayoutError::NoNodes);
+        }
+        let block_bytes = self.block_bytes.unwrap_or(64 << 10);
+        let nearest = block_bytes.clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES).next_power_of_two();
+        if nearest != block_bytes {
+            return Err(LayoutError::BlockSize { asked: block_bytes, nearest });
+        }
+        let [width, k, f] = [self.width, self.k, self.tolerate].map(|choice| choice.map(usize::from));
+        let widest = nodes.min(MAX_WIDTH);
+        let n = width.unwrap_or((k.unwrap_or(1) + 2 * f.unwrap_or(1)).max(DEFAULT_WIDTH).min(widest));
+        let f = f.unwrap_or(usize::from(n >= 3));
+        // Two nodes cannot ride out a failure, but as mirrors they survive the loss of a disk.
+        let k = k.unwrap_or(if n == 2 { 1 } else { n.saturating_sub(2 * f).max(1) });
+        let delta = self.delta.map_or(1, usize::from);
+        let layout = Layout { algorithm: self.algorithm.unwrap_or_default(), n, k, f, delta, block_bytes };
+        match layout.broken_rule(nodes) {
+            None => Ok(layout),
+            Some(rule) => Err(LayoutError::Impossible { rule, nearest: layout.nearest(widest) }),
+        }
+    }
+}
+
+impl Layout {
+    fn broken_rule(&self, nodes: usize) -> Option<String> {
+        let Self { n, k, f, .. } = *self;
+        Some(if n == 0 || n > MAX_WIDTH {
+            format!("the width N must be from 1 to {MAX_WIDTH}, but N={n}")
+        } else if n > nodes {
+            format!("the width N cannot exceed the number of nodes, but N={n} with {nodes} nodes")
+        } else if 2 * f + 1 > MAX_VOTERS {
+            format!("the namespace has at most {MAX_VOTERS} voters, so f ≤ 3, but f={f}")
+        } else if k == 0 || k + 2 * f > n {
+            format!("the rule is 1 ≤ k ≤ N−2f, but k={k}, N={n} and f={f}")
+        } else {
+            return None;
+        })
+    }
+
+    /// Gives up space before it gives up tolerance.
+    fn nearest(self, widest: usize) -> Self {
+        let f = self.f.min((widest.min(MAX_VOTERS) - 1) / 2);
+        let n = self.n.clamp(2 * f + 1, widest);
+        Self { n, f, k: self.k.clamp(1, n - 2 * f), ..self }
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    /// N: the servers of one register.
+    pub fn n(&self) -> usize {
+        self.n
+    }
+
+    /// k: the elements that give a value back.
+    pub fn k(&self) -> usize {
+        self.k
+    }
+
+    /// f: the servers that may be down.
+    pub fn f(&self) -> usize {
+        self.f
+    }
+
+    /// δ: the versions kept beside the newest.
+    pub fn delta(&self) -> usize {
+        self.delta
+    }
+
+    pub fn block_bytes(&self) -> u64 {
+        self.block_bytes
+    }
+
+    /// ⌈(N+k)/2⌉, so that any two quorums share k servers.
+    pub fn quorum(&self) -> usize {
+        (self.n + self.k).div_ceil(2)
+    }
+
+    /// Enough voters for names to survive as many losses as data does. Always odd.
+    pub fn voters(&self, nodes: usize) -> usize {
+        let most = (2 * (self.n - self.k) + 1).min(nodes).min(MAX_VOTERS);
+        most.saturating_sub(1) | 1
+    }
+}
+
+impl From<Layout> for LayoutChoices {
+    fn from(layout: Layout) -> Self {
+        Self {
+            algorithm: Some(layout.algorithm),
+            width: Some(layout.n as u16),
+            k: Some(layout.k as u16),
+            tolerate: Some(layout.f as u16),
+            delta: Some(layout.delta as u16),
+            block_bytes: Some(layout.block_bytes),
+        }
+    }
+}
+
+impl TryFrom<LayoutChoices> for Layout {
+    type Error = LayoutError;
+
+    fn try_from(choices: LayoutChoices) -> Result<Self, LayoutError> {
+        choices.resolve(MAX_WIDTH)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn defaults_follow_the_number_of_nodes() {
+        let shape = |nodes| {
+            let layout = LayoutChoices::default().resolve(nodes).unwrap();
+            (layout.n, layout.k, layout.f, layout.voters(nodes))
+        };
+        let expected = [(1, 1, 0, 1), (2, 1, 0, 1), (3, 1, 1, 3), (4, 2, 1, 3), (5, 3, 1, 5), (6, 4, 1, 5)];
+        assert_eq!([1, 2, 3, 4, 5, 6].map(shape), expected);
+        assert_eq!(shape(40), (6, 4, 1, 5));
+    }
+
+    #[test]
+    fn every_suggested_layout_works() {
+        let mut refused = 0;
+        for (nodes, n, k, f) in (0..12_u16.pow(4)).map(|i| (i % 12 + 1, i / 12 % 12, i / 144 % 12, i / 1728))
+        {
+            let choices =
+                LayoutChoices { width: Some(n), k: Some(k), tolerate: Some(f), ..Default::default() };
+            match choices.resolve(nodes.into()) {
+                Ok(layout) => assert!(layout.quorum() + layout.f <= layout.n),
+                Err(LayoutError::Impossible { nearest, .. }) => {
+                    assert_eq!(LayoutChoices::from(nearest).resolve(nodes.into()), Ok(nearest));
+                    refused += 1;
+                }
+                Err(other) => panic!("{other}"),
+            }
+        }
+        assert!(refused > 0);
+    }
+}

@@ -1,0 +1,244 @@
+//! The leader's table of leases and pins.
+//!
+//! A request names all that one operation needs, and is granted whole or not at all, so no client
+//! waits for one lease while it keeps another from someone else. Requests are served in order of
+//! arrival wherever they conflict, so none starves. A hold ends only when its client gives it back
+//! or is expelled: the table never takes one away.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::namespace::{Cookie, Name};
+use crate::{ClientId, Inode, RequestId};
+
+/// How long after it last heard from a client the leader may expel it.
+pub const LEASE: Duration = Duration::from_secs(10);
+/// How long after asking for a renewal a client trusts its leases. The rest allows for clock drift.
+pub const TRUSTED: Duration = Duration::from_millis(9500);
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Hold {
+    #[default]
+    Nothing,
+    /// Keeps an inode without links in being. Never recalled.
+    Pin,
+    /// To read and cache.
+    Shared,
+    /// To change.
+    Exclusive,
+}
+
+impl Hold {
+    /// The most that another client can hold at the same time.
+    fn leaves(self) -> Self {
+        match self {
+            Self::Nothing | Self::Pin => Self::Exclusive,
+            Self::Shared => Self::Shared,
+            Self::Exclusive => Self::Pin,
+        }
+    }
+}
+
+/// All that one operation needs.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wants {
+    pub inodes: BTreeMap<Inode, Hold>,
+    /// Entries of directories in `inodes`, each with the hold wanted on whatever it names by then.
+    pub names: Vec<(Inode, Name, Hold)>,
+    /// The listing of a directory in `inodes`, from this place on.
+    pub listing: Option<(Inode, Cookie)>,
+    /// The extents of a file in `inodes`, from this block on.
+    pub extents: Option<(Inode, u64)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Existence {
+    Linked,
+    Orphan,
+    Absent,
+}
+
+/// The committed namespace.
+pub trait Catalog {
+    type Error;
+
+    fn child(&self, dir: Inode, name: &Name) -> Result<Option<Inode>, Self::Error>;
+
+    fn existence(&self, inode: Inode) -> Result<Existence, Self::Error>;
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Granted {
+    pub client: ClientId,
+    pub id: RequestId,
+    pub wants: Wants,
+    /// The inodes asked for or named. Those that no longer exist have `Hold::Nothing`.
+    pub holds: BTreeMap<Inode, Hold>,
+}
+
+/// What to tell clients: the grants first, then the recalls.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Decisions {
+    pub granted: Vec<Granted>,
+    /// For each client, inodes with the most that it may keep.
+    pub recalls: BTreeMap<ClientId, Vec<(Inode, Hold)>>,
+}
+
+#[derive(Debug)]
+struct Holding {
+    hold: Hold,
+    /// What the client was told to go down to.
+    recalled_to: Option<Hold>,
+}
+
+#[derive(Debug, Default)]
+pub struct LeaseTable {
+    holdings: BTreeMap<(Inode, ClientId), Holding>,
+    waiting: VecDeque<(ClientId, RequestId, Wants)>,
+    /// What the waiting requests need, as of the last `decide`.
+    claims: BTreeMap<Inode, Vec<(ClientId, Hold)>>,
+    /// The clients that they wait for.
+    blockers: BTreeSet<ClientId>,
+}
+
+impl LeaseTable {
+    pub fn request(&mut self, client: ClientId, id: RequestId, wants: Wants) {
+        self.waiting.push_back((client, id, wants));
+    }
+
+    pub fn waiting_requests(&self, client: ClientId) -> usize {
+        self.waiting.iter().filter(|(waiter, ..)| *waiter == client).count()
+    }
+
+    /// Records a hold that a client has restated, or has by creating the inode.
+    pub fn record(&mut self, client: ClientId, inode: Inode, hold: Hold) {
+        if hold > Hold::Nothing {
+            let holding = self.holdings.entry((inode, client)).or_insert(Holding { hold, recalled_to: None });
+            holding.hold = holding.hold.max(hold);
+        }
+    }
+
+    /// The client now holds `keep` at most.
+    pub fn release(&mut self, client: ClientId, inode: Inode, keep: Hold) {
+        if keep == Hold::Nothing {
+            self.holdings.remove(&(inode, client));
+        } else if let Some(holding) = self.holdings.get_mut(&(inode, client)) {
+            holding.hold = holding.hold.min(keep);
+            holding.recalled_to = holding.recalled_to.filter(|&limit| limit < holding.hold);
+        }
+    }
+
+    pub fn cancel_requests(&mut self, client: ClientId) {
+        self.waiting.retain(|(waiter, ..)| *waiter != client);
+    }
+
+    /// Forgets a client that has left, was expelled, or is about to restate what it holds.
+    pub fn forget(&mut self, client: ClientId) {
+        self.cancel_requests(client);
+        self.holdings.retain(|&(_, holder), _| holder != client);
+    }
+
+    pub fn is_held(&self, inode: Inode) -> bool {
+        self.holdings.range(Self::holders(inode)).next().is_some()
+    }
+
+    /// The clients whose leases others are waiting for.
+    pub fn blockers(&self) -> &BTreeSet<ClientId> {
+        &self.blockers
+    }
+
+    /// Grants a shared lease that was not asked for, if it is in nobody's way. Call after `decide`.
+    pub fn offer(&mut self, client: ClientId, inode: Inode) -> bool {
+        let exclusive = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
+            holder != client && held.hold == Hold::Exclusive
+        };
+        let free =
+            !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(exclusive);
+        if free {
+            self.record(client, inode, Hold::Shared);
+        }
+        free
+    }
+
+    /// Grants what can be granted, and recalls what is in the way of the rest.
+    pub fn decide<C: Catalog>(&mut self, catalog: &C) -> Result<Decisions, C::Error> {
+        let mut decisions = Decisions::default();
+        self.claims.clear();
+        self.blockers.clear();
+        for (client, id, wants) in std::mem::take(&mut self.waiting) {
+            let mut holds = wants.inodes.clone();
+            let mut clear =
+                self.is_next_page(client, &wants) || self.clear_the_way(client, &holds, &mut decisions);
+            if clear && !wants.names.is_empty() {
+                // No other client can change these directories now, so the committed names are current.
+                for (dir, name, hold) in wants.names.iter().filter(|(.., hold)| *hold > Hold::Nothing) {
+                    if let Some(child) = catalog.child(*dir, name)? {
+                        let wanted = holds.entry(child).or_default();
+                        *wanted = (*wanted).max(*hold);
+                    }
+                }
+                clear = self.clear_the_way(client, &holds, &mut decisions);
+            }
+            if !clear {
+                for (inode, hold) in holds {
+                    self.claims.entry(inode).or_default().push((client, hold));
+                }
+                self.waiting.push_back((client, id, wants));
+                continue;
+            }
+            for (&inode, hold) in &mut holds {
+                match catalog.existence(inode)? {
+                    Existence::Linked => self.record(client, inode, *hold),
+                    // An orphan that nobody holds may already be on its way out.
+                    Existence::Orphan if self.is_held(inode) => self.record(client, inode, *hold),
+                    Existence::Orphan | Existence::Absent => *hold = Hold::Nothing,
+                }
+            }
+            decisions.granted.push(Granted { client, id, wants, holds });
+        }
+        Ok(decisions)
+    }
+
+    /// Whether the client only wants more of an extent map whose lease it has. That is part of the
+    /// one operation which it gets to finish, so it does not queue.
+    fn is_next_page(&self, client: ClientId, wants: &Wants) -> bool {
+        let is_held =
+            |(&inode, &hold)| self.holdings.get(&(inode, client)).is_some_and(|held| held.hold >= hold);
+        wants.extents.is_some() && wants.names.is_empty() && wants.inodes.iter().all(is_held)
+    }
+
+    /// Recalls the leases that conflict with `holds`. Returns whether nothing is in the way.
+    fn clear_the_way(
+        &mut self,
+        client: ClientId,
+        holds: &BTreeMap<Inode, Hold>,
+        out: &mut Decisions,
+    ) -> bool {
+        let mut clear = true;
+        for (&inode, wanted) in holds {
+            let limit = wanted.leaves();
+            let mut earlier = self.claims.get(&inode).into_iter().flatten();
+            if earlier.any(|&(other, claim)| other != client && claim > limit) {
+                clear = false;
+                continue;
+            }
+            for (&(_, holder), holding) in self.holdings.range_mut(Self::holders(inode)) {
+                if holder != client && holding.hold > limit {
+                    clear = false;
+                    self.blockers.insert(holder);
+                    if holding.recalled_to.is_none_or(|told| told > limit) {
+                        holding.recalled_to = Some(limit);
+                        out.recalls.entry(holder).or_default().push((inode, limit));
+                    }
+                }
+            }
+        }
+        clear
+    }
+
+    fn holders(inode: Inode) -> std::ops::RangeInclusive<(Inode, ClientId)> {
+        (inode, ClientId(0))..=(inode, ClientId(u32::MAX))
+    }
+}

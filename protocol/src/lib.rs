@@ -1,0 +1,18 @@
+//! The rules of casfs as pure state machines: they are handed messages and the time, and hand back
+//! messages. Nothing here does I/O, reads a clock or draws a random number.
+
+mod ids;
+mod layout;
+pub mod lease;
+pub mod lock;
+pub mod lock_queue;
+mod map;
+pub mod namespace;
+pub mod register;
+pub mod roster;
+pub mod session;
+pub mod wire;
+
+pub use ids::{BlockId, ClientId, Epoch, Inode, Moment, NodeId, ObjectId, RequestId, Term};
+pub use layout::{Algorithm, Layout, LayoutChoices, LayoutError};
+pub use map::{ClusterMap, Fence, Member};

@@ -1,0 +1,234 @@
+//! CAS, the paper's Figure 1: the writer, the reader and the server. CASGC uses all three.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::operation::{Machine, Outbox};
+use super::phases::{Elements, Query};
+use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Span, Tag};
+
+pub(super) struct Writer {
+    client: Arc<Client>,
+    value: Bytes,
+    known: Option<Tag>,
+    phase: WritePhase,
+}
+
+enum WritePhase {
+    Query(Query),
+    PreWrite(Tag),
+    Finalize(Tag),
+}
+
+impl Writer {
+    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
+        Self { client, value, known, phase: WritePhase::Query(Query::default()) }
+    }
+
+    fn pre_write(&mut self, largest: Tag, out: &mut Outbox) {
+        let tag = self.client.tag_above(largest);
+        let element = self.client.encode(&self.value);
+        out.begin_phase();
+        out.send(self.client.servers(), |slot| Request::PreWrite { tag, element: element(slot) });
+        self.phase = WritePhase::PreWrite(tag);
+    }
+}
+
+impl Machine for Writer {
+    fn start(&mut self, out: &mut Outbox) {
+        match self.known {
+            Some(tag) => self.pre_write(tag, out),
+            None => self.phase = WritePhase::Query(Query::start(&self.client, out)),
+        }
+    }
+
+    fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        let quorum_answered = out.answered().count() >= self.client.quorum;
+        match self.phase {
+            WritePhase::Query(ref mut query) => {
+                if query.count(&self.client, &reply) {
+                    // Above pre-written tags too, so that a half-done write cannot surface later.
+                    let largest = query.highest;
+                    self.pre_write(largest, out);
+                }
+            }
+            WritePhase::PreWrite(tag) if quorum_answered => {
+                out.broadcast(self.client.servers(), &Request::Finalize { tag });
+                self.phase = WritePhase::Finalize(tag);
+            }
+            WritePhase::Finalize(tag) if quorum_answered => return Some(Outcome::Written(tag)),
+            WritePhase::PreWrite(_) | WritePhase::Finalize(_) => {}
+        }
+        None
+    }
+}
+
+pub(super) struct Reader {
+    client: Arc<Client>,
+    hints: ReadHints,
+    query: Query,
+    phase: ReadPhase,
+    elements: Elements,
+    /// The highest finalized tag of the servers that have collected the one being read.
+    superseded_by: Option<Tag>,
+}
+
+#[derive(Clone, Copy)]
+enum ReadPhase {
+    Query,
+    Finalize,
+    /// In place of the finalize, when a quorum has the tag as finalized already.
+    Fetch {
+        asked: SlotSet,
+    },
+    /// The same, for bytes that lie within one data element.
+    FetchPart(Span),
+}
+
+impl Reader {
+    pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
+        let (query, elements) = Default::default();
+        Self { client, hints, query, phase: ReadPhase::Query, elements, superseded_by: None }
+    }
+
+    fn query(&mut self, out: &mut Outbox) {
+        self.query = Query::start(&self.client, out);
+        self.query.raise(self.superseded_by.take().unwrap_or_default());
+        self.elements = Elements::default();
+        self.phase = ReadPhase::Query;
+    }
+
+    /// Asks for the elements of the largest finalized tag.
+    fn ask(&mut self, out: &mut Outbox) {
+        let (client, tag) = (&self.client, self.query.finalized);
+        if !(client.shortcuts.skip_finalize && self.query.is_unanimous()) {
+            out.broadcast(client.servers(), &Request::FinalizeRead { tag });
+            self.phase = ReadPhase::Finalize;
+        } else if let Some((slot, wanted, part)) = self.part_of_one_element() {
+            out.broadcast(SlotSet::from_iter([slot]), &Request::Fetch { tag, part: Some(part) });
+            self.phase = ReadPhase::FetchPart(wanted);
+        } else {
+            // The lowest slots hold the data elements, which need no decoding.
+            let fewest: SlotSet =
+                client.servers().without(self.hints.avoid).iter().take(client.layout.k()).collect();
+            let enough = client.shortcuts.fetch_least && fewest.count() == client.layout.k();
+            self.fetch(if enough { fewest } else { client.servers() }, out);
+        }
+    }
+
+    fn fetch(&mut self, asked: SlotSet, out: &mut Outbox) {
+        out.broadcast(asked, &Request::Fetch { tag: self.query.finalized, part: None });
+        self.phase = ReadPhase::Fetch { asked };
+    }
+
+    /// Where the wanted bytes lie if the block is full, provided that is in one element.
+    fn part_of_one_element(&self) -> Option<(Slot, Span, Span)> {
+        let wanted = self.hints.part.filter(|_| self.client.shortcuts.fetch_least)?;
+        let block_bytes = self.client.layout.block_bytes() as u32;
+        let size = self.client.code.element_bytes(block_bytes as usize) as u32;
+        let (slot, offset) = (Slot((wanted.offset / size) as u8), wanted.offset % size);
+        let fits = wanted.offset.saturating_add(wanted.len) <= block_bytes && offset + wanted.len <= size;
+        (fits && !self.hints.avoid.contains(slot)).then_some((slot, wanted, Span { offset, len: wanted.len }))
+    }
+
+    fn gather(&mut self, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        match reply {
+            Reply::Element { element, .. } => self.elements.add(&self.client, element),
+            other => {
+                if let Reply::Collected { finalized } = other {
+                    self.superseded_by = self.superseded_by.max(Some(finalized));
+                }
+                self.on_late(out);
+            }
+        }
+        let answered = out.answered().count();
+        let quorum_answered = answered >= self.client.quorum;
+        if (quorum_answered || !matches!(self.phase, ReadPhase::Finalize))
+            && let Some(value) = self.elements.decode(&self.client)
+        {
+            return Some(self.query.outcome(value));
+        }
+        if quorum_answered && self.superseded_by.is_some() {
+            out.restarts += 1;
+            self.query(out);
+            return None;
+        }
+        (answered == self.client.layout.n()).then_some(Outcome::Lost)
+    }
+}
+
+impl Machine for Reader {
+    fn start(&mut self, out: &mut Outbox) {
+        match self.hints.known {
+            Some(tag) => {
+                self.query.raise(tag);
+                self.ask(out);
+            }
+            None => self.query(out),
+        }
+    }
+
+    fn on_reply(&mut self, from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        match self.phase {
+            ReadPhase::Query => {
+                if self.query.count(&self.client, &reply) {
+                    if self.query.finalized == Tag::INITIAL {
+                        return Some(self.query.outcome(Bytes::new()));
+                    }
+                    self.ask(out);
+                }
+                None
+            }
+            ReadPhase::Finalize | ReadPhase::Fetch { .. } => self.gather(reply, out),
+            ReadPhase::FetchPart(wanted) => match reply {
+                Reply::Element { tag, element }
+                    if element.slot == from
+                        && u64::from(element.value_bytes) == self.client.layout.block_bytes()
+                        && element.data.bytes().len() == wanted.len as usize =>
+                {
+                    let (data, highest) = (element.data.bytes().clone(), self.query.highest);
+                    Some(Outcome::Read { tag, data, offset: wanted.offset, whole: false, highest })
+                }
+                _ => {
+                    self.on_late(out);
+                    None
+                }
+            },
+        }
+    }
+
+    fn on_late(&mut self, out: &mut Outbox) {
+        let (all, tag) = (self.client.servers(), self.query.finalized);
+        match self.phase {
+            ReadPhase::Fetch { asked } => {
+                out.send(all.without(asked), |_| Request::Fetch { tag, part: None });
+                self.phase = ReadPhase::Fetch { asked: all };
+            }
+            ReadPhase::FetchPart(_) => self.fetch(all, out),
+            ReadPhase::Query | ReadPhase::Finalize => {}
+        }
+    }
+}
+
+pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
+    match request {
+        Request::Query => Served::unchanged(register.tags()),
+        Request::PreWrite { tag, element } => {
+            // Unlike in the paper, an element that arrives after its finalize fills the null.
+            let changed = register.store(tag, element);
+            let gossip = (changed && register.is_finalized(tag)).then_some(tag);
+            Served { reply: Reply::Ack, changed, gossip }
+        }
+        Request::Finalize { tag } => {
+            Served { reply: Reply::Ack, changed: register.finalize(tag), gossip: Some(tag) }
+        }
+        Request::FinalizeRead { tag } => {
+            let changed = register.finalize(tag);
+            Served { reply: register.offer(tag), changed, gossip: Some(tag) }
+        }
+        Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
+        Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
+        Request::Trim { .. } | Request::Delete => Served::ack(false),
+    }
+}

@@ -1,0 +1,22 @@
+//! CASGC, the paper's Figure 2: the server of CAS, with garbage collection. Its clients are CAS's.
+
+use super::{Register, Request, Served, cas};
+
+pub(super) fn serve<E: Clone>(delta: usize, register: &mut Register<E>, request: Request<E>) -> Served<E> {
+    if let Request::Trim { tag } = request {
+        return Served::ack(register.is_finalized(tag) && register.collect_below(tag));
+    }
+    let served = cas::serve(register, request);
+    if served.changed {
+        collect_garbage(delta, register);
+    }
+    served
+}
+
+/// Keeps the δ+1 highest finalized tags, and whatever is pre-written above the lowest of them.
+fn collect_garbage<E>(delta: usize, register: &mut Register<E>) {
+    let lowest_kept = register.finalized_tags().nth(delta);
+    if let Some(tag) = lowest_kept {
+        register.collect_below(tag);
+    }
+}

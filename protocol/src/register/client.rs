@@ -1,0 +1,96 @@
+//! A client of the registers: it picks the algorithm's reader or writer, and forms new tags.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use casfs_codec::{Code, CodeError};
+
+use super::{Element, Operation, Slot, SlotSet, Span, Tag, cas, phases};
+use crate::{Algorithm, ClientId, Layout};
+
+/// Savings over the paper's protocol. With all of them off, the figures run as printed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Shortcuts {
+    /// Skip the query when the caller knows the tag under a lease.
+    pub skip_query: bool,
+    /// Skip the reader's finalize when a quorum already reports the tag as finalized.
+    pub skip_finalize: bool,
+    /// Where the finalize is skipped, fetch only k elements, or only the bytes wanted.
+    pub fetch_least: bool,
+}
+
+impl Shortcuts {
+    pub const ALL: Self = Self { skip_query: true, skip_finalize: true, fetch_least: true };
+    pub const NONE: Self = Self { skip_query: false, skip_finalize: false, fetch_least: false };
+}
+
+/// What a reader may be told beforehand.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ReadHints {
+    /// The tag of a finished write, after which no other write can have begun.
+    pub known: Option<Tag>,
+    /// The only bytes wanted.
+    pub part: Option<Span>,
+    /// Servers that seem slow or down.
+    pub avoid: SlotSet,
+}
+
+#[derive(Debug)]
+pub struct Client {
+    id: ClientId,
+    pub(super) layout: Layout,
+    pub(super) code: Code,
+    pub(super) quorum: usize,
+    pub(super) shortcuts: Shortcuts,
+    last_counter: AtomicU64,
+}
+
+impl Client {
+    pub fn new(id: ClientId, layout: Layout, shortcuts: Shortcuts) -> Result<Arc<Self>, CodeError> {
+        let code = Code::new(layout.n(), layout.k())?;
+        Ok(Arc::new(Self { id, layout, code, quorum: layout.quorum(), shortcuts, last_counter: 0.into() }))
+    }
+
+    pub fn id(&self) -> ClientId {
+        self.id
+    }
+
+    /// `known` is a tag that no finished or still possible write exceeds.
+    pub fn write(self: &Arc<Self>, value: Bytes, known: Option<Tag>) -> Operation {
+        let known = known.filter(|_| self.shortcuts.skip_query);
+        match self.layout.algorithm() {
+            Algorithm::Casgc => Operation::start(cas::Writer::new(self.clone(), value, known)),
+        }
+    }
+
+    pub fn read(self: &Arc<Self>, mut hints: ReadHints) -> Operation {
+        hints.known = hints.known.filter(|&tag| self.shortcuts.skip_query && tag != Tag::INITIAL);
+        match self.layout.algorithm() {
+            Algorithm::Casgc => Operation::start(cas::Reader::new(self.clone(), hints)),
+        }
+    }
+
+    /// A query alone, to learn a tag that later operations can be given as known.
+    pub fn probe(self: &Arc<Self>) -> Operation {
+        Operation::start(phases::Probe::new(self.clone()))
+    }
+
+    pub(super) fn servers(&self) -> SlotSet {
+        SlotSet::first(self.layout.n())
+    }
+
+    /// A tag above `seen` and above all that this client has formed: a write that was abandoned
+    /// half-way may have left its tag on servers that a later query does not hear from.
+    pub(super) fn tag_above(&self, seen: Tag) -> Tag {
+        self.last_counter.fetch_max(seen.counter, Ordering::Relaxed);
+        let counter = self.last_counter.fetch_add(1, Ordering::Relaxed).saturating_add(1);
+        Tag { counter, writer: self.id }
+    }
+
+    /// Applies Φ, and returns a function from a slot to its element.
+    pub(super) fn encode(&self, value: &Bytes) -> impl Fn(Slot) -> Element + use<> {
+        let (elements, value_bytes) = (self.code.encode(value), value.len() as u32);
+        move |slot| Element { slot, value_bytes, data: elements[slot.index()].clone().into() }
+    }
+}

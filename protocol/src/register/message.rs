@@ -1,0 +1,226 @@
+//! What clients and servers say about one register.
+
+use casfs_codec::Blob;
+use serde::{Deserialize, Serialize};
+
+use crate::{ClientId, Layout};
+
+/// Names a version. Ordered by counter, then by writer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Tag {
+    pub counter: u64,
+    pub writer: ClientId,
+}
+
+impl Tag {
+    /// t₀: the tag of a register that was never written. Its value is empty.
+    pub const INITIAL: Self = Self { counter: 0, writer: ClientId(0) };
+}
+
+/// A server's position among the N of a register.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Slot(pub u8);
+
+impl Slot {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SlotSet(u64);
+
+impl SlotSet {
+    /// Slots 0 to `count` − 1.
+    pub fn first(count: usize) -> Self {
+        (0..count).map(|index| Slot(index as u8)).collect()
+    }
+
+    fn bit(slot: Slot) -> u64 {
+        1_u64.checked_shl(slot.0.into()).unwrap_or(0)
+    }
+
+    /// Whether the slot is new to the set.
+    pub fn insert(&mut self, slot: Slot) -> bool {
+        let before = self.0;
+        self.0 |= Self::bit(slot);
+        self.0 != before
+    }
+
+    pub fn contains(self, slot: Slot) -> bool {
+        self.0 & Self::bit(slot) != 0
+    }
+
+    pub fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    #[must_use]
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Slot> {
+        (0..(u64::BITS - self.0.leading_zeros()) as u8).map(Slot).filter(move |&slot| self.contains(slot))
+    }
+}
+
+impl FromIterator<Slot> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = Slot>>(slots: I) -> Self {
+        Self(slots.into_iter().fold(0, |bits, slot| bits | Self::bit(slot)))
+    }
+}
+
+/// A coded element. `D` is its bytes, or the place where they are kept.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Element<D = Blob> {
+    pub slot: Slot,
+    /// The length of the value that it was coded from.
+    pub value_bytes: u32,
+    pub data: D,
+}
+
+impl<D> Element<D> {
+    pub fn with_data<T>(&self, data: T) -> Element<T> {
+        Element { slot: self.slot, value_bytes: self.value_bytes, data }
+    }
+}
+
+/// A range of bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub offset: u32,
+    pub len: u32,
+}
+
+impl Span {
+    /// The part of the span that lies within `total` bytes.
+    pub fn within(self, total: usize) -> std::ops::Range<usize> {
+        (self.offset as usize).min(total)..(self.offset as usize).saturating_add(self.len as usize).min(total)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request<E = Element> {
+    Query,
+    PreWrite {
+        tag: Tag,
+        element: E,
+    },
+    /// A writer's finalize.
+    Finalize {
+        tag: Tag,
+    },
+    /// A reader's finalize, which asks for the element.
+    FinalizeRead {
+        tag: Tag,
+    },
+    /// From another server: `tag` is finalized there. `held` says that it has the element too.
+    Gossip {
+        tag: Tag,
+        held: bool,
+    },
+    /// Asks for an element, or a part of it, and changes nothing.
+    Fetch {
+        tag: Tag,
+        part: Option<Span>,
+    },
+    /// A quorum holds `tag`, finalized and with its elements, so older versions can go.
+    Trim {
+        tag: Tag,
+    },
+    /// No file maps this register any more.
+    Delete,
+}
+
+impl<E> Request<E> {
+    pub fn element(&self) -> Option<&E> {
+        match self {
+            Self::PreWrite { element, .. } => Some(element),
+            _ => None,
+        }
+    }
+
+    pub fn element_mut(&mut self) -> Option<&mut E> {
+        match self {
+            Self::PreWrite { element, .. } => Some(element),
+            _ => None,
+        }
+    }
+
+    /// The same request with its element, if it has one, in another form.
+    pub fn map<T>(&self, convert: impl FnOnce(&E) -> T) -> Request<T> {
+        match *self {
+            Self::Query => Request::Query,
+            Self::PreWrite { tag, ref element } => Request::PreWrite { tag, element: convert(element) },
+            Self::Finalize { tag } => Request::Finalize { tag },
+            Self::FinalizeRead { tag } => Request::FinalizeRead { tag },
+            Self::Gossip { tag, held } => Request::Gossip { tag, held },
+            Self::Fetch { tag, part } => Request::Fetch { tag, part },
+            Self::Trim { tag } => Request::Trim { tag },
+            Self::Delete => Request::Delete,
+        }
+    }
+
+    /// The most bytes of an element that the reply can carry.
+    pub fn reply_bytes(&self, layout: &Layout) -> usize {
+        let element_bytes = (layout.block_bytes() as usize).div_ceil(layout.k());
+        match self {
+            Self::Fetch { part: Some(part), .. } => part.within(element_bytes).len(),
+            Self::FinalizeRead { .. } | Self::Fetch { .. } => element_bytes,
+            _ => 0,
+        }
+    }
+
+    /// Whether this is a step of a write, worth delivering even after a quorum has answered it.
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::PreWrite { .. } | Self::Finalize { .. })
+    }
+
+    /// Whether only a server may ask this.
+    pub fn is_for_servers(&self) -> bool {
+        matches!(self, Self::Gossip { .. } | Self::Trim { .. } | Self::Delete)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply<E = Element> {
+    Ack,
+    /// The highest finalized tag, and the highest tag of any kind.
+    Tags {
+        finalized: Tag,
+        highest: Tag,
+    },
+    Element {
+        tag: Tag,
+        element: E,
+    },
+    /// The element has not arrived here, or is damaged.
+    Missing,
+    /// The version was collected. The paper's server stays silent.
+    Collected {
+        finalized: Tag,
+    },
+}
+
+impl<E> Reply<E> {
+    pub fn element(&self) -> Option<&E> {
+        match self {
+            Self::Element { element, .. } => Some(element),
+            _ => None,
+        }
+    }
+
+    /// The same reply with its element in another form, or `Missing` if that cannot be had.
+    pub fn map<T>(self, convert: impl FnOnce(E) -> Option<T>) -> Reply<T> {
+        match self {
+            Self::Ack => Reply::Ack,
+            Self::Tags { finalized, highest } => Reply::Tags { finalized, highest },
+            Self::Element { tag, element } => {
+                convert(element).map_or(Reply::Missing, |element| Reply::Element { tag, element })
+            }
+            Self::Missing => Reply::Missing,
+            Self::Collected { finalized } => Reply::Collected { finalized },
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Decides when a server may drop all but the newest version of an idle block.
+//!
+//! It may once a quorum has gossiped that it holds that version, finalized and with its element:
+//! every later query then finds that tag or a higher one, and k elements of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::Tag;
+use crate::{BlockId, Moment, NodeId};
+
+/// Long enough for the reads that began before the write to finish without a restart.
+const IDLE: Duration = Duration::from_secs(3);
+/// A block is forgotten after this long without a quorum.
+const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_BLOCKS: usize = 200_000;
+
+#[derive(Debug)]
+struct Sightings {
+    tag: Tag,
+    holders: BTreeSet<NodeId>,
+    since: Moment,
+}
+
+#[derive(Debug, Default)]
+pub struct Witnesses(BTreeMap<BlockId, Sightings>);
+
+impl Witnesses {
+    /// `holder` has `tag` on its disk, finalized and with its element.
+    pub fn note(&mut self, block: BlockId, tag: Tag, holder: NodeId, now: Moment) {
+        if self.0.len() >= MAX_BLOCKS && !self.0.contains_key(&block) {
+            return;
+        }
+        let fresh = || Sightings { tag, holders: BTreeSet::new(), since: now };
+        let seen = self.0.entry(block).or_insert_with(fresh);
+        if seen.tag < tag {
+            *seen = fresh();
+        }
+        if seen.tag == tag {
+            seen.holders.insert(holder);
+        }
+    }
+
+    /// Takes out the blocks that may be trimmed now, each with the tag to keep.
+    pub fn take_due(&mut self, quorum: usize, now: Moment) -> Vec<(BlockId, Tag)> {
+        let mut due = Vec::new();
+        self.0.retain(|&block, seen| {
+            let idle = now.since(seen.since);
+            let ready = idle >= IDLE && seen.holders.len() >= quorum;
+            due.extend(ready.then_some((block, seen.tag)));
+            !ready && idle < PATIENCE
+        });
+        due
+    }
+}

@@ -1,0 +1,179 @@
+//! What a mount and the leader say to each other, on one ordered stream.
+//!
+//! The mount says `Hello`, the leader `Welcome`, and the mount restates all that it holds. A broken
+//! stream and a change of leader are handled alike: the mount does that again, and then repeats its
+//! unanswered requests and its uncommitted batch.
+
+use std::time::Duration;
+
+use casfs_codec::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::number;
+use crate::lease::{Hold, Wants};
+use crate::lock::Lock;
+use crate::namespace::{Attr, Change, Cookie, Entry, Extent, Name};
+use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, RequestId, Term};
+
+/// The most requests for leases, and again for locks, that one client may have waiting.
+pub const MAX_WAITING_REQUESTS: usize = 1024;
+/// The most that the changes of one batch may weigh.
+pub const MAX_BATCH_BYTES: usize = 256 << 10;
+/// The longest that a kernel may go on using a name after its mount last looked it up.
+pub const NAME_LINGER: Duration = Duration::from_millis(250);
+
+number! {
+    /// Counts a client's batches from 1, so that one which is sent twice is applied once.
+    BatchNumber(u64)
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Batch {
+    pub number: BatchNumber,
+    pub changes: Vec<Change>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Released {
+    pub inode: Inode,
+    pub keep: Hold,
+    /// How much longer this mount's kernel may use a name of the inode without asking.
+    pub name_lingers: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LockMode {
+    /// Only report a conflict.
+    Test,
+    Try,
+    Wait,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockRequest {
+    pub inode: Inode,
+    pub lock: Lock,
+    pub mode: LockMode,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LockAnswer {
+    /// Taken or, for a test, free.
+    Clear,
+    /// The pid is zero where the holder is on another mount.
+    Conflict(Lock),
+    Cancelled,
+    TooMany,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ToLeader {
+    /// Without an id, this registers a new client. `attempt` rises with each stream it opens.
+    Hello {
+        client: Option<ClientId>,
+        attempt: u64,
+    },
+    /// A part of what the client holds. It takes effect with the last part.
+    Restate {
+        holds: Vec<(Inode, Hold)>,
+        locks: Vec<(Inode, Lock)>,
+        last: bool,
+    },
+    /// `progress` rises while the client gets its writes done.
+    Renew {
+        asked: Moment,
+        progress: u64,
+    },
+    Acquire {
+        id: RequestId,
+        wants: Wants,
+    },
+    Release(Vec<Released>),
+    Commit(Batch),
+    Lock {
+        id: RequestId,
+        request: LockRequest,
+    },
+    CancelLock {
+        id: RequestId,
+    },
+    Goodbye,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ToClient {
+    Welcome {
+        term: Term,
+        client: ClientId,
+        epoch: Epoch,
+        map: ClusterMap,
+    },
+    NotLeader,
+    /// The client is not registered any more. This also answers `Goodbye`.
+    Expelled,
+    Renewed {
+        asked: Moment,
+        releases_seen: u64,
+        space: Space,
+    },
+    Grant(Box<Grant>),
+    /// Inodes, each with the most that the client may keep.
+    Recall(Vec<(Inode, Hold)>),
+    Committed(BatchNumber),
+    Lock {
+        id: RequestId,
+        answer: LockAnswer,
+    },
+}
+
+impl Message for ToLeader {}
+impl Message for ToClient {}
+
+/// The volume's room, in bytes of file data.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub inodes: u64,
+}
+
+/// Leases, with the committed state that they cover. Whatever the client has cached is newer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    pub id: RequestId,
+    pub epoch: Epoch,
+    /// How many `Release` messages of this stream the leader had seen. For an inode in a later one,
+    /// the grant is void.
+    pub releases_seen: u64,
+    pub leases: Vec<Lease>,
+    pub gone: Vec<Inode>,
+    pub names: Vec<(Inode, Name, Option<Entry>)>,
+    pub listing: Option<Listing>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    pub inode: Inode,
+    pub hold: Hold,
+    pub attr: Attr,
+    pub extents: ExtentPage,
+    /// How much longer another mount's kernel may use a name of the inode without asking.
+    pub name_lingers: Duration,
+}
+
+/// All extents that end after block `from` and not after `to`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExtentPage {
+    pub from: u64,
+    pub to: u64,
+    pub extents: Vec<Extent>,
+}
+
+/// All entries of a directory whose cookies are in `from..to`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub dir: Inode,
+    pub from: Cookie,
+    pub to: Cookie,
+    pub entries: Vec<(Name, Entry)>,
+}
