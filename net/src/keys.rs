@@ -1,0 +1,80 @@
+//! The cluster's certificate authority, and the keys that it issues.
+//!
+//! A certificate's one DNS name states its role: `node3.casfs`, `client.casfs` or `admin.casfs`. Only
+//! a node's certificate is valid for a server.
+
+use casfs_protocol::NodeId;
+use casfs_protocol::wire::Role;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{ExtendedKeyUsagePurpose, KeyUsagePurpose};
+use rustls::pki_types::CertificateDer;
+use serde::{Deserialize, Serialize};
+
+const DOMAIN: &str = ".casfs";
+
+#[derive(Debug, thiserror::Error)]
+pub enum KeyError {
+    #[error("cannot make a key: {0}")]
+    Generate(#[from] rcgen::Error),
+    #[error("`{field}` is damaged: {cause}")]
+    Damaged { field: &'static str, cause: String },
+    #[error("the keys are unusable: {0}")]
+    Unusable(String),
+}
+
+/// One member's keys, in PEM.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Keys {
+    pub(crate) authority: String,
+    pub(crate) certificate: String,
+    pub(crate) private_key: String,
+}
+
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    pub fn generate() -> Result<Self, KeyError> {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, "casfs cluster");
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        Ok(Self(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?))
+    }
+
+    pub fn issue(&self, role: Role) -> Result<Keys, KeyError> {
+        let mut params = CertificateParams::new([name_of(role)])?;
+        params.distinguished_name.push(DnType::CommonName, name_of(role));
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if let Role::Node(_) = role {
+            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        let key = KeyPair::generate()?;
+        let certificate = params.signed_by(&key, &self.0)?.pem();
+        Ok(Keys { authority: self.0.pem(), certificate, private_key: key.serialize_pem() })
+    }
+
+    /// The key that signs all others, in PEM.
+    pub fn private_key(&self) -> String {
+        self.0.key().serialize_pem()
+    }
+}
+
+pub(crate) fn name_of(role: Role) -> String {
+    match role {
+        Role::Client => format!("client{DOMAIN}"),
+        Role::Admin => format!("admin{DOMAIN}"),
+        Role::Node(node) => format!("{node}{DOMAIN}"),
+    }
+}
+
+/// The role that a certificate claims. It counts only once the certificate has been verified.
+pub(crate) fn role_of(certificate: &CertificateDer) -> Option<Role> {
+    let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
+    match certificate.valid_dns_names().next()?.strip_suffix(DOMAIN)? {
+        "client" => Some(Role::Client),
+        "admin" => Some(Role::Admin),
+        name => Some(Role::Node(NodeId(name.strip_prefix("node")?.parse().ok()?))),
+    }
+}

@@ -1,0 +1,199 @@
+//! The queue of register requests to one node.
+//!
+//! What queues while calls are in flight becomes the next call, so batches grow with the load and an
+//! idle lane adds no delay. A failed call is sent again for as long as its operations need it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use casfs_protocol::register::{Reply, Request, Round, Slot};
+use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
+use casfs_protocol::{BlockId, ClientId, Epoch, NodeId};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
+
+use crate::Transport;
+
+/// A node that owes an answer for this long is avoided.
+pub(crate) const LATE: Duration = Duration::from_millis(250);
+/// A call, and so a parcel, is filled up to this.
+pub(crate) const CALL_BYTES: usize = 1 << 20;
+pub(crate) const PARCEL_REQUESTS: usize = MAX_CALL_REQUESTS / 4;
+const CALLS_IN_FLIGHT: usize = 4;
+/// Beyond this, requests whose operations have finished without this node are dropped.
+const MAX_BACKLOG_BYTES: usize = 32 << 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// What all lanes of one client share.
+pub(crate) struct Link {
+    pub(crate) transport: Arc<dyn Transport>,
+    pub(crate) client: ClientId,
+    pub(crate) epoch: AtomicU64,
+    pub(crate) closed: AtomicBool,
+    /// Told whenever a backlog shrinks.
+    pub(crate) drained: Notify,
+}
+
+/// Says which operation, server and phase a reply belongs to.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) operation: usize,
+    pub(crate) slot: Slot,
+    pub(crate) round: Round,
+}
+
+pub(crate) enum Delivery {
+    Replies(Vec<(Ticket, Reply)>),
+    Unreachable,
+    Fenced,
+}
+
+/// Requests from one caller to one node.
+pub(crate) struct Parcel {
+    pub(crate) requests: Vec<(Ticket, BlockId, Request)>,
+    /// The bytes of the requests and of their expected replies.
+    pub(crate) bytes: usize,
+    pub(crate) inbox: mpsc::Sender<Delivery>,
+}
+
+#[derive(Default)]
+struct Queue {
+    parcels: VecDeque<Parcel>,
+    /// Queued and in flight.
+    backlog_bytes: usize,
+    workers: usize,
+    /// Since when the node has had calls and answered none.
+    silent_since: Option<Instant>,
+    failed: bool,
+}
+
+impl Queue {
+    fn drop_unawaited(&mut self) {
+        self.parcels.retain(|parcel| {
+            let awaited = !parcel.inbox.is_closed();
+            self.backlog_bytes -= if awaited { 0 } else { parcel.bytes };
+            awaited
+        });
+    }
+
+    fn next_call(&mut self) -> Vec<Parcel> {
+        let (mut call, mut bytes, mut requests) = (Vec::new(), 0, 0);
+        while bytes < CALL_BYTES
+            && requests + PARCEL_REQUESTS <= MAX_CALL_REQUESTS
+            && let Some(parcel) = self.parcels.pop_front()
+        {
+            bytes += parcel.bytes;
+            requests += parcel.requests.len();
+            call.push(parcel);
+        }
+        call
+    }
+}
+
+pub(crate) struct Lane {
+    node: NodeId,
+    link: Arc<Link>,
+    /// Whether requests are still sent after their operation has finished, as writes are.
+    persistent: bool,
+    queue: Mutex<Queue>,
+}
+
+impl Lane {
+    pub(crate) fn new(node: NodeId, link: Arc<Link>, persistent: bool) -> Arc<Self> {
+        Arc::new(Self { node, link, persistent, queue: Mutex::default() })
+    }
+
+    pub(crate) fn push(self: &Arc<Self>, parcel: Parcel) {
+        let mut queue = self.queue.lock();
+        if queue.backlog_bytes > MAX_BACKLOG_BYTES || !self.persistent {
+            queue.drop_unawaited();
+        }
+        queue.backlog_bytes += parcel.bytes;
+        queue.parcels.push_back(parcel);
+        if queue.workers < if queue.failed { 1 } else { CALLS_IN_FLIGHT } {
+            queue.workers += 1;
+            queue.silent_since.get_or_insert_with(Instant::now);
+            tokio::spawn(self.clone().work());
+        }
+    }
+
+    /// Whether the node seems slow or down.
+    pub(crate) fn is_suspect(&self) -> bool {
+        let queue = self.queue.lock();
+        queue.failed || queue.silent_since.is_some_and(|since| since.elapsed() > LATE)
+    }
+
+    pub(crate) fn backlog_bytes(&self) -> usize {
+        self.queue.lock().backlog_bytes
+    }
+
+    async fn work(self: Arc<Self>) {
+        while let Some(parcels) = self.take_work() {
+            let requests = parcels.iter().flat_map(|parcel| &parcel.requests);
+            let requests: Vec<_> = requests.map(|(_, block, request)| (*block, request.clone())).collect();
+            let count = requests.len();
+            let epoch = Epoch(self.link.epoch.load(Ordering::Acquire));
+            let call = Call::Registers { client: self.link.client, epoch, requests };
+            match self.link.transport.call(self.node, call).await {
+                Ok(Answer::Replies(replies)) if replies.len() == count => {
+                    self.deliver(parcels, Some(replies)).await
+                }
+                Ok(Answer::Fenced) => self.deliver(parcels, None).await,
+                other => {
+                    tracing::debug!(node = %self.node, error = ?other.err(), "a call failed");
+                    self.requeue(parcels);
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// After a failure the last worker goes on with empty calls, to notice when the node is back.
+    fn take_work(&self) -> Option<Vec<Parcel>> {
+        let mut queue = self.queue.lock();
+        let parcels = queue.next_call();
+        let probing = queue.failed && queue.workers == 1 && !self.link.closed.load(Ordering::Relaxed);
+        if parcels.is_empty() && !probing {
+            queue.workers -= 1;
+            if queue.workers == 0 {
+                queue.silent_since = None;
+            }
+            return None;
+        }
+        Some(parcels)
+    }
+
+    /// Without replies, tells the callers that the client is fenced.
+    async fn deliver(&self, parcels: Vec<Parcel>, replies: Option<Vec<Reply>>) {
+        {
+            let mut queue = self.queue.lock();
+            queue.backlog_bytes -= parcels.iter().map(|parcel| parcel.bytes).sum::<usize>();
+            queue.silent_since = Some(Instant::now());
+            queue.failed = false;
+        }
+        self.link.drained.notify_waiters();
+        let mut replies = replies.map(Vec::into_iter);
+        for parcel in parcels {
+            let tickets = parcel.requests.iter().map(|(ticket, ..)| *ticket);
+            let delivery = replies
+                .as_mut()
+                .map_or(Delivery::Fenced, |all| Delivery::Replies(tickets.zip(all).collect()));
+            // The operations may have finished without this node.
+            let _ = parcel.inbox.send(delivery).await;
+        }
+    }
+
+    fn requeue(&self, parcels: Vec<Parcel>) {
+        let mut queue = self.queue.lock();
+        queue.failed = true;
+        for parcel in parcels.into_iter().rev() {
+            // Only a hint: the caller's own timer says the same a little later.
+            let _ = parcel.inbox.try_send(Delivery::Unreachable);
+            queue.parcels.push_front(parcel);
+        }
+        queue.drop_unawaited();
+    }
+}

@@ -1,0 +1,239 @@
+//! The real transport: one QUIC connection to each node, and one stream for each conversation.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::{BufMut, Bytes};
+use casfs_codec::frame;
+use casfs_protocol::NodeId;
+use casfs_protocol::wire::Role;
+use futures::future::select_ok;
+use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt};
+use rustls::pki_types::CertificateDer;
+use tokio::io::AsyncReadExt;
+use tokio::sync::{Mutex, mpsc};
+
+use crate::keys::{name_of, role_of};
+use crate::{FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT_MS: u32 = 6000;
+/// Above about 6550 bytes, segmentation offload silently loses batches of packets.
+const MAX_PACKET_BYTES: u16 = 6400;
+const SOCKET_BUFFER_BYTES: usize = 8 << 20;
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+const MAX_STREAMS: u32 = 256;
+const MAX_CONNECTIONS: usize = 4096;
+
+fn transport_config() -> Arc<TransportConfig> {
+    let mut discovery = quinn::MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_PACKET_BYTES).black_hole_cooldown(Duration::from_secs(1));
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(0_u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .receive_window(CONNECTION_WINDOW_BYTES.into())
+        .send_window(CONNECTION_WINDOW_BYTES.into())
+        .send_fairness(false)
+        .initial_rtt(Duration::from_millis(10))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .mtu_discovery_config(Some(discovery));
+    Arc::new(config)
+}
+
+fn endpoint(
+    socket: UdpSocket,
+    mut config: EndpointConfig,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
+    // The kernel cuts these down to net.core.rmem_max and wmem_max.
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    config.max_udp_payload_size(MAX_PACKET_BYTES).map_err(io::Error::other)?;
+    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+}
+
+struct Peer {
+    address: String,
+    connection: Mutex<Option<Connection>>,
+}
+
+/// The client side of QUIC.
+pub struct Dialer {
+    endpoint: Endpoint,
+    peers: BTreeMap<NodeId, Peer>,
+}
+
+impl Dialer {
+    /// `addresses` are `HOST:PORT`. Hosts are resolved at each connection.
+    pub fn new(keys: &Keys, addresses: &BTreeMap<NodeId, String>) -> io::Result<Self> {
+        let mut config = quinn::ClientConfig::new(Arc::new(keys.client_tls().map_err(io::Error::other)?));
+        config.transport_config(transport_config());
+        let all_v4 = addresses.values().all(|address| address.parse::<std::net::SocketAddrV4>().is_ok());
+        let both_families = (!all_v4).then(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).ok()).flatten();
+        let socket = both_families.map_or_else(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)), Ok)?;
+        let mut endpoint = endpoint(socket, EndpointConfig::default(), None)?;
+        endpoint.set_default_client_config(config);
+        let peer = |address: &String| Peer { address: address.clone(), connection: Mutex::new(None) };
+        Ok(Self { endpoint, peers: addresses.iter().map(|(&node, address)| (node, peer(address))).collect() })
+    }
+
+    /// Tries all of the host's addresses at once.
+    async fn connect(&self, node: NodeId, address: &str) -> Result<Connection, NetError> {
+        let resolved = tokio::net::lookup_host(address).await.map_err(unreachable)?;
+        let name = name_of(Role::Node(node));
+        let attempts: Vec<_> = resolved.filter_map(|to| self.endpoint.connect(to, &name).ok()).collect();
+        if attempts.is_empty() {
+            return Err(unreachable("no usable address"));
+        }
+        Ok(select_ok(attempts).await?.0)
+    }
+}
+
+#[async_trait]
+impl Transport for Dialer {
+    async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
+        let peer = self.peers.get(&node).ok_or_else(|| unreachable("no address is known for it"))?;
+        let connected = async {
+            let mut current = peer.connection.lock().await;
+            match &*current {
+                Some(open) if open.close_reason().is_none() => Ok::<_, NetError>(open.clone()),
+                _ => Ok(current.insert(self.connect(node, &peer.address).await?).clone()),
+            }
+        };
+        let connection = tokio::time::timeout(CONNECT_TIMEOUT, connected)
+            .await
+            .map_err(|_| unreachable("no answer"))??;
+        Ok(stream(connection.open_bi().await?))
+    }
+
+    fn nodes(&self) -> Vec<NodeId> {
+        self.peers.keys().copied().collect()
+    }
+}
+
+/// The server side of QUIC.
+pub struct Listener {
+    endpoint: Endpoint,
+    streams: mpsc::Receiver<(Role, Stream)>,
+}
+
+impl Listener {
+    pub fn new(keys: &Keys, socket: UdpSocket) -> io::Result<Self> {
+        let mut server =
+            quinn::ServerConfig::with_crypto(Arc::new(keys.server_tls().map_err(io::Error::other)?));
+        server.transport_config(transport_config()).max_incoming(MAX_CONNECTIONS);
+        let endpoint = endpoint(socket, lasting_config(keys), Some(server))?;
+        let (sender, streams) = mpsc::channel(MAX_STREAMS as usize);
+        tokio::spawn(accept_connections(endpoint.clone(), sender));
+        Ok(Self { endpoint, streams })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.endpoint.local_addr()
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.endpoint.close(0_u32.into(), b"stopping");
+    }
+}
+
+#[async_trait]
+impl Incoming for Listener {
+    async fn accept(&mut self) -> Option<(Role, Stream)> {
+        self.streams.recv().await
+    }
+}
+
+/// Settings whose secrets outlast a restart. With them a restarted node can reset its old
+/// connections at their first packet, and its peers need not wait for the idle timeout.
+fn lasting_config(keys: &Keys) -> EndpointConfig {
+    use ring::hmac::{HMAC_SHA256, Key, sign};
+    let secret = Key::new(HMAC_SHA256, keys.private_key.as_bytes());
+    let mut config = EndpointConfig::new(Arc::new(Key::new(HMAC_SHA256, sign(&secret, b"reset").as_ref())));
+    let ids =
+        sign(&secret, b"connection ids").as_ref().iter().fold(0, |key, &byte| key << 8 | u64::from(byte));
+    config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(ids)));
+    config
+}
+
+async fn accept_connections(endpoint: Endpoint, streams: mpsc::Sender<(Role, Stream)>) {
+    while let Some(incoming) = endpoint.accept().await {
+        if endpoint.open_connections() >= MAX_CONNECTIONS {
+            incoming.refuse();
+        } else {
+            tokio::spawn(accept_streams(incoming, streams.clone()));
+        }
+    }
+}
+
+async fn accept_streams(incoming: quinn::Incoming, streams: mpsc::Sender<(Role, Stream)>) -> Option<()> {
+    let connection = incoming.await.inspect_err(|error| tracing::debug!(%error, "handshake failed")).ok()?;
+    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    let role = role_of(chain.first()?)?;
+    loop {
+        streams.send((role, stream(connection.accept_bi().await.ok()?))).await.ok()?;
+    }
+}
+
+fn stream((send, receive): (quinn::SendStream, quinn::RecvStream)) -> Stream {
+    Stream { sender: Sender(Box::new(send)), receiver: Receiver(Box::new(receive)) }
+}
+
+#[async_trait]
+impl FrameSink for quinn::SendStream {
+    async fn send(&mut self, mut pieces: Vec<Bytes>) -> Result<(), NetError> {
+        self.write_all_chunks(&mut pieces).await.map_err(|error| match error {
+            quinn::WriteError::ConnectionLost(lost) => lost.into(),
+            _ => NetError::Closed,
+        })
+    }
+}
+
+#[async_trait]
+impl FrameSource for quinn::RecvStream {
+    async fn receive(&mut self) -> Result<Bytes, NetError> {
+        let mut prefix = [0; frame::PREFIX_BYTES];
+        self.read_exact(&mut prefix).await.map_err(|error| match error {
+            quinn::ReadExactError::ReadError(quinn::ReadError::ConnectionLost(lost)) => lost.into(),
+            _ => NetError::Closed,
+        })?;
+        let total = frame::total_bytes(&prefix)?;
+        let mut frame = Vec::with_capacity(total);
+        frame.extend(prefix);
+        while frame.len() < total {
+            let missing = total - frame.len();
+            if self.read_buf(&mut (&mut frame).limit(missing)).await.map_err(unreachable)? == 0 {
+                return Err(NetError::Closed);
+            }
+        }
+        Ok(frame.into())
+    }
+}
+
+fn unreachable(cause: impl ToString) -> NetError {
+    NetError::Unreachable(cause.to_string())
+}
+
+impl From<ConnectionError> for NetError {
+    fn from(error: ConnectionError) -> Self {
+        let code = match &error {
+            ConnectionError::TransportError(ours) => u64::from(ours.code),
+            ConnectionError::ConnectionClosed(theirs) => u64::from(theirs.error_code),
+            _ => 0,
+        };
+        // QUIC carries TLS alerts in this range.
+        if (0x100..0x200).contains(&code) { Self::WrongKey } else { unreachable(error) }
+    }
+}

@@ -1,0 +1,100 @@
+//! The network as the rest of casfs sees it: ordered two-way streams of messages between known peers.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use casfs_codec::{FormatError, Message, frame};
+use casfs_protocol::NodeId;
+use casfs_protocol::wire::{Answer, Call, Role};
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum NetError {
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("the keys do not match: one side's key belongs to another cluster, or to another node")]
+    WrongKey,
+    #[error("this key is not allowed to do that")]
+    Denied,
+    #[error("the stream ended early")]
+    Closed,
+    #[error("the peer's message does not fit the conversation")]
+    Unexpected,
+    #[error("bad frame: {0}")]
+    Frame(#[from] FormatError),
+}
+
+impl NetError {
+    /// Whether trying again cannot help until somebody changes the set-up.
+    pub fn is_permanent(&self) -> bool {
+        matches!(self, Self::WrongKey | Self::Denied | Self::Frame(FormatError::Version { .. }))
+    }
+}
+
+/// Dropping it ends the stream, after what was sent.
+#[async_trait]
+pub trait FrameSink: Send {
+    async fn send(&mut self, pieces: Vec<Bytes>) -> Result<(), NetError>;
+}
+
+#[async_trait]
+pub trait FrameSource: Send {
+    /// One whole frame.
+    async fn receive(&mut self) -> Result<Bytes, NetError>;
+}
+
+/// A send that was cancelled half-way leaves the stream unusable.
+pub struct Sender(pub Box<dyn FrameSink>);
+
+/// A receive that was cancelled half-way leaves the stream unusable.
+pub struct Receiver(pub Box<dyn FrameSource>);
+
+impl Sender {
+    pub async fn send(&mut self, message: impl Message) -> Result<(), NetError> {
+        self.0.send(frame::encode(message)?).await
+    }
+}
+
+impl Receiver {
+    pub async fn receive<M: Message>(&mut self) -> Result<M, NetError> {
+        Ok(frame::decode(self.0.receive().await?)?)
+    }
+}
+
+pub struct Stream {
+    pub sender: Sender,
+    pub receiver: Receiver,
+}
+
+/// Opens streams to nodes, connecting and reconnecting as needed.
+#[async_trait]
+pub trait Transport: Send + Sync + 'static {
+    async fn open(&self, node: NodeId) -> Result<Stream, NetError>;
+
+    /// The nodes whose addresses are known.
+    fn nodes(&self) -> Vec<NodeId>;
+}
+
+impl dyn Transport {
+    /// Opens a stream and sends its first message.
+    pub async fn begin(&self, node: NodeId, call: Call) -> Result<Stream, NetError> {
+        let mut stream = self.open(node).await?;
+        stream.sender.send(call).await?;
+        Ok(stream)
+    }
+
+    /// One message and its answer.
+    pub async fn call(&self, node: NodeId, call: Call) -> Result<Answer, NetError> {
+        let Stream { sender, mut receiver } = self.begin(node, call).await?;
+        drop(sender);
+        match receiver.receive().await? {
+            Answer::Denied => Err(NetError::Denied),
+            answer => Ok(answer),
+        }
+    }
+}
+
+/// The streams that peers open to a node.
+#[async_trait]
+pub trait Incoming: Send + 'static {
+    /// The next stream, with the role that its peer has proved.
+    async fn accept(&mut self) -> Option<(Role, Stream)>;
+}
