@@ -1,0 +1,222 @@
+//! A sorted table of checksummed values in redb, checkpointed lazily.
+//!
+//! Changes collect in memory, and a checkpoint writes them in one transaction while new ones collect.
+//! Whoever owns the table keeps a log, and replays what came after the last checkpoint.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included};
+use std::sync::Arc;
+
+use casfs_codec::record;
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Disk, NodeError};
+
+const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("casfs");
+const CACHE_BYTES: usize = 32 << 20;
+
+/// A key and its sealed value.
+pub(crate) type Row = (Vec<u8>, Vec<u8>);
+/// `None` is a removal.
+type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
+/// The database file.
+#[derive(Clone)]
+pub(crate) struct Backing {
+    database: Arc<Database>,
+    name: &'static str,
+}
+
+/// The table as one checkpoint left it.
+#[derive(Clone)]
+pub(crate) struct Image {
+    table: Arc<ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    backing: Backing,
+}
+
+impl Backing {
+    pub(crate) fn open(disk: &dyn Disk, name: &'static str) -> Result<Self, NodeError> {
+        let database = disk.open_database(name, Database::builder().set_cache_size(CACHE_BYTES));
+        Ok(Self { database: database.map_err(|cause| NodeError::disk(name, cause))?.into(), name })
+    }
+
+    fn error(&self, cause: impl Into<redb::Error>) -> NodeError {
+        match cause.into() {
+            redb::Error::Io(cause) => NodeError::disk(self.name, cause),
+            other => NodeError::damaged(self.name, other),
+        }
+    }
+
+    pub(crate) fn image(&self) -> Result<Image, NodeError> {
+        match self.database.begin_read().map_err(|e| self.error(e))?.open_table(TABLE) {
+            Ok(table) => Ok(Image { table: table.into(), backing: self.clone() }),
+            Err(redb::TableError::TableDoesNotExist(_)) => {
+                self.write(false, std::iter::empty::<Result<(&[u8], Option<&[u8]>), _>>())
+            }
+            Err(error) => Err(self.error(error)),
+        }
+    }
+
+    /// Applies changes, to an emptied table if `afresh`, in one durable transaction. This blocks.
+    pub(crate) fn write<B: AsRef<[u8]>>(
+        &self,
+        afresh: bool,
+        changes: impl Iterator<Item = Result<(B, Option<B>), NodeError>>,
+    ) -> Result<Image, NodeError> {
+        let mut transaction = self.database.begin_write().map_err(|e| self.error(e))?;
+        // Without this, the first start after a crash reads the whole file.
+        transaction.set_quick_repair(true);
+        if afresh {
+            transaction.delete_table(TABLE).map_err(|e| self.error(e))?;
+        }
+        let mut table = transaction.open_table(TABLE).map_err(|e| self.error(e))?;
+        for change in changes {
+            match change? {
+                (key, Some(value)) => table.insert(key.as_ref(), value.as_ref()).map(drop),
+                (key, None) => table.remove(key.as_ref()).map(drop),
+            }
+            .map_err(|e| self.error(e))?;
+        }
+        drop(table);
+        transaction.commit().map_err(|e| self.error(e))?;
+        self.image()
+    }
+}
+
+impl Image {
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, NodeError> {
+        let found = self.table.get(key).map_err(|e| self.backing.error(e))?;
+        found.map(|value| self.open(key, value.value())).transpose()
+    }
+
+    /// The verified rows whose keys are at least `from`, in order.
+    pub(crate) fn rows(
+        &self,
+        from: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Row, NodeError>> + '_, NodeError> {
+        Ok(self.table.range(from..).map_err(|e| self.backing.error(e))?.map(|row| {
+            let (key, value) = row.map_err(|e| self.backing.error(e))?;
+            record::verify(key.value(), value.value())
+                .map_err(|e| NodeError::format(self.backing.name, e))?;
+            Ok((key.value().to_vec(), value.value().to_vec()))
+        }))
+    }
+
+    fn open<T: DeserializeOwned>(&self, key: &[u8], sealed: &[u8]) -> Result<T, NodeError> {
+        record::open(key, sealed).map_err(|cause| NodeError::format(self.backing.name, cause))
+    }
+}
+
+pub(crate) struct Kv {
+    image: Image,
+    /// What the checkpoint under way is writing.
+    frozen: Arc<Changes>,
+    fresh: Changes,
+    fresh_bytes: usize,
+}
+
+/// The work of one checkpoint.
+pub(crate) struct Checkpoint(Backing, Arc<Changes>);
+
+impl Checkpoint {
+    /// This blocks.
+    pub(crate) fn write(self) -> Result<Image, NodeError> {
+        self.0.write(false, self.1.iter().map(|(key, value)| Ok((key, value.as_ref()))))
+    }
+}
+
+impl Kv {
+    pub(crate) fn new(image: Image) -> Self {
+        Self { image, frozen: Arc::default(), fresh: Changes::new(), fresh_bytes: 0 }
+    }
+
+    /// The last checkpoint.
+    pub(crate) fn image(&self) -> &Image {
+        &self.image
+    }
+
+    pub(crate) fn backing(&self) -> Backing {
+        self.image.backing.clone()
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, NodeError> {
+        match self.fresh.get(key).or_else(|| self.frozen.get(key)) {
+            Some(changed) => changed.as_ref().map(|sealed| self.image.open(key, sealed)).transpose(),
+            None => self.image.get(key),
+        }
+    }
+
+    /// The values whose keys are at least `from` and below `to`, in order.
+    pub(crate) fn scan<'a, T: DeserializeOwned>(
+        &'a self,
+        from: &[u8],
+        to: &[u8],
+    ) -> Result<impl Iterator<Item = Result<T, NodeError>> + use<'a, T>, NodeError> {
+        let to = to.max(from);
+        let changed =
+            |changes: &'a Changes| changes.range::<[u8], _>((Included(from), Excluded(to))).peekable();
+        let (mut fresh, mut frozen) = (changed(&self.fresh), changed(&self.frozen));
+        let mut stored =
+            self.image.table.range(from..to).map_err(|e| self.image.backing.error(e))?.peekable();
+        Ok(std::iter::from_fn(move || {
+            loop {
+                if let Some(Err(error)) = stored.next_if(Result::is_err) {
+                    return Some(Err(self.image.backing.error(error)));
+                }
+                let next_stored = stored.peek().and_then(|row| row.as_ref().ok()).map(|(key, _)| key.value());
+                let next_changed =
+                    [fresh.peek(), frozen.peek()].map(|row| row.map(|(key, _)| key.as_slice()));
+                let key = next_changed.into_iter().chain([next_stored]).flatten().min()?.to_vec();
+                let newest = fresh.next_if(|(at, _)| **at == key).or(frozen.next_if(|(at, _)| **at == key));
+                let oldest = stored.next_if(|row| row.as_ref().is_ok_and(|(at, _)| at.value() == key));
+                match (newest, oldest) {
+                    (Some((_, Some(sealed))), _) => return Some(self.image.open(&key, sealed)),
+                    (None, Some(Ok((_, sealed)))) => return Some(self.image.open(&key, sealed.value())),
+                    _ => {}
+                }
+            }
+        }))
+    }
+
+    pub(crate) fn put(&mut self, key: Vec<u8>, value: &impl Serialize) {
+        let sealed = record::seal(&key, value);
+        self.change(key, Some(sealed));
+    }
+
+    pub(crate) fn remove(&mut self, key: Vec<u8>) {
+        self.change(key, None);
+    }
+
+    fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        let key_bytes = key.len();
+        let weight = |value: &Option<Vec<u8>>| 96 + key_bytes + value.as_ref().map_or(0, Vec::len);
+        self.fresh_bytes += weight(&value);
+        self.fresh_bytes -= self.fresh.insert(key, value).as_ref().map_or(0, weight);
+    }
+
+    /// Roughly the memory of the changes that no checkpoint has taken yet.
+    pub(crate) fn fresh_bytes(&self) -> usize {
+        self.fresh_bytes
+    }
+
+    /// Starts a checkpoint. Only one may be under way; [`Kv::finish_checkpoint`] ends it.
+    pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {
+        // One that was abandoned has left its changes frozen.
+        Arc::make_mut(&mut self.frozen).append(&mut self.fresh);
+        self.fresh_bytes = 0;
+        Checkpoint(self.backing(), self.frozen.clone())
+    }
+
+    pub(crate) fn finish_checkpoint(&mut self, image: Image) {
+        (self.image, self.frozen) = (image, Arc::default());
+    }
+}
+
+/// A key: one letter for the kind of row, then big-endian numbers, so that keys sort as they do.
+pub(crate) fn key(kind: u8, numbers: &[u64]) -> Vec<u8> {
+    let mut key = Vec::with_capacity(1 + 8 * numbers.len());
+    key.push(kind);
+    key.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
+    key
+}

@@ -1,0 +1,120 @@
+//! Removes the orphans that nobody holds, and has the nodes delete the blocks that no file maps.
+//!
+//! Each node works through the list of garbage at its own pace. An item leaves the list when all
+//! have passed it, so a node that was away deletes its share when it returns.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use casfs_protocol::register::Request;
+use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
+use casfs_protocol::{BlockId, Inode, NodeId};
+use parking_lot::Mutex;
+
+use super::Leader;
+use crate::NodeError;
+use crate::namespace::{Command, GarbageNumber};
+
+const PERIOD: Duration = Duration::from_millis(500);
+/// Garbage waits this many periods, so that no late pre-write or gossip brings a deleted block back.
+const RIPENING_PERIODS: usize = 4;
+const ORPHANS_PER_ROUND: usize = 8192;
+
+struct Progress {
+    /// The garbage before this may be deleted.
+    ripe: GarbageNumber,
+    deleted: BTreeMap<NodeId, GarbageNumber>,
+}
+
+impl Leader {
+    pub(super) async fn collect(&self) {
+        let start = self.office.consensus.machine.read().header.garbage.start;
+        let nodes = || self.office.map.members.keys().copied();
+        let progress =
+            Mutex::new(Progress { ripe: start, deleted: nodes().map(|node| (node, start)).collect() });
+        let deleters = futures::future::join_all(nodes().map(|node| self.delete_on(node, &progress)));
+        tokio::join!(self.reap_orphans(), self.keep_list(&progress), deleters);
+    }
+
+    async fn reap_orphans(&self) -> Option<()> {
+        let mut from = Inode(0);
+        loop {
+            if from == Inode(0) {
+                tokio::time::sleep(PERIOD).await;
+            }
+            let inodes = self.office.alarm.check(self.unheld_orphans(&mut from))?;
+            if inodes.is_empty() {
+                tokio::task::yield_now().await;
+            } else {
+                self.office.propose(Command::Reap { term: self.term, inodes }).await;
+            }
+        }
+    }
+
+    /// Looks at some orphans from `from` on, and moves `from` past them, or back to the start.
+    fn unheld_orphans(&self, from: &mut Inode) -> Result<Vec<Inode>, NodeError> {
+        let desk = self.desk.lock();
+        let namespace = self.office.consensus.machine.read();
+        let mut orphans: Vec<_> =
+            namespace.orphans(*from)?.take(ORPHANS_PER_ROUND).collect::<Result<_, _>>()?;
+        *from = orphans.get(ORPHANS_PER_ROUND - 1).map_or(Inode(0), |last| last.next());
+        let all_known = desk.roster.is_complete();
+        orphans.retain(|&orphan| all_known && !desk.leases.is_held(orphan));
+        Ok(orphans)
+    }
+
+    async fn keep_list(&self, progress: &Mutex<Progress>) {
+        let mut ripening = VecDeque::new();
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let garbage = self.office.consensus.machine.read().header.garbage.clone();
+            ripening.push_back(garbage.end);
+            if ripening.len() > RIPENING_PERIODS {
+                progress.lock().ripe = ripening.pop_front().unwrap_or(garbage.start);
+            }
+            let deleted_by_all = progress.lock().deleted.values().copied().min();
+            if let Some(number) = deleted_by_all.filter(|&number| number > garbage.start) {
+                self.office.propose(Command::Collected(number)).await;
+            }
+        }
+    }
+
+    async fn delete_on(&self, node: NodeId, progress: &Mutex<Progress>) -> Option<()> {
+        loop {
+            let todo = {
+                let progress = progress.lock();
+                progress.deleted[&node]..progress.ripe
+            };
+            if !todo.is_empty() {
+                let (requests, next) = self.office.alarm.check(self.deletions(node, todo))?;
+                if let Ok(Answer::Replies(_)) =
+                    self.office.transport.call(node, Call::Upkeep { requests }).await
+                {
+                    progress.lock().deleted.insert(node, next);
+                    continue;
+                }
+            }
+            tokio::time::sleep(PERIOD).await;
+        }
+    }
+
+    /// One call's worth of deletions, and the number of the first item that they leave out.
+    fn deletions(
+        &self,
+        node: NodeId,
+        todo: std::ops::Range<GarbageNumber>,
+    ) -> Result<(Vec<(BlockId, Request)>, GarbageNumber), NodeError> {
+        let (mut requests, mut blocks) = (Vec::new(), 0);
+        let namespace = self.office.consensus.machine.read();
+        for item in namespace.garbage(todo.clone())? {
+            let (number, extent) = item?;
+            blocks += extent.count() as usize;
+            if blocks > MAX_CALL_REQUESTS {
+                return Ok((requests, number));
+            }
+            let here = extent.blocks().filter(|&block| self.office.map.nodes_of(block).contains(&node));
+            requests.extend(here.map(|block| (block, Request::Delete)));
+        }
+        Ok((requests, todo.end))
+    }
+}

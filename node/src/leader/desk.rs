@@ -1,0 +1,123 @@
+//! The leader's soft state, and the way out to each connected client.
+
+use std::collections::BTreeMap;
+
+use casfs_protocol::lease::{Hold, LeaseTable};
+use casfs_protocol::lock::Lock;
+use casfs_protocol::lock_queue::LockQueue;
+use casfs_protocol::roster::Roster;
+use casfs_protocol::session::{NAME_LINGER, Released, ToClient};
+use casfs_protocol::{ClientId, Inode, Moment};
+use tokio::sync::mpsc;
+
+use super::grant::Lingering;
+use crate::NodeError;
+use crate::namespace::Namespace;
+
+/// The current stream of a client.
+struct Line {
+    outbox: mpsc::Sender<ToClient>,
+    releases_seen: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Desk {
+    pub(super) roster: Roster,
+    pub(super) leases: LeaseTable,
+    pub(super) locks: LockQueue,
+    lingering: Lingering,
+    lines: BTreeMap<ClientId, Line>,
+}
+
+impl Desk {
+    pub(super) fn new(registered: impl Iterator<Item = ClientId>, now: Moment) -> Self {
+        let mut desk = Self::default();
+        registered.for_each(|client| desk.roster.add(client, false, now));
+        desk
+    }
+
+    /// Takes a client's word for what it holds, and talks to it through `outbox` from now on.
+    pub(super) fn restate(
+        &mut self,
+        client: ClientId,
+        holds: Vec<(Inode, Hold)>,
+        locks: Vec<(Inode, Lock)>,
+        outbox: mpsc::Sender<ToClient>,
+    ) {
+        self.leases.forget(client);
+        self.locks.forget(client);
+        holds.into_iter().for_each(|(inode, hold)| self.leases.record(client, inode, hold));
+        locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
+        self.roster.mark_restated(client);
+        self.lines.insert(client, Line { outbox, releases_seen: 0 });
+    }
+
+    /// For a client whose last releases may have been lost with its stream.
+    pub(super) fn assume_names_linger(&mut self, now: Moment) {
+        self.lingering.note_all(now + NAME_LINGER);
+    }
+
+    /// The client's stream has ended. It keeps what it holds.
+    pub(super) fn hang_up(&mut self, client: ClientId) {
+        self.lines.remove(&client);
+        self.leases.cancel_requests(client);
+        self.locks.cancel_requests(client);
+    }
+
+    /// The client is no longer registered.
+    pub(super) fn remove(&mut self, client: ClientId) {
+        self.send(client, ToClient::Expelled);
+        self.lines.remove(&client);
+        self.roster.remove(client);
+        self.leases.forget(client);
+        self.locks.forget(client);
+    }
+
+    pub(super) fn release(&mut self, client: ClientId, released: Vec<Released>, now: Moment) {
+        self.lines.entry(client).and_modify(|line| line.releases_seen += 1);
+        for Released { inode, keep, name_lingers } in released {
+            self.leases.release(client, inode, keep);
+            self.lingering.note(inode, client, now, name_lingers);
+        }
+    }
+
+    pub(super) fn releases_seen(&self, client: ClientId) -> u64 {
+        self.lines.get(&client).map_or(0, |line| line.releases_seen)
+    }
+
+    /// A client that does not keep up loses its stream, and restates on a new one.
+    pub(super) fn send(&mut self, client: ClientId, message: ToClient) {
+        if self.lines.get(&client).is_some_and(|line| line.outbox.try_send(message).is_err()) {
+            self.hang_up(client);
+        }
+    }
+
+    pub(super) fn condemn(&mut self, was_paused: bool, can_flush: bool, now: Moment) -> Vec<ClientId> {
+        if was_paused {
+            self.roster.excuse_all(now);
+        }
+        self.lingering.prune(now);
+        self.roster.condemn(self.leases.blockers(), self.locks.blockers(), can_flush, now)
+    }
+
+    /// Sends the grants and recalls that are due. There are none until every client has restated.
+    pub(super) fn decide(&mut self, namespace: &Namespace, now: Moment) -> Result<(), NodeError> {
+        if !self.roster.is_complete() {
+            return Ok(());
+        }
+        let decisions = self.leases.decide(namespace)?;
+        for granted in decisions.granted {
+            let (client, seen) = (granted.client, self.releases_seen(granted.client));
+            let lingers = |inode| self.lingering.remaining(inode, client, now);
+            let grant = super::grant::build(granted, seen, namespace, &mut self.leases, lingers)?;
+            self.send(client, ToClient::Grant(grant.into()));
+        }
+        for (client, recalls) in decisions.recalls {
+            self.send(client, ToClient::Recall(recalls));
+        }
+        for (client, id, answer) in self.locks.decide(|client| self.roster.has_lapsed(client, now)) {
+            self.send(client, ToClient::Lock { id, answer });
+        }
+        Ok(())
+    }
+}

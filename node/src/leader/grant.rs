@@ -1,0 +1,101 @@
+//! Fills a grant with the committed state that its leases cover.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use casfs_protocol::lease::{Granted, Hold, LeaseTable};
+use casfs_protocol::namespace::{Attr, Cookie, Kind};
+use casfs_protocol::session::{ExtentPage, Grant, Lease, Listing, NAME_LINGER};
+use casfs_protocol::{ClientId, Inode, Moment};
+
+use crate::NodeError;
+use crate::namespace::Namespace;
+
+/// The extents that come with any lease on a file, and those that come when they are asked for.
+const FIRST_EXTENTS: usize = 16;
+const PAGE_EXTENTS: usize = 8192;
+const PAGE_ENTRIES: usize = 1024;
+/// For the attributes that a listing brings along.
+const PAGE_ATTR_BYTES: usize = 1 << 20;
+
+pub(super) fn build(
+    Granted { client, id, wants, holds }: Granted,
+    releases_seen: u64,
+    namespace: &Namespace,
+    table: &mut LeaseTable,
+    lingers: impl Fn(Inode) -> Duration,
+) -> Result<Grant, NodeError> {
+    let lease = |inode, hold, attr: Attr| {
+        let asked = wants.extents.filter(|(file, _)| *file == inode);
+        let (from, most) = asked.map_or((0, FIRST_EXTENTS), |(_, from)| (from, PAGE_EXTENTS));
+        let mut extents = Vec::new();
+        if attr.kind() == Kind::File {
+            extents = namespace.extents(inode, from)?.take(most).collect::<Result<_, _>>()?;
+        }
+        let to = extents.get(most - 1).map_or(u64::MAX, |last: &casfs_protocol::namespace::Extent| last.end);
+        Ok::<_, NodeError>(Lease {
+            inode,
+            hold,
+            attr,
+            extents: ExtentPage { from, to, extents },
+            name_lingers: lingers(inode),
+        })
+    };
+    let (leases, gone, names) = Default::default();
+    let mut grant =
+        Grant { id, epoch: namespace.header.epoch, releases_seen, leases, gone, names, listing: None };
+    for (&inode, &hold) in &holds {
+        match namespace.attr(inode)? {
+            Some(attr) if hold > Hold::Nothing => grant.leases.push(lease(inode, hold, attr)?),
+            _ => grant.gone.push(inode),
+        }
+    }
+    for (dir, name, _) in &wants.names {
+        grant.names.push((*dir, name.clone(), namespace.entry(*dir, name)?));
+    }
+    if let Some((dir, from)) = wants.listing {
+        let entries: Vec<_> = namespace.listing(dir, from)?.take(PAGE_ENTRIES).collect::<Result<_, _>>()?;
+        let mut attr_bytes = 0;
+        for (_, entry) in &entries {
+            if attr_bytes < PAGE_ATTR_BYTES
+                && let Some(attr) = namespace.attr(entry.inode)?
+                && table.offer(client, entry.inode)
+            {
+                attr_bytes += attr.weight_bytes();
+                grant.leases.push(lease(entry.inode, Hold::Shared, attr)?);
+            }
+        }
+        let to = entries.get(PAGE_ENTRIES - 1).map_or(Cookie::END, |(_, last)| last.cookie.next());
+        grant.listing = Some(Listing { dir, from, to, entries });
+    }
+    Ok(grant)
+}
+
+/// Until when kernels may still use names of inodes whose leases their mounts have given back.
+#[derive(Default)]
+pub(super) struct Lingering {
+    by_inode: BTreeMap<Inode, BTreeMap<ClientId, Moment>>,
+    all: Moment,
+}
+
+impl Lingering {
+    pub(super) fn note(&mut self, inode: Inode, client: ClientId, now: Moment, span: Duration) {
+        if !span.is_zero() {
+            self.by_inode.entry(inode).or_default().insert(client, now + span.min(NAME_LINGER));
+        }
+    }
+
+    pub(super) fn note_all(&mut self, until: Moment) {
+        self.all = until;
+    }
+
+    /// For kernels other than that of `asker`.
+    pub(super) fn remaining(&self, inode: Inode, asker: ClientId, now: Moment) -> Duration {
+        let others = self.by_inode.get(&inode).into_iter().flatten().filter(|(client, _)| **client != asker);
+        others.fold(self.all, |latest, (_, &until)| latest.max(until)).since(now)
+    }
+
+    pub(super) fn prune(&mut self, now: Moment) {
+        self.by_inode.retain(|_, clients| clients.values().any(|&until| until > now));
+    }
+}

@@ -1,0 +1,232 @@
+//! The leader's end of one mount's session stream.
+
+use casfs_net::{NetError, Receiver, Sender, Stream};
+use casfs_protocol::lease::{Hold, Wants};
+use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
+use casfs_protocol::namespace::Op;
+use casfs_protocol::roster::Admission;
+use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
+use casfs_protocol::{ClientId, Moment};
+use tokio::sync::{mpsc, watch};
+
+use super::Leader;
+use super::desk::Desk;
+use crate::namespace::{Applied, Command};
+
+const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
+const MAX_RESTATED_HOLDS: usize = 16 << 20;
+const MAX_WANTS: usize = 8192;
+
+/// One stream of one client. It falls silent once the client has opened a newer one.
+struct Session<'a> {
+    leader: &'a Leader,
+    client: ClientId,
+    attempt: u64,
+}
+
+impl Leader {
+    /// Serves a session until its stream or this term ends.
+    pub(crate) async fn serve(&self, stream: Stream) -> Result<(), NetError> {
+        tokio::select! {
+            result = self.converse(stream) => result,
+            () = self.deposed() => Ok(()),
+        }
+    }
+
+    async fn converse(&self, Stream { mut sender, mut receiver }: Stream) -> Result<(), NetError> {
+        let ToLeader::Hello { client: known, attempt } = receiver.receive().await? else {
+            return Err(NetError::Unexpected);
+        };
+        let client = match known {
+            Some(client) => client,
+            None => {
+                let Applied::Registered(client) = self.office.propose(Command::Register).await else {
+                    return Ok(());
+                };
+                self.desk.lock().roster.add(client, true, self.office.clock.now());
+                client
+            }
+        };
+        let admission = self.desk.lock().roster.admit(client, attempt);
+        match admission {
+            Admission::Admitted => {}
+            // A deposed leader may simply not have heard of the client.
+            Admission::Expelled if self.office.confirm(self.term).await => {
+                return sender.send(ToClient::Expelled).await;
+            }
+            Admission::Expelled | Admission::Outdated => return Ok(()),
+        }
+        let epoch = self.office.consensus.machine.read().header.epoch;
+        sender
+            .send(ToClient::Welcome { term: self.term, client, epoch, map: (*self.office.map).clone() })
+            .await?;
+
+        let session = Session { leader: self, client, attempt };
+        let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
+        session.take_restatement(&mut receiver, outbox, known.is_some()).await?;
+        let (batches, to_commit) = mpsc::channel(1);
+        let (renewals, to_renew) = watch::channel(Moment::default());
+        let work = async {
+            let result = tokio::select! {
+                result = session.listen(receiver, batches, renewals) => result,
+                () = session.commit(to_commit) => Ok(()),
+                () = session.renew(to_renew) => Ok(()),
+            };
+            tracing::debug!(client = client.0, ?result, "a session's stream ended");
+            session.at_desk(|desk| desk.hang_up(client));
+            // The desk has dropped the outbox, or soon will; what is in it is still sent.
+            std::future::pending().await
+        };
+        tokio::select! {
+            result = forward(outgoing, sender) => result,
+            never = work => never,
+        }
+    }
+}
+
+async fn forward(mut outgoing: mpsc::Receiver<ToClient>, mut sender: Sender) -> Result<(), NetError> {
+    while let Some(message) = outgoing.recv().await {
+        sender.send(message).await?;
+    }
+    Ok(())
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.at_desk(|desk| desk.hang_up(self.client));
+    }
+}
+
+impl Session<'_> {
+    fn at_desk<T>(&self, change: impl FnOnce(&mut Desk) -> T) -> Option<T> {
+        self.leader.at_desk(|desk| desk.roster.is_current(self.client, self.attempt).then(|| change(desk)))
+    }
+
+    fn now(&self) -> Moment {
+        self.leader.office.clock.now()
+    }
+
+    async fn take_restatement(
+        &self,
+        receiver: &mut Receiver,
+        outbox: mpsc::Sender<ToClient>,
+        returning: bool,
+    ) -> Result<(), NetError> {
+        let (mut all_holds, mut all_locks) = (Vec::new(), Vec::new());
+        loop {
+            let ToLeader::Restate { holds, locks, last } = receiver.receive().await? else {
+                return Err(NetError::Unexpected);
+            };
+            all_holds.extend(holds);
+            all_locks.extend(locks);
+            if all_holds.len() > MAX_RESTATED_HOLDS || all_locks.len() > 2 * MAX_LOCKS_PER_CLIENT {
+                return Err(NetError::Unexpected);
+            }
+            if last {
+                let restated = self.at_desk(|desk| {
+                    desk.restate(self.client, all_holds, all_locks, outbox);
+                    if returning {
+                        desk.assume_names_linger(self.now());
+                    }
+                });
+                return restated.ok_or(NetError::Closed);
+            }
+        }
+    }
+
+    async fn listen(
+        &self,
+        mut receiver: Receiver,
+        batches: mpsc::Sender<Batch>,
+        renewals: watch::Sender<Moment>,
+    ) -> Result<(), NetError> {
+        let client = self.client;
+        loop {
+            let message = receiver.receive().await?;
+            if let ToLeader::Goodbye = message {
+                self.at_desk(|_| ()).ok_or(NetError::Closed)?;
+                self.leader.office.propose(Command::Leave(client)).await;
+                self.leader.at_desk(|desk| desk.remove(client));
+                return Ok(());
+            }
+            let accepted = self.at_desk(|desk| {
+                match message {
+                    ToLeader::Renew { asked, progress } => {
+                        if desk.roster.renew(client, progress, self.now()) {
+                            renewals.send_replace(asked);
+                        }
+                    }
+                    ToLeader::Acquire { id, wants }
+                        if is_sound(&wants)
+                            && desk.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
+                    {
+                        desk.leases.request(client, id, wants);
+                    }
+                    ToLeader::Release(released) => desk.release(client, released, self.now()),
+                    ToLeader::Commit(batch)
+                        if batch.changes.iter().map(|change| change.weight_bytes()).sum::<usize>()
+                            <= 2 * MAX_BATCH_BYTES =>
+                    {
+                        for change in &batch.changes {
+                            if let Op::Create { inode, .. } = change.op {
+                                desk.leases.record(client, inode, Hold::Exclusive);
+                            }
+                        }
+                        return batches.try_send(batch).is_ok();
+                    }
+                    ToLeader::Lock { id, request }
+                        if request.lock.first <= request.lock.last
+                            && desk.locks.waiting_requests(client) < 2 * MAX_WAITING_REQUESTS =>
+                    {
+                        desk.locks.request(client, id, request);
+                    }
+                    ToLeader::CancelLock { id } => {
+                        if desk.locks.cancel(client, id) {
+                            desk.send(client, ToClient::Lock { id, answer: LockAnswer::Cancelled });
+                        }
+                    }
+                    _ => return false,
+                }
+                true
+            });
+            if accepted != Some(true) {
+                return Err(NetError::Unexpected);
+            }
+        }
+    }
+
+    async fn commit(&self, mut batches: mpsc::Receiver<Batch>) {
+        while let Some(batch) = batches.recv().await {
+            let number = batch.number;
+            if self.leader.office.propose(Command::Commit(self.client, batch)).await == Applied::NotRegistered
+            {
+                return self.leader.at_desk(|desk| desk.remove(self.client));
+            }
+            self.at_desk(|desk| desk.send(self.client, ToClient::Committed(number)));
+        }
+    }
+
+    /// A renewal counts only if this node still led after the client asked for it: a later leader
+    /// then starts its own count later still.
+    async fn renew(&self, mut renewals: watch::Receiver<Moment>) {
+        while renewals.changed().await.is_ok() {
+            let asked = *renewals.borrow_and_update();
+            if self.leader.office.confirm(self.leader.term).await {
+                let space = self.leader.space();
+                self.at_desk(|desk| {
+                    desk.send(
+                        self.client,
+                        ToClient::Renewed { asked, releases_seen: desk.releases_seen(self.client), space },
+                    );
+                });
+            }
+        }
+    }
+}
+
+/// Whether the request is bounded, and asks for no state without the lease that covers it.
+fn is_sound(wants: &Wants) -> bool {
+    let covered = wants.names.iter().map(|(dir, ..)| *dir).chain(wants.listing.map(|(dir, _)| dir));
+    wants.inodes.len() + wants.names.len() <= MAX_WANTS
+        && covered.into_iter().all(|dir| wants.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
+}

@@ -1,0 +1,86 @@
+//! The bytes of a segment file: a header, then records.
+//!
+//! ```text
+//! header  "casfslog" (8) | version (4) | segment number (4) | salt (8) | CRC32C of all that (4)
+//! record  CRC32C (4) | meta bytes (4) | data bytes (4) | commit start (4) | chunk checksums | data | meta
+//! ```
+//!
+//! A record's CRC covers the salt, the record's offset and all of the record but its data, which the
+//! chunk checksums cover. The salt is random, so file content cannot pose as a record. The commit
+//! start is where the write that carried this record began: all before it had been synced by then.
+
+use std::ops::Range;
+
+use casfs_codec::{FormatError, checksum};
+
+use super::SegmentId;
+
+const MAGIC: &[u8; 8] = b"casfslog";
+const VERSION: u8 = 1;
+pub(super) const HEADER_BYTES: usize = 28;
+pub(super) const HEAD_BYTES: usize = 16;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Salt(pub(super) [u8; 8]);
+
+pub(super) fn header(segment: SegmentId, salt: Salt) -> Vec<u8> {
+    let mut bytes = [MAGIC, &[VERSION, 0, 0, 0][..], &segment.0.to_le_bytes(), &salt.0].concat();
+    bytes.extend(checksum::of(&[&bytes]).to_le_bytes());
+    bytes
+}
+
+pub(super) fn parse_header(segment: SegmentId, file: &[u8]) -> Result<Salt, FormatError> {
+    let bytes: &[u8; HEADER_BYTES] = file.first_chunk().ok_or(FormatError::Length)?;
+    let salt = Salt(std::array::from_fn(|i| bytes[16 + i]));
+    if bytes.starts_with(MAGIC) && bytes[8] > VERSION {
+        return Err(FormatError::Version { found: bytes[8], known: VERSION });
+    }
+    if header(segment, salt) == bytes { Ok(salt) } else { Err(FormatError::Checksum) }
+}
+
+pub(crate) fn record_bytes(meta_bytes: usize, data_bytes: usize) -> usize {
+    HEAD_BYTES + checksum::table_bytes(data_bytes) + data_bytes + meta_bytes
+}
+
+/// All of a record that comes before its data.
+pub(super) fn record_head(salt: Salt, offset: u32, commit_start: u32, meta: &[u8], data: &[u8]) -> Vec<u8> {
+    let mut head = Vec::with_capacity(HEAD_BYTES + checksum::table_bytes(data.len()));
+    head.extend(
+        [0, meta.len() as u32, data.len() as u32, commit_start].into_iter().flat_map(u32::to_le_bytes),
+    );
+    checksum::append_table(data, &mut head);
+    let sum = checksum::of(&[&salt.0, &offset.to_le_bytes(), &head[4..], meta]);
+    head[..4].copy_from_slice(&sum.to_le_bytes());
+    head
+}
+
+/// A record whose own checksum is good. The ranges are within the segment.
+#[derive(Debug, Clone)]
+pub(super) struct Parsed {
+    pub(super) offset: usize,
+    pub(super) commit_start: usize,
+    pub(super) data: Range<usize>,
+    pub(super) meta: Range<usize>,
+}
+
+impl Parsed {
+    pub(super) fn at(file: &[u8], salt: Salt, offset: usize) -> Option<Self> {
+        let head: &[u8; HEAD_BYTES] = file.get(offset..)?.first_chunk()?;
+        let [sum, meta_bytes, data_bytes, commit_start] = [0, 4, 8, 12]
+            .map(|at| u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) as usize);
+        if !(HEADER_BYTES..=offset).contains(&commit_start) || meta_bytes.max(data_bytes) > file.len() {
+            return None;
+        }
+        let data_start = offset + HEAD_BYTES + checksum::table_bytes(data_bytes);
+        let data = data_start..data_start + data_bytes;
+        let meta = data.end..data.end + meta_bytes;
+        let meta_content = file.get(meta.clone())?;
+        let covered =
+            [&salt.0, &(offset as u32).to_le_bytes()[..], &file[offset + 4..data_start], meta_content];
+        (checksum::of(&covered) as usize == sum).then_some(Self { offset, commit_start, data, meta })
+    }
+
+    pub(super) fn has_good_data(&self, file: &[u8]) -> bool {
+        checksum::table_matches(&file[self.data.clone()], &file[self.offset + HEAD_BYTES..self.data.start])
+    }
+}

@@ -1,0 +1,267 @@
+//! An append-only log of checksummed records in segment files, with group commit.
+//!
+//! Appending only queues a record. One writer takes all that has queued, writes it and syncs once.
+//! The element store and Raft each keep one such log.
+
+mod format;
+mod recovery;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use casfs_codec::checksum::{self, CHUNK_BYTES, SUM_BYTES};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+pub(crate) use self::format::record_bytes;
+use self::format::{HEAD_BYTES, HEADER_BYTES, Salt};
+pub(crate) use self::recovery::Record;
+use crate::{Disk, DiskFile, NodeError};
+
+const OPEN_FILES: usize = 128;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct SegmentId(pub(crate) u32);
+
+impl SegmentId {
+    pub(crate) const FIRST: Self = Self(1);
+
+    fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Position {
+    pub(crate) segment: SegmentId,
+    offset: u32,
+}
+
+impl Position {
+    pub(crate) fn start_of(segment: SegmentId) -> Self {
+        Self { segment, offset: HEADER_BYTES as u32 }
+    }
+}
+
+/// Where a record's data is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub(crate) record: Position,
+    pub(crate) data_bytes: u32,
+}
+
+/// Whether a read may wait for the device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Cached,
+    Wait,
+}
+
+struct Queued {
+    at: Position,
+    salt: Salt,
+    meta: Vec<u8>,
+    data: Bytes,
+}
+
+struct Tail {
+    /// Where the next record goes.
+    next: Position,
+    salt: Salt,
+    /// The end of the last record.
+    end: Position,
+    queued: Vec<Queued>,
+    /// Stays set after a failed write: what a failed fsync left on the disk is unknown.
+    writing: bool,
+    /// The segments on disk, with their sizes.
+    segments: BTreeMap<SegmentId, u64>,
+}
+
+pub(crate) struct Log {
+    disk: Arc<dyn Disk>,
+    name: &'static str,
+    segment_bytes: u32,
+    tail: Mutex<Tail>,
+    /// The end of what is on disk.
+    synced: watch::Sender<Result<Position, NodeError>>,
+    files: quick_cache::sync::Cache<SegmentId, Arc<dyn DiskFile>>,
+}
+
+impl Log {
+    /// Where the next record goes.
+    pub(crate) fn next(&self) -> Position {
+        self.tail.lock().next
+    }
+
+    /// The end of the last record.
+    pub(crate) fn end(&self) -> Position {
+        self.tail.lock().end
+    }
+
+    /// Queues a record. Returns where its data will be, and its end.
+    pub(crate) fn append(&self, meta: &impl Serialize, data: Bytes) -> (Place, Position) {
+        let meta = casfs_codec::encode(meta);
+        let mut tail = self.tail.lock();
+        let (at, salt) = (tail.next, tail.salt);
+        let place = Place { record: at, data_bytes: data.len() as u32 };
+        tail.next.offset += record_bytes(meta.len(), data.len()) as u32;
+        tail.end = tail.next;
+        tail.queued.push(Queued { at, salt, meta, data });
+        if tail.next.offset >= self.segment_bytes {
+            tail.roll();
+        }
+        (place, tail.end)
+    }
+
+    /// Makes the next record start a new segment.
+    pub(crate) fn roll(&self) {
+        self.tail.lock().roll();
+    }
+
+    /// Starts writing what is queued.
+    pub(crate) fn flush(self: &Arc<Self>) {
+        let mut tail = self.tail.lock();
+        if !tail.writing && !tail.queued.is_empty() {
+            tail.writing = true;
+            drop(tail);
+            let log = self.clone();
+            self.disk.spawn(Box::new(move || log.write_queued()));
+        }
+    }
+
+    /// Returns once all up to `end` is on disk.
+    pub(crate) async fn sync(self: &Arc<Self>, end: Position) -> Result<(), NodeError> {
+        let mut synced = self.synced.subscribe();
+        while synced.borrow_and_update().clone()? < end {
+            self.flush();
+            // It cannot fail while `self` holds the sender.
+            let _ = synced.changed().await;
+        }
+        Ok(())
+    }
+
+    fn write_queued(&self) {
+        loop {
+            let queued = {
+                let mut tail = self.tail.lock();
+                tail.writing = !tail.queued.is_empty();
+                std::mem::take(&mut tail.queued)
+            };
+            if queued.is_empty() {
+                return;
+            }
+            for commit in queued.chunk_by(|a, b| a.at.segment == b.at.segment) {
+                let result =
+                    self.write_commit(commit).map_err(|cause| self.disk_error(commit[0].at.segment, cause));
+                let failed = result.is_err();
+                _ = self.synced.send_replace(result);
+                if failed {
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Writes and syncs consecutive records of one segment, and returns their end.
+    fn write_commit(&self, records: &[Queued]) -> io::Result<Position> {
+        let Queued { at: start, salt, .. } = records[0];
+        if !self.tail.lock().segments.contains_key(&start.segment) {
+            // The header is synced alone, so that a bad one with records behind it is never a torn write.
+            let file = self.disk.create(&self.file_name(start.segment))?;
+            file.write_at(&[&format::header(start.segment, salt)], 0)?;
+            file.sync()?;
+            self.files.insert(start.segment, file);
+        }
+        let head = |record: &Queued| {
+            format::record_head(salt, record.at.offset, start.offset, &record.meta, &record.data)
+        };
+        let heads: Vec<_> = records.iter().map(head).collect();
+        let pieces: Vec<&[u8]> = records
+            .iter()
+            .zip(&heads)
+            .flat_map(|(record, head)| [head, &record.data[..], &record.meta])
+            .collect();
+        let file = self.file(start.segment)?;
+        file.write_at(&pieces, start.offset.into())?;
+        file.sync()?;
+        let end = start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>();
+        self.tail.lock().segments.insert(start.segment, end.into());
+        Ok(Position { offset: end, ..start })
+    }
+
+    /// Reads `range`, which must lie within the data of a synced record, and verifies it.
+    pub(crate) fn read(&self, place: Place, range: Range<usize>, patience: Patience) -> io::Result<Bytes> {
+        let file = self.file(place.record.segment)?;
+        let read = |buffer: &mut [u8], offset: usize| {
+            let offset = u64::from(place.record.offset) + (HEAD_BYTES + offset) as u64;
+            if patience == Patience::Wait {
+                file.read_at(buffer, offset)
+            } else {
+                file.read_cached_at(buffer, offset)
+            }
+        };
+        let data_bytes = place.data_bytes as usize;
+        let start = range.start / CHUNK_BYTES * CHUNK_BYTES;
+        let len = range.end.next_multiple_of(CHUNK_BYTES).min(data_bytes) - start;
+        let table_bytes = checksum::table_bytes(len);
+        let mut buffer = vec![0; table_bytes + len];
+        if len == data_bytes {
+            read(&mut buffer, 0)?;
+        } else {
+            read(&mut buffer[..table_bytes], start / CHUNK_BYTES * SUM_BYTES)?;
+            read(&mut buffer[table_bytes..], checksum::table_bytes(data_bytes) + start)?;
+        }
+        if !checksum::table_matches(&buffer[table_bytes..], &buffer[..table_bytes]) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the checksum does not match"));
+        }
+        Ok(Bytes::from(buffer).slice(table_bytes + range.start - start..table_bytes + range.end - start))
+    }
+
+    /// The segments on disk, with their sizes.
+    pub(crate) fn segments(&self) -> BTreeMap<SegmentId, u64> {
+        self.tail.lock().segments.clone()
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.tail.lock().segments.values().sum()
+    }
+
+    /// Removes a segment that is no longer appended to.
+    pub(crate) async fn remove(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
+        self.tail.lock().segments.remove(&segment);
+        let log = self.clone();
+        let removed = self.disk.run(move || {
+            let removed = log.disk.remove(&log.file_name(segment));
+            log.files.remove(&segment);
+            removed
+        });
+        removed.await.map_err(|cause| self.disk_error(segment, cause))
+    }
+
+    fn file(&self, segment: SegmentId) -> io::Result<Arc<dyn DiskFile>> {
+        self.files.get_or_insert_with(&segment, || self.disk.open(&self.file_name(segment)))
+    }
+
+    pub(crate) fn file_name(&self, segment: SegmentId) -> String {
+        format!("{}-{:010}.log", self.name, segment.0)
+    }
+
+    pub(crate) fn disk_error(&self, segment: SegmentId, cause: io::Error) -> NodeError {
+        NodeError::disk(&self.file_name(segment), cause)
+    }
+}
+
+impl Tail {
+    fn roll(&mut self) {
+        if self.next != Position::start_of(self.next.segment) {
+            self.next = Position::start_of(self.next.segment.next());
+            self.salt = Salt(rand::random());
+        }
+    }
+}

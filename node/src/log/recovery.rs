@@ -1,0 +1,180 @@
+//! Reads segments back: at start, to replay the log's tail, and later, to compact them.
+//!
+//! Only the last commit can be torn, and it is cut at its first bad record. A bad record with a
+//! later commit behind it was once synced, so it is damage, and is reported.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+
+use super::format::{self, HEADER_BYTES, Parsed, Salt};
+use super::{Log, OPEN_FILES, Place, Position, SegmentId, Tail};
+use crate::{Disk, NodeError};
+
+/// No segment is nearly this large, so one that is has been damaged.
+const MAX_SEGMENT_BYTES: u64 = 256 << 20;
+
+pub(crate) struct Record<M> {
+    pub(crate) place: Place,
+    pub(crate) end: Position,
+    pub(crate) meta: M,
+    /// `None` where the data fails its checksums.
+    pub(crate) data: Option<Bytes>,
+}
+
+impl Log {
+    /// Opens the log and replays its records from `from` on, or else from the oldest segment.
+    pub(crate) fn open<M: DeserializeOwned>(
+        disk: Arc<dyn Disk>,
+        name: &'static str,
+        segment_bytes: u32,
+        from: Option<Position>,
+        mut replay: impl FnMut(Record<M>) -> Result<(), NodeError>,
+    ) -> Result<Arc<Self>, NodeError> {
+        let number =
+            |file: &str| file.strip_prefix(name)?.strip_prefix('-')?.strip_suffix(".log")?.parse().ok();
+        let files = disk.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
+        let segments: BTreeMap<_, _> =
+            files.iter().filter_map(|(file, len)| Some((SegmentId(number(file)?), *len))).collect();
+        let from =
+            from.unwrap_or(Position::start_of(segments.keys().next().copied().unwrap_or(SegmentId::FIRST)));
+        let last = segments.keys().next_back().copied().filter(|&last| last >= from.segment);
+        let tail = Tail {
+            next: from,
+            salt: Salt(rand::random()),
+            end: from,
+            queued: Vec::new(),
+            writing: false,
+            segments,
+        };
+        let synced = tokio::sync::watch::Sender::new(Ok(from));
+        let files = quick_cache::sync::Cache::new(OPEN_FILES);
+        let log = Self { disk, name, segment_bytes, tail: Mutex::new(tail), synced, files };
+
+        if last.is_some() || from != Position::start_of(from.segment) {
+            let last = last.unwrap_or(from.segment);
+            for segment in (from.segment.0..=last.0).map(SegmentId) {
+                log.recover(from.max(Position::start_of(segment)), segment == last, &mut replay)?;
+            }
+        }
+        Ok(Arc::new(log))
+    }
+
+    fn recover<M: DeserializeOwned>(
+        &self,
+        from: Position,
+        is_last: bool,
+        replay: &mut impl FnMut(Record<M>) -> Result<(), NodeError>,
+    ) -> Result<(), NodeError> {
+        let (segment, name) = (from.segment, self.file_name(from.segment));
+        let disk_error = |cause| NodeError::disk(&name, cause);
+        let file = self.load(segment)?;
+        if is_last && file.len() <= HEADER_BYTES && from == Position::start_of(segment) {
+            // The crash came while the segment was being created.
+            self.files.remove(&segment);
+            let mut tail = self.tail.lock();
+            tail.segments.remove(&segment);
+            (tail.next, tail.salt) = (from, Salt(rand::random()));
+            return self.disk.remove(&name).map_err(disk_error);
+        }
+        let salt = format::parse_header(segment, &file).map_err(|cause| NodeError::format(&name, cause))?;
+        if file.len() < from.offset as usize {
+            return Err(NodeError::damaged(&name, "it is shorter than what was synced"));
+        }
+        let mut records = parse_from(&file, salt, from.offset as usize);
+        let mut end = records.last().map_or(from.offset as usize, |last| last.meta.end);
+        let later = (end + 1..file.len()).filter_map(|offset| Parsed::at(&file, salt, offset));
+        let last_commit =
+            later.chain(records.last().cloned()).map(|record| record.commit_start).max().unwrap_or(end);
+        if end < file.len() && (!is_last || last_commit > end) {
+            return Err(NodeError::damaged(
+                &name,
+                format!("the synced record at byte {end} fails its checksum"),
+            ));
+        }
+        if is_last {
+            let torn = |record: &Parsed| record.offset >= last_commit && !record.has_good_data(&file);
+            if let Some(first_torn) = records.iter().position(torn) {
+                end = records[first_torn].offset;
+                records.truncate(first_torn);
+            }
+            let handle = self.file(segment).map_err(disk_error)?;
+            if end < file.len() {
+                tracing::info!(
+                    file = name,
+                    bytes = file.len() - end,
+                    "cutting off a write that was never finished"
+                );
+                handle.truncate(end as u64).map_err(disk_error)?;
+            }
+            // After a mere crash of the process, what was just read may exist in the page cache only.
+            handle.sync().map_err(disk_error)?;
+        }
+        for parsed in records {
+            replay(self.record(segment, &file, &parsed)?)?;
+        }
+        let mut tail = self.tail.lock();
+        let end_position = Position { segment, offset: end as u32 };
+        (tail.next, tail.end, tail.salt) = (end_position, end_position, salt);
+        tail.segments.insert(segment, end as u64);
+        _ = self.synced.send_replace(Ok(end_position));
+        Ok(())
+    }
+
+    /// The records of a segment that is no longer appended to, up to the first damaged one.
+    pub(crate) fn records<M: DeserializeOwned>(
+        &self,
+        segment: SegmentId,
+    ) -> Result<Vec<Record<M>>, NodeError> {
+        let file = self.load(segment)?;
+        let salt = format::parse_header(segment, &file)
+            .map_err(|cause| NodeError::format(&self.file_name(segment), cause))?;
+        parse_from(&file, salt, HEADER_BYTES)
+            .iter()
+            .map(|parsed| self.record(segment, &file, parsed))
+            .collect()
+    }
+
+    fn load(&self, segment: SegmentId) -> Result<Bytes, NodeError> {
+        let len = self.tail.lock().segments.get(&segment).copied();
+        let mut content = match len {
+            None => return Err(NodeError::damaged(&self.file_name(segment), "the file is missing")),
+            Some(len) if len > MAX_SEGMENT_BYTES => {
+                return Err(NodeError::damaged(&self.file_name(segment), "it is too long"));
+            }
+            Some(len) => vec![0; len as usize],
+        };
+        self.file(segment)
+            .and_then(|file| file.read_at(&mut content, 0))
+            .map_err(|cause| self.disk_error(segment, cause))?;
+        Ok(content.into())
+    }
+
+    fn record<M: DeserializeOwned>(
+        &self,
+        segment: SegmentId,
+        file: &Bytes,
+        parsed: &Parsed,
+    ) -> Result<Record<M>, NodeError> {
+        let meta = casfs_codec::decode(&file[parsed.meta.clone()]);
+        Ok(Record {
+            place: Place {
+                record: Position { segment, offset: parsed.offset as u32 },
+                data_bytes: parsed.data.len() as u32,
+            },
+            end: Position { segment, offset: parsed.meta.end as u32 },
+            meta: meta.map_err(|cause| NodeError::format(&self.file_name(segment), cause))?,
+            data: parsed.has_good_data(file).then(|| file.slice(parsed.data.clone())),
+        })
+    }
+}
+
+fn parse_from(file: &[u8], salt: Salt, offset: usize) -> Vec<Parsed> {
+    std::iter::successors(Parsed::at(file, salt, offset), |previous| {
+        Parsed::at(file, salt, previous.meta.end)
+    })
+    .collect()
+}

@@ -1,0 +1,215 @@
+//! The commands in the Raft log, and what each does to the replicated state.
+
+use std::ops::Range;
+
+use casfs_protocol::lease::Hold;
+use casfs_protocol::namespace::{
+    Attr, Change, Content, Edit, Entry, Extent, Name, Op, Refusal, Timestamp, View, plan,
+};
+use casfs_protocol::session::{Batch, BatchNumber};
+use casfs_protocol::wire::MAX_CALL_REQUESTS;
+use casfs_protocol::{ClientId, ClusterMap, Inode, Term};
+use serde::{Deserialize, Serialize};
+
+use super::{EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, name_key};
+use crate::NodeError;
+use crate::kv::key;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Command {
+    /// Creates the root directory. Only the first one counts.
+    Found {
+        map: ClusterMap,
+        owner: (u32, u32),
+        now: Timestamp,
+    },
+    Register,
+    /// A client has finished all its writes and gone.
+    Leave(ClientId),
+    Expel(ClientId),
+    Commit(ClientId, Batch),
+    /// Removes orphans that nobody held in `term`. It does nothing in any other term.
+    Reap {
+        term: Term,
+        inodes: Vec<Inode>,
+    },
+    /// Every node has deleted the garbage before this number.
+    Collected(GarbageNumber),
+}
+
+impl std::fmt::Display for Command {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:?}", std::mem::discriminant(self))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Applied {
+    Done,
+    Registered(ClientId),
+    NotRegistered,
+}
+
+pub(crate) enum Stop {
+    Refused(Refusal),
+    Failed(NodeError),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<NodeError> for Stop {
+    fn from(error: NodeError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl View for &Namespace {
+    type Error = Stop;
+
+    fn block_bytes(&self) -> u64 {
+        // Without a map there are no inodes, and so no plan gets this far.
+        self.header.map.as_ref().map_or(1, |map| map.layout.block_bytes())
+    }
+
+    fn attr(&mut self, inode: Inode, _: Hold) -> Result<Attr, Stop> {
+        Ok(Namespace::attr(self, inode)?.ok_or(Refusal::Gone)?)
+    }
+
+    fn entry(&mut self, dir: Inode, name: &Name, _: Hold) -> Result<Option<Entry>, Stop> {
+        Ok(Namespace::entry(self, dir, name)?)
+    }
+
+    fn extents(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
+        let overlaps = |row: &Result<Extent, _>| {
+            !blocks.is_empty() && !row.as_ref().is_ok_and(|extent| extent.start >= blocks.end)
+        };
+        Ok(Namespace::extents(self, inode, blocks.start)?.take_while(overlaps).collect::<Result<_, _>>()?)
+    }
+}
+
+impl Namespace {
+    /// `term` is that of the log entry.
+    pub(crate) fn apply(&mut self, command: Command, term: Term) -> Result<Applied, NodeError> {
+        match command {
+            Command::Found { map, owner: (uid, gid), now } if self.header.map.is_none() => {
+                self.header.map = Some(map);
+                self.header.inodes = 1;
+                self.edit(Edit::PutInode(
+                    Inode::ROOT,
+                    Attr::new(Content::empty_directory(Inode::ROOT), 0o755, uid, gid, now),
+                ));
+            }
+            Command::Register => {
+                let client = self.header.newest_client.next();
+                self.header.newest_client = client;
+                self.header.clients.insert(client, BatchNumber(0));
+                return Ok(Applied::Registered(client));
+            }
+            Command::Leave(client) => _ = self.header.clients.remove(&client),
+            Command::Expel(client) => self.expel(client),
+            Command::Commit(client, batch) => return self.commit(client, &batch),
+            Command::Reap { term: decided, inodes } if decided == term => {
+                inodes.into_iter().try_for_each(|inode| self.reap(inode))?;
+            }
+            Command::Collected(before) => {
+                let Range { start, end } = self.header.garbage;
+                self.header.garbage.start = before.min(end).max(start);
+                (start.0..self.header.garbage.start.0)
+                    .for_each(|number| self.kv.remove(key(GARBAGE, &[number])));
+            }
+            Command::Found { .. } | Command::Reap { .. } => {}
+        }
+        Ok(Applied::Done)
+    }
+
+    fn expel(&mut self, client: ClientId) {
+        if self.header.clients.remove(&client).is_some() {
+            self.header.epoch = self.header.epoch.next();
+        }
+    }
+
+    fn commit(&mut self, client: ClientId, batch: &Batch) -> Result<Applied, NodeError> {
+        let Some(&last) = self.header.clients.get(&client) else { return Ok(Applied::NotRegistered) };
+        if batch.number <= last {
+            return Ok(Applied::Done);
+        }
+        let result = if batch.number == last.next() {
+            batch.changes.iter().try_for_each(|change| self.change(change))
+        } else {
+            Err(Refusal::Invalid.into())
+        };
+        match result {
+            Ok(()) => {
+                self.header.clients.insert(client, batch.number);
+                Ok(Applied::Done)
+            }
+            // The client planned this under leases, so its cache is wrong, and must not be used further.
+            Err(Stop::Refused(refusal)) => {
+                tracing::error!(client = client.0, %refusal, "expelling a mount whose change does not fit the namespace");
+                self.expel(client);
+                Ok(Applied::NotRegistered)
+            }
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+
+    fn change(&mut self, change: &Change) -> Result<(), Stop> {
+        let edits = plan(&mut &*self, change)?;
+        match change.op {
+            Op::Create { inode, .. } if Namespace::attr(self, inode)?.is_some() => Err(Refusal::Exists)?,
+            Op::Create { .. } => self.header.inodes += 1,
+            Op::Link { inode, .. } => self.kv.remove(key(ORPHAN, &[inode.0])),
+            _ => {}
+        }
+        edits.into_iter().for_each(|edit| self.edit(edit));
+        Ok(())
+    }
+
+    fn edit(&mut self, edit: Edit) {
+        match edit {
+            Edit::PutInode(inode, attr) => {
+                if attr.links == 0 {
+                    self.kv.put(key(ORPHAN, &[inode.0]), &inode);
+                }
+                self.kv.put(key(INODE, &[inode.0]), &attr);
+            }
+            Edit::PutEntry(dir, name, entry) => {
+                self.kv.put(name_key(dir, &name), &entry);
+                self.kv.put(key(LISTING, &[dir.0, entry.cookie.0]), &(name, entry));
+            }
+            Edit::RemoveEntry(dir, name, entry) => {
+                self.kv.remove(name_key(dir, &name));
+                self.kv.remove(key(LISTING, &[dir.0, entry.cookie.0]));
+            }
+            Edit::PutExtent(inode, extent) => self.kv.put(key(EXTENT, &[inode.0, extent.end]), &extent),
+            Edit::RemoveExtent(inode, extent) => self.kv.remove(key(EXTENT, &[inode.0, extent.end])),
+            // In pieces that each fit one call.
+            Edit::Discard(extent) => {
+                for start in (extent.start..extent.end).step_by(MAX_CALL_REQUESTS) {
+                    let number = self.header.garbage.end;
+                    let piece = extent.within(&(start..start + MAX_CALL_REQUESTS as u64));
+                    self.kv.put(key(GARBAGE, &[number.0]), &(number, piece));
+                    self.header.garbage.end.0 += 1;
+                }
+            }
+        }
+    }
+
+    fn reap(&mut self, inode: Inode) -> Result<(), NodeError> {
+        if Namespace::attr(self, inode)?.is_some_and(|attr| attr.links == 0) {
+            let extents: Vec<_> = Namespace::extents(self, inode, 0)?.collect::<Result<_, _>>()?;
+            for extent in extents {
+                self.edit(Edit::RemoveExtent(inode, extent));
+                self.edit(Edit::Discard(extent));
+            }
+            self.kv.remove(key(INODE, &[inode.0]));
+            self.kv.remove(key(ORPHAN, &[inode.0]));
+            self.header.inodes -= 1;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! The replicated state: the namespace, the registered clients and the cluster map, as rows of a table.
+
+mod apply;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use casfs_protocol::lease::{Catalog, Existence};
+use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
+use casfs_protocol::session::BatchNumber;
+use casfs_protocol::{ClientId, ClusterMap, Epoch, Fence, Inode};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::apply::{Applied, Command};
+use crate::NodeError;
+use crate::kv::{Checkpoint, Image, Kv, key};
+
+pub(crate) const FILE: &str = "namespace.redb";
+/// Each kind of row has a letter; the comment gives the rest of its key, and its value.
+const HEADER: u8 = b'h'; // → Header
+const INODE: u8 = b'i'; // inode → Attr
+const NAME: u8 = b'n'; // directory, name → Entry
+const LISTING: u8 = b'l'; // directory, cookie → (Name, Entry)
+const EXTENT: u8 = b'x'; // inode, end → Extent
+const ORPHAN: u8 = b'o'; // inode → Inode
+const GARBAGE: u8 = b'g'; // number → (GarbageNumber, Extent)
+
+/// Counts the extents that have been dropped and await deletion.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct GarbageNumber(pub(crate) u64);
+
+/// The part of the state that is small enough to keep in memory.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Header {
+    /// Absent until the first leader has founded the volume.
+    pub(crate) map: Option<ClusterMap>,
+    pub(crate) epoch: Epoch,
+    newest_client: ClientId,
+    /// The registered clients, each with its last applied batch.
+    pub(crate) clients: BTreeMap<ClientId, BatchNumber>,
+    pub(crate) inodes: u64,
+    pub(crate) garbage: Range<GarbageNumber>,
+}
+
+pub(crate) struct Namespace {
+    pub(crate) kv: Kv,
+    pub(crate) header: Header,
+}
+
+fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
+    let mut key = key(NAME, &[dir.0]);
+    key.extend(name.as_bytes());
+    key
+}
+
+/// Rows in key order.
+pub(crate) trait Rows<T>: Iterator<Item = Result<T, NodeError>> {}
+impl<T, I: Iterator<Item = Result<T, NodeError>>> Rows<T> for I {}
+
+impl Namespace {
+    pub(crate) fn new(image: Image) -> Result<Self, NodeError> {
+        let header: Header = image.get(&[HEADER])?.unwrap_or_default();
+        Ok(Self { header, kv: Kv::new(image) })
+    }
+
+    pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {
+        self.kv.put(vec![HEADER], &self.header);
+        self.kv.start_checkpoint()
+    }
+
+    pub(crate) fn fence(&self) -> Fence {
+        let Header { epoch, newest_client, clients, .. } = &self.header;
+        Fence { epoch: *epoch, newest: *newest_client, registered: clients.keys().copied().collect() }
+    }
+
+    pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {
+        self.kv.get(&key(INODE, &[inode.0]))
+    }
+
+    pub(crate) fn entry(&self, dir: Inode, name: &Name) -> Result<Option<Entry>, NodeError> {
+        self.kv.get(&name_key(dir, name))
+    }
+
+    pub(crate) fn listing(
+        &self,
+        dir: Inode,
+        from: Cookie,
+    ) -> Result<impl Rows<(Name, Entry)> + '_, NodeError> {
+        self.kv.scan(&key(LISTING, &[dir.0, from.0]), &key(LISTING, &[dir.0, Cookie::END.0]))
+    }
+
+    /// The extents that end after block `from`.
+    pub(crate) fn extents(&self, inode: Inode, from: u64) -> Result<impl Rows<Extent> + '_, NodeError> {
+        self.kv.scan(&key(EXTENT, &[inode.0, from.saturating_add(1)]), &key(EXTENT, &[inode.0, u64::MAX]))
+    }
+
+    pub(crate) fn orphans(&self, from: Inode) -> Result<impl Rows<Inode> + '_, NodeError> {
+        self.kv.scan(&key(ORPHAN, &[from.0]), &[ORPHAN + 1])
+    }
+
+    pub(crate) fn garbage(
+        &self,
+        numbers: Range<GarbageNumber>,
+    ) -> Result<impl Rows<(GarbageNumber, Extent)> + '_, NodeError> {
+        self.kv.scan(&key(GARBAGE, &[numbers.start.0]), &key(GARBAGE, &[numbers.end.0]))
+    }
+}
+
+impl Catalog for Namespace {
+    type Error = NodeError;
+
+    fn child(&self, dir: Inode, name: &Name) -> Result<Option<Inode>, NodeError> {
+        Ok(self.entry(dir, name)?.map(|entry| entry.inode))
+    }
+
+    fn existence(&self, inode: Inode) -> Result<Existence, NodeError> {
+        Ok(self.attr(inode)?.map_or(Existence::Absent, |attr| {
+            if attr.links == 0 { Existence::Orphan } else { Existence::Linked }
+        }))
+    }
+}

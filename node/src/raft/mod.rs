@@ -1,0 +1,109 @@
+//! The namespace's consensus group, on openraft.
+
+mod log_store;
+mod network;
+mod serve;
+mod state_machine;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_net::Transport;
+use casfs_protocol::NodeId;
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Config, EmptyNode, SnapshotPolicy};
+
+use self::log_store::LogStore;
+use self::network::Network;
+pub(crate) use self::state_machine::StateMachine;
+use crate::namespace::{Applied, Command};
+use crate::{Disk, NodeError};
+
+openraft::declare_raft_types!(
+    pub(crate) Types:
+        D = Command,
+        R = Applied,
+        Node = EmptyNode,
+        // At most one leader in a term, so that a term can name a leader's leases.
+        LeaderId = openraft::impls::leader_id_std::LeaderId<u64, u64>,
+);
+
+/// Also the time that a heartbeat has for its answer.
+const HEARTBEAT_MS: u64 = 150;
+/// A follower stands for election after the longer of these plus a random time between the two.
+const ELECTION_MS: (u64, u64) = (450, 900);
+const SNAPSHOT_EVERY_ENTRIES: u64 = 5000;
+const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
+const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
+const SNAPSHOT_CHECK_PERIOD: Duration = Duration::from_millis(500);
+
+/// One voter.
+pub(crate) struct Consensus {
+    pub(crate) raft: openraft::Raft<Types, StateMachine>,
+    pub(crate) machine: StateMachine,
+    disk: Arc<dyn Disk>,
+    one_incoming_snapshot: tokio::sync::Mutex<()>,
+}
+
+fn stopped(cause: impl ToString) -> NodeError {
+    NodeError::Raft(cause.to_string())
+}
+
+impl Consensus {
+    pub(crate) async fn start(
+        me: NodeId,
+        voters: impl Iterator<Item = NodeId>,
+        disk: Arc<dyn Disk>,
+        transport: Arc<dyn Transport>,
+    ) -> Result<Self, NodeError> {
+        let config = Config {
+            heartbeat_interval: HEARTBEAT_MS,
+            election_timeout_min: ELECTION_MS.0,
+            election_timeout_max: ELECTION_MS.1,
+            enable_pre_vote: Some(true),
+            // Leases are soft state, so a leader that restarts must do so in a new term.
+            enable_leader_restore: Some(false),
+            snapshot_policy: SnapshotPolicy::LogsSinceLast(SNAPSHOT_EVERY_ENTRIES),
+            max_in_snapshot_log_to_keep: ENTRIES_KEPT_BEHIND_SNAPSHOT,
+            install_snapshot_timeout: 3_600_000,
+            backoff: "100ms".into(),
+            api_channel_size: Some(4096),
+            ..Config::default()
+        };
+        let (machine, log) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
+        let config = Arc::new(config.validate().map_err(stopped)?);
+        let raft = openraft::Raft::new(me.0.into(), config, Network(transport), log, machine.clone())
+            .await
+            .map_err(stopped)?;
+        if !raft.is_initialized().await.map_err(stopped)? {
+            // Every first voter proposes the same membership, which is safe.
+            raft.initialize(voters.map(|node| u64::from(node.0)).collect::<BTreeSet<_>>())
+                .await
+                .map_err(stopped)?;
+        }
+        Ok(Self { raft, machine, disk, one_incoming_snapshot: Default::default() })
+    }
+
+    pub(crate) fn leader(&self) -> Option<NodeId> {
+        let leader = self.raft.server_metrics().borrow_watched().current_leader;
+        Some(NodeId(leader?.try_into().ok()?))
+    }
+
+    /// Checkpoints the namespace when its changes take too much memory. Returns only if Raft stops.
+    pub(crate) async fn maintain(&self) -> NodeError {
+        loop {
+            tokio::time::sleep(SNAPSHOT_CHECK_PERIOD).await;
+            if let Err(fatal) = self.raft.metrics().borrow_watched().running_state.clone() {
+                return stopped(fatal);
+            }
+            let due = self.machine.read().kv.fresh_bytes() > SNAPSHOT_MEMORY_BYTES;
+            if due && let Err(fatal) = self.raft.trigger().snapshot().await {
+                return stopped(fatal);
+            }
+        }
+    }
+}

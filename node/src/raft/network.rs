@@ -1,0 +1,241 @@
+//! Raft's messages between voters, and the side that sends them.
+
+use std::sync::Arc;
+
+use casfs_codec::Message;
+use casfs_net::{NetError, Stream, Transport};
+use casfs_protocol::NodeId;
+use casfs_protocol::wire::Call;
+use futures::future::BoxFuture;
+use futures::stream::{BoxStream, StreamExt};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{
+    Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
+};
+use openraft::raft::{AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult};
+use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::{EmptyNode, RaftNetworkFactory};
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::Types;
+use super::stored::{Entry, LogId, Vote};
+use crate::NodeError;
+use crate::kv::{Image, Row};
+
+const APPENDS_IN_FLIGHT: usize = 16;
+const SNAPSHOT_CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Ask {
+    /// A stream that starts with one of these may carry more.
+    Append {
+        vote: Vote,
+        previous: Option<LogId>,
+        entries: Vec<Entry>,
+        committed: Option<LogId>,
+    },
+    Vote {
+        vote: Vote,
+        last: Option<LogId>,
+        is_pre_vote: bool,
+    },
+    /// A part of a snapshot. The last part is empty.
+    Snapshot {
+        vote: Vote,
+        rows: Vec<Row>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Tell {
+    Appended(Option<LogId>),
+    Conflict(LogId),
+    HigherVote(Vote),
+    Voted { vote: Vote, last: Option<LogId>, granted: bool },
+    Installed(Vote),
+}
+
+impl Message for Ask {}
+impl Message for Tell {}
+
+pub(super) struct Network(pub(super) Arc<dyn Transport>);
+
+pub(super) struct Peer {
+    transport: Arc<dyn Transport>,
+    node: NodeId,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Peer {
+        Peer { transport: self.0.clone(), node: NodeId(target as u16) }
+    }
+}
+
+fn unreachable<E: From<Unreachable<Types>>>(error: impl std::error::Error + 'static) -> E {
+    Unreachable::new(&error).into()
+}
+
+impl Peer {
+    async fn open(&self) -> Result<Stream, NetError> {
+        self.transport.begin(self.node, Call::Raft).await
+    }
+
+    async fn ask_for_vote(
+        &self,
+        request: VoteRequest<Types>,
+        is_pre_vote: bool,
+    ) -> Result<VoteResponse<Types>, NetError> {
+        let mut stream = self.open().await?;
+        let ask = Ask::Vote {
+            vote: Vote::of(&request.vote),
+            last: request.last_log_id.map(LogId::of),
+            is_pre_vote,
+        };
+        stream.sender.send(ask).await?;
+        let Tell::Voted { vote, last, granted } = stream.receiver.receive().await? else {
+            return Err(NetError::Unexpected);
+        };
+        Ok(VoteResponse::new(vote.theirs(), last.map(LogId::theirs), granted))
+    }
+
+    async fn send_snapshot(
+        &self,
+        vote: Vote,
+        image: Image,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let mut stream = self.open().await.map_err(unreachable::<StreamingError<_>>)?;
+        let mut from = Some(Vec::new());
+        while let Some(key) = from {
+            let rows = chunk(&image, &key).map_err(unreachable::<StreamingError<_>>)?;
+            from = rows.last().map(|(last, _)| [&last[..], &[0]].concat());
+            stream
+                .sender
+                .send(Ask::Snapshot { vote, rows })
+                .await
+                .map_err(unreachable::<StreamingError<_>>)?;
+        }
+        match stream.receiver.receive().await {
+            Ok(Tell::Installed(vote)) => Ok(SnapshotResponse::new(vote.theirs())),
+            other => Err(unreachable(other.err().unwrap_or(NetError::Unexpected))),
+        }
+    }
+}
+
+fn chunk(image: &Image, from: &[u8]) -> Result<Vec<Row>, NodeError> {
+    let mut bytes = 0;
+    let within_budget = |row: &Result<Row, _>| {
+        let size = row.as_ref().map_or(0, |(key, value)| key.len() + value.len());
+        bytes += size;
+        bytes - size < SNAPSHOT_CHUNK_BYTES
+    };
+    image.rows(from)?.take_while(within_budget).collect()
+}
+
+impl NetStreamAppend<Types> for Peer {
+    fn stream_append<'s, S>(
+        &'s mut self,
+        mut input: S,
+        _: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: futures::Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        Box::pin(async move {
+            let Stream { mut sender, receiver } = self.open().await.map_err(unreachable::<RPCError<_>>)?;
+            // One token for each request sent, so that the other half knows whether an answer is owed.
+            let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
+            let mut sending = JoinSet::new();
+            sending.spawn(async move {
+                while let Some(request) = input.next().await {
+                    let ask = Ask::Append {
+                        vote: Vote::of(&request.vote),
+                        previous: request.prev_log_id.map(LogId::of),
+                        entries: request.entries.into_iter().map(Entry::of).collect(),
+                        committed: request.leader_commit.map(LogId::of),
+                    };
+                    let result = sender.send(ask).await;
+                    if sent.send(result.clone()).await.is_err() || result.is_err() {
+                        break;
+                    }
+                }
+            });
+            let answers = futures::stream::unfold(Some((owed, receiver, sending)), |state| async {
+                let (mut owed, mut receiver, sending) = state?;
+                let told = match owed.recv().await? {
+                    Ok(()) => receiver.receive().await,
+                    Err(error) => Err(error),
+                };
+                let answer = match told {
+                    Ok(Tell::Appended(last)) => {
+                        return Some((Ok(Ok(last.map(LogId::theirs))), Some((owed, receiver, sending))));
+                    }
+                    Ok(Tell::Conflict(id)) => Ok(Err(StreamAppendError::Conflict(id.theirs()))),
+                    Ok(Tell::HigherVote(vote)) => Ok(Err(StreamAppendError::HigherVote(vote.theirs()))),
+                    other => Err(unreachable(other.err().unwrap_or(NetError::Unexpected))),
+                };
+                Some((answer, None))
+            });
+            Ok(answers.boxed())
+        })
+    }
+}
+
+impl NetVote<Types> for Peer {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_for_vote(request, false).await.map_err(unreachable)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_for_vote(request, true).await.map_err(unreachable)
+    }
+}
+
+impl NetSnapshot<Types> for Peer {
+    type SnapshotData = Image;
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, Image>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            result = self.send_snapshot(Vote::of(&vote), snapshot.snapshot) => result,
+            closed = cancel => Err(closed.into()),
+        }
+    }
+}
+
+impl NetTransferLeader<Types> for Peer {
+    /// casfs never hands leadership over; a refusal makes Raft hold an ordinary election.
+    async fn transfer_leader(
+        &mut self,
+        _: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        Err(unreachable(NetError::Denied))
+    }
+}
+
+impl NetBackoff<Types> for Peer {
+    fn backoff(&self) -> Option<Backoff> {
+        None
+    }
+}
