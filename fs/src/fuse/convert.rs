@@ -1,0 +1,137 @@
+//! Our types as the kernel's, and back.
+
+use std::time::{Duration, SystemTime};
+
+use casfs_protocol::Inode;
+use casfs_protocol::lock::{Lock, LockKind, LockOwner};
+use casfs_protocol::namespace::{Attr, Content, Kind, Refusal, Timestamp};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+
+use crate::Error;
+
+const SECTOR_BYTES: u64 = 512;
+const DIRECTORY_BYTES: u64 = 4096;
+
+pub(super) fn errno(error: Error) -> Errno {
+    Errno::from_i32(match error {
+        Error::Refused(refusal) => match refusal {
+            Refusal::NotFound => libc::ENOENT,
+            Refusal::Exists => libc::EEXIST,
+            // The kernel then walks the path again.
+            Refusal::Gone => libc::ESTALE,
+            Refusal::NotDirectory => libc::ENOTDIR,
+            Refusal::IsDirectory => libc::EISDIR,
+            Refusal::NotEmpty => libc::ENOTEMPTY,
+            Refusal::NameTooLong => libc::ENAMETOOLONG,
+            Refusal::TooManyLinks => libc::EMLINK,
+            Refusal::FileTooLarge => libc::EFBIG,
+            Refusal::NotPermitted => libc::EPERM,
+            Refusal::Invalid => libc::EINVAL,
+            Refusal::NoXattr => libc::ENODATA,
+            Refusal::XattrTooLarge => libc::ERANGE,
+            Refusal::XattrsFull => libc::ENOSPC,
+            Refusal::Unsupported => libc::EOPNOTSUPP,
+        },
+        Error::Expelled | Error::Damaged | Error::TimedOut | Error::Closed => libc::EIO,
+        Error::Full => libc::ENOSPC,
+        Error::BadHandle => libc::EBADF,
+        Error::PastEnd => libc::ENXIO,
+        Error::Locked => libc::EAGAIN,
+        Error::TooManyLocks => libc::ENOLCK,
+        Error::Interrupted => libc::EINTR,
+    })
+}
+
+pub(super) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+/// What `mknod` asks for.
+pub(super) fn content(mode: u32, device: u32) -> Result<Content, Refusal> {
+    Ok(match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Content::EMPTY_FILE,
+        libc::S_IFIFO => Content::Fifo,
+        libc::S_IFSOCK => Content::Socket,
+        libc::S_IFCHR => Content::CharDevice { device },
+        libc::S_IFBLK => Content::BlockDevice { device },
+        _ => return Err(Refusal::Invalid),
+    })
+}
+
+pub(super) fn file_attr(inode: Inode, attr: &Attr, block_bytes: u32) -> FileAttr {
+    let (size, used_bytes, rdev) = match attr.content {
+        Content::File { size, mapped_blocks } => {
+            (size, size.min(mapped_blocks.saturating_mul(block_bytes.into())), 0)
+        }
+        Content::Directory { .. } => (DIRECTORY_BYTES, 0, 0),
+        Content::CharDevice { device } | Content::BlockDevice { device } => (0, 0, device),
+        Content::Symlink { .. } | Content::Fifo | Content::Socket => (attr.size(), 0, 0),
+    };
+    FileAttr {
+        ino: INodeNo(inode.0),
+        size,
+        blocks: used_bytes.div_ceil(SECTOR_BYTES),
+        atime: system_time(attr.atime),
+        mtime: system_time(attr.mtime),
+        ctime: system_time(attr.ctime),
+        crtime: system_time(attr.birth),
+        kind: file_type(attr.kind()),
+        perm: attr.mode,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev,
+        blksize: block_bytes,
+        flags: 0,
+    }
+}
+
+fn system_time(Timestamp { seconds, nanos }: Timestamp) -> SystemTime {
+    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+    let second = if seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
+    second.and_then(|second| second.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(epoch)
+}
+
+pub(super) fn timestamp(time: TimeOrNow, now: Timestamp) -> Timestamp {
+    let TimeOrNow::SpecificTime(time) = time else { return now };
+    let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    Timestamp {
+        seconds: nanos.div_euclid(1_000_000_000) as i64,
+        nanos: nanos.rem_euclid(1_000_000_000) as u32,
+    }
+}
+
+pub(super) fn lock(
+    owner: fuser::LockOwner,
+    first: u64,
+    last: u64,
+    kind: i32,
+    pid: u32,
+) -> Result<Lock, Refusal> {
+    let kind = match kind {
+        libc::F_RDLCK => LockKind::Read,
+        libc::F_WRLCK => LockKind::Write,
+        libc::F_UNLCK => LockKind::Unlock,
+        _ => return Err(Refusal::Invalid),
+    };
+    Ok(Lock { owner: LockOwner(owner.0), kind, first, last, pid })
+}
+
+pub(super) fn lock_type(kind: LockKind) -> i32 {
+    match kind {
+        LockKind::Read => libc::F_RDLCK,
+        LockKind::Write => libc::F_WRLCK,
+        LockKind::Unlock => libc::F_UNLCK,
+    }
+}

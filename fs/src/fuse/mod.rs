@@ -1,0 +1,102 @@
+//! Mounts a [`Volume`]. The adapter only translates: requests into calls, and results into replies.
+
+mod convert;
+mod dispatch;
+mod operations;
+mod retry;
+mod signals;
+
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use fuser::{INodeNo, MountOption, Notifier, SessionACL};
+
+use self::retry::Retries;
+use crate::{KernelCache, Volume};
+
+/// Reading this extended attribute of a mount's root gives the process id of its daemon.
+pub const PID_XATTR: &str = "system.casfs.pid";
+const MAX_THREADS: usize = 4;
+
+#[derive(Debug, Clone, Default)]
+pub struct MountOptions {
+    pub allow_other: bool,
+    pub read_only: bool,
+    pub suid: bool,
+    pub devices: bool,
+    pub no_exec: bool,
+    pub sync: bool,
+    /// Lets the kernel cache file data, which is then current only from the next open or lock.
+    pub page_cache: bool,
+    /// A call that has waited this long fails with EIO. Waits for a lock are exempt.
+    pub timeout: Option<Duration>,
+}
+
+struct Adapter {
+    volume: Volume,
+    options: MountOptions,
+    block_bytes: u32,
+    runtime: tokio::runtime::Handle,
+    notifier: OnceLock<Notifier>,
+    retries: Retries,
+}
+
+struct Filesystem(Arc<Adapter>);
+
+impl KernelCache for Notifier {
+    fn drop_attributes(&self, inode: Inode) {
+        // With a negative offset this leaves the pages alone, and so never waits for a request. It
+        // fails only where the kernel has nothing to drop.
+        let _ = self.inval_inode(INodeNo(inode.0), -1, 0);
+    }
+}
+
+/// A mounted volume whose requests are not being served yet.
+pub struct Mount(fuser::Session<Filesystem>);
+
+impl Mount {
+    /// `source` is what the mount table shows in place of a device.
+    pub async fn new(
+        volume: Volume,
+        source: String,
+        mountpoint: &Path,
+        options: MountOptions,
+    ) -> io::Result<Self> {
+        let flags = [
+            (options.read_only, MountOption::RO),
+            (options.suid, MountOption::Suid),
+            (options.devices, MountOption::Dev),
+            (options.no_exec, MountOption::NoExec),
+            (options.sync, MountOption::Sync),
+            (true, MountOption::FSName(source)),
+            (true, MountOption::Subtype("casfs".into())),
+            (true, MountOption::DefaultPermissions),
+            (true, MountOption::NoAtime),
+        ];
+        let mut config = fuser::Config::default();
+        config.mount_options = flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect();
+        config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
+        config.n_threads = Some((std::thread::available_parallelism()?.get() / 2).clamp(1, MAX_THREADS));
+        config.clone_fd = true;
+        let adapter = Arc::new(Adapter {
+            block_bytes: volume.block_bytes().await.map_err(io::Error::other)? as u32,
+            volume,
+            options,
+            runtime: tokio::runtime::Handle::current(),
+            notifier: OnceLock::new(),
+            retries: Retries::default(),
+        });
+        let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
+        adapter.notifier.get_or_init(|| session.notifier());
+        adapter.volume.attach_kernel(session.notifier());
+        Ok(Self(session))
+    }
+
+    /// Serves the kernel until the volume is unmounted. This blocks.
+    pub fn run(self) -> io::Result<()> {
+        self.0.run()
+    }
+}

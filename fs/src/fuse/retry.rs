@@ -1,0 +1,32 @@
+//! Lets the kernel's one retry of an open succeed.
+//!
+//! An `open` with `O_CREAT` can find that another mount has just created the name. It is answered
+//! ESTALE, so that the kernel walks the path again and checks permissions. The file that it met is
+//! kept for that second walk, which could otherwise lose the same race, and fail for good.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::Name;
+use parking_lot::Mutex;
+
+use crate::Found;
+
+pub(super) const KEPT_FOR: Duration = Duration::from_secs(1);
+
+/// By thread.
+#[derive(Default)]
+pub(super) struct Retries(Mutex<HashMap<(u32, Inode, Name), Found>>);
+
+impl Retries {
+    /// Returns what this replaces.
+    pub(super) fn keep(&self, thread: u32, parent: Inode, name: Name, found: Found) -> Option<Found> {
+        self.0.lock().insert((thread, parent, name), found)
+    }
+
+    pub(super) fn take(&self, thread: u32, parent: Inode, name: &Name) -> Option<Found> {
+        let mut kept = self.0.lock();
+        if kept.is_empty() { None } else { kept.remove(&(thread, parent, name.clone())) }
+    }
+}

@@ -1,0 +1,345 @@
+//! A file's blocks under a lease: the cache of clean ones, loading, settling, and making them dirty.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use casfs_net::Task;
+use casfs_protocol::lease::Hold;
+use casfs_protocol::namespace::{Kind, Refusal};
+use casfs_protocol::register::{Outcome, Span, Tag};
+use casfs_protocol::{BlockId, Inode, ObjectId};
+use quick_cache::unsync::{Cache, DefaultLifecycle};
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, watch};
+
+use super::cache::Tenure;
+use super::dirty::Dirty;
+use super::{Seq, Session, Stop, Ticket, Txn};
+use crate::Error;
+
+const MAX_TAGS: usize = 400_000;
+/// The rest of the cache is for blocks used once so far, which includes all that is read ahead.
+const SHARE_FOR_REUSED_BLOCKS: f64 = 0.6;
+const ENTRY_BYTES: u64 = 128;
+
+type Key = (Tenure, BlockId);
+
+#[derive(Clone)]
+struct ByLength;
+
+impl Weighter<Key, Bytes> for ByLength {
+    fn weight(&self, _: &Key, value: &Bytes) -> u64 {
+        ENTRY_BYTES + value.len() as u64
+    }
+}
+
+pub(super) struct CleanBlocks {
+    values: Cache<Key, Bytes, ByLength>,
+    /// The tags of settled blocks.
+    tags: Cache<Key, Tag>,
+    /// Blocks that are being read ahead. The sender is dropped when that is over.
+    coming: HashMap<Key, watch::Receiver<()>>,
+}
+
+impl CleanBlocks {
+    pub(super) fn new(capacity_bytes: u64, block_bytes: u64) -> Self {
+        let options = OptionsBuilder::new()
+            .weight_capacity(capacity_bytes)
+            .estimated_items_capacity((capacity_bytes / block_bytes) as usize)
+            .hot_allocation(SHARE_FOR_REUSED_BLOCKS)
+            .build()
+            .expect("both required options are set");
+        let values = Cache::with_options(
+            options,
+            ByLength,
+            DefaultHashBuilder::default(),
+            DefaultLifecycle::default(),
+        );
+        Self { values, tags: Cache::new(MAX_TAGS), coming: HashMap::new() }
+    }
+
+    pub(super) fn insert(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
+        self.tags.insert(key, tag);
+        if let Some(value) = value {
+            self.values.insert(key, value);
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Intent {
+    Read,
+    Write,
+}
+
+enum Guard {
+    Read { _held: OwnedRwLockReadGuard<()> },
+    Write { _held: OwnedRwLockWriteGuard<()> },
+}
+
+/// The right to read or write one file's blocks. While it lasts, nobody else changes the file's data.
+pub(crate) struct Access {
+    pub(crate) inode: Inode,
+    tenure: Tenure,
+    guard: Guard,
+    pub(crate) ticket: Ticket,
+}
+
+/// A block's bytes from `offset` on. What lies beyond them is zeros, as far as they were asked for.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Piece {
+    pub(crate) offset: u32,
+    pub(crate) data: Bytes,
+}
+
+pub(crate) enum LoadError {
+    Failed(Error),
+    /// A write was left half-done. Loading the block with the intent to write settles it.
+    Unsettled,
+}
+
+impl From<Error> for LoadError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Session {
+    pub(crate) async fn access(self: &Arc<Self>, inode: Inode, intent: Intent) -> Result<Access, Error> {
+        let hold = if intent == Intent::Write { Hold::Exclusive } else { Hold::Shared };
+        let leased = self.with(None, |txn| {
+            let cached = txn.cached(inode, hold)?;
+            let (tenure, io) = (cached.tenure, cached.file.io.clone());
+            match cached.attr.kind() {
+                Kind::File => txn.extent_map(inode)?,
+                Kind::Directory => Err(Refusal::IsDirectory)?,
+                _ => Err(Refusal::Invalid)?,
+            };
+            Ok((tenure, io, Ticket::new(txn.session, txn.state, vec![inode], Vec::new())))
+        });
+        let (tenure, io, ticket) = leased.await?;
+        let guard = match intent {
+            Intent::Read => Guard::Read { _held: io.read_owned().await },
+            Intent::Write => Guard::Write { _held: io.write_owned().await },
+        };
+        Ok(Access { inode, tenure, guard, ticket })
+    }
+
+    pub(super) async fn run_tasks(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Error> {
+        let outcomes = self.ended.run_until_cancelled(self.registers.run(tasks)).await;
+        outcomes.and_then(Result::ok).ok_or_else(|| {
+            self.end();
+            Error::Expelled
+        })
+    }
+
+    /// Reads blocks that are not dirty, each whole or in the part beside it.
+    pub(crate) async fn load(
+        &self,
+        access: &Access,
+        blocks: &[(BlockId, Option<Span>)],
+    ) -> Result<Vec<Piece>, LoadError> {
+        let key = |block| (access.tenure, block);
+        loop {
+            let coming = {
+                let state = self.state.lock();
+                blocks.iter().find_map(|(block, _)| state.clean.coming.get(&key(*block)).cloned())
+            };
+            let Some(mut coming) = coming else { break };
+            let _ = coming.changed().await;
+            if self.has_ended() {
+                Err(Error::Expelled)?;
+            }
+        }
+        for (block, _) in blocks.iter().filter(|(_, part)| part.is_some()) {
+            self.probe_run(access, *block).await?;
+        }
+        let (mut pieces, mut tasks, mut asked) =
+            (vec![Piece::default(); blocks.len()], Vec::new(), Vec::new());
+        {
+            let clean = &self.state.lock().clean;
+            for (at, &(block, part)) in blocks.iter().enumerate() {
+                if let Some(value) = clean.values.peek(&key(block)) {
+                    pieces[at].data = value.clone();
+                } else {
+                    let known = clean.tags.get(&key(block)).copied();
+                    tasks.push((block, Task::Read { known, part: part.filter(|_| known.is_some()) }));
+                    asked.push(at);
+                }
+            }
+        }
+        for (at, outcome) in asked.into_iter().zip(self.run_tasks(tasks).await?) {
+            pieces[at] = self.accept(access, blocks[at].0, outcome).await?;
+        }
+        Ok(pieces)
+    }
+
+    /// Settles what a read found, if it needs that, and caches it.
+    async fn accept(&self, access: &Access, block: BlockId, outcome: Outcome) -> Result<Piece, LoadError> {
+        let (mut tag, data, offset, whole, highest) = match outcome {
+            // Data is durable before it is mapped, so a mapped block that was never written has been lost.
+            Outcome::Read { tag, data, offset, whole, highest } if tag != Tag::INITIAL => {
+                (tag, data, offset, whole, highest)
+            }
+            _ => {
+                tracing::error!(
+                    inode = access.inode.0,
+                    block = block.index,
+                    "too few intact elements of a block are left"
+                );
+                Err(Error::Damaged)?
+            }
+        };
+        if highest > tag {
+            if matches!(access.guard, Guard::Read { .. }) || !whole {
+                return Err(LoadError::Unsettled);
+            }
+            // The half-done write can never take effect once the value stands under a higher tag.
+            let rewrite = Task::Write { value: data.clone(), known: Some(highest) };
+            if let [Outcome::Written(settled)] = self.run_tasks(vec![(block, rewrite)]).await?[..] {
+                tag = settled;
+            }
+        }
+        self.state.lock().clean.insert((access.tenure, block), tag, whole.then(|| data.clone()));
+        Ok(Piece { offset, data })
+    }
+
+    /// If the tag of `block` is not known, learns those of its whole run with one query.
+    async fn probe_run(&self, access: &Access, block: BlockId) -> Result<(), Error> {
+        let blocks: Vec<_> = {
+            let state = self.state.lock();
+            let is_unknown = |block: &BlockId| {
+                !state.clean.tags.contains_key(&(access.tenure, *block))
+                    && state.dirty.value(*block).is_none()
+            };
+            let Some(cached) = state.cache.inodes.get(&access.inode).filter(|_| is_unknown(&block)) else {
+                return Ok(());
+            };
+            let run_blocks = self.registers.map().run_blocks();
+            let first = block.index / run_blocks * run_blocks;
+            let run = first..first + run_blocks;
+            cached
+                .file
+                .extents
+                .overlapping(run.clone())
+                .flat_map(|extent| extent.within(&run).blocks())
+                .filter(is_unknown)
+                .collect()
+        };
+        let outcomes = self.run_tasks(blocks.iter().map(|&block| (block, Task::Probe)).collect()).await?;
+        let mut state = self.state.lock();
+        for (block, outcome) in blocks.into_iter().zip(outcomes) {
+            if let Outcome::Probed(Some(tag)) = outcome {
+                state.clean.insert((access.tenure, block), tag, None);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Txn<'_> {
+    /// The block's value, if it is dirty or cached. `reuse` tells the cache that it is worth keeping.
+    pub(crate) fn block(&self, access: &Access, block: BlockId, reuse: bool) -> Option<&Bytes> {
+        let (values, key) = (&self.state.clean.values, (access.tenure, block));
+        self.state.dirty.value(block).or_else(|| if reuse { values.get(&key) } else { values.peek(&key) })
+    }
+
+    /// Starts to load blocks into the cache. Errors are left for the read that needs the block to meet.
+    pub(crate) fn read_ahead(&mut self, access: &Arc<Access>, mut blocks: Vec<BlockId>) {
+        let key = |block: &BlockId| (access.tenure, *block);
+        blocks.retain(|block| {
+            self.block(access, *block, false).is_none() && !self.state.clean.coming.contains_key(&key(block))
+        });
+        if blocks.is_empty() || self.state.leases.recalled.contains_key(&access.inode) {
+            return;
+        }
+        let clean = &mut self.state.clean;
+        let (done, coming) = watch::channel(());
+        clean.coming.extend(blocks.iter().map(|block| (key(block), coming.clone())));
+        let read = |block: &BlockId| {
+            (*block, Task::Read { known: clean.tags.get(&key(block)).copied(), part: None })
+        };
+        let (tasks, session, access) =
+            (blocks.iter().map(read).collect(), self.session.clone(), access.clone());
+        self.session.spawn(async move {
+            let outcomes = session.run_tasks(tasks).await.unwrap_or_default();
+            let clean = &mut session.state.lock().clean;
+            blocks.iter().for_each(|block| _ = clean.coming.remove(&(access.tenure, *block)));
+            for (block, outcome) in blocks.into_iter().zip(outcomes) {
+                if let Outcome::Read { tag, data, highest, .. } = outcome
+                    && tag == highest
+                    && tag != Tag::INITIAL
+                {
+                    clean.insert((access.tenure, block), tag, Some(data));
+                }
+            }
+            drop(done);
+        });
+    }
+
+    /// Stops the attempt until blocks of the file may be changed.
+    pub(crate) fn await_room(&mut self, inode: Inode) -> Result<(), Stop> {
+        let cut_by = self.cached(inode, Hold::Exclusive)?.file.cut_by;
+        if cut_by > self.state.journal.committed() {
+            return Err(Stop::Wait(cut_by));
+        }
+        match self.state.dirty.gate() {
+            Some(oldest) if self.state.dirty.is_full() => Err(Stop::Wait(oldest)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes `bytes` from the room that the leader last reported.
+    pub(crate) fn reserve(&mut self, bytes: u64) {
+        self.state.space.free_bytes = self.state.space.free_bytes.saturating_sub(bytes);
+    }
+
+    /// The object under which this mount fills the file's holes.
+    pub(crate) fn filler(&mut self, inode: Inode) -> Result<ObjectId, Stop> {
+        self.state.objects_created += 1;
+        let fresh = ObjectId { creator: self.session.client, counter: self.state.objects_created };
+        Ok(*self.cached(inode, Hold::Exclusive)?.file.filler.get_or_insert(fresh))
+    }
+
+    /// Change `seq` has cut into the file's last block.
+    pub(crate) fn note_cut(&mut self, inode: Inode, seq: Seq) {
+        self.state.cache.inodes.entry(inode).and_modify(|cached| cached.file.cut_by = seq);
+    }
+
+    /// Changes a block as part of change `seq`. `edit` is given its value, and says whether the new
+    /// one borrows from a larger buffer. `loaded` stands in where the cache has dropped the value.
+    pub(crate) fn change_block(
+        &mut self,
+        (access, block): (&Access, BlockId),
+        (seq, finishes): (Seq, bool),
+        loaded: Origin,
+        edit: impl FnOnce(&mut Bytes) -> bool,
+    ) {
+        let (key, state) = ((access.tenure, block), &mut *self.state);
+        let clean = || {
+            let (value, tag) = (state.clean.values.remove(&key), state.clean.tags.remove(&key));
+            match loaded {
+                Origin::Hole => (Bytes::new(), Some(Tag::INITIAL)),
+                Origin::Mapped(loaded) => {
+                    (value.map(|(_, value)| value).or(loaded).unwrap_or_default(), tag.map(|(_, tag)| tag))
+                }
+            }
+        };
+        state
+            .dirty
+            .change(key, seq, finishes, clean, |dirty: &mut Dirty| dirty.borrowed = edit(&mut dirty.value));
+    }
+
+    /// To be called once all blocks of a change are dirty.
+    pub(crate) fn finish_blocks(&mut self) {
+        self.session.note_change(self.state);
+    }
+}
+
+/// What a block was before a change.
+pub(crate) enum Origin {
+    Hole,
+    /// With its value, if that was loaded.
+    Mapped(Option<Bytes>),
+}

@@ -1,0 +1,81 @@
+//! The changes that this mount has made and the cluster has not yet committed, in order.
+
+use std::collections::VecDeque;
+
+use casfs_protocol::namespace::Change;
+use casfs_protocol::session::{Batch, BatchNumber, MAX_BATCH_BYTES};
+
+/// New changes wait while this much is queued.
+const MAX_QUEUED_BYTES: usize = 4 * MAX_BATCH_BYTES;
+
+/// Numbers a session's changes, from 1.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Seq(u64);
+
+#[derive(Default)]
+pub(super) struct Journal {
+    queued: VecDeque<(Seq, Change)>,
+    queued_bytes: usize,
+    /// With the last change that it holds.
+    in_flight: Option<(Batch, Seq)>,
+    last_batch: BatchNumber,
+    last: Seq,
+    committed: Seq,
+}
+
+impl Journal {
+    pub(super) fn last(&self) -> Seq {
+        self.last
+    }
+
+    pub(super) fn committed(&self) -> Seq {
+        self.committed
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.queued_bytes >= MAX_QUEUED_BYTES
+    }
+
+    pub(super) fn has_full_batch(&self) -> bool {
+        self.queued_bytes >= MAX_BATCH_BYTES
+    }
+
+    pub(super) fn push(&mut self, change: Change) -> Seq {
+        self.last.0 += 1;
+        self.queued_bytes += change.weight_bytes();
+        self.queued.push_back((self.last, change));
+        self.last
+    }
+
+    pub(super) fn in_flight(&self) -> Option<&Batch> {
+        self.in_flight.as_ref().map(|(batch, _)| batch)
+    }
+
+    /// Forms the next batch, unless one is in flight. `gate` is the first change whose data is not yet durable.
+    pub(super) fn next_batch(&mut self, gate: Option<Seq>) -> Option<&Batch> {
+        if self.in_flight.is_some() {
+            return None;
+        }
+        let (mut changes, mut last, mut bytes) = (Vec::<Change>::new(), None, 0);
+        while bytes < MAX_BATCH_BYTES
+            && let Some((seq, change)) =
+                self.queued.pop_front_if(|(seq, _)| gate.is_none_or(|gate| *seq < gate))
+        {
+            bytes += change.weight_bytes();
+            last = Some(seq);
+            if !changes.last_mut().is_some_and(|previous| previous.absorb(&change)) {
+                changes.push(change);
+            }
+        }
+        self.in_flight = Some((Batch { number: self.last_batch.next(), changes }, last?));
+        self.last_batch = self.last_batch.next();
+        self.queued_bytes -= bytes;
+        self.in_flight()
+    }
+
+    pub(super) fn on_committed(&mut self, number: BatchNumber) {
+        if let Some((_, last)) = self.in_flight.take_if(|(batch, _)| batch.number == number) {
+            self.committed = last;
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! One registration with the cluster, and all that depends on it: leases, caches, unsent changes and
+//! locks. When the mount is expelled, the whole session is dropped and another takes its place.
+//!
+//! All of it is under one lock, which is never held across a wait. An operation takes effect in a
+//! single step under that lock, so it can be cancelled at any of its waits.
+
+mod blocks;
+mod cache;
+mod directory;
+mod dirty;
+mod journal;
+mod leases;
+mod link;
+mod locks;
+mod txn;
+mod write_behind;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock};
+
+use casfs_net::{Clock, Registers, Transport};
+use casfs_protocol::session::{Space, ToLeader};
+use casfs_protocol::{ClientId, Moment, RequestId};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+use tokio_util::sync::CancellationToken;
+
+use self::blocks::CleanBlocks;
+pub(crate) use self::blocks::{Access, Intent, LoadError, Origin, Piece};
+use self::cache::Cache;
+use self::dirty::DirtyBlocks;
+use self::journal::Journal;
+pub(crate) use self::journal::Seq;
+use self::leases::Leases;
+pub(crate) use self::leases::Ticket;
+pub(crate) use self::link::{keep_registered, survey};
+use self::locks::Locks;
+pub(crate) use self::txn::{Stop, Txn};
+use crate::uses::Uses;
+use crate::{Error, KernelCache, VolumeOptions};
+
+/// What all sessions of one mount share.
+pub(crate) struct Host {
+    pub(crate) transport: Arc<dyn Transport>,
+    pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) options: VolumeOptions,
+    /// Locked after a session's state, never before.
+    pub(crate) uses: Mutex<Uses>,
+    pub(crate) kernel: OnceLock<Box<dyn KernelCache>>,
+}
+
+pub(crate) struct Session {
+    pub(crate) host: Arc<Host>,
+    client: ClientId,
+    pub(crate) block_bytes: u64,
+    registers: Registers,
+    state: Mutex<State>,
+    /// Told of renewals, commits, finished writes and the end.
+    changed: Notify,
+    /// Wakes the write-behind timer.
+    has_work: Notify,
+    ended: CancellationToken,
+}
+
+struct State {
+    valid_until: Moment,
+    space: Space,
+    line: Line,
+    /// No operation starts any more; and then, all is synced and the leader is being told.
+    closing: bool,
+    leaving: bool,
+    cache: Cache,
+    leases: Leases,
+    journal: Journal,
+    dirty: DirtyBlocks,
+    clean: CleanBlocks,
+    locks: Locks,
+    /// The last change that somebody waits for.
+    urged: Seq,
+    /// Rises with each write, commit and operation that a recall may be waiting for.
+    progress: u64,
+    cache_was_used: bool,
+    inodes_created: u64,
+    objects_created: u64,
+}
+
+/// The way to the leader, while there is one.
+#[derive(Default)]
+struct Line {
+    outbox: Option<mpsc::Sender<ToLeader>>,
+    last_request: RequestId,
+}
+
+impl Line {
+    /// Nothing is lost by a message that cannot go: the next stream starts from the state, not from
+    /// what was said. An outbox that overflows ends its stream.
+    fn send(&mut self, message: ToLeader) {
+        self.outbox.take_if(|outbox| outbox.try_send(message).is_err());
+    }
+
+    fn new_request(&mut self) -> RequestId {
+        self.last_request = self.last_request.next();
+        self.last_request
+    }
+}
+
+impl Session {
+    fn start(host: Arc<Host>, client: ClientId, registers: Registers) -> Arc<Self> {
+        let block_bytes = registers.map().layout.block_bytes();
+        let state = State {
+            valid_until: Moment::default(),
+            space: Space::default(),
+            line: Line::default(),
+            closing: false,
+            leaving: false,
+            cache: Cache::default(),
+            leases: Leases::default(),
+            journal: Journal::default(),
+            dirty: DirtyBlocks::default(),
+            clean: CleanBlocks::new(host.options.cache_bytes, block_bytes),
+            locks: Locks::default(),
+            urged: Seq::default(),
+            progress: 0,
+            cache_was_used: false,
+            inodes_created: 0,
+            objects_created: 0,
+        };
+        let (changed, has_work, ended) = Default::default();
+        let session = Arc::new(Self {
+            host,
+            client,
+            block_bytes,
+            registers,
+            state: Mutex::new(state),
+            changed,
+            has_work,
+            ended,
+        });
+        session.spawn(session.clone().write_behind_timer());
+        session
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ended.is_cancelled()
+    }
+
+    /// Runs background work for as long as the session lasts.
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.ended.clone().run_until_cancelled_owned(work));
+    }
+
+    /// Waits until `ready` gives something.
+    async fn until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> Result<T, Error> {
+        loop {
+            let changed = self.changed.notified();
+            {
+                let mut state = self.state.lock();
+                if self.has_ended() {
+                    return Err(Error::Expelled);
+                }
+                if let Some(value) = ready(&mut state) {
+                    return Ok(value);
+                }
+            }
+            changed.await;
+        }
+    }
+
+    /// Finishes the writes, and has the leader forget this client.
+    pub(crate) async fn leave(self: &Arc<Self>) -> Result<(), Error> {
+        self.state.lock().closing = true;
+        self.sync_all().await?;
+        self.registers.drain().await;
+        {
+            let mut state = self.state.lock();
+            state.leaving = true;
+            state.line.send(ToLeader::Goodbye);
+        }
+        // Everything is safe by now. If the leader does not hear this, the leases merely run out.
+        let _ = tokio::time::timeout(link::SILENCE, self.ended.cancelled()).await;
+        Ok(())
+    }
+
+    /// Gives up all that the session holds, and records what is lost with it.
+    pub(crate) fn end(&self) {
+        let mut state = self.state.lock();
+        if self.has_ended() {
+            return;
+        }
+        let changed: BTreeSet<_> = state.cache.changed_after(state.journal.committed()).collect();
+        if !state.leaving {
+            tracing::warn!(inodes_with_lost_changes = changed.len(), "this mount's session has ended");
+        }
+        let mut uses = self.host.uses.lock();
+        uses.lose(&changed, &state.locks.locked_inodes());
+        if let Some(kernel) = self.host.kernel.get().filter(|_| !state.leaving) {
+            uses.known().for_each(|inode| kernel.drop_attributes(inode));
+        }
+        drop(uses);
+        self.ended.cancel();
+        // Dropping the requests wakes those who wait for them.
+        (state.line, state.leases, state.locks) = Default::default();
+        self.changed.notify_waiters();
+    }
+}

@@ -1,0 +1,246 @@
+//! How an operation reads and changes the cache.
+//!
+//! It is written as if everything were cached. Each access notes the lease that it needs; the first
+//! that finds something missing stops the attempt, all that was noted is requested at once, and the
+//! operation runs again from the top. So it must change nothing before its last access.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::lease::{Hold, Wants};
+use casfs_protocol::namespace::{
+    self, Attr, Change, Cookie, Edit, Entry, Extent, ExtentMap, Kind, Name, Op, Refusal, Timestamp, View,
+};
+use casfs_protocol::session::{NAME_LINGER, Space};
+use casfs_protocol::{Inode, Moment};
+
+use super::cache::Cached;
+use super::{Seq, Session, State, Ticket};
+use crate::Error;
+
+/// How long the kernel may keep attributes. They are also dropped when the lease goes back.
+const ATTR_TTL: Duration = Duration::from_secs(1);
+/// How long the kernel may keep the name of a directory. The rest of [`NAME_LINGER`] allows for the
+/// time until the kernel starts to count.
+const NAME_TTL: Duration = Duration::from_millis(100);
+
+/// Why an attempt stopped.
+pub(crate) enum Stop {
+    Failed(Error),
+    /// Something has to be requested.
+    Missing,
+    /// Unsent changes have to commit first.
+    Wait(Seq),
+}
+
+impl<E: Into<Error>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+pub(crate) struct Txn<'a> {
+    pub(crate) session: &'a Arc<Session>,
+    pub(super) state: &'a mut State,
+    pub(crate) now: Moment,
+    tickets: [Option<&'a Ticket>; 2],
+    wants: Wants,
+}
+
+impl Session {
+    /// Runs `attempt` until it has all that it needs. `held` is a ticket that the caller has already.
+    pub(crate) async fn with<T>(
+        self: &Arc<Self>,
+        held: Option<&Ticket>,
+        mut attempt: impl FnMut(&mut Txn) -> Result<T, Stop>,
+    ) -> Result<T, Error> {
+        let mut ticket = None;
+        loop {
+            let attempted = self.until(|state| {
+                if state.closing {
+                    return Some(Ok(Err(Error::Closed)));
+                }
+                let now = self.host.clock.now();
+                if now >= state.valid_until {
+                    return None;
+                }
+                state.cache_was_used = true;
+                let mut txn = Txn {
+                    session: self,
+                    state,
+                    now,
+                    tickets: [held, ticket.as_ref()],
+                    wants: Wants::default(),
+                };
+                match attempt(&mut txn) {
+                    Ok(value) => Some(Ok(Ok(value))),
+                    Err(Stop::Failed(error)) => Some(Ok(Err(error))),
+                    Err(Stop::Missing) => Some(Err(txn.wants)),
+                    Err(Stop::Wait(seq)) => {
+                        self.urge(state, seq);
+                        None
+                    }
+                }
+            });
+            match attempted.await? {
+                Ok(result) => return result,
+                Err(wants) => {
+                    // Nobody waits for one lease while keeping another. A further page of extents never waits.
+                    let _kept = ticket.take().filter(|_| wants.extents.is_some() && wants.inodes.len() == 1);
+                    ticket = Some(self.acquire(wants).await?);
+                }
+            }
+        }
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn cached(&mut self, inode: Inode, hold: Hold) -> Result<&mut Cached, Stop> {
+        let wanted = self.wants.inodes.entry(inode).or_default();
+        *wanted = hold.max(*wanted);
+        let tickets = || self.tickets.iter().flatten();
+        let recalled = self.state.leases.recalled.get(&inode).is_some_and(|&limit| limit < hold);
+        match self.state.cache.inodes.get_mut(&inode) {
+            Some(cached)
+                if cached.hold >= hold
+                    && (!recalled || tickets().any(|ticket| ticket.inodes.contains(&inode))) =>
+            {
+                cached.last_used = self.now;
+                Ok(cached)
+            }
+            None if tickets().any(|ticket| ticket.gone.contains(&inode)) => Err(Refusal::Gone.into()),
+            _ => Err(Stop::Missing),
+        }
+    }
+
+    pub(crate) fn peek(&mut self, inode: Inode, hold: Hold) -> Result<&Attr, Stop> {
+        Ok(&self.cached(inode, hold)?.attr)
+    }
+
+    /// The whole extent map.
+    pub(crate) fn extent_map(&mut self, inode: Inode) -> Result<&ExtentMap, Stop> {
+        let known_to = self.cached(inode, Hold::Shared)?.file.known_to;
+        if known_to != u64::MAX {
+            self.wants.extents = Some((inode, known_to));
+            return Err(Stop::Missing);
+        }
+        Ok(&self.cached(inode, Hold::Shared)?.file.extents)
+    }
+
+    /// Up to `most` entries from `from` on; none only at the end.
+    pub(crate) fn page(&mut self, dir: Inode, from: Cookie, most: usize) -> Result<Vec<(Name, Entry)>, Stop> {
+        self.wants.listing = Some((dir, from));
+        self.directory(dir)?.directory.page(from, most).map_err(|missing| {
+            self.wants.listing = Some((dir, missing));
+            Stop::Missing
+        })
+    }
+
+    fn directory(&mut self, dir: Inode) -> Result<&mut Cached, Stop> {
+        let cached = self.cached(dir, Hold::Shared)?;
+        if cached.attr.kind() == Kind::Directory { Ok(cached) } else { Err(Refusal::NotDirectory.into()) }
+    }
+
+    /// How long the kernel may keep the attributes of an inode that this attempt has read.
+    pub(crate) fn attr_ttl(&self, inode: Inode) -> Duration {
+        if self.state.leases.recalled.contains_key(&inode) {
+            Duration::ZERO
+        } else {
+            ATTR_TTL.min(self.state.valid_until.since(self.now))
+        }
+    }
+
+    /// The same for its name. Whoever moves or removes it next will wait that out.
+    pub(crate) fn lend_name(&mut self, inode: Inode) -> Duration {
+        let ttl = NAME_TTL.min(self.attr_ttl(inode));
+        match self.state.cache.inodes.get_mut(&inode) {
+            Some(cached) if cached.attr.kind() == Kind::Directory && !ttl.is_zero() => {
+                cached.name_lingers_here = self.now + NAME_LINGER;
+                ttl
+            }
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// How much longer other mounts' kernels may use the name that `dir` has now.
+    pub(crate) fn name_lingers(&mut self, dir: Inode, name: &Name) -> Result<Duration, Stop> {
+        let Some(entry) =
+            self.entry(dir, name, Hold::Exclusive)?.filter(|entry| entry.kind == Kind::Directory)
+        else {
+            return Ok(Duration::ZERO);
+        };
+        let now = self.now;
+        Ok(self.cached(entry.inode, Hold::Exclusive)?.name_lingers_elsewhere.since(now))
+    }
+
+    /// The last change of this mount that `inode` needs in order to be durable.
+    pub(crate) fn last_change(&mut self, inode: Inode) -> Result<Seq, Stop> {
+        Ok(self.cached(inode, Hold::Shared)?.last_changed)
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        self.state.space
+    }
+
+    pub(crate) fn wall(&self) -> Timestamp {
+        self.session.host.clock.wall()
+    }
+
+    /// The number that the next new inode gets.
+    pub(crate) fn next_inode(&self) -> Result<Inode, Error> {
+        Inode::in_range_of(self.session.client, self.state.inodes_created).ok_or(Error::Full)
+    }
+
+    /// Makes a change: it takes effect here at once, and joins the journal.
+    pub(crate) fn commit(&mut self, now: Timestamp, op: Op) -> Result<Seq, Stop> {
+        let change = Change { now, op };
+        let edits = namespace::plan(self, &change)?;
+        let state = &mut *self.state;
+        if state.journal.is_full() {
+            return Err(Stop::Wait(state.journal.last()));
+        }
+        state.inodes_created += u64::from(matches!(change.op, Op::Create { .. }));
+        let seq = state.journal.push(change);
+        for inode in self.wants.inodes.keys() {
+            state.cache.inodes.entry(*inode).and_modify(|cached| cached.needed_by = seq);
+        }
+        for edit in edits {
+            if let Edit::PutInode(inode, Attr { links: 0, .. }) = edit {
+                state.leases.unlinked.insert(inode);
+            }
+            state.cache.apply(edit, seq, self.now);
+        }
+        self.session.has_work.notify_one();
+        Ok(seq)
+    }
+
+    /// The attributes of an inode that this attempt has just changed.
+    pub(crate) fn changed(&self, inode: Inode) -> Result<Attr, Error> {
+        Ok(self.state.cache.inodes.get(&inode).ok_or(Refusal::Gone)?.attr.clone())
+    }
+}
+
+impl View for Txn<'_> {
+    type Error = Stop;
+
+    fn block_bytes(&self) -> u64 {
+        self.session.block_bytes
+    }
+
+    fn attr(&mut self, inode: Inode, hold: Hold) -> Result<Attr, Stop> {
+        self.peek(inode, hold).cloned()
+    }
+
+    fn entry(&mut self, dir: Inode, name: &Name, child: Hold) -> Result<Option<Entry>, Stop> {
+        let wanted = (dir, name.clone(), child);
+        if !self.wants.names.contains(&wanted) {
+            self.wants.names.push(wanted);
+        }
+        self.directory(dir)?.directory.get(name).ok_or(Stop::Missing)
+    }
+
+    fn extents(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
+        Ok(self.extent_map(inode)?.overlapping(blocks).collect())
+    }
+}

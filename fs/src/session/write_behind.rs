@@ -1,0 +1,128 @@
+//! Moves dirty blocks to the nodes, and the journal to the leader: at once for whoever waits, and
+//! otherwise on a short timer, which lets small changes share their messages and fsyncs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use casfs_net::Task;
+use casfs_protocol::register::{Outcome, Tag};
+use casfs_protocol::session::{BatchNumber, ToLeader};
+use casfs_protocol::{BlockId, Inode};
+
+use super::dirty::Due;
+use super::{Seq, Session, State};
+use crate::Error;
+
+const TICK: Duration = Duration::from_millis(10);
+/// Blocks are written in groups of about this size, each at its own pace.
+const GROUP_BYTES: usize = 2 << 20;
+
+impl Session {
+    /// Waits until change `seq`, with its data and all before it, has committed.
+    pub(crate) async fn sync(self: &Arc<Self>, seq: Seq) -> Result<(), Error> {
+        let mut urged = false;
+        self.until(|state| {
+            if !std::mem::replace(&mut urged, true) {
+                self.urge(state, seq);
+            }
+            (state.journal.committed() >= seq).then_some(())
+        })
+        .await
+    }
+
+    pub(crate) async fn sync_all(self: &Arc<Self>) -> Result<(), Error> {
+        let last = self.state.lock().journal.last();
+        self.sync(last).await
+    }
+
+    /// The last change to a file, if that has not committed, with the file's size.
+    pub(crate) fn unsynced(&self, inode: Inode) -> Option<(Seq, u64)> {
+        let state = self.state.lock();
+        let cached = state.cache.inodes.get(&inode)?;
+        (cached.last_changed > state.journal.committed()).then(|| (cached.last_changed, cached.attr.size()))
+    }
+
+    /// Somebody waits for change `seq`.
+    pub(super) fn urge(self: &Arc<Self>, state: &mut State, seq: Seq) {
+        if seq > state.urged {
+            state.urged = seq;
+            self.pump(state, Due::Urged);
+        }
+    }
+
+    /// To be called after a change has been made.
+    pub(super) fn note_change(self: &Arc<Self>, state: &mut State) {
+        if state.dirty.finished_bytes >= GROUP_BYTES {
+            self.pump(state, Due::Finished);
+        }
+        self.has_work.notify_one();
+    }
+
+    pub(super) fn pump(self: &Arc<Self>, state: &mut State, due: Due) {
+        // A mount whose leases have run out may have been expelled, and starts nothing.
+        if self.host.clock.now() >= state.valid_until {
+            return;
+        }
+        let (mut group, mut bytes) = (Vec::new(), 0);
+        let mut writes = state.dirty.take(state.urged, due).into_iter().peekable();
+        while let Some(write) = writes.next() {
+            bytes += write.1.len();
+            group.push(write);
+            if bytes >= GROUP_BYTES || writes.peek().is_none() {
+                self.spawn(self.clone().write_blocks(std::mem::take(&mut group)));
+                bytes = 0;
+            }
+        }
+        if (due == Due::Tick || state.urged > state.journal.committed() || state.journal.has_full_batch())
+            && let Some(batch) = state.journal.next_batch(state.dirty.gate())
+        {
+            state.line.send(ToLeader::Commit(batch.clone()));
+        }
+    }
+
+    async fn write_blocks(self: Arc<Self>, writes: Vec<(BlockId, Bytes, Option<Tag>)>) {
+        let blocks: Vec<_> = writes.iter().map(|(block, ..)| *block).collect();
+        let tasks =
+            writes.into_iter().map(|(block, value, known)| (block, Task::Write { value, known })).collect();
+        let Ok(outcomes) = self.run_tasks(tasks).await else { return };
+        let mut state = self.state.lock();
+        for (block, outcome) in blocks.into_iter().zip(outcomes) {
+            if let Outcome::Written(tag) = outcome
+                && let Some(written) = state.dirty.on_written(block, tag)
+            {
+                state.clean.insert(
+                    (written.tenure, block),
+                    tag,
+                    (!written.borrowed).then_some(written.value),
+                );
+            }
+        }
+        self.made_progress(&mut state);
+    }
+
+    pub(super) fn on_committed(self: &Arc<Self>, state: &mut State, number: BatchNumber) {
+        state.journal.on_committed(number);
+        self.answer_recalls(state);
+        self.made_progress(state);
+    }
+
+    fn made_progress(self: &Arc<Self>, state: &mut State) {
+        state.progress += 1;
+        self.pump(state, Due::Urged);
+        self.changed.notify_waiters();
+    }
+
+    pub(super) async fn write_behind_timer(self: Arc<Self>) {
+        loop {
+            self.has_work.notified().await;
+            let mut has_work = true;
+            while has_work {
+                tokio::time::sleep(TICK).await;
+                let mut state = self.state.lock();
+                self.pump(&mut state, Due::Tick);
+                has_work = state.journal.committed() < state.journal.last();
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Who on this machine is using which inode. Unlike leases and caches, this outlasts an expulsion.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use casfs_protocol::lock::LockOwner;
+use casfs_protocol::namespace::{Cookie, Kind};
+use casfs_protocol::{Inode, Moment};
+
+use crate::Error;
+use crate::volume::ReadAhead;
+
+/// A file stays pinned this long after a lookup, so that the open which follows still finds it.
+const LOOKUP_PIN: Duration = Duration::from_secs(3);
+const MAX_UNREPORTED: usize = 100_000;
+
+/// An open file or directory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Handle(pub u64);
+
+#[derive(Default)]
+struct Use {
+    /// Lookups that have not been forgotten.
+    references: u64,
+    handles: BTreeSet<Handle>,
+    /// Only a regular file has data worth freeing early. Other kinds stay pinned while referenced,
+    /// since they can be in use without being open: as a working directory, or as a pipe.
+    pinned_until: Option<Moment>,
+}
+
+pub(crate) struct Open {
+    pub(crate) inode: Inode,
+    pub(crate) kind: Kind,
+    /// Its unsynced data or its locks are gone.
+    broken: bool,
+    /// The owners that have taken locks through it.
+    pub(crate) lock_owners: BTreeSet<LockOwner>,
+    pub(crate) read_ahead: ReadAhead,
+    /// A listing ends where the directory ended when it began, so that it ends at all.
+    pub(crate) listing_end: Cookie,
+}
+
+#[derive(Default)]
+pub(crate) struct Uses {
+    inodes: HashMap<Inode, Use>,
+    handles: HashMap<Handle, Open>,
+    last_handle: u64,
+    /// Files that lost changes while they were not open.
+    unreported: BTreeSet<Inode>,
+    /// Whether any change was lost since a directory was last synced.
+    lost_any: bool,
+}
+
+impl Uses {
+    pub(crate) fn reference(&mut self, inode: Inode, kind: Kind, now: Moment) {
+        let used = self.inodes.entry(inode).or_default();
+        used.references += 1;
+        used.pinned_until = (kind == Kind::File).then(|| now + LOOKUP_PIN);
+    }
+
+    pub(crate) fn forget(&mut self, inode: Inode, count: u64) {
+        self.update(inode, |used| used.references = used.references.saturating_sub(count));
+    }
+
+    pub(crate) fn open(&mut self, inode: Inode, kind: Kind) -> Handle {
+        self.last_handle += 1;
+        self.inodes.entry(inode).or_default().handles.insert(Handle(self.last_handle));
+        let (lock_owners, read_ahead) = Default::default();
+        let open = Open { inode, kind, broken: false, lock_owners, read_ahead, listing_end: Cookie::END };
+        self.handles.insert(Handle(self.last_handle), open);
+        Handle(self.last_handle)
+    }
+
+    pub(crate) fn close(&mut self, handle: Handle) -> Option<Open> {
+        let open = self.handles.remove(&handle)?;
+        self.update(open.inode, |used| _ = used.handles.remove(&handle));
+        Some(open)
+    }
+
+    fn update(&mut self, inode: Inode, change: impl FnOnce(&mut Use)) {
+        if let Some(used) = self.inodes.get_mut(&inode) {
+            change(used);
+            if used.references == 0 && used.handles.is_empty() {
+                self.inodes.remove(&inode);
+            }
+        }
+    }
+
+    pub(crate) fn inode_of(&self, handle: Handle) -> Result<Inode, Error> {
+        Ok(self.handles.get(&handle).ok_or(Error::BadHandle)?.inode)
+    }
+
+    /// Fails if the handle has lost data or locks.
+    pub(crate) fn get(&mut self, handle: Handle) -> Result<&mut Open, Error> {
+        let open = self.handles.get_mut(&handle).ok_or(Error::BadHandle)?;
+        if open.broken { Err(Error::Expelled) } else { Ok(open) }
+    }
+
+    /// The inode of a handle about to be written, synced or closed. This reports an earlier loss, once.
+    pub(crate) fn for_writing(&mut self, handle: Handle) -> Result<Inode, Error> {
+        let inode = self.get(handle)?.inode;
+        if self.unreported.remove(&inode) { Err(Error::Expelled) } else { Ok(inode) }
+    }
+
+    /// The owner holds no locks on `inode` any more.
+    pub(crate) fn forget_lock_owner(&mut self, inode: Inode, owner: LockOwner) {
+        for handle in self.inodes.get(&inode).into_iter().flat_map(|used| &used.handles) {
+            self.handles.entry(*handle).and_modify(|open| _ = open.lock_owners.remove(&owner));
+        }
+    }
+
+    pub(crate) fn needs_pin(&self, inode: Inode, now: Moment) -> bool {
+        self.inodes
+            .get(&inode)
+            .is_some_and(|used| !used.handles.is_empty() || used.pinned_until.is_none_or(|until| now < until))
+    }
+
+    /// Whether the kernel may have the inode cached.
+    pub(crate) fn is_known(&self, inode: Inode) -> bool {
+        inode == Inode::ROOT || self.inodes.contains_key(&inode)
+    }
+
+    pub(crate) fn known(&self) -> impl Iterator<Item = Inode> + '_ {
+        self.inodes.keys().copied().chain([Inode::ROOT])
+    }
+
+    pub(crate) fn open_inodes(&self) -> BTreeSet<Inode> {
+        self.handles.values().map(|open| open.inode).collect()
+    }
+
+    /// Records what an expulsion has cost.
+    pub(crate) fn lose(&mut self, changed: &BTreeSet<Inode>, locked: &BTreeSet<Inode>) {
+        self.lost_any |= !changed.is_empty();
+        let open = self.open_inodes();
+        self.unreported
+            .extend(changed.difference(&open).take(MAX_UNREPORTED.saturating_sub(self.unreported.len())));
+        for open in self.handles.values_mut() {
+            let lost_data = open.kind == Kind::File && changed.contains(&open.inode);
+            open.broken |= lost_data || locked.contains(&open.inode);
+        }
+    }
+
+    /// Reports, once, that changes were lost.
+    pub(crate) fn take_loss(&mut self) -> Result<(), Error> {
+        if std::mem::take(&mut self.lost_any) { Err(Error::Expelled) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,54 @@
+//! Opening, syncing and closing.
+
+use casfs_protocol::Inode;
+use casfs_protocol::lease::Hold;
+use casfs_protocol::lock::LockOwner;
+
+use super::Volume;
+use crate::{Error, Handle};
+
+impl Volume {
+    /// Opens a file or a directory. It stays in being until [`Volume::release`], whoever removes it.
+    pub async fn open(&self, inode: Inode) -> Result<Handle, Error> {
+        self.with(|txn| {
+            let kind = txn.peek(inode, Hold::Shared)?.kind();
+            Ok(self.0.host.uses.lock().open(inode, kind))
+        })
+        .await
+    }
+
+    /// Waits until the file is durable, with what other mounts have written to it.
+    pub async fn sync(&self, handle: Handle) -> Result<(), Error> {
+        self.in_session(|session| async move {
+            let inode = self.0.host.uses.lock().for_writing(handle)?;
+            session.sync(session.with(None, |txn| txn.last_change(inode)).await?).await
+        })
+        .await
+    }
+
+    /// What each `close` does: it drops the owner's locks, and reports or waits for the file's writes.
+    pub async fn flush(&self, handle: Handle, owner: LockOwner) -> Result<(), Error> {
+        self.in_session(|session| async move {
+            let inode = self.0.host.uses.lock().inode_of(handle)?;
+            self.unlock_all(&session, inode, owner).await?;
+            self.0.host.uses.lock().for_writing(handle)?;
+            match session.unsynced(inode) {
+                Some((seq, size)) if size > session.block_bytes || self.0.host.options.durable_close => {
+                    session.sync(seq).await
+                }
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// What the last `close` does: it drops the handle, and the locks that belong to it.
+    pub async fn release(&self, handle: Handle) -> Result<(), Error> {
+        let open = self.0.host.uses.lock().close(handle).ok_or(Error::BadHandle)?;
+        for owner in open.lock_owners {
+            self.in_session(|session| async move { self.unlock_all(&session, open.inode, owner).await })
+                .await?;
+        }
+        Ok(())
+    }
+}

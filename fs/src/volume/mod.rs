@@ -1,0 +1,151 @@
+//! The filesystem, callable without a kernel. Permissions are the caller's business.
+//!
+//! Every call may wait, for a lease or for a quorum, and may be cancelled by dropping it.
+
+mod attrs;
+mod files;
+mod locks;
+mod names;
+mod read;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_net::{Clock, Transport};
+use casfs_protocol::Inode;
+use casfs_protocol::register::Shortcuts;
+use casfs_protocol::session::Space;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+pub use self::names::{DirEntry, Found};
+pub(crate) use self::read::ReadAhead;
+pub use self::read::Seek;
+pub use self::write::{Allocation, WriteAt};
+use crate::session::{self, Host, Session, Stop, Txn};
+use crate::{ConnectError, Error};
+
+#[derive(Debug, Clone, Copy)]
+pub struct VolumeOptions {
+    /// For file data.
+    pub cache_bytes: u64,
+    /// For inodes, names and extents.
+    pub inode_cache_bytes: usize,
+    /// Whether closing any file waits for its changes. Closing one larger than a block always does.
+    pub durable_close: bool,
+    pub shortcuts: Shortcuts,
+    /// How long [`Volume::connect`] waits for the cluster to have a leader.
+    pub connect_patience: Duration,
+}
+
+impl Default for VolumeOptions {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 128 << 20,
+            inode_cache_bytes: 128 << 20,
+            durable_close: false,
+            shortcuts: Shortcuts::ALL,
+            connect_patience: Duration::from_secs(15),
+        }
+    }
+}
+
+/// A cache above the volume, which has to follow its leases.
+pub trait KernelCache: Send + Sync + 'static {
+    /// Must not wait for any request: it is called with the volume locked.
+    fn drop_attributes(&self, inode: Inode);
+}
+
+struct Shared {
+    host: Arc<Host>,
+    current: watch::Receiver<Option<Arc<Session>>>,
+    link: JoinHandle<()>,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.link.abort();
+        self.current.borrow().iter().for_each(|session| session.end());
+    }
+}
+
+/// Clones share one registration. Dropping the last without [`Volume::shut_down`] is like a crash.
+#[derive(Clone)]
+pub struct Volume(Arc<Shared>);
+
+impl Volume {
+    pub async fn connect(
+        transport: Arc<dyn Transport>,
+        clock: Arc<dyn Clock>,
+        options: VolumeOptions,
+    ) -> Result<Self, ConnectError> {
+        session::survey(&transport, options.connect_patience).await?;
+        let host = Arc::new(Host {
+            transport,
+            clock,
+            options,
+            uses: Default::default(),
+            kernel: Default::default(),
+        });
+        let (announce, current) = watch::channel(None);
+        let link = tokio::spawn(session::keep_registered(host.clone(), announce));
+        Ok(Self(Arc::new(Shared { host, current, link })))
+    }
+
+    /// Only the first call counts.
+    pub fn attach_kernel(&self, kernel: impl KernelCache) {
+        self.0.host.kernel.get_or_init(|| Box::new(kernel));
+    }
+
+    /// Waits until all changes are durable, and leaves the cluster. Fails if any were lost.
+    pub async fn shut_down(&self) -> Result<(), Error> {
+        let left = self.session().await?.leave().await;
+        self.0.link.abort();
+        self.0.host.uses.lock().take_loss().and(left)
+    }
+
+    /// Waits until all that this mount has done is durable. Fails, once, if any of it was lost.
+    pub async fn sync_all(&self) -> Result<(), Error> {
+        let synced = self.session().await?.sync_all().await;
+        self.0.host.uses.lock().take_loss().and(synced)
+    }
+
+    pub async fn space(&self) -> Result<Space, Error> {
+        self.with(|txn| Ok(txn.space())).await
+    }
+
+    pub async fn block_bytes(&self) -> Result<u64, Error> {
+        Ok(self.session().await?.block_bytes)
+    }
+
+    async fn session(&self) -> Result<Arc<Session>, Error> {
+        let mut current = self.0.current.clone();
+        let live =
+            current.wait_for(|session| session.as_ref().is_some_and(|session| !session.has_ended())).await;
+        live.ok().and_then(|session| session.clone()).ok_or(Error::Closed)
+    }
+
+    /// Runs `work` again in the next session if its own ends under it. Whatever it had done by then
+    /// has been lost, and has broken the handles that it was done through.
+    async fn in_session<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        work: impl Fn(Arc<Session>) -> F,
+    ) -> Result<T, Error> {
+        loop {
+            let session = self.session().await?;
+            match work(session.clone()).await {
+                Err(Error::Expelled) if session.has_ended() => {}
+                result => return result,
+            }
+        }
+    }
+
+    async fn with<T>(&self, attempt: impl Fn(&mut Txn) -> Result<T, Stop>) -> Result<T, Error> {
+        self.in_session(|session| {
+            let attempt = &attempt;
+            async move { session.with(None, attempt).await }
+        })
+        .await
+    }
+}

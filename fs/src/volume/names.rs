@@ -1,0 +1,148 @@
+//! Looking up, listing, creating, removing and renaming.
+
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::lease::Hold;
+use casfs_protocol::namespace::{Attr, Content, Cookie, Kind, Name, NewInode, Op, Refusal, RenameMode, View};
+
+use super::Volume;
+use crate::session::{Stop, Txn};
+use crate::{Error, Handle};
+
+/// An inode reached by name. It counts as one reference, until [`Volume::forget`].
+#[derive(Debug, Clone)]
+pub struct Found {
+    pub inode: Inode,
+    pub attr: Attr,
+    /// How long the name may be used without asking again.
+    pub name_ttl: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct DirEntry {
+    pub name: Vec<u8>,
+    pub inode: Inode,
+    pub kind: Kind,
+    /// Where the listing goes on after this entry.
+    pub next: Cookie,
+}
+
+fn found(txn: &mut Txn, inode: Inode, attr: Attr) -> Found {
+    txn.session.host.uses.lock().reference(inode, attr.kind(), txn.now);
+    Found { inode, attr, name_ttl: txn.lend_name(inode) }
+}
+
+fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> Result<Found, Stop> {
+    let inode = txn.next_inode()?;
+    txn.commit(txn.wall(), Op::Create { parent, name: name.cloned(), inode, new: new.clone() })?;
+    Ok(found(txn, inode, txn.changed(inode)?))
+}
+
+/// Other mounts' kernels must have dropped a directory's old name before its move or removal returns.
+async fn outwait(linger: Duration) {
+    if !linger.is_zero() {
+        tokio::time::sleep(linger).await;
+    }
+}
+
+impl Volume {
+    pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
+        self.with(|txn| {
+            let inode = txn.entry(parent, name, Hold::Shared)?.ok_or(Refusal::NotFound)?.inode;
+            let attr = txn.attr(inode, Hold::Shared)?;
+            Ok(found(txn, inode, attr))
+        })
+        .await
+    }
+
+    pub fn forget(&self, inode: Inode, references: u64) {
+        self.0.host.uses.lock().forget(inode, references);
+    }
+
+    /// Creates an inode of any kind.
+    pub async fn create(&self, parent: Inode, name: &Name, new: NewInode) -> Result<Found, Error> {
+        self.with(|txn| create(txn, parent, Some(name), &new)).await
+    }
+
+    /// Creates a file and opens it. Without a name, it lasts only while it is open, unless it is linked.
+    pub async fn create_open(
+        &self,
+        parent: Inode,
+        name: Option<&Name>,
+        new: NewInode,
+    ) -> Result<(Found, Handle), Error> {
+        self.with(|txn| {
+            let found = create(txn, parent, name, &new)?;
+            let handle = self.0.host.uses.lock().open(found.inode, found.attr.kind());
+            Ok((found, handle))
+        })
+        .await
+    }
+
+    pub async fn link(&self, inode: Inode, parent: Inode, name: &Name) -> Result<Found, Error> {
+        self.with(|txn| {
+            txn.commit(txn.wall(), Op::Link { parent, name: name.clone(), inode })?;
+            Ok(found(txn, inode, txn.changed(inode)?))
+        })
+        .await
+    }
+
+    /// `rmdir` if `directory`, else `unlink`.
+    pub async fn remove(&self, parent: Inode, name: &Name, directory: bool) -> Result<(), Error> {
+        let removed = self.with(|txn| {
+            txn.peek(parent, Hold::Exclusive)?;
+            let linger = txn.name_lingers(parent, name)?;
+            txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory })?;
+            Ok(linger)
+        });
+        outwait(removed.await?).await;
+        Ok(())
+    }
+
+    pub async fn rename(
+        &self,
+        (from, from_name): (Inode, &Name),
+        (to, to_name): (Inode, &Name),
+        mode: RenameMode,
+    ) -> Result<(), Error> {
+        let renamed = self.with(|txn| {
+            txn.peek(from, Hold::Exclusive)?;
+            txn.peek(to, Hold::Exclusive)?;
+            let linger = txn.name_lingers(from, from_name)?.max(txn.name_lingers(to, to_name)?);
+            txn.commit(
+                txn.wall(),
+                Op::Rename { from, from_name: from_name.clone(), to, to_name: to_name.clone(), mode },
+            )?;
+            Ok(linger)
+        });
+        outwait(renamed.await?).await;
+        Ok(())
+    }
+
+    /// About `most` entries of an open directory; none only at the end. A listing starts at `Cookie(0)`,
+    /// with `.` and `..`. Every name that exists throughout it appears exactly once.
+    pub async fn list(&self, handle: Handle, from: Cookie, most: usize) -> Result<Vec<DirEntry>, Error> {
+        let dir = self.0.host.uses.lock().get(handle)?.inode;
+        self.with(|txn| {
+            let page = txn.page(dir, from.max(Cookie::FIRST), most.max(1))?;
+            let Content::Directory { parent, next_cookie, .. } = txn.peek(dir, Hold::Shared)?.content else {
+                Err(Refusal::NotDirectory)?
+            };
+            let mut uses = self.0.host.uses.lock();
+            let end = &mut uses.get(handle)?.listing_end;
+            if from == Cookie(0) {
+                *end = next_cookie;
+            }
+            let dots = [(&b"."[..], dir, Cookie(0)), (b"..", parent, Cookie(1))]
+                .map(|(name, inode, at)| (name, inode, Kind::Directory, at));
+            let names =
+                page.iter().map(|(name, entry)| (name.as_bytes(), entry.inode, entry.kind, entry.cookie));
+            let entries = dots.into_iter().chain(names).filter(|(.., at)| (from..*end).contains(at));
+            Ok(entries
+                .map(|(name, inode, kind, at)| DirEntry { name: name.to_vec(), inode, kind, next: at.next() })
+                .collect())
+        })
+        .await
+    }
+}

@@ -1,0 +1,180 @@
+//! Reading, reading ahead, and finding holes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use casfs_protocol::lease::Hold;
+use casfs_protocol::register::Span;
+
+use super::Volume;
+use crate::session::{Access, Intent, LoadError, Piece, Session, Stop, Txn};
+use crate::{Error, Handle};
+
+const MIN_WINDOW_BYTES: u64 = 256 << 10;
+const MAX_WINDOW_BYTES: u64 = 16 << 20;
+/// Read-ahead goes out in requests of this size at most.
+const STEP_BYTES: u64 = 2 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// Follows one handle's reads. The window grows for as long as each starts where the last ended.
+#[derive(Debug, Default)]
+pub(crate) struct ReadAhead {
+    next: u64,
+    run_bytes: u64,
+    requested_to: u64,
+}
+
+impl ReadAhead {
+    /// Returns whether the read is sequential, and the bytes to request ahead of it.
+    fn observe(&mut self, read: &Range<u64>, most_bytes: u64) -> (bool, Range<u64>) {
+        if std::mem::replace(&mut self.next, read.end) != read.start {
+            (self.run_bytes, self.requested_to) = (0, 0);
+            return (false, 0..0);
+        }
+        self.run_bytes += read.end - read.start;
+        let window = (2 * self.run_bytes).max(MIN_WINDOW_BYTES).min(most_bytes);
+        let (from, to) = (self.requested_to.max(read.end), read.end.saturating_add(window));
+        if to.saturating_sub(from) < STEP_BYTES.min(window / 2) {
+            return (true, 0..0);
+        }
+        self.requested_to = to;
+        (true, from..to)
+    }
+}
+
+/// Cuts a range of a file at its block boundaries: each block's index, with the range within it.
+pub(super) fn split(range: Range<u64>, block_bytes: u64) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let blocks =
+        if range.is_empty() { 0..0 } else { range.start / block_bytes..range.end.div_ceil(block_bytes) };
+    blocks.map(move |index| {
+        let start = index * block_bytes;
+        (index, range.start.saturating_sub(start) as usize..(range.end - start).min(block_bytes) as usize)
+    })
+}
+
+impl Volume {
+    /// Fewer bytes than `len` only at the end of the file.
+    pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes, Error> {
+        self.in_session(|session| async move {
+            let range = offset..offset.saturating_add(len.into());
+            let (inode, (sequential, ahead)) = {
+                let mut uses = self.0.host.uses.lock();
+                let open = uses.get(handle)?;
+                (
+                    open.inode,
+                    open.read_ahead
+                        .observe(&range, MAX_WINDOW_BYTES.min(self.0.host.options.cache_bytes / 8)),
+                )
+            };
+            let mut read = Read { session: &session, range, sequential, ahead };
+            let mut intent = Intent::Read;
+            loop {
+                match read.run(Arc::new(session.access(inode, intent).await?)).await {
+                    Ok(data) => return Ok(data),
+                    Err(LoadError::Failed(error)) => return Err(error),
+                    Err(LoadError::Unsettled) => {
+                        (intent, read.sequential, read.ahead) = (Intent::Write, true, 0..0)
+                    }
+                }
+            }
+        })
+        .await
+    }
+
+    /// The first offset from `offset` on that has data, or is in a hole. The end of the file is a hole.
+    pub async fn seek(&self, handle: Handle, offset: u64, seek: Seek) -> Result<u64, Error> {
+        self.with(|txn| {
+            let inode = self.0.host.uses.lock().get(handle)?.inode;
+            let (size, block_bytes) = (txn.peek(inode, Hold::Shared)?.size(), txn.session.block_bytes);
+            let (map, rest) = (txn.extent_map(inode)?, offset / block_bytes..u64::MAX);
+            let block = match seek {
+                Seek::Data => map.overlapping(rest).next().map(|extent| extent.start),
+                Seek::Hole => map.holes(rest).next().map(|hole| hole.start),
+            };
+            let block = block.filter(|_| offset < size).ok_or(Error::PastEnd)?;
+            Ok((block * block_bytes).clamp(offset, size))
+        })
+        .await
+    }
+}
+
+struct Read<'a> {
+    session: &'a Arc<Session>,
+    range: Range<u64>,
+    sequential: bool,
+    ahead: Range<u64>,
+}
+
+impl Read<'_> {
+    async fn run(&self, access: Arc<Access>) -> Result<Bytes, LoadError> {
+        let (session, inode) = (self.session, access.inode);
+        let (mut pieces, mut missing, mut places) = (Vec::new(), Vec::new(), Vec::new());
+        let planned = session.with(Some(&access.ticket), |txn| {
+            let size = txn.peek(inode, Hold::Shared)?.size();
+            // Whole blocks are worth fetching where they are likely to be cached when next wanted.
+            let in_parts = !self.sequential && size > session.host.options.cache_bytes / 2;
+            for (index, within) in split(self.range.start..self.range.end.min(size), session.block_bytes) {
+                let mut piece = Piece::default();
+                if let Some(block) = txn.extent_map(inode)?.block(index) {
+                    if let Some(value) = txn.block(&access, block, !self.sequential) {
+                        piece.data = value.clone();
+                    } else {
+                        missing.push((
+                            block,
+                            in_parts
+                                .then_some(Span { offset: within.start as u32, len: within.len() as u32 }),
+                        ));
+                        places.push(pieces.len());
+                    }
+                }
+                pieces.push((piece, within));
+            }
+            self.start_ahead(txn, &access, size)
+        });
+        planned.await?;
+        if !missing.is_empty() {
+            for (place, piece) in places.into_iter().zip(session.load(&access, &missing).await?) {
+                pieces[place].0 = piece;
+            }
+            // The blocks belong together only if the lease has held throughout.
+            session.with(None, |_| Ok(())).await?;
+        }
+        Ok(assemble(pieces))
+    }
+
+    fn start_ahead(&self, txn: &mut Txn, access: &Arc<Access>, size: u64) -> Result<(), Stop> {
+        let block_bytes = self.session.block_bytes;
+        let ahead = self.ahead.start.div_ceil(block_bytes)..self.ahead.end.min(size).div_ceil(block_bytes);
+        let extents = txn.extent_map(access.inode)?.overlapping(ahead.clone());
+        let blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
+        blocks
+            .chunks((STEP_BYTES / block_bytes) as usize)
+            .for_each(|step| txn.read_ahead(access, step.to_vec()));
+        Ok(())
+    }
+}
+
+fn assemble(pieces: Vec<(Piece, Range<usize>)>) -> Bytes {
+    let present = |(piece, within): &(Piece, Range<usize>)| {
+        let at = |position: usize| position.saturating_sub(piece.offset as usize).min(piece.data.len());
+        piece.data.slice(at(within.start)..at(within.end))
+    };
+    if let [only] = &pieces[..]
+        && present(only).len() == only.1.len()
+    {
+        return present(only);
+    }
+    let mut data = Vec::with_capacity(pieces.iter().map(|(_, within)| within.len()).sum());
+    for piece in &pieces {
+        let end = data.len() + piece.1.len();
+        data.extend_from_slice(&present(piece));
+        data.resize(end, 0);
+    }
+    data.into()
+}

@@ -1,0 +1,298 @@
+//! Everything that changes a file's bytes: writing, truncating, allocating and punching.
+//!
+//! Each is one change to the inode plus patches to some blocks, and takes effect in one step once
+//! the blocks that are only partly replaced have been loaded. A block's value may be shorter than the
+//! block, the rest being zeros, or may run past the end of the file, the rest being junk; so whoever
+//! extends a file first cuts its last block to size.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use casfs_protocol::lease::Hold;
+use casfs_protocol::namespace::{Attr, Extent, MAX_FILE_BYTES, Op, Refusal, SetAttr, Timestamp};
+use casfs_protocol::{BlockId, Inode};
+
+use super::Volume;
+use super::read::split;
+use crate::session::{Access, Intent, LoadError, Origin, Session, Stop, Txn};
+use crate::{Error, Handle};
+
+/// A block at least this long is sent straight from the writer's buffer, and not cached.
+const BORROW_BYTES: usize = 64 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum WriteAt {
+    Offset(u64),
+    /// The end of the file, whichever mount last moved it.
+    End,
+    /// An offset, but never past the end: for the pages of a mapping.
+    Within(u64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Allocation {
+    pub offset: u64,
+    pub len: u64,
+    /// Whether the range is to read as zeros afterwards.
+    pub zero: bool,
+    /// Whether the file grows to cover the range.
+    pub extend: bool,
+}
+
+/// New bytes for a range within one block, or zeros.
+struct Patch {
+    index: u64,
+    within: Range<usize>,
+    data: Option<Bytes>,
+}
+
+struct Rewrite {
+    op: Op,
+    new_size: u64,
+    patches: Vec<Patch>,
+}
+
+impl Volume {
+    /// Writes all of `data`, atomically. `drop_setid` clears the setuid and setgid bits, as a write by
+    /// an unprivileged process must.
+    pub async fn write(
+        &self,
+        handle: Handle,
+        at: WriteAt,
+        data: Bytes,
+        drop_setid: bool,
+    ) -> Result<(), Error> {
+        let data = &data;
+        self.in_session(|session| async move {
+            let inode = self.0.host.uses.lock().for_writing(handle)?;
+            if data.is_empty() {
+                return Ok(());
+            }
+            let access = session.access(inode, Intent::Write).await?;
+            let written = rewrite(&session, &access, |txn, size, _| {
+                let (offset, len) = match at {
+                    WriteAt::Offset(offset) => (offset, data.len() as u64),
+                    WriteAt::End => (size, data.len() as u64),
+                    WriteAt::Within(offset) => {
+                        (offset.min(size), size.saturating_sub(offset).min(data.len() as u64))
+                    }
+                };
+                let end = offset
+                    .checked_add(len)
+                    .filter(|&end| end <= MAX_FILE_BYTES)
+                    .ok_or(Refusal::FileTooLarge)?;
+                if len > txn.space().free_bytes {
+                    Err(Error::Full)?;
+                }
+                let mut rest = data.clone();
+                let patch = |(index, within): (u64, Range<usize>)| Patch {
+                    index,
+                    data: Some(rest.split_to(within.len())),
+                    within,
+                };
+                let patches: Vec<_> = split(offset..end, session.block_bytes).map(patch).collect();
+                let blocks = patches
+                    .first()
+                    .zip(patches.last())
+                    .map_or(0..0, |(first, last)| first.index..last.index + 1);
+                let object = txn.filler(inode)?;
+                let filled = txn
+                    .extent_map(inode)?
+                    .holes(blocks)
+                    .map(|hole| Extent { start: hole.start, end: hole.end, object })
+                    .collect();
+                Ok(Rewrite {
+                    op: Op::Write { inode, min_size: end, filled, drop_setid },
+                    new_size: size.max(end),
+                    patches,
+                })
+            });
+            written.await.map(drop)
+        })
+        .await
+    }
+
+    /// Extends a file, or zeroes a range of it. No space is set aside: what is added is a hole.
+    pub async fn allocate(
+        &self,
+        handle: Handle,
+        Allocation { offset, len, zero, extend }: Allocation,
+    ) -> Result<(), Error> {
+        let end =
+            offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)?;
+        self.in_session(|session| async move {
+            let inode = self.0.host.uses.lock().for_writing(handle)?;
+            let access = session.access(inode, Intent::Write).await?;
+            if zero {
+                rewrite(&session, &access, |_, size, _| {
+                    Ok(punch(inode, offset..end, size, session.block_bytes))
+                })
+                .await?;
+            }
+            if extend {
+                let extended = rewrite(&session, &access, |txn, size, _| {
+                    if end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
+                        Err(Error::Full)?;
+                    }
+                    let op = Op::Write { inode, min_size: end, filled: Vec::new(), drop_setid: false };
+                    Ok(Rewrite { op, new_size: size.max(end), patches: Vec::new() })
+                });
+                extended.await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn truncate(
+        &self,
+        inode: Inode,
+        through: Option<Handle>,
+        new_size: u64,
+        set: &(impl Fn(Timestamp) -> SetAttr + Sync),
+    ) -> Result<Attr, Error> {
+        self.in_session(|session| async move {
+            through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
+            let access = session.access(inode, Intent::Write).await?;
+            rewrite(&session, &access, |_, _, now| {
+                Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
+            })
+            .await
+        })
+        .await
+    }
+}
+
+/// Drops the blocks that `range` covers, and zeroes its ragged ends.
+fn punch(inode: Inode, range: Range<u64>, size: u64, block_bytes: u64) -> Rewrite {
+    let start = range.start.min(size);
+    let end = if range.end >= size { size.next_multiple_of(block_bytes) } else { range.end };
+    let blocks = start.div_ceil(block_bytes)..end / block_bytes;
+    let head_end = end.min(blocks.start * block_bytes);
+    let ends = [start..head_end.min(size), head_end.max(blocks.end * block_bytes)..end];
+    let patches = ends.into_iter().flat_map(|part| split(part, block_bytes)).map(|(index, within)| Patch {
+        index,
+        within,
+        data: None,
+    });
+    Rewrite { op: Op::Punch { inode, blocks }, new_size: size, patches: patches.collect() }
+}
+
+/// Carries out what `plan` makes of the file's size and the time of day. Returns the new attributes.
+async fn rewrite(
+    session: &Arc<Session>,
+    access: &Access,
+    plan: impl Fn(&mut Txn, u64, Timestamp) -> Result<Rewrite, Stop>,
+) -> Result<Attr, Error> {
+    let mut loaded = HashMap::new();
+    loop {
+        let attempted = session.with(Some(&access.ticket), |txn| {
+            let (size, now) = (txn.peek(access.inode, Hold::Exclusive)?.size(), txn.wall());
+            let planned = plan(txn, size, now)?;
+            attempt(txn, access, (size, now), planned, &loaded)
+        });
+        let missing: Vec<_> = match attempted.await? {
+            Ok(attr) => return Ok(attr),
+            Err(missing) => missing.into_iter().map(|block| (block, None)).collect(),
+        };
+        match session.load(access, &missing).await {
+            Ok(pieces) => {
+                loaded.extend(missing.into_iter().zip(pieces).map(|((block, _), piece)| (block, piece.data)))
+            }
+            Err(LoadError::Failed(error)) => return Err(error),
+            Err(LoadError::Unsettled) => return Err(Error::Damaged),
+        }
+    }
+}
+
+/// Makes the change, or names the blocks that have to be loaded first.
+fn attempt(
+    txn: &mut Txn,
+    access: &Access,
+    (size, now): (u64, Timestamp),
+    Rewrite { op, new_size, mut patches }: Rewrite,
+    loaded: &HashMap<BlockId, Bytes>,
+) -> Result<Result<Attr, Vec<BlockId>>, Stop> {
+    let (inode, block_bytes) = (access.inode, txn.session.block_bytes);
+    // How much of a block lies within the file.
+    let valid = |index: u64| size.saturating_sub(index * block_bytes).min(block_bytes) as usize;
+    let last = size / block_bytes;
+    if new_size > size && valid(last) > 0 && patches.iter().all(|patch| patch.index != last) {
+        patches.push(Patch { index: last, within: valid(last)..block_bytes as usize, data: None });
+    }
+    let (mut changes, mut missing) = (Vec::new(), Vec::new());
+    for patch in patches {
+        let Some(block) = txn.extent_map(inode)?.block(patch.index) else {
+            if patch.data.is_some() {
+                changes.push((
+                    BlockId { object: txn.filler(inode)?, index: patch.index },
+                    Origin::Hole,
+                    patch,
+                ));
+            }
+            continue;
+        };
+        let replaces_all = patch.within.start == 0 && patch.within.end >= valid(patch.index);
+        match txn.block(access, block, true).or(loaded.get(&block)) {
+            None if !replaces_all => missing.push(block),
+            Some(old) if patch.data.is_none() && old.len() <= patch.within.start => {}
+            _ => changes.push((block, Origin::Mapped(loaded.get(&block).cloned()), patch)),
+        }
+    }
+    if !missing.is_empty() {
+        return Ok(Err(missing));
+    }
+    if !changes.is_empty() {
+        txn.await_room(inode)?;
+    }
+
+    let mode = txn.peek(inode, Hold::Exclusive)?.mode;
+    let seq = txn.commit(now, op)?;
+    if new_size < size && new_size % block_bytes != 0 {
+        txn.note_cut(inode, seq);
+    }
+    for (block, origin, patch) in changes {
+        txn.reserve(patch.data.as_ref().map_or(0, |data| data.len() as u64));
+        let finishes = patch.data.is_some() && patch.within.end as u64 == block_bytes;
+        txn.change_block((access, block), (seq, finishes), origin, |value| {
+            patch.apply(value, valid(block.index))
+        });
+    }
+    txn.finish_blocks();
+    let attr = txn.changed(inode)?;
+    if let Some(kernel) = txn.session.host.kernel.get().filter(|_| attr.mode != mode) {
+        kernel.drop_attributes(inode);
+    }
+    Ok(Ok(attr))
+}
+
+impl Patch {
+    /// `valid` bytes of the old value count. Returns whether the new one is a part of the writer's buffer.
+    fn apply(self, value: &mut Bytes, valid: usize) -> bool {
+        value.truncate(valid);
+        let covers_the_rest = self.within.end >= value.len();
+        match self.data {
+            None if covers_the_rest => {
+                value.truncate(self.within.start);
+                true
+            }
+
+            Some(data) if covers_the_rest && self.within.start == 0 && data.len() >= BORROW_BYTES => {
+                *value = data;
+                true
+            }
+            data => {
+                let mut bytes = BytesMut::from(std::mem::take(value));
+                bytes.resize(bytes.len().max(self.within.end), 0);
+                match data {
+                    Some(data) => bytes[self.within].copy_from_slice(&data),
+                    None => bytes[self.within].fill(0),
+                }
+                *value = bytes.freeze();
+                false
+            }
+        }
+    }
+}
