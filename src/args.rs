@@ -1,0 +1,163 @@
+//! The command line. Scripts rely on these spellings.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use casfs_protocol::{Algorithm, LayoutChoices};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+
+use crate::{config, process, units};
+
+/// An erasure-coded distributed filesystem that behaves like one local disk
+#[derive(Parser)]
+#[command(name = "casfs", version, after_help = "To try it on this machine: casfs up ./mnt")]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    /// How a background process tells the one that started it whether it is up
+    #[arg(long, global = true, hide = true)]
+    pub(crate) report_readiness: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Start a cluster on this machine and mount it; the first time, create it
+    #[command(after_help = "Example: casfs up ./mnt")]
+    Up {
+        mountpoint: PathBuf,
+        #[command(flatten)]
+        dir: LocalDir,
+        /// How many nodes a new cluster has [default: 6]
+        #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=64))]
+        nodes: Option<u16>,
+        /// Mount options, as for `casfs mount`
+        #[arg(short = 'o', value_name = "OPTS")]
+        options: Vec<String>,
+        #[command(flatten)]
+        layout: LayoutArgs,
+    },
+    /// Unmount and stop the cluster of `up`; the data stays
+    #[command(after_help = "Example: casfs down")]
+    Down {
+        #[command(flatten)]
+        dir: LocalDir,
+    },
+    /// Write a new cluster's keys and settings: a folder for each node, client.toml and admin.toml
+    #[command(after_help = "Example: casfs init cluster --node a:7000 --node b:7000 --node c:7000")]
+    Init {
+        dir: PathBuf,
+        /// A node's UDP address; repeat it for each node
+        #[arg(long = "node", value_name = "HOST:PORT", required = true)]
+        nodes: Vec<String>,
+        #[command(flatten)]
+        layout: LayoutArgs,
+    },
+    /// Run one node in the foreground, with its data in its folder
+    #[command(after_help = "Example: casfs node cluster/node1")]
+    Node { dir: PathBuf },
+    /// Mount a volume; returns when it is usable
+    #[command(after_help = "Example: casfs mount cluster/client.toml /mnt/data -o allow_other")]
+    Mount {
+        config: PathBuf,
+        mountpoint: PathBuf,
+        /// Stay in the foreground
+        #[arg(short = 'f')]
+        foreground: bool,
+        /// Comma-separated: allow_other, ro, suid, dev, noexec, sync, durable_close, page_cache,
+        /// timeout=SECONDS, cache=SIZE, inode_cache=SIZE
+        #[arg(short = 'o', value_name = "OPTS")]
+        options: Vec<String>,
+    },
+    /// Flush a mount and unmount it; fails if the flush does
+    #[command(after_help = "Example: casfs umount /mnt/data")]
+    Umount { mountpoint: PathBuf },
+    /// Show the cluster's health; exits 0 only when it is healthy
+    #[command(after_help = "Example: casfs status --config cluster/admin.toml --wait-healthy 60")]
+    Status {
+        #[command(flatten)]
+        config: AdminConfig,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// Wait this long for the cluster to become healthy
+        #[arg(long, value_name = "SECONDS")]
+        wait_healthy: Option<u32>,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct LocalDir {
+    /// Where the cluster keeps its data [default: ~/.local/share/casfs]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+}
+
+impl LocalDir {
+    pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
+        let default = || {
+            process::user_folder("XDG_DATA_HOME", ".local/share")
+                .context("HOME is not set, so name a folder with --dir")
+        };
+        Ok(std::path::absolute(self.dir.map_or_else(default, Ok)?)?)
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct AdminConfig {
+    /// The cluster's admin.toml [default: that of `casfs up`]
+    #[arg(long, value_name = "FILE", env = "CASFS_CONFIG")]
+    config: Option<PathBuf>,
+}
+
+impl AdminConfig {
+    pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
+        let of_up = || {
+            LocalDir { dir: None }
+                .path()
+                .ok()
+                .map(|dir| dir.join(config::ADMIN_FILE))
+                .filter(|file| file.exists())
+        };
+        self.config
+            .or_else(of_up)
+            .context("no cluster: name its admin.toml with --config, or create one with `casfs up`")
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Layout of a new cluster")]
+pub(crate) struct LayoutArgs {
+    /// The register algorithm [default: casgc]
+    #[arg(long, value_parser = algorithms())]
+    algorithm: Option<Algorithm>,
+    /// How many nodes may be down [default: 1]
+    #[arg(long, value_name = "F")]
+    tolerate: Option<u16>,
+    /// How many nodes hold each block [default: 6, or all if there are fewer]
+    #[arg(long, value_name = "N")]
+    width: Option<u16>,
+    /// How many of them are enough to read it [default: N−2F]
+    #[arg(long)]
+    k: Option<u16>,
+    /// How many older versions of a busy block are kept [default: 1]
+    #[arg(long, value_name = "D")]
+    delta: Option<u16>,
+    /// A power of two from 4KiB to 1MiB [default: 64KiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    block_size: Option<u64>,
+}
+
+fn algorithms() -> impl TypedValueParser<Value = Algorithm> {
+    let named = |name: String| {
+        Algorithm::ALL.into_iter().find(|algorithm| algorithm.name() == name).unwrap_or_default()
+    };
+    PossibleValuesParser::new(Algorithm::ALL.map(Algorithm::name)).map(named)
+}
+
+impl LayoutArgs {
+    pub(crate) fn choices(self) -> LayoutChoices {
+        let Self { algorithm, tolerate, width, k, delta, block_size } = self;
+        LayoutChoices { algorithm, width, k, tolerate, delta, block_bytes: block_size }
+    }
+}

@@ -1,0 +1,134 @@
+//! `casfs init`: a new cluster's keys and settings.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use casfs_net::Authority;
+use casfs_protocol::wire::Role;
+use casfs_protocol::{Layout, LayoutChoices, NodeId};
+
+use crate::config::{self, ADMIN_FILE, CLIENT_FILE, FORMAT, NODE_FILE, NodeSettings, Settings};
+use crate::process::quoted;
+use crate::units;
+
+const MAX_NODES: usize = 1000;
+
+/// Writes the whole cluster into `dir`, or nothing.
+pub(crate) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -> anyhow::Result<Layout> {
+    ensure!(addresses.len() <= MAX_NODES, "a cluster has at most {MAX_NODES} nodes");
+    let mut nodes = BTreeMap::new();
+    for (number, address) in (1..).zip(addresses) {
+        let address = config::check_address(address)?;
+        ensure!(
+            !nodes.values().any(|other: &String| other.eq_ignore_ascii_case(&address)),
+            "{address} is given twice; each node needs its own address"
+        );
+        nodes.insert(NodeId(number), address);
+    }
+    let layout = choices.resolve(nodes.len())?;
+    for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let is_node = name.strip_prefix("node").is_some_and(|number| number.parse::<u16>().is_ok());
+        if is_node || [CLIENT_FILE, ADMIN_FILE, NODE_FILE].contains(&&*name) {
+            bail!(
+                "{} already holds a cluster ({name}), and init never overwrites one; choose another folder",
+                dir.display()
+            );
+        }
+    }
+    let mut made = Vec::new();
+    let written = write(dir, &nodes, layout, &mut made);
+    if written.is_err() {
+        made.iter().rev().for_each(|path| _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path)));
+    }
+    written.with_context(|| format!("cannot write the cluster to {}", dir.display()))?;
+    Ok(layout)
+}
+
+/// Notes in `made` each file and folder that it creates.
+fn write(
+    dir: &Path,
+    nodes: &BTreeMap<NodeId, String>,
+    layout: Layout,
+    made: &mut Vec<PathBuf>,
+) -> anyhow::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let missing: Vec<_> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
+    for folder in missing.into_iter().rev() {
+        fs::create_dir(folder)?;
+        made.push(folder.into());
+    }
+    let authority = Authority::generate()?;
+    let settings = |role| {
+        let nodes = nodes.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
+        anyhow::Ok(Settings {
+            format: FORMAT,
+            authority_key: None,
+            node: None,
+            nodes,
+            keys: authority.issue(role)?,
+        })
+    };
+    let mut files = Vec::new();
+    for (&node, address) in nodes {
+        let folder = dir.join(node.to_string());
+        DirBuilder::new().mode(0o700).create(&folder)?;
+        made.push(folder.clone());
+        let (root_uid, root_gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let own = NodeSettings { listen: listen_address(address), root_uid, root_gid, layout };
+        files.push((folder.join(NODE_FILE), Settings { node: Some(own), ..settings(Role::Node(node))? }));
+    }
+    files.push((dir.join(CLIENT_FILE), settings(Role::Client)?));
+    files.push((
+        dir.join(ADMIN_FILE),
+        Settings { authority_key: Some(authority.private_key()), ..settings(Role::Admin)? },
+    ));
+    for (path, settings) in files {
+        made.push(path.clone());
+        settings.save(&path)?;
+    }
+    for folder in made.iter().filter_map(|path| path.parent()) {
+        File::open(folder)?.sync_all()?;
+    }
+    Ok(())
+}
+
+/// On its own machine a host's name often means a loopback address, so a named node listens on all.
+fn listen_address(address: &str) -> String {
+    match address.rsplit_once(':') {
+        Some((host, port)) if host != "localhost" && address.parse::<SocketAddr>().is_err() => {
+            format!("*:{port}")
+        }
+        _ => address.into(),
+    }
+}
+
+/// One sentence on what a layout gives.
+pub(crate) fn describe(layout: &Layout) -> String {
+    let (n, k, f) = (layout.n(), layout.k(), layout.f());
+    let (name, block, cost) =
+        (layout.algorithm().name(), units::size(layout.block_bytes()), n as f64 / k as f64);
+    let nodes = if f == 1 { "node" } else { "nodes" };
+    format!(
+        "{name} with N={n}, k={k} and {block} blocks: {cost:.2} bytes stored per byte, and {f} {nodes} may be down"
+    )
+}
+
+pub(crate) fn next_steps(dir: &Path, nodes: usize, layout: &Layout) -> String {
+    let path = |name: &str| quoted(&dir.join(name));
+    format!(
+        "Created a cluster of {nodes} in {}: {}.\n\
+         Move each node's folder to its host, and run it there:  casfs node {}\n\
+         Check the cluster:  casfs status --config {}\n\
+         Mount it anywhere:  casfs mount {} MOUNTPOINT",
+        quoted(dir),
+        describe(layout),
+        path("node1"),
+        path(ADMIN_FILE),
+        path(CLIENT_FILE),
+    )
+}

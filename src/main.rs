@@ -1,0 +1,66 @@
+//! The `casfs` command: arguments in, words out.
+
+mod args;
+mod background;
+mod config;
+mod init;
+mod local;
+mod mount;
+mod mount_options;
+mod mount_table;
+mod node;
+mod process;
+mod status;
+mod umount;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::args::{Arguments, Command};
+use crate::background::Readiness;
+use crate::process::say;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    process::start_logging();
+    let mut readiness = Readiness::new(arguments.report_readiness);
+    match run(arguments.command, &mut readiness) {
+        Ok(code) => code,
+        Err(error) => {
+            // One line, whatever a path or a peer has put into it.
+            let line = process::printable(&format!("{error:#}"));
+            readiness.failed(&line);
+            process::complain(&line);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> {
+    casfs_codec::check_cpu()?;
+    match command {
+        Command::Up { mountpoint, dir, nodes, layout, options } => {
+            local::up(&mountpoint, &dir.path()?, nodes, layout.choices(), &options)?
+        }
+        Command::Down { dir } => local::down(&dir.path()?)?,
+        Command::Init { dir, nodes, layout } => {
+            let layout = init::create(&dir, &nodes, layout.choices())?;
+            say(init::next_steps(&dir, nodes.len(), &layout));
+        }
+        Command::Node { dir } => node::run(&dir, readiness)?,
+        Command::Mount { config, mountpoint, foreground: true, options } => {
+            mount::run(&config, &mountpoint, &options, readiness)?
+        }
+        Command::Mount { config, mountpoint, foreground: false, options } => {
+            let log = mount::start(&config, &mountpoint, &options, None)?;
+            say(format!("Mounted on {}. The log is {}", mountpoint.display(), log.display()));
+        }
+        Command::Umount { mountpoint } => umount::run(&mountpoint)?,
+        Command::Status { config, json, wait_healthy } => {
+            return status::run(&config.path()?, json, wait_healthy);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

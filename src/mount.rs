@@ -1,0 +1,145 @@
+//! `casfs mount`: connects, mounts, and serves until it is unmounted or told to stop.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use casfs_fs::{Mount, Volume};
+use casfs_net::SystemClock;
+use casfs_protocol::Inode;
+use casfs_protocol::wire::Role;
+
+use crate::background::{Readiness, Starting};
+use crate::config::Config;
+use crate::process::{self, StopSignals};
+use crate::{mount_options, mount_table};
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+
+/// Fails where this user could not mount anything.
+pub(crate) fn check_fuse() -> anyhow::Result<()> {
+    match File::options().read(true).write(true).open(FUSE_DEVICE) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("{FUSE_DEVICE} is missing; run `modprobe fuse`, or give the container the device")
+        }
+        Err(error) => {
+            bail!("cannot open {FUSE_DEVICE}: {error}; mount as root, or have the device opened to users")
+        }
+        Ok(_) => {}
+    }
+    let paths = std::env::var_os("PATH").unwrap_or_default();
+    let has_helper = || {
+        std::env::split_paths(&paths).chain(["/bin".into()]).any(|folder| folder.join("fusermount3").exists())
+    };
+    ensure!(
+        rustix::process::geteuid().is_root() || has_helper(),
+        "mounting without root needs fusermount3; install the fuse3 package"
+    );
+    Ok(())
+}
+
+/// Returns the resolved mount point, cleared of any dead mount.
+fn prepare(mountpoint: &Path) -> anyhow::Result<PathBuf> {
+    check_fuse()?;
+    let path = mount_table::resolve(mountpoint)
+        .with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
+    while let Some(mounted) = mount_table::find(&path)? {
+        ensure!(mounted.daemon()?.is_none(), "a casfs volume is already mounted on {}", path.display());
+        mount_table::unmount(&path, true)?;
+    }
+    ensure!(path.is_dir(), "cannot mount on {}: it is not a folder", path.display());
+    Ok(path)
+}
+
+fn load(config: &Path) -> anyhow::Result<Config> {
+    let loaded = Config::load(config)?;
+    ensure!(
+        !matches!(loaded.role, Role::Node(_)),
+        "{} holds a node's key, which cannot mount; use client.toml",
+        config.display()
+    );
+    Ok(loaded)
+}
+
+/// Mounts in the background, and returns the log's path once the mount is usable.
+pub(crate) fn start(
+    config: &Path,
+    mountpoint: &Path,
+    options: &[String],
+    log: Option<PathBuf>,
+) -> anyhow::Result<PathBuf> {
+    mount_options::parse(options)?;
+    let cluster = load(config)?.cluster;
+    let (config, mountpoint) = (std::path::absolute(config)?, prepare(mountpoint)?);
+    let log = match log {
+        Some(log) => log,
+        None => {
+            let folder = process::user_folder("XDG_STATE_HOME", ".local/state")
+                .context("HOME is not set, so there is nowhere to log; use -f")?;
+            fs::create_dir_all(&folder)
+                .with_context(|| format!("cannot create {} for the log; use -f", folder.display()))?;
+            folder.join(format!("mount-{cluster}.log"))
+        }
+    };
+    let options = format!("-o,{}", options.join(","));
+    let arguments: [&OsStr; 5] =
+        ["mount".as_ref(), "-f".as_ref(), config.as_ref(), mountpoint.as_ref(), options.as_ref()];
+    Starting::spawn(&arguments, &log)?.wait()?;
+    Ok(log)
+}
+
+pub(crate) fn run(
+    config_file: &Path,
+    mountpoint: &Path,
+    options: &[String],
+    readiness: &mut Readiness,
+) -> anyhow::Result<()> {
+    let (mount_options, volume_options) = mount_options::parse(options)?;
+    let (config, mountpoint) = (load(config_file)?, prepare(mountpoint)?);
+    let runtime = process::runtime()?;
+    let result = runtime.block_on(async {
+        let mut signals = StopSignals::new()?;
+        let connect = async {
+            let volume = Volume::connect(config.dial()?, Arc::new(SystemClock), volume_options).await?;
+            // After a crash, this waits until the leases of the dead mounts have run out.
+            volume.attr(Inode::ROOT).await?;
+            anyhow::Ok(volume)
+        };
+        let volume = tokio::select! {
+            volume = connect => volume.with_context(|| format!("cannot mount the cluster of {}", config_file.display()))?,
+            () = signals.next() => bail!("stopped before the volume was mounted"),
+        };
+        let served = match Mount::new(volume.clone(), config.mount_source(), &mountpoint, mount_options).await {
+            Ok(mount) => serve(mount, &mountpoint, &mut signals, readiness).await,
+            Err(error) => Err(error).with_context(|| format!("cannot mount on {}", mountpoint.display())),
+        };
+        tokio::select! {
+            left = volume.shut_down() => served.and(left.context("some changes were not saved")),
+            () = signals.next() => bail!("stopped before all changes were known to be saved"),
+        }
+    });
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(
+    mount: Mount,
+    mountpoint: &Path,
+    signals: &mut StopSignals,
+    readiness: &mut Readiness,
+) -> anyhow::Result<()> {
+    let mut serving = tokio::task::spawn_blocking(|| mount.run());
+    readiness.ready();
+    tokio::select! {
+        ended = &mut serving => return ended?.context("the FUSE connection failed"),
+        () = signals.next() => {}
+    }
+    // The kernel may still hold pages that were changed through mappings.
+    let root = mountpoint.to_owned();
+    let write_back = tokio::task::spawn_blocking(move || rustix::fs::syncfs(File::open(root).ok()?).ok());
+    tokio::select! { _ = write_back => {}, () = signals.next() => {} }
+    if serving.is_finished() { Ok(()) } else { mount_table::unmount(mountpoint, true) }
+}

@@ -1,0 +1,82 @@
+//! The casfs mounts on this machine, and how to take one away.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, bail};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use rustix::process::Pid;
+
+pub(crate) struct Mounted {
+    pub(crate) path: PathBuf,
+    pub(crate) source: String,
+}
+
+pub(crate) fn list() -> anyhow::Result<Vec<Mounted>> {
+    let table = std::fs::read("/proc/self/mounts").context("cannot read /proc/self/mounts")?;
+    let mounts = table.split(|&byte| byte == b'\n').filter_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        let (source, path, kind) = (fields.next()?, fields.next()?, fields.next()?);
+        let is_ours = source.starts_with(b"casfs:") && kind.starts_with(b"fuse");
+        is_ours.then(|| Mounted { path: unescape(path), source: String::from_utf8_lossy(source).into() })
+    });
+    Ok(mounts.collect())
+}
+
+/// The kernel writes spaces, tabs, newlines and backslashes as `\ooo`.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (octal, rest) = part.split_at(part.len().min(3));
+        bytes.push(octal.iter().fold(0, |byte, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// The path as the mount table would show it. This works on a dead mount too.
+pub(crate) fn resolve(path: &Path) -> std::io::Result<PathBuf> {
+    // A trailing slash would make the lookup ask the daemon.
+    path.components().collect::<PathBuf>().canonicalize()
+}
+
+pub(crate) fn find(resolved: &Path) -> anyhow::Result<Option<Mounted>> {
+    Ok(list()?.into_iter().rfind(|mounted| mounted.path == resolved))
+}
+
+impl Mounted {
+    /// `None` if the daemon is dead.
+    pub(crate) fn daemon(&self) -> anyhow::Result<Option<Pid>> {
+        let mut text = [0; 16];
+        match rustix::fs::getxattr(&self.path, casfs_fs::PID_XATTR, &mut text) {
+            Err(Errno::NOTCONN | Errno::CONNABORTED) => Ok(None),
+            result => {
+                let len = result.with_context(|| {
+                    format!("cannot reach the mount on {}; is it another user's?", self.path.display())
+                })?;
+                Ok(Pid::from_raw(std::str::from_utf8(&text[..len])?.parse()?))
+            }
+        }
+    }
+}
+
+/// `lazily` succeeds even while files are open.
+pub(crate) fn unmount(path: &Path, lazily: bool) -> anyhow::Result<()> {
+    let context = || format!("cannot unmount {}", path.display());
+    match rustix::mount::unmount(path, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+        Err(Errno::PERM) => {}
+        Err(Errno::BUSY) => bail!("{}: it is in use; close its files, and leave its folders", context()),
+        result => return result.with_context(context),
+    }
+    let output =
+        Command::new("fusermount3").arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(path).output();
+    let output = output.context("without root this needs fusermount3").with_context(context)?;
+    if !output.status.success() {
+        bail!("{}: {}", context(), String::from_utf8_lossy(&output.stderr).trim());
+    }
+    Ok(())
+}

@@ -1,0 +1,89 @@
+//! What every command needs of its own process: output, logging, a runtime and signals.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use rustix::process::Pid;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
+/// A closed pipe is the reader's choice, not an error.
+pub(crate) fn say(text: impl Display) {
+    let _ = writeln!(io::stdout(), "{text}");
+}
+
+pub(crate) fn complain(text: impl Display) {
+    let _ = writeln!(io::stderr(), "casfs: {text}");
+}
+
+/// `text` with its control characters escaped.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}
+
+/// `path` as one word of a shell command.
+pub(crate) fn quoted(path: &std::path::Path) -> String {
+    let text = printable(&path.to_string_lossy());
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// `CASFS_LOG` holds a filter such as `debug` or `casfs_node=debug`.
+pub(crate) fn start_logging() {
+    // The libraries warn of each lost packet and each unanswered heartbeat. Their failures reach us as errors.
+    let quiet = || Targets::new().with_target("casfs", LevelFilter::WARN);
+    let filter = std::env::var("CASFS_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(quiet);
+    tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_writer(io::stderr).with_filter(filter))
+        .init();
+}
+
+/// Half the cores serve the network; the disk and the kernel have threads of their own.
+pub(crate) fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    let workers = (std::thread::available_parallelism()?.get() / 2).clamp(1, 8);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .max_blocking_threads(64)
+        .enable_all()
+        .build()
+}
+
+/// The folder `casfs` in the XDG folder that `variable` names, or else in `fallback` under the home folder.
+pub(crate) fn user_folder(variable: &str, fallback: &str) -> Option<PathBuf> {
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(named.or_else(|| Some(std::env::home_dir()?.join(fallback)))?.join("casfs"))
+}
+
+/// SIGTERM and SIGINT.
+pub(crate) struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub(crate) fn new() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    pub(crate) async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
+}
+
+/// Returns whether the process has ended within `patience`. It need not be a child.
+pub(crate) fn await_exit(pid: Pid, patience: Duration) -> bool {
+    let deadline = Instant::now() + patience;
+    loop {
+        // A process whose first thread is a zombie still holds its files until the others have gone.
+        let status = std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()));
+        let ended =
+            status.map_or(true, |status| status.contains("State:\tZ") && status.contains("Threads:\t1\n"));
+        if ended || Instant::now() >= deadline {
+            return ended;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
