@@ -131,10 +131,10 @@ impl Adapter {
                 Err(Error::Refused(Refusal::NotFound)) => continue,
                 result => Found { name_ttl: Duration::ZERO, ..result? },
             };
-            let (adapter, replaced) = (self.clone(), self.retries.keep(pid, parent, name.clone(), met));
+            let (adapter, replaced) = (self.clone(), self.retries.keep(pid, parent, name, met));
             self.runtime.spawn(async move {
                 tokio::time::sleep(retry::KEPT_FOR).await;
-                for unused in replaced.into_iter().chain(adapter.retries.take(pid, parent, &name)) {
+                for unused in replaced.into_iter().chain(adapter.retries.take_expired()) {
                     adapter.volume.forget(unused.inode, 1);
                 }
             });

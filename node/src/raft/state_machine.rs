@@ -115,6 +115,7 @@ impl RaftStateMachine<Types> for StateMachine {
         };
         let installed = State::new(self.disk.run(copy).await?)?;
         *self.state.lock() = installed;
+        tracing::info!("caught up from a snapshot of the namespace");
         Ok(())
     }
 

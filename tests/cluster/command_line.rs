@@ -1,0 +1,163 @@
+//! The commands as a user types them, and as a user mistypes them.
+
+use std::net::UdpSocket;
+
+use crate::harness::{Cluster, Sandbox};
+
+const FINGERPRINT: &str = "find c -type f -exec sha256sum {} + | sort; find c | sort";
+
+#[test]
+fn up_after_down_brings_the_same_files_back() {
+    let here = Sandbox::new();
+    let said = here.sh("$CASFS up ./mnt");
+    assert!(said.contains(".local/share/casfs") && said.contains("casfs down"), "{said}");
+    here.sh("$CASFS status --wait-healthy 60; $CASFS up ./mnt");
+    here.sh("cp -a /usr/include mnt/
+        git init -q origin; cp -r /usr/include/linux origin; cd origin; git add .
+        git -c user.name=test -c user.email=test@example.org commit -qm headers
+        git clone -q --no-local . ../mnt/clone");
+    here.sh("$CASFS down");
+    assert_eq!(
+        here.sh("ls -A mnt; $CASFS status --json | grep -o '\"up\":false' | wc -l || true").trim(),
+        "6"
+    );
+
+    here.refused("$CASFS up ./mnt --k 2", &["already holds a cluster", "k=4"]);
+    here.sh("$CASFS up ./mnt");
+    assert_eq!(here.sh("diff -r --no-dereference /usr/include mnt/include"), "");
+    let describe = |root| here.sh(&format!("cd {root}/include; find . -printf '%p %m %U %G %T@\\n' | sort"));
+    assert!(describe("/usr") == describe("mnt"), "modes, owners or times differ");
+    assert_eq!(here.sh("git -C mnt/clone fsck --strict; git -C mnt/clone status --short"), "");
+    here.sh("$CASFS down");
+    assert_eq!(
+        here.sh("cd .local/share/casfs; cat *.log */*.log"),
+        "",
+        "all was well, so the logs are empty"
+    );
+}
+
+#[test]
+fn a_user_without_root_can_mount() {
+    let here = Sandbox::new();
+    // Distributions open the device to all users; this test's own /dev/fuse is set up like that.
+    here.sh("mkdir dev home; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+        cp $CASFS home/casfs; chown nobody home");
+    let as_nobody = |script| {
+        here.sh(&format!(
+            "cd home; HOME=$PWD setpriv --reuid nobody --regid nogroup --clear-groups sh -ec '{script}'"
+        ))
+    };
+    as_nobody("./casfs up \"my mnt\" --nodes 3; echo mine >\"my mnt/f\"; ./casfs down");
+    assert_eq!(
+        as_nobody(
+            "./casfs up \"my mnt\" >/dev/null; stat -c %U \"my mnt\"; cat \"my mnt/f\"; ./casfs down >/dev/null"
+        ),
+        "nobody\nmine\n"
+    );
+}
+
+#[test]
+fn nodes_on_separate_hosts_serve_a_mount_on_another() {
+    let here = Sandbox::new();
+    here.sh(r#"ip link add hub type bridge; ip link set hub up; ip addr add 192.0.2.100/24 dev hub
+        printf '192.0.2.1 first\n' >hosts; mount --bind hosts /etc/hosts
+        $CASFS init c --node first:7000 --node 192.0.2.2:7000 --node 192.0.2.3:7000
+        trap 'kill $(jobs -p)' EXIT
+        for i in 1 2 3; do
+            ip link add v$i type veth peer name host$i; ip link set v$i master hub up
+            unshare -n timeout 120 sh -ec "touch ready$i; until ip addr add 192.0.2.$i/24 dev host$i 2>/dev/null; do sleep 0.1; done
+                ip link set host$i up; ip link set lo up; exec $CASFS node c/node$i" >/dev/null &
+            until [ -e ready$i ]; do sleep 0.1; done; ip link set host$i netns $!
+        done
+        $CASFS status --config c/admin.toml --wait-healthy 60
+        mkdir mnt; head -c 20M /dev/urandom >f
+        $CASFS mount c/client.toml mnt; cp f mnt; $CASFS umount mnt
+        $CASFS mount c/client.toml mnt; cmp f mnt/f; $CASFS umount mnt"#);
+}
+
+#[test]
+fn init_refuses_bad_input_and_writes_nothing() {
+    let here = Sandbox::new();
+    let init = |flags| format!("$CASFS init c $(seq -f '--node 127.0.0.1:700%g' 6) {flags}");
+    here.refused(&init("--k 5"), &["k ≤ N−2f", "--width 6 --k 4 --tolerate 1"]);
+    here.refused(&init("--tolerate 3"), &["k ≤ N−2f", "--width 6 --k 1 --tolerate 2"]);
+    here.refused(&init("--width 7"), &["number of nodes", "--width 6"]);
+    here.refused(&init("--block-size 100k"), &["power of two", "128KiB"]);
+    here.refused(&init("--node 127.0.0.1:7001"), &["twice"]);
+    here.refused(&init("--node $'host\\n:1'"), &["not an address"]);
+    here.refused("$CASFS up mnt --k 5", &["k ≤ N−2f"]);
+    assert_eq!(here.sh("ls -A"), "");
+
+    here.sh(&init(""));
+    assert_eq!(here.sh("stat -c %a c/*.toml c/*/*.toml | sort -u"), "600\n");
+    let before = here.sh(FINGERPRINT);
+    here.refused(&init(""), &["never overwrites"]);
+    assert_eq!(here.sh(FINGERPRINT), before);
+}
+
+#[test]
+fn a_node_that_cannot_start_says_why_and_changes_nothing() {
+    let here = Sandbox::new();
+    here.sh("$CASFS init c --node 127.0.0.1:7001");
+    let before = here.sh(FINGERPRINT);
+    let taken = UdpSocket::bind("127.0.0.1:7001").unwrap();
+    here.refused("$CASFS node c/node1", &["127.0.0.1:7001", "in use"]);
+    here.refused("$CASFS up mnt --dir c", &["127.0.0.1:7001", "in use"]);
+    here.sh("rm c/node1/node.log; test ! -e mnt");
+    drop(taken);
+    here.refused("$CASFS node c", &["node.toml", "No such file"]);
+    assert_eq!(here.sh(FINGERPRINT), before);
+
+    here.sh("$CASFS up mnt --dir c; echo data >mnt/f");
+    here.refused("$CASFS node c/node1", &["in use by a running node"]);
+    here.sh("$CASFS down --dir c; cp -a c whole");
+    for (damage, words) in [
+        ("sed -i 's/^format = 1/format = 2/' node.toml", &["format 2 is newer", "upgrade"][..]),
+        (
+            "printf '\\2' | dd of=data/elements-0000000001.log bs=1 seek=8 conv=notrunc status=none",
+            &["version 2", "upgrade"],
+        ),
+        ("rm data/elements-0000000001.log", &["elements-0000000001.log", "missing"]),
+        ("sed -i 's/^block_bytes = .*/block_bytes = 4096/' node.toml", &["another layout"]),
+    ] {
+        here.sh(&format!("rm -r c; cp -a whole c; cd c/node1; {damage}"));
+        let logs = "sha256sum c/node1/data/*.log";
+        let before = here.sh(logs);
+        here.refused("$CASFS node c/node1", words);
+        assert_eq!(here.sh(logs), before, "{damage}");
+    }
+}
+
+#[test]
+fn a_mount_that_cannot_start_says_why() {
+    let mut cluster = Cluster::with_layout(1, "");
+    cluster.sh("mkdir mnt; $CASFS init other --node 127.0.0.1:7001");
+    cluster.refused("$CASFS mount other/client.toml mnt", &["another cluster"]);
+    cluster.refused("$CASFS status --config other/admin.toml", &["another cluster"]);
+    cluster.refused("$CASFS status --config c/client.toml", &["admin.toml"]);
+    cluster.refused("$CASFS mount c/node1/node.toml mnt", &["client.toml"]);
+    cluster.refused("$CASFS mount c/client.toml nowhere", &["nowhere", "No such file"]);
+    cluster.refused("$CASFS mount c/client.toml c/client.toml", &["not a folder"]);
+    cluster.refused("$CASFS mount c/client.toml mnt -o allow_others", &["allow_others"]);
+    cluster.refused("$CASFS mount c/client.toml mnt -o timeout=soon", &["timeout", "soon"]);
+    cluster.refused(
+        "sed 's/^format = 1/format = 9/' c/client.toml >new.toml; $CASFS mount new.toml mnt",
+        &["format 9", "upgrade"],
+    );
+    cluster.refused(
+        "sed 's/^private_key/privat_key/' c/client.toml >bad.toml; $CASFS mount bad.toml mnt",
+        &["line ", "privat_key"],
+    );
+    cluster.refused("$CASFS umount mnt", &["no casfs volume"]);
+    let without_fuse = "unshare -m sh -c 'mount -t tmpfs none /dev; exec $CASFS";
+    cluster.refused(&format!("{without_fuse} mount c/client.toml mnt'"), &["/dev/fuse is missing"]);
+    cluster.refused(&format!("{without_fuse} up new --dir new.d'"), &["/dev/fuse is missing"]);
+    cluster.sh("test ! -e new; test ! -e new.d");
+    assert_eq!(cluster.status()["mounts"], 0);
+
+    cluster.mount("mnt");
+    cluster.refused("$CASFS mount c/client.toml mnt", &["already mounted"]);
+    cluster.refused("cd mnt; $CASFS umount .", &["in use"]);
+    cluster.unmount("mnt");
+    assert_eq!(cluster.status()["mounts"], 0);
+}

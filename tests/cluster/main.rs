@@ -1,0 +1,12 @@
+//! Real processes and real mounts. These need root, and the tools that `tests/run` installs.
+
+mod command_line;
+mod conformance;
+mod faults;
+mod harness;
+mod keys;
+mod linearizable;
+mod locks;
+mod model;
+mod outages;
+mod storage;

@@ -1,0 +1,45 @@
+//! Calls while there is no quorum.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::harness::{Cluster, errno, eventually, waits_on_a_mount};
+
+const HALF: [&str; 3] = ["node1", "node2", "node3"];
+
+#[test]
+fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
+    let mut cluster = Cluster::start();
+    cluster.sh("mkdir -p a");
+    let (a, bounded) = (cluster.mount("a"), cluster.mount_with("bounded", "timeout=5"));
+    cluster.mount("b");
+    cluster.sh("echo before >b/old; touch b/{1,2,3}; sync b");
+    let mut pending = File::create(a.join("new")).unwrap();
+    cluster.kill(&HALF);
+    pending.write_all(b"during").unwrap();
+
+    let handler = "import os, signal\nsignal.signal(signal.SIGUSR1, lambda *_: os._exit(7))\nos.stat('a/2')";
+    let mut patient = cluster.command("grep").args(["-q", "before", "a/old"]).spawn().unwrap();
+    let mut killed = cluster.command("cat").arg("a/1").spawn().unwrap();
+    let mut handling = cluster
+        .shell(&format!("exec $(python3 -c 'import sys; print(sys.executable)') -c \"{handler}\""))
+        .spawn()
+        .unwrap();
+    eventually("all three wait", || [&patient, &killed, &handling].into_iter().all(waits_on_a_mount));
+    kill_process(Pid::from_child(&killed), Signal::TERM).unwrap();
+    kill_process(Pid::from_child(&handling), Signal::USR1).unwrap();
+    assert_eq!(killed.wait().unwrap().signal(), Some(libc::SIGTERM));
+    assert_eq!(handling.wait().unwrap().code(), Some(7));
+    // Three of these outlast a lease.
+    (0..3).for_each(|_| assert_eq!(errno(fs::metadata(bounded.join("3"))), libc::EIO));
+    assert!(waits_on_a_mount(&patient));
+
+    cluster.start_nodes(&HALF);
+    assert!(patient.wait().unwrap().success());
+    pending.sync_all().unwrap();
+    assert_eq!(fs::read(bounded.join("new")).unwrap(), b"during");
+    assert_eq!(cluster.epoch(), 0, "an outage expels nobody");
+}

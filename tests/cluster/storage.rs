@@ -1,0 +1,135 @@
+//! What the nodes store and send, and what becomes of damage.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use crate::harness::{Cluster, MIB, errno, eventually, noise};
+
+fn write_synced(path: &std::path::Path, data: &[u8]) {
+    let file = File::options().create(true).write(true).truncate(false).open(path).unwrap();
+    file.write_all_at(data, 0).unwrap();
+    file.sync_all().unwrap();
+}
+
+#[test]
+fn a_byte_costs_one_and_a_half_on_disk_and_on_the_wire_and_comes_back_on_removal() {
+    let mut cluster = Cluster::start();
+    let (file, data) = (cluster.mount("a").join("f"), noise(1, 256 * MIB));
+    let (disk_before, network_before) = (cluster.disk_bytes(), cluster.network_bytes());
+    write_synced(&file, &data);
+    cluster.unmount("a");
+    let mib = |bytes: u64| bytes as f64 / MIB as f64;
+    let (sent, stored) =
+        (mib(cluster.network_bytes() - network_before), mib(cluster.disk_bytes() - disk_before));
+    println!("256 MiB took {stored:.1} MiB on disk and {sent:.1} MiB on the wire");
+    assert!((384.0..384.0 * 1.05).contains(&stored), "{stored} MiB stored");
+    assert!((384.0..384.0 * 1.10).contains(&sent), "{sent} MiB sent");
+
+    cluster.mount("a");
+    let network_before = cluster.network_bytes();
+    assert!(fs::read(&file).unwrap() == data);
+    let fetched = mib(cluster.network_bytes() - network_before);
+    assert!((256.0..384.0).contains(&fetched), "{fetched} MiB fetched: a read needs no parity");
+
+    write_synced(&file, &noise(2, 128 * MIB));
+    eventually("the old versions are gone", || mib(cluster.disk_bytes() - disk_before) < 384.0 * 1.2);
+    fs::remove_file(&file).unwrap();
+    eventually("the space is back", || mib(cluster.disk_bytes().saturating_sub(disk_before)) < 40.0);
+}
+
+#[test]
+fn other_layouts_hold_data_too() {
+    for (nodes, flags) in
+        [(1, ""), (2, "--block-size 1M"), (3, "--block-size 4k"), (8, "--width 5 --delta 0")]
+    {
+        let mut cluster = Cluster::with_layout(nodes, flags);
+        let (a, b, data) = (
+            cluster.mount("a"),
+            cluster.mount("b"),
+            noise(1, 64 * MIB / (1 + 3 * usize::from(nodes < 8)) + 1),
+        );
+        fs::write(a.join("f"), &data).unwrap();
+        (0..50).for_each(|i| fs::write(a.join(i.to_string()), &data[..i * 999]).unwrap());
+        assert!(fs::read(b.join("f")).unwrap() == data, "{nodes} nodes {flags}");
+        assert!(
+            (0..50).all(|i| fs::read(b.join(i.to_string())).unwrap() == data[..i * 999]),
+            "{nodes} nodes {flags}"
+        );
+        let status = cluster.status();
+        assert!(
+            status["nodes"].as_array().unwrap().iter().all(|node| node["element_bytes"].as_u64() > Some(0)),
+            "{status}"
+        );
+    }
+}
+
+#[test]
+fn damaged_elements_are_read_around_and_never_returned() {
+    let mut cluster = Cluster::start();
+    let (file, data) = (cluster.mount("a").join("f"), noise(1, 16 * MIB));
+    write_synced(&file, &data);
+    for (damaged, node) in (1..).zip(["node1", "node2", "node3"]) {
+        cluster.unmount("a");
+        let segment = File::options()
+            .read(true)
+            .write(true)
+            .open(cluster.path(&format!("c/{node}/data/elements-0000000001.log")))
+            .unwrap();
+        (1000..segment.metadata().unwrap().len())
+            .step_by(4000)
+            .for_each(|at| segment.write_all_at(b"rot!", at).unwrap());
+        cluster.mount("a");
+        if damaged <= 2 {
+            assert!(fs::read(&file).unwrap() == data, "with {damaged} nodes damaged");
+        } else {
+            assert_eq!(errno(fs::read(&file)), libc::EIO);
+        }
+    }
+    assert!(
+        ["node1", "node2", "node3"].iter().all(|node| cluster.log(node).contains("an element is damaged"))
+    );
+}
+
+#[test]
+fn tiny_caches_lose_nothing() {
+    let mut cluster = Cluster::start();
+    for name in ["a", "b"] {
+        cluster.mount_with(name, "cache=1M,inode_cache=1M");
+    }
+    cluster.sh(
+        "cp -a /usr/include/linux a/one; cp -a a/one b/two; mkdir a/wide; cd a/wide; seq 8000 | xargs touch",
+    );
+    assert_eq!(
+        cluster.sh("diff -r /usr/include/linux a/two; ls -l b/wide | grep -c ^-; rm -r b/wide a/one; ls a"),
+        "8000\ntwo\n"
+    );
+    // Large for this cache, so that scattered reads fetch only parts of elements.
+    let data = noise(1, 8 * MIB + 77);
+    fs::write(cluster.path("a/f"), &data).unwrap();
+    let file = File::open(cluster.path("b/f")).unwrap();
+    for (offset, len) in (0..400).map(|i| (i * 1_000_003 % data.len(), 1 + i * 97 % 20_000)) {
+        let mut got = vec![0; len.min(data.len() - offset)];
+        file.read_exact_at(&mut got, offset as u64).unwrap();
+        assert!(got == data[offset..][..got.len()], "at {offset}");
+    }
+}
+
+#[test]
+fn a_full_volume_refuses_writes_stays_readable_and_can_be_emptied() {
+    let sandbox = crate::harness::Sandbox::new();
+    sandbox.sh("mkdir c; mount -t tmpfs -o size=640M none c");
+    let mut cluster = Cluster::inside(sandbox, 3, "");
+    let (a, data) = (cluster.mount("a"), noise(1, MIB));
+    let file = File::create(a.join("f")).unwrap();
+    let full_at = (0..640).find(|i| {
+        file.write_all_at(&data, i * MIB as u64)
+            .is_err_and(|error| error.raw_os_error() == Some(libc::ENOSPC))
+    });
+    file.sync_all().unwrap();
+    drop(file);
+    let written = fs::read(cluster.mount("b").join("f")).unwrap();
+    assert!(full_at.is_some_and(|mib| mib > 20 && written.len() >= mib as usize * MIB), "{full_at:?}");
+    assert!(written.chunks(MIB).all(|chunk| data.starts_with(chunk)));
+    fs::remove_file(a.join("f")).unwrap();
+    eventually("there is room again", || fs::write(a.join("g"), &data).is_ok());
+}
