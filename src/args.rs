@@ -84,6 +84,27 @@ pub(crate) enum Command {
         #[arg(long, value_name = "SECONDS")]
         wait_healthy: Option<u32>,
     },
+    /// Measure
+    Bench {
+        #[command(subcommand)]
+        which: Bench,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Bench {
+    /// Count the bytes that each algorithm sends and stores, on a temporary cluster under TMPDIR
+    #[command(after_help = "Example: casfs bench costs --width 10 --tolerate 2")]
+    Costs {
+        /// How many blocks to write
+        #[arg(long, value_name = "COUNT", default_value_t = 512, value_parser = clap::value_parser!(u32).range(1..=16_384))]
+        blocks: u32,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        layout: LayoutArgs,
+    },
 }
 
 #[derive(Args)]
@@ -137,10 +158,10 @@ pub(crate) struct LayoutArgs {
     /// How many nodes hold each block [default: 6, or all if there are fewer]
     #[arg(long, value_name = "N")]
     width: Option<u16>,
-    /// How many of them are enough to read it [default: N−2F]
+    /// How many of them are enough to read it; cas and casgc leave a choice [default: N−2F]
     #[arg(long)]
     k: Option<u16>,
-    /// How many older versions of a busy block are kept [default: 1]
+    /// How many older versions of a busy block casgc keeps [default: 1]
     #[arg(long, value_name = "D")]
     delta: Option<u16>,
     /// A power of two from 4KiB to 1MiB [default: 64KiB]

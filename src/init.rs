@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use casfs_net::Authority;
 use casfs_protocol::wire::Role;
-use casfs_protocol::{Layout, LayoutChoices, NodeId};
+use casfs_protocol::{Algorithm, Layout, LayoutChoices, NodeId};
 
 use crate::config::{self, ADMIN_FILE, CLIENT_FILE, FORMAT, NODE_FILE, NodeSettings, Settings};
 use crate::process::quoted;
@@ -40,28 +40,42 @@ pub(crate) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -
             );
         }
     }
-    let mut made = Vec::new();
-    let written = write(dir, &nodes, layout, &mut made);
-    if written.is_err() {
-        made.iter().rev().for_each(|path| _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path)));
-    }
-    written.with_context(|| format!("cannot write the cluster to {}", dir.display()))?;
+    write(dir, &nodes, layout).with_context(|| format!("cannot write the cluster to {}", dir.display()))?;
     Ok(layout)
 }
 
-/// Notes in `made` each file and folder that it creates.
-fn write(
-    dir: &Path,
-    nodes: &BTreeMap<NodeId, String>,
-    layout: Layout,
-    made: &mut Vec<PathBuf>,
-) -> anyhow::Result<()> {
-    let dir = std::path::absolute(dir)?;
-    let missing: Vec<_> = dir.ancestors().take_while(|folder| !folder.exists()).collect();
-    for folder in missing.into_iter().rev() {
-        fs::create_dir(folder)?;
-        made.push(folder.into());
+/// Files and folders that a command has created. They are removed again unless it succeeds.
+#[derive(Default)]
+pub(crate) struct Made(Vec<PathBuf>);
+
+impl Made {
+    /// Creates a folder, and those above it.
+    pub(crate) fn folders(&mut self, path: &Path) -> std::io::Result<()> {
+        for folder in
+            path.ancestors().take_while(|folder| !folder.exists()).collect::<Vec<_>>().into_iter().rev()
+        {
+            if !folder.exists() {
+                fs::create_dir(folder)?;
+                self.0.push(folder.into());
+            }
+        }
+        Ok(())
     }
+
+    pub(crate) fn keep(mut self) {
+        self.0.clear();
+    }
+}
+
+impl Drop for Made {
+    fn drop(&mut self) {
+        self.0.iter().rev().for_each(|path| _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path)));
+    }
+}
+
+fn write(dir: &Path, nodes: &BTreeMap<NodeId, String>, layout: Layout) -> anyhow::Result<()> {
+    let (dir, mut made) = (std::path::absolute(dir)?, Made::default());
+    made.folders(&dir)?;
     let authority = Authority::generate()?;
     let settings = |role| {
         let nodes = nodes.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
@@ -77,7 +91,7 @@ fn write(
     for (&node, address) in nodes {
         let folder = dir.join(node.to_string());
         DirBuilder::new().mode(0o700).create(&folder)?;
-        made.push(folder.clone());
+        made.0.push(folder.clone());
         let (root_uid, root_gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let own = NodeSettings { listen: listen_address(address), root_uid, root_gid, layout };
         files.push((folder.join(NODE_FILE), Settings { node: Some(own), ..settings(Role::Node(node))? }));
@@ -88,12 +102,13 @@ fn write(
         Settings { authority_key: Some(authority.private_key()), ..settings(Role::Admin)? },
     ));
     for (path, settings) in files {
-        made.push(path.clone());
+        made.0.push(path.clone());
         settings.save(&path)?;
     }
-    for folder in made.iter().filter_map(|path| path.parent()) {
+    for folder in made.0.iter().filter_map(|path| path.parent()) {
         File::open(folder)?.sync_all()?;
     }
+    made.keep();
     Ok(())
 }
 
@@ -111,11 +126,24 @@ fn listen_address(address: &str) -> String {
 pub(crate) fn describe(layout: &Layout) -> String {
     let (n, k, f) = (layout.n(), layout.k(), layout.f());
     let (name, block, cost) =
-        (layout.algorithm().name(), units::size(layout.block_bytes()), n as f64 / k as f64);
+        (layout.algorithm().name(), units::size(layout.block_bytes()), layout.elements() as f64 / k as f64);
     let nodes = if f == 1 { "node" } else { "nodes" };
     format!(
         "{name} with N={n}, k={k} and {block} blocks: {cost:.2} bytes stored per byte, and {f} {nodes} may be down"
     )
+}
+
+/// What an algorithm other than the default gives up.
+pub(crate) fn warnings(layout: &Layout) -> impl Iterator<Item = String> {
+    let algorithm = layout.algorithm();
+    let grows = "keeps every version of a block, so space grows without bound as files are overwritten; deleting a file frees it";
+    let stalls =
+        "can stall reads for good when a mount and a node both die, so even synced data is not safe with it";
+    let drawbacks = [(algorithm.keeps_every_version(), grows), (algorithm == Algorithm::Ccoas, stalls)];
+    drawbacks
+        .into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(move |(_, text)| format!("Warning: {} {text}.", algorithm.name()))
 }
 
 pub(crate) fn next_steps(dir: &Path, nodes: usize, layout: &Layout) -> String {

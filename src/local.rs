@@ -1,6 +1,5 @@
 //! `casfs up` and `casfs down`: a whole cluster on this machine.
 
-use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -11,6 +10,7 @@ use rustix::process::Signal;
 
 use crate::background::Starting;
 use crate::config::{ADMIN_FILE, CLIENT_FILE, Config, NODE_FILE};
+use crate::init::Made;
 use crate::process::{self, quoted, say};
 use crate::{init, mount, mount_options, mount_table, node, umount};
 
@@ -30,7 +30,7 @@ pub(crate) fn up(
     mount_options::parse(options)?;
     let mountpoint = std::path::absolute(mountpoint)?;
     ensure!(
-        !dir.starts_with(&mountpoint),
+        !destination(dir).starts_with(destination(&mountpoint)),
         "the data in {} would be hidden under the mount; choose another --dir",
         dir.display()
     );
@@ -45,34 +45,33 @@ pub(crate) fn up(
         mounted.map(|mounted| anyhow::Ok(mounted.daemon()?.map(|_| mounted.source))).transpose()?.flatten();
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
-    if !dir.join(ADMIN_FILE).exists() {
-        ensure!(live_source.is_none(), taken());
-        init::create(dir, &free_addresses(nodes.unwrap_or(DEFAULT_NODES))?, choices)?;
-    }
-    let config = Config::load(&dir.join(CLIENT_FILE))?;
-    ensure!(live_source.as_ref().is_none_or(|source| *source == config.mount_source()), taken());
-    let folders = node_folders(dir, &config);
-    let layout = check_unchanged(dir, &folders, nodes, choices)?;
-
-    let mut started = Vec::new();
-    let result = start_nodes(&folders, &mut started).and_then(|()| {
+    let (mut made, mut started) = (Made::default(), Vec::new());
+    let mut bring_up = || {
         if existing.is_none() {
-            fs::create_dir_all(&mountpoint)
-                .with_context(|| format!("cannot create {}", mountpoint.display()))?;
+            made.folders(&mountpoint).with_context(|| format!("cannot create {}", mountpoint.display()))?;
         }
+        if !dir.join(ADMIN_FILE).exists() {
+            ensure!(live_source.is_none(), taken());
+            init::create(dir, &free_addresses(nodes.unwrap_or(DEFAULT_NODES))?, choices)?;
+        }
+        let config = Config::load(&dir.join(CLIENT_FILE))?;
+        ensure!(live_source.as_ref().is_none_or(|source| *source == config.mount_source()), taken());
+        let folders = node_folders(dir, &config);
+        let layout = check_unchanged(dir, &folders, nodes, choices)?;
+        start_nodes(&folders, &mut started)?;
         if live_source.is_none() {
             mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir.join("mount.log")))?;
         }
-        Ok(())
-    });
-    if let Err(error) = result {
-        stop_nodes(&started)?;
-        return Err(error);
-    }
+        Ok((layout, folders))
+    };
+    // The first error is the one to report.
+    let (layout, folders) = bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
+    made.keep();
     let is_default =
         process::user_folder("XDG_DATA_HOME", ".local/share").is_some_and(|default| default == dir);
     let dir_flag = if is_default { String::new() } else { format!(" --dir {}", quoted(dir)) };
     say(format!("Mounted on {}: {}.", quoted(&mountpoint), init::describe(&layout)));
+    init::warnings(&layout).for_each(say);
     say(format!("The data and logs of its {} local node(s) are in {}", folders.len(), quoted(dir)));
     say(format!("To stop, keeping the data:  casfs down{dir_flag}"));
     Ok(())
@@ -89,6 +88,14 @@ pub(crate) fn down(dir: &Path) -> anyhow::Result<()> {
     stop_nodes(&node_folders(dir, &config))?;
     say(format!("Stopped. The data stays in {}, and `casfs up` brings it back.", quoted(dir)));
     Ok(())
+}
+
+/// Where `path` leads, or will once it has been created.
+fn destination(path: &Path) -> PathBuf {
+    let resolved = path
+        .ancestors()
+        .find_map(|start| Some(mount_table::resolve(start).ok()?.join(path.strip_prefix(start).ok()?)));
+    resolved.unwrap_or_else(|| path.into())
 }
 
 fn node_folders(dir: &Path, config: &Config) -> Vec<PathBuf> {

@@ -2,6 +2,7 @@
 
 mod args;
 mod background;
+mod bench;
 mod config;
 mod init;
 mod local;
@@ -18,7 +19,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::args::{Arguments, Command};
+use crate::args::{Arguments, Bench, Command};
 use crate::background::Readiness;
 use crate::process::say;
 
@@ -48,6 +49,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Init { dir, nodes, layout } => {
             let layout = init::create(&dir, &nodes, layout.choices())?;
             say(init::next_steps(&dir, nodes.len(), &layout));
+            init::warnings(&layout).for_each(say);
         }
         Command::Node { dir } => node::run(&dir, readiness)?,
         Command::Mount { config, mountpoint, foreground: true, options } => {
@@ -56,6 +58,9 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Mount { config, mountpoint, foreground: false, options } => {
             let log = mount::start(&config, &mountpoint, &options, None)?;
             say(format!("Mounted on {}. The log is {}", mountpoint.display(), log.display()));
+        }
+        Command::Bench { which: Bench::Costs { layout, blocks, json } } => {
+            bench::costs(layout.choices(), blocks, json)?
         }
         Command::Umount { mountpoint } => umount::run(&mountpoint)?,
         Command::Status { config, json, wait_healthy } => {

@@ -53,8 +53,15 @@ pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
         let mut signals = StopSignals::new()?;
         let disk = Arc::new(LocalDisk::new(data.clone())?);
         let root_owner = (settings.root_uid, settings.root_gid);
-        let setup =
-            NodeSetup { id, map, root_owner, disk, transport: config.dial()?, clock: Arc::new(SystemClock) };
+        let setup = NodeSetup {
+            id,
+            map,
+            root_owner,
+            trim_idle_blocks: true,
+            disk,
+            transport: config.dial()?,
+            clock: Arc::new(SystemClock),
+        };
         let node = Node::open(setup).await.with_context(|| format!("cannot open {}", data.display()))?;
         let listener = Listener::new(&config.keys, socket)?;
         readiness.ready();

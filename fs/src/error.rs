@@ -20,6 +20,8 @@ pub enum Error {
     PastEnd,
     #[error("the range is locked")]
     Locked,
+    #[error("waiting for the lock would deadlock")]
+    Deadlock,
     #[error("too many locks")]
     TooManyLocks,
     #[error("the wait was interrupted")]

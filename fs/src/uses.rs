@@ -26,6 +26,8 @@ struct Use {
     /// Only a regular file has data worth freeing early. Other kinds stay pinned while referenced,
     /// since they can be in use without being open: as a working directory, or as a pipe.
     pinned_until: Option<Moment>,
+    /// Created here without a name, and not given one yet. No other inode can be linked from nothing.
+    unnamed: bool,
 }
 
 pub(crate) struct Open {
@@ -62,6 +64,14 @@ impl Uses {
         self.update(inode, |used| used.references = used.references.saturating_sub(count));
     }
 
+    pub(crate) fn set_unnamed(&mut self, inode: Inode, unnamed: bool) {
+        self.update(inode, |used| used.unnamed = unnamed);
+    }
+
+    pub(crate) fn is_unnamed(&self, inode: Inode) -> bool {
+        self.inodes.get(&inode).is_some_and(|used| used.unnamed)
+    }
+
     pub(crate) fn open(&mut self, inode: Inode, kind: Kind) -> Handle {
         self.last_handle += 1;
         self.inodes.entry(inode).or_default().handles.insert(Handle(self.last_handle));
@@ -96,7 +106,7 @@ impl Uses {
         if open.broken { Err(Error::Expelled) } else { Ok(open) }
     }
 
-    /// The inode of a handle about to be written, synced or closed. This reports an earlier loss, once.
+    /// The inode of a handle about to be written or synced. This reports an earlier loss, once.
     pub(crate) fn for_writing(&mut self, handle: Handle) -> Result<Inode, Error> {
         let inode = self.get(handle)?.inode;
         if self.unreported.remove(&inode) { Err(Error::Expelled) } else { Ok(inode) }

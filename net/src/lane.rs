@@ -5,12 +5,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use casfs_protocol::register::{Reply, Request, Round, Slot};
+use casfs_protocol::register::{Client, Reply, Request, Round, Slot};
 use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
-use casfs_protocol::{BlockId, ClientId, Epoch, NodeId};
+use casfs_protocol::{BlockId, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
@@ -30,8 +30,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// What all lanes of one client share.
 pub(crate) struct Link {
     pub(crate) transport: Arc<dyn Transport>,
-    pub(crate) client: ClientId,
-    pub(crate) epoch: AtomicU64,
+    pub(crate) client: Arc<Client>,
     pub(crate) closed: AtomicBool,
     /// Told whenever a backlog shrinks.
     pub(crate) drained: Notify,
@@ -45,15 +44,17 @@ pub(crate) struct Ticket {
     pub(crate) round: Round,
 }
 
+pub(crate) type Sent = (Ticket, BlockId, Request);
+
 pub(crate) enum Delivery {
-    Replies(Vec<(Ticket, Reply)>),
+    Replies(Vec<(Sent, Reply)>),
     Unreachable,
     Fenced,
 }
 
 /// Requests from one caller to one node.
 pub(crate) struct Parcel {
-    pub(crate) requests: Vec<(Ticket, BlockId, Request)>,
+    pub(crate) requests: Vec<Sent>,
     /// The bytes of the requests and of their expected replies.
     pub(crate) bytes: usize,
     pub(crate) inbox: mpsc::Sender<Delivery>,
@@ -71,6 +72,10 @@ struct Queue {
 }
 
 impl Queue {
+    fn is_suspect(&self) -> bool {
+        self.failed || self.silent_since.is_some_and(|since| since.elapsed() > LATE)
+    }
+
     fn drop_unawaited(&mut self) {
         self.parcels.retain(|parcel| {
             let awaited = !parcel.inbox.is_closed();
@@ -93,22 +98,32 @@ impl Queue {
     }
 }
 
+/// How long a request is still worth sending once its operation has finished without it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Persistence {
+    None,
+    WhileNodeIsUp,
+    /// As long as the backlog has room: a CCOAS reader may need this very element.
+    UntilDelivered,
+}
+
 pub(crate) struct Lane {
     node: NodeId,
     link: Arc<Link>,
-    /// Whether requests are still sent after their operation has finished, as writes are.
-    persistent: bool,
+    persistence: Persistence,
     queue: Mutex<Queue>,
 }
 
 impl Lane {
-    pub(crate) fn new(node: NodeId, link: Arc<Link>, persistent: bool) -> Arc<Self> {
-        Arc::new(Self { node, link, persistent, queue: Mutex::default() })
+    pub(crate) fn new(node: NodeId, link: Arc<Link>, persistence: Persistence) -> Arc<Self> {
+        Arc::new(Self { node, link, persistence, queue: Mutex::default() })
     }
 
     pub(crate) fn push(self: &Arc<Self>, parcel: Parcel) {
         let mut queue = self.queue.lock();
-        if queue.backlog_bytes > MAX_BACKLOG_BYTES || !self.persistent {
+        if queue.backlog_bytes > MAX_BACKLOG_BYTES
+            || (self.persistence == Persistence::None && queue.is_suspect())
+        {
             queue.drop_unawaited();
         }
         queue.backlog_bytes += parcel.bytes;
@@ -122,8 +137,7 @@ impl Lane {
 
     /// Whether the node seems slow or down.
     pub(crate) fn is_suspect(&self) -> bool {
-        let queue = self.queue.lock();
-        queue.failed || queue.silent_since.is_some_and(|since| since.elapsed() > LATE)
+        self.queue.lock().is_suspect()
     }
 
     pub(crate) fn backlog_bytes(&self) -> usize {
@@ -135,8 +149,8 @@ impl Lane {
             let requests = parcels.iter().flat_map(|parcel| &parcel.requests);
             let requests: Vec<_> = requests.map(|(_, block, request)| (*block, request.clone())).collect();
             let count = requests.len();
-            let epoch = Epoch(self.link.epoch.load(Ordering::Acquire));
-            let call = Call::Registers { client: self.link.client, epoch, requests };
+            let call =
+                Call::Registers { client: self.link.client.id(), epoch: self.link.client.epoch(), requests };
             match self.link.transport.call(self.node, call).await {
                 Ok(Answer::Replies(replies)) if replies.len() == count => {
                     self.deliver(parcels, Some(replies)).await
@@ -176,13 +190,12 @@ impl Lane {
         }
         self.link.drained.notify_waiters();
         let mut replies = replies.map(Vec::into_iter);
-        for parcel in parcels {
-            let tickets = parcel.requests.iter().map(|(ticket, ..)| *ticket);
+        for Parcel { requests, inbox, .. } in parcels {
             let delivery = replies
                 .as_mut()
-                .map_or(Delivery::Fenced, |all| Delivery::Replies(tickets.zip(all).collect()));
+                .map_or(Delivery::Fenced, |all| Delivery::Replies(requests.into_iter().zip(all).collect()));
             // The operations may have finished without this node.
-            let _ = parcel.inbox.send(delivery).await;
+            let _ = inbox.send(delivery).await;
         }
     }
 
@@ -194,6 +207,8 @@ impl Lane {
             let _ = parcel.inbox.try_send(Delivery::Unreachable);
             queue.parcels.push_front(parcel);
         }
-        queue.drop_unawaited();
+        if self.persistence != Persistence::UntilDelivered || self.link.closed.load(Ordering::Relaxed) {
+            queue.drop_unawaited();
+        }
     }
 }

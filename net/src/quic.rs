@@ -87,6 +87,16 @@ impl Dialer {
         Ok(Self { endpoint, peers: addresses.iter().map(|(&node, address)| (node, peer(address))).collect() })
     }
 
+    /// The UDP payload that the current connections have carried, both ways.
+    pub async fn wire_bytes(&self) -> u64 {
+        let mut bytes = 0;
+        for peer in self.peers.values() {
+            let stats = peer.connection.lock().await.as_ref().map(Connection::stats);
+            bytes += stats.map_or(0, |stats| stats.udp_tx.bytes + stats.udp_rx.bytes);
+        }
+        bytes
+    }
+
     /// Tries all of the host's addresses at once.
     async fn connect(&self, node: NodeId, address: &str) -> Result<Connection, NetError> {
         let resolved = tokio::net::lookup_host(address).await.map_err(unreachable)?;

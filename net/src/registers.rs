@@ -6,12 +6,16 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use casfs_codec::CodeError;
-use casfs_protocol::register::{Client, Operation, Outcome, ReadHints, Request, Shortcuts, Slot, Span, Tag};
-use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, NodeId};
+use casfs_protocol::register::{
+    Client, Operation, Outcome, Outgoing, ReadHints, Reply, Request, Shortcuts, Slot, Span, Tag,
+};
+use casfs_protocol::{Algorithm, BlockId, ClientId, ClusterMap, Epoch, NodeId};
 use tokio::sync::mpsc;
 
 use crate::Transport;
-use crate::lane::{CALL_BYTES, Delivery, LATE, Lane, Link, PARCEL_REQUESTS, Parcel, Ticket};
+use crate::lane::{
+    CALL_BYTES, Delivery, LATE, Lane, Link, PARCEL_REQUESTS, Parcel, Persistence, Sent, Ticket,
+};
 
 /// New writes wait while a working node is this far behind, so that it is not left without its elements.
 const PACE_BYTES: usize = 16 << 20;
@@ -27,7 +31,6 @@ pub struct Fenced;
 pub enum Task {
     Read { known: Option<Tag>, part: Option<Span> },
     Write { value: Bytes, known: Option<Tag> },
-    Probe,
 }
 
 /// Writes wait for the node's disk, so reads travel apart from them.
@@ -38,7 +41,6 @@ struct Lanes {
 
 /// One client's access to all registers.
 pub struct Registers {
-    client: Arc<Client>,
     map: ClusterMap,
     link: Arc<Link>,
     lanes: BTreeMap<NodeId, Lanes>,
@@ -52,19 +54,19 @@ impl Registers {
         client: ClientId,
         shortcuts: Shortcuts,
     ) -> Result<Self, CodeError> {
-        let link = Arc::new(Link {
-            transport,
-            client,
-            epoch: 0.into(),
-            closed: false.into(),
-            drained: Default::default(),
-        });
+        let client = Client::new(client, map.layout, shortcuts)?;
+        let link = Arc::new(Link { transport, client, closed: false.into(), drained: Default::default() });
+        let writes = if map.layout.algorithm() == Algorithm::Ccoas {
+            Persistence::UntilDelivered
+        } else {
+            Persistence::WhileNodeIsUp
+        };
         let lanes = |node| Lanes {
-            reads: Lane::new(node, link.clone(), false),
-            writes: Lane::new(node, link.clone(), true),
+            reads: Lane::new(node, link.clone(), Persistence::None),
+            writes: Lane::new(node, link.clone(), writes),
         };
         let lanes = map.members.keys().map(|&node| (node, lanes(node))).collect();
-        Ok(Self { client: Client::new(client, map.layout, shortcuts)?, map, link, lanes })
+        Ok(Self { map, link, lanes })
     }
 
     pub fn map(&self) -> &ClusterMap {
@@ -73,25 +75,54 @@ impl Registers {
 
     /// Later requests are answered only by nodes that have caught up with `epoch`.
     pub fn enter_epoch(&self, epoch: Epoch) {
-        self.link.epoch.fetch_max(epoch.0, Ordering::AcqRel);
+        self.link.client.enter_epoch(epoch);
     }
 
     /// Runs the tasks side by side, and returns their outcomes in order. Without a quorum, it waits.
     pub async fn run(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Fenced> {
         if tasks.iter().any(|(_, task)| matches!(task, Task::Write { .. })) {
-            self.wait_for_backlogs(PACE_BYTES).await;
+            self.until_all_lanes(|lanes| {
+                lanes.writes.backlog_bytes() <= PACE_BYTES || lanes.writes.is_suspect()
+            })
+            .await;
         }
-        let mut operations: Vec<_> =
-            tasks.into_iter().map(|(block, task)| (block, self.start(block, task))).collect();
+        self.drive(tasks.into_iter().map(|(block, task)| (block, self.start(block, task))).collect()).await
+    }
+
+    /// Queries many blocks at once. Returns the tags that later reads can be given as known.
+    pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<(BlockId, Tag)>, Fenced> {
+        let probes = blocks.iter().map_while(|&block| Some((block, self.link.client.probe()?))).collect();
+        let outcomes = blocks.into_iter().zip(self.drive(probes).await?);
+        Ok(outcomes
+            .filter_map(
+                |(block, outcome)| {
+                    if let Outcome::Probed(tag) = outcome { Some((block, tag?)) } else { None }
+                },
+            )
+            .collect())
+    }
+
+    async fn drive(&self, mut operations: Vec<(BlockId, Operation)>) -> Result<Vec<Outcome>, Fenced> {
+        let mut again = Vec::new();
         let mut outcomes = vec![None; operations.len()];
         let mut unfinished = operations.len();
         let (inbox, mut deliveries) = mpsc::channel(INBOX_DELIVERIES);
         while unfinished > 0 {
-            self.send(&mut operations, &inbox);
+            let fresh = operations.iter_mut().enumerate().flat_map(|(operation, (block, machine))| {
+                let block = *block;
+                machine.outgoing().into_iter().map(move |Outgoing { to, round, request }| {
+                    (Ticket { operation, slot: to, round }, block, request)
+                })
+            });
+            self.send(fresh.chain(again.drain(..)), &inbox);
             match tokio::time::timeout(LATE, deliveries.recv()).await {
                 Ok(Some(Delivery::Replies(replies))) => {
-                    for (Ticket { operation, slot, round }, reply) in replies {
-                        if let Some(outcome) = operations[operation].1.on_reply(slot, round, reply) {
+                    for (sent @ (Ticket { operation, slot, round }, ..), reply) in replies {
+                        let machine = &mut operations[operation].1;
+                        if reply == Reply::Waiting && machine.awaits(slot, round) {
+                            machine.on_late();
+                            again.push(sent);
+                        } else if let Some(outcome) = machine.on_reply(slot, round, reply) {
                             outcomes[operation] = Some(outcome);
                             unfinished -= 1;
                         }
@@ -106,17 +137,18 @@ impl Registers {
 
     /// Waits until finished writes have also reached the working nodes outside their quorums.
     pub async fn drain(&self) {
-        self.wait_for_backlogs(0).await;
+        self.until_all_lanes(|lanes| lanes.writes.backlog_bytes() == 0 || lanes.writes.is_suspect()).await;
     }
 
-    async fn wait_for_backlogs(&self, most_bytes: usize) {
+    /// Waits until every request has been answered, however long a node takes.
+    pub async fn flush(&self) {
+        self.until_all_lanes(|lanes| lanes.writes.backlog_bytes() + lanes.reads.backlog_bytes() == 0).await;
+    }
+
+    async fn until_all_lanes(&self, ready: impl Fn(&Lanes) -> bool) {
         loop {
             let drained = self.link.drained.notified();
-            if self
-                .lanes
-                .values()
-                .all(|lanes| lanes.writes.backlog_bytes() <= most_bytes || lanes.writes.is_suspect())
-            {
+            if self.lanes.values().all(&ready) {
                 return;
             }
             // A node turns suspect by silence, which nothing announces.
@@ -126,12 +158,11 @@ impl Registers {
 
     fn start(&self, block: BlockId, task: Task) -> Operation {
         match task {
-            Task::Write { value, known } => self.client.write(value, known),
-            Task::Probe => self.client.probe(),
+            Task::Write { value, known } => self.link.client.write(value, known),
             Task::Read { known, part } => {
                 let slots = self.map.nodes_of(block).iter().zip(0..);
                 let suspects = slots.filter(|(node, _)| self.lanes[node].reads.is_suspect());
-                self.client.read(ReadHints {
+                self.link.client.read(ReadHints {
                     known,
                     part,
                     avoid: suspects.map(|(_, slot)| Slot(slot)).collect(),
@@ -140,29 +171,26 @@ impl Registers {
         }
     }
 
-    /// Hands what the operations want sent to the lanes, in as few parcels as will hold it.
-    fn send(&self, operations: &mut [(BlockId, Operation)], inbox: &mpsc::Sender<Delivery>) {
+    /// Hands requests to the lanes, in as few parcels as will hold them.
+    fn send(&self, requests: impl Iterator<Item = Sent>, inbox: &mpsc::Sender<Delivery>) {
         let mut open: BTreeMap<(NodeId, bool), Parcel> = BTreeMap::new();
         let post = |(node, write): (NodeId, bool), parcel| {
             let lanes = &self.lanes[&node];
             if write { &lanes.writes } else { &lanes.reads }.push(parcel);
         };
-        for (index, (block, operation)) in operations.iter_mut().enumerate() {
-            for outgoing in operation.outgoing() {
-                let lane = (self.map.nodes_of(*block)[outgoing.to.index()], outgoing.request.is_write());
-                let parcel = open.entry(lane).or_insert_with(|| Parcel {
-                    requests: Vec::new(),
-                    bytes: 0,
-                    inbox: inbox.clone(),
-                });
-                parcel.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(&outgoing.request);
-                let ticket = Ticket { operation: index, slot: outgoing.to, round: outgoing.round };
-                parcel.requests.push((ticket, *block, outgoing.request));
-                if (parcel.bytes >= CALL_BYTES || parcel.requests.len() >= PARCEL_REQUESTS)
-                    && let Some(full) = open.remove(&lane)
-                {
-                    post(lane, full);
-                }
+        for (ticket, block, request) in requests {
+            let lane = (self.map.nodes_of(block)[ticket.slot.index()], request.is_write());
+            let parcel = open.entry(lane).or_insert_with(|| Parcel {
+                requests: Vec::new(),
+                bytes: 0,
+                inbox: inbox.clone(),
+            });
+            parcel.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(&request);
+            parcel.requests.push((ticket, block, request));
+            if (parcel.bytes >= CALL_BYTES || parcel.requests.len() >= PARCEL_REQUESTS)
+                && let Some(full) = open.remove(&lane)
+            {
+                post(lane, full);
             }
         }
         open.into_iter().for_each(|(lane, parcel)| post(lane, parcel));

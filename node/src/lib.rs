@@ -13,6 +13,7 @@ mod raft;
 mod registers;
 mod server;
 mod store;
+mod waiting;
 
 pub use disk::{Disk, DiskFile, DiskSpace, LocalDisk};
 pub use error::NodeError;

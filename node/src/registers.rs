@@ -6,15 +6,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_net::{Clock, Transport};
-use casfs_protocol::register::{Element, Request, Witnesses};
+use casfs_protocol::register::{Element, Reply, Request, Witnesses};
 use casfs_protocol::wire::{Answer, MAX_CALL_BYTES, MAX_CALL_REQUESTS, Traffic};
-use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, NodeId};
+use casfs_protocol::{Algorithm, BlockId, ClientId, ClusterMap, Epoch, NodeId};
 use parking_lot::Mutex;
 
 use crate::NodeError;
 use crate::fencing::Fencing;
 use crate::gossip::Gossip;
-use crate::store::Store;
+use crate::store::{Handled, Store};
+use crate::waiting::WaitingRoom;
 
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 
@@ -32,6 +33,7 @@ pub(crate) struct RegisterService {
     fencing: Fencing,
     gossip: Gossip,
     witnesses: Mutex<Witnesses>,
+    waiting: WaitingRoom,
     bytes_in: AtomicU64,
     bytes_out: AtomicU64,
 }
@@ -54,6 +56,7 @@ impl RegisterService {
             fencing,
             gossip,
             witnesses: Mutex::default(),
+            waiting: WaitingRoom::default(),
             bytes_in: 0.into(),
             bytes_out: 0.into(),
         }
@@ -73,7 +76,7 @@ impl RegisterService {
             Caller::Client(client, _) => Some(client),
             Caller::Node(_) => None,
         };
-        let Some(handled) = self.store.serve(client, requests).await? else {
+        let Some(handled) = self.serve_or_hold(client, requests).await? else {
             return Ok(Some(Answer::Fenced));
         };
 
@@ -90,11 +93,34 @@ impl RegisterService {
                 }
                 _ => None,
             };
-            if let Some((holder, tag)) = witness.filter(|_| handled.has_older) {
+            if let Some((holder, tag)) =
+                witness.filter(|_| handled.has_older && self.map.layout.algorithm() == Algorithm::Casgc)
+            {
                 witnesses.note(*block, tag, holder, now);
             }
         }
         Ok(Some(Answer::Replies(handled.into_iter().map(|handled| handled.reply).collect())))
+    }
+
+    /// Under CCOAS, holds the call for a while if an element that it asks for is yet to arrive.
+    async fn serve_or_hold(
+        &self,
+        client: Option<ClientId>,
+        requests: &[(BlockId, Request)],
+    ) -> Result<Option<Vec<Handled>>, NodeError> {
+        if self.map.layout.algorithm() != Algorithm::Ccoas {
+            return self.store.serve(client, requests).await;
+        }
+        let registration = self.waiting.register(requests);
+        loop {
+            let handled = self.store.serve(client, requests).await?;
+            self.waiting.announce(requests);
+            if !handled.iter().flatten().any(|handled| handled.reply == Reply::Waiting)
+                || !registration.wait().await
+            {
+                return Ok(handled);
+            }
+        }
     }
 
     fn is_within_bounds(&self, requests: &[(BlockId, Request)]) -> bool {

@@ -25,6 +25,8 @@ pub struct NodeSetup {
     pub map: ClusterMap,
     /// The user and group of a new volume's root directory.
     pub root_owner: (u32, u32),
+    /// Off only to measure the paper's plain protocol.
+    pub trim_idle_blocks: bool,
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,
     pub clock: Arc<dyn Clock>,
@@ -35,6 +37,7 @@ pub struct Node {
     disk: Arc<dyn Disk>,
     store: Arc<Store>,
     registers: RegisterService,
+    trim_idle_blocks: bool,
     /// Only a voter has one.
     office: Option<Arc<Office>>,
     alarm: Alarm,
@@ -43,18 +46,19 @@ pub struct Node {
 impl Node {
     /// Recovers what the disk holds.
     pub async fn open(setup: NodeSetup) -> Result<Arc<Self>, NodeError> {
-        let NodeSetup { id: me, map, root_owner, disk, transport, clock } = setup;
+        let NodeSetup { id: me, map, root_owner, trim_idle_blocks, disk, transport, clock } = setup;
         let (map, alarm) = (Arc::new(map), Alarm::default());
         let store = Store::open(disk.clone(), map.layout)?;
         let registers = RegisterService::new(me, map.clone(), store.clone(), &transport, clock.clone());
         let mut office = None;
         if map.voters().any(|voter| voter == me) {
-            let consensus = Consensus::start(me, map.voters(), disk.clone(), transport.clone()).await?;
+            let consensus =
+                Consensus::start(me, map.voters(), disk.clone(), transport.clone(), alarm.clone()).await?;
             let (map, alarm, leader) = (map.clone(), alarm.clone(), Default::default());
             office =
                 Some(Arc::new(Office { me, consensus, map, root_owner, transport, clock, alarm, leader }));
         }
-        Ok(Arc::new(Self { map, disk, store, registers, office, alarm }))
+        Ok(Arc::new(Self { map, disk, store, registers, trim_idle_blocks, office, alarm }))
     }
 
     /// Serves until `stop` resolves, or until the node can no longer be trusted.
@@ -76,13 +80,16 @@ impl Node {
             error = as_voter => Err(error),
             error = self.alarm.raised() => Err(error),
             Err(error) = self.store.clone().maintain() => Err(error),
-            Err(error) = self.registers.trim_idle_blocks() => Err(error),
+            Err(error) = self.registers.trim_idle_blocks(), if self.trim_idle_blocks => Err(error),
         };
         if let Some(office) = &self.office {
             office.leader.send_replace(None);
             let _ = office.consensus.raft.shutdown().await;
         }
         result?;
+        if let Some(office) = &self.office {
+            office.consensus.log.seal().await?;
+        }
         self.store.checkpoint().await
     }
 
@@ -122,6 +129,9 @@ impl Node {
                     Some(leader) => leader.serve(stream).await,
                     None => stream.sender.send(ToClient::NotLeader).await,
                 };
+            }
+            (Call::Raft, Role::Node(peer), _) if !self.map.voters().any(|voter| voter == peer) => {
+                Ok(Some(Answer::Denied))
             }
             (Call::Raft, _, Some(office)) => {
                 self.alarm.check(office.consensus.serve(stream).await);

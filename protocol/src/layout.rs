@@ -1,5 +1,7 @@
 //! How a volume codes its blocks, and which choices are possible.
 
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
 
 const DEFAULT_WIDTH: usize = 6;
@@ -14,14 +16,36 @@ const MAX_BLOCK_BYTES: u64 = 1 << 20;
 pub enum Algorithm {
     #[default]
     Casgc,
+    Cas,
+    Ccoas,
+    Abd,
+    Ldr,
 }
 
 impl Algorithm {
-    pub const ALL: [Self; 1] = [Self::Casgc];
+    pub const ALL: [Self; 5] = [Self::Casgc, Self::Cas, Self::Ccoas, Self::Abd, Self::Ldr];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Casgc => "casgc",
+            Self::Cas => "cas",
+            Self::Ccoas => "ccoas",
+            Self::Abd => "abd",
+            Self::Ldr => "ldr",
+        }
+    }
+
+    /// Whether a block takes more room each time that it is overwritten.
+    pub fn keeps_every_version(self) -> bool {
+        matches!(self, Self::Cas | Self::Ccoas | Self::Ldr)
+    }
+
+    /// The values of k that work with N ≥ 2f+1, and the rule that says so.
+    fn possible_k(self, n: usize, f: usize) -> (RangeInclusive<usize>, &'static str) {
+        match self {
+            Self::Casgc | Self::Cas => (1..=n.saturating_sub(2 * f), "1 ≤ k ≤ N−2f"),
+            Self::Ccoas => (n.saturating_sub(f)..=n.saturating_sub(f), "k = N−f and N ≥ 2f+1"),
+            Self::Abd | Self::Ldr => (1..=1, "k = 1 and N ≥ 2f+1"),
         }
     }
 }
@@ -64,6 +88,8 @@ pub enum LayoutError {
          the nearest that works is --block-size {}KiB", nearest >> 10
     )]
     BlockSize { asked: u64, nearest: u64 },
+    #[error("only casgc collects old versions, so {} takes no --delta", .0.name())]
+    Delta(Algorithm),
 }
 
 impl LayoutChoices {
@@ -94,10 +120,16 @@ impl LayoutChoices {
         let widest = nodes.min(MAX_WIDTH);
         let n = width.unwrap_or((k.unwrap_or(1) + 2 * f.unwrap_or(1)).max(DEFAULT_WIDTH).min(widest));
         let f = f.unwrap_or(usize::from(n >= 3));
+        let algorithm = self.algorithm.unwrap_or_default();
+        let (possible, _) = algorithm.possible_k(n, f);
         // Two nodes cannot ride out a failure, but as mirrors they survive the loss of a disk.
-        let k = k.unwrap_or(if n == 2 { 1 } else { n.saturating_sub(2 * f).max(1) });
-        let delta = self.delta.map_or(1, usize::from);
-        let layout = Layout { algorithm: self.algorithm.unwrap_or_default(), n, k, f, delta, block_bytes };
+        let k = k.unwrap_or(*if n == 2 { possible.start() } else { possible.end() }.max(&1));
+        let delta = match (algorithm, self.delta) {
+            (Algorithm::Casgc, delta) => delta.map_or(1, usize::from),
+            (_, None) => 0,
+            (_, Some(_)) => return Err(LayoutError::Delta(algorithm)),
+        };
+        let layout = Layout { algorithm, n, k, f, delta, block_bytes };
         match layout.broken_rule(nodes) {
             None => Ok(layout),
             Some(rule) => Err(LayoutError::Impossible { rule, nearest: layout.nearest(widest) }),
@@ -108,14 +140,15 @@ impl LayoutChoices {
 impl Layout {
     fn broken_rule(&self, nodes: usize) -> Option<String> {
         let Self { n, k, f, .. } = *self;
+        let (possible, rule) = self.algorithm.possible_k(n, f);
         Some(if n == 0 || n > MAX_WIDTH {
             format!("the width N must be from 1 to {MAX_WIDTH}, but N={n}")
         } else if n > nodes {
             format!("the width N cannot exceed the number of nodes, but N={n} with {nodes} nodes")
         } else if 2 * f + 1 > MAX_VOTERS {
             format!("the namespace has at most {MAX_VOTERS} voters, so f ≤ 3, but f={f}")
-        } else if k == 0 || k + 2 * f > n {
-            format!("the rule is 1 ≤ k ≤ N−2f, but k={k}, N={n} and f={f}")
+        } else if !possible.contains(&k) || 2 * f >= n {
+            format!("the rule is {rule}, but k={k}, N={n} and f={f}")
         } else {
             return None;
         })
@@ -125,7 +158,8 @@ impl Layout {
     fn nearest(self, widest: usize) -> Self {
         let f = self.f.min((widest.min(MAX_VOTERS) - 1) / 2);
         let n = self.n.clamp(2 * f + 1, widest);
-        Self { n, f, k: self.k.clamp(1, n - 2 * f), ..self }
+        let (possible, _) = self.algorithm.possible_k(n, f);
+        Self { n, f, k: self.k.clamp(*possible.start(), *possible.end()), ..self }
     }
 
     pub fn algorithm(&self) -> Algorithm {
@@ -156,9 +190,14 @@ impl Layout {
         self.block_bytes
     }
 
-    /// ⌈(N+k)/2⌉, so that any two quorums share k servers.
+    /// ⌈(N+k)/2⌉, so that any two quorums share k servers: with whole copies, a majority. CCOAS's is N−f.
     pub fn quorum(&self) -> usize {
-        (self.n + self.k).div_ceil(2)
+        if self.algorithm == Algorithm::Ccoas { self.n - self.f } else { (self.n + self.k).div_ceil(2) }
+    }
+
+    /// How many of the N servers keep an element. One version takes this many k-ths of its size.
+    pub fn elements(&self) -> usize {
+        if self.algorithm == Algorithm::Ldr { 2 * self.f + 1 } else { self.n }
     }
 
     /// Enough voters for names to survive as many losses as data does. Always odd.
@@ -175,7 +214,7 @@ impl From<Layout> for LayoutChoices {
             width: Some(layout.n as u16),
             k: Some(layout.k as u16),
             tolerate: Some(layout.f as u16),
-            delta: Some(layout.delta as u16),
+            delta: (layout.algorithm == Algorithm::Casgc).then_some(layout.delta as u16),
             block_bytes: Some(layout.block_bytes),
         }
     }
@@ -209,8 +248,14 @@ mod tests {
         let mut refused = 0;
         for (nodes, n, k, f) in (0..12_u16.pow(4)).map(|i| (i % 12 + 1, i / 12 % 12, i / 144 % 12, i / 1728))
         {
-            let choices =
-                LayoutChoices { width: Some(n), k: Some(k), tolerate: Some(f), ..Default::default() };
+            let algorithm = Some(Algorithm::ALL[usize::from(nodes + n + k + f) % 5]);
+            let choices = LayoutChoices {
+                algorithm,
+                width: Some(n),
+                k: Some(k),
+                tolerate: Some(f),
+                ..Default::default()
+            };
             match choices.resolve(nodes.into()) {
                 Ok(layout) => assert!(layout.quorum() + layout.f <= layout.n),
                 Err(LayoutError::Impossible { nearest, .. }) => {

@@ -18,6 +18,9 @@ pub const LEASE: Duration = Duration::from_secs(10);
 /// How long after asking for a renewal a client trusts its leases. The rest allows for clock drift.
 pub const TRUSTED: Duration = Duration::from_millis(9500);
 
+/// The most inodes and names in one request.
+pub const MAX_WANTS: usize = 8192;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Hold {
     #[default]
@@ -51,6 +54,15 @@ pub struct Wants {
     pub listing: Option<(Inode, Cookie)>,
     /// The extents of a file in `inodes`, from this block on.
     pub extents: Option<(Inode, u64)>,
+}
+
+impl Wants {
+    /// Whether the request is bounded, and asks for no state without the lease that covers it.
+    pub fn is_sound(&self) -> bool {
+        let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
+        self.inodes.len() + self.names.len() <= MAX_WANTS
+            && covered.all(|dir| self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -100,18 +100,28 @@ impl LockTable {
         }
     }
 
-    /// Applies only the part of `new` that gives something up.
-    pub fn weaken(&mut self, inode: Inode, client: ClientId, new: Lock) {
+    /// Whether `new` could leave its client with more ranges than before.
+    pub fn may_add_range(&self, inode: Inode, client: ClientId, new: Lock) -> bool {
+        let surrounds = |(holder, old): (ClientId, Lock)| {
+            (holder, old.owner) == (client, new.owner) && old.first < new.first && new.last < old.last
+        };
+        new.kind != LockKind::Unlock || self.on(inode).any(surrounds)
+    }
+
+    /// Applies only the part of `new` that gives something up. Returns whether there is such a part.
+    pub fn weaken(&mut self, inode: Inode, client: ClientId, new: Lock) -> bool {
         let stronger = |(holder, old): &(ClientId, Lock)| {
             (*holder, old.owner) == (client, new.owner) && old.kind > new.kind && old.overlaps(&new)
         };
-        for (_, old) in self.on(inode).filter(stronger).collect::<Vec<_>>() {
+        let affected: Vec<_> = self.on(inode).filter(stronger).collect();
+        for (_, old) in &affected {
             self.set(
                 inode,
                 client,
                 Lock { first: old.first.max(new.first), last: old.last.min(new.last), ..new },
             );
         }
+        !affected.is_empty()
     }
 
     pub fn forget(&mut self, client: ClientId) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use crate::lock::{Lock, LockKind, LockTable, MAX_LOCKS_PER_CLIENT};
+use crate::lock::{Lock, LockTable, MAX_LOCKS_PER_CLIENT};
 use crate::session::{LockAnswer, LockMode, LockRequest};
 use crate::{ClientId, Inode, RequestId};
 
@@ -70,6 +70,27 @@ impl LockQueue {
         }
     }
 
+    /// Whether the owners in the way are themselves waiting, through earlier requests, for this one.
+    fn closes_a_cycle(&self, client: ClientId, request: LockRequest) -> bool {
+        let (mut visited, mut to_follow) = (BTreeSet::new(), vec![(client, request)]);
+        while let Some((waiter, LockRequest { inode, lock, .. })) = to_follow.pop() {
+            for holder in self.held.conflicts(inode, waiter, lock).map(|(holder, held)| (holder, held.owner))
+            {
+                if holder == (client, request.lock.owner) {
+                    return true;
+                }
+                if visited.insert(holder) {
+                    let its_own = self
+                        .waiting
+                        .iter()
+                        .filter(|(other, _, wanted)| (*other, wanted.lock.owner) == holder);
+                    to_follow.extend(its_own.map(|&(other, _, wanted)| (other, wanted)));
+                }
+            }
+        }
+        false
+    }
+
     fn answer(
         &mut self,
         client: ClientId,
@@ -80,7 +101,9 @@ impl LockQueue {
         let conflicts: Vec<_> = self.held.conflicts(inode, client, lock).collect();
         if conflicts.is_empty() {
             if mode != LockMode::Test {
-                if lock.kind != LockKind::Unlock && self.held.count(client) >= MAX_LOCKS_PER_CLIENT {
+                if self.held.count(client) >= MAX_LOCKS_PER_CLIENT
+                    && self.held.may_add_range(inode, client, lock)
+                {
                     return Some(LockAnswer::TooMany);
                 }
                 self.held.set(inode, client, lock);
@@ -91,6 +114,7 @@ impl LockQueue {
             Some(&(holder, held)) if mode != LockMode::Wait => {
                 Some(LockAnswer::Conflict(Lock { pid: if holder == client { held.pid } else { 0 }, ..held }))
             }
+            _ if mode == LockMode::Wait && self.closes_a_cycle(client, request) => Some(LockAnswer::Deadlock),
             _ => {
                 self.blockers.extend(conflicts.iter().map(|(holder, _)| *holder));
                 None

@@ -64,6 +64,7 @@ pub enum LockAnswer {
     Conflict(Lock),
     Cancelled,
     TooMany,
+    Deadlock,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,6 +147,7 @@ pub struct Grant {
     /// the grant is void.
     pub releases_seen: u64,
     pub leases: Vec<Lease>,
+    pub pins: Vec<Inode>,
     pub gone: Vec<Inode>,
     pub names: Vec<(Inode, Name, Option<Entry>)>,
     pub listing: Option<Listing>,

@@ -161,3 +161,14 @@ fn a_mount_that_cannot_start_says_why() {
     cluster.unmount("mnt");
     assert_eq!(cluster.status()["mounts"], 0);
 }
+
+#[test]
+fn up_never_mounts_over_its_own_data_and_leaves_nothing_when_it_fails() {
+    let here = Sandbox::new();
+    here.sh("mkdir real; ln -s real link");
+    here.refused("$CASFS up link --dir real/data", &["hidden under the mount"]);
+    here.refused("$CASFS up real --dir link/../link/data", &["hidden under the mount"]);
+    here.refused("$CASFS up /proc/nowhere --dir new/data", &["/proc/nowhere"]);
+    here.refused("$CASFS up fresh/mnt --dir /proc/nowhere", &["/proc/nowhere"]);
+    assert_eq!(here.sh("find . | sort"), ".\n./link\n./real\n");
+}

@@ -34,7 +34,7 @@ fn run(test: impl Future<Output = ()>) {
 
 #[test]
 fn each_key_does_only_its_own_work() {
-    let cluster = Cluster::with_layout(3, "");
+    let cluster = Cluster::with_layout(4, "");
     cluster.sh("$CASFS init other --node 127.0.0.1:7001");
     run(async {
         let [client, admin, node] = ["c/client.toml", "c/admin.toml", "c/node2/node.toml"]
@@ -60,6 +60,9 @@ fn each_key_does_only_its_own_work() {
         assert!(matches!(client.call(NODE, as_mount(Request::Query)).await, Ok(Answer::Replies(_))));
         assert!(matches!(admin.call(NODE, Call::Status).await, Ok(Answer::Status(_))));
         assert!(matches!(node.call(NODE, delete).await, Ok(Answer::Replies(_))));
+
+        let not_a_voter = dial(&keys(&cluster, "c/node4/node.toml"), "127.0.0.1:7001");
+        assert_eq!(not_a_voter.call(NODE, Call::Raft).await, Err(NetError::Denied));
 
         // This one trusts the node, so it is the node that has to refuse.
         let mut foreign = table(&cluster, "other/client.toml");

@@ -1,5 +1,6 @@
 //! Real processes and real mounts. These need root, and the tools that `tests/run` installs.
 
+mod algorithms;
 mod command_line;
 mod conformance;
 mod faults;

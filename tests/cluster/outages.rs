@@ -1,8 +1,9 @@
 //! Calls while there is no quorum.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
+use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -42,4 +43,32 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     pending.sync_all().unwrap();
     assert_eq!(fs::read(bounded.join("new")).unwrap(), b"during");
     assert_eq!(cluster.epoch(), 0, "an outage expels nobody");
+}
+
+#[test]
+fn a_handled_signal_does_not_make_a_synchronous_append_happen_twice() {
+    let mut cluster = Cluster::start();
+    let a = cluster.mount("a");
+    let script = "import os, signal, sys
+fd = os.open('a/log', os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_DSYNC)
+os.write(fd, b'first ')
+signal.signal(signal.SIGALRM, lambda *_: None)
+signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
+print(flush=True), sys.stdin.readline()
+os.write(fd, b'second')";
+    let mut writer = cluster
+        .command("python3")
+        .args(["-c", script])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    writer.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    cluster.kill(&HALF);
+    writer.stdin.take().unwrap().write_all(b"\n").unwrap();
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    assert!(writer.try_wait().unwrap().is_none());
+    cluster.start_nodes(&HALF);
+    assert!(writer.wait().unwrap().success());
+    assert_eq!(fs::read_to_string(a.join("log")).unwrap(), "first second");
 }

@@ -37,6 +37,7 @@ pub(super) fn errno(error: Error) -> Errno {
         Error::BadHandle => libc::EBADF,
         Error::PastEnd => libc::ENXIO,
         Error::Locked => libc::EAGAIN,
+        Error::Deadlock => libc::EDEADLK,
         Error::TooManyLocks => libc::ENOLCK,
         Error::Interrupted => libc::EINTR,
     })

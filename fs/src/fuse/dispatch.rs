@@ -47,21 +47,8 @@ impl Filesystem {
         work: impl FnOnce(Arc<Adapter>) -> F,
         finish: impl FnOnce(&Adapter, R, T) + Send + 'static,
     ) {
-        let adapter = self.0.clone();
-        let bounded = |adapter: Arc<Adapter>| {
-            let work = work(adapter.clone());
-            async move {
-                let mut work = std::pin::pin!(work);
-                // Polled once by itself, so that a call which needs no wait sets no timer.
-                if let Poll::Ready(result) =
-                    std::future::poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await
-                {
-                    return result;
-                }
-                tokio::select! { biased; result = work => result, cause = adapter.patience(pid, Wait::Ordinary) => Err(cause) }
-            }
-        };
-        self.call_unbounded(reply, bounded(adapter), finish);
+        let (adapter, work) = (self.0.clone(), work(self.0.clone()));
+        self.call_unbounded(reply, async move { adapter.bounded(pid, Wait::Ordinary, work).await }, finish);
     }
 
     /// The same, for work that ends its own waits.
@@ -86,10 +73,24 @@ impl Filesystem {
 }
 
 impl Adapter {
+    /// A call that needs no wait never gets as far as setting a timer.
+    async fn bounded<T>(
+        &self,
+        pid: u32,
+        wait: Wait,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let mut work = std::pin::pin!(work);
+        if let Poll::Ready(result) = std::future::poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {
+            return result;
+        }
+        tokio::select! { biased; result = work => result, cause = self.patience(pid, wait) => Err(cause) }
+    }
+
     /// Resolves, with the error to give, when thread `pid` should wait no longer.
     pub(super) async fn patience(&self, pid: u32, wait: Wait) -> Error {
         let timeout = async {
-            match self.options.timeout.filter(|_| wait == Wait::Ordinary) {
+            match self.options.timeout.filter(|_| wait != Wait::Lock) {
                 Some(timeout) => tokio::time::sleep(timeout).await,
                 None => pending().await,
             }
@@ -144,6 +145,7 @@ impl Adapter {
 
     pub(super) async fn write(
         &self,
+        pid: u32,
         handle: Handle,
         at: WriteAt,
         data: Bytes,
@@ -151,10 +153,10 @@ impl Adapter {
         flags: i32,
     ) -> Result<u32, Error> {
         let len = data.len() as u32;
-        self.volume.write(handle, at, data, drop_setid).await?;
+        self.bounded(pid, Wait::Ordinary, self.volume.write(handle, at, data, drop_setid)).await?;
         // `O_SYNC` includes this bit.
         if flags & libc::O_DSYNC != 0 {
-            self.volume.sync(handle).await?;
+            self.bounded(pid, Wait::AfterEffect, self.volume.sync(handle)).await?;
         }
         Ok(len)
     }

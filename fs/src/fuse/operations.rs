@@ -436,10 +436,10 @@ impl fuser::Filesystem for Filesystem {
         };
         let (data, drop_setid) =
             (Bytes::copy_from_slice(data), how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        self.call(
-            req.pid(),
+        let (fs, pid) = (self.0.clone(), req.pid());
+        self.call_unbounded(
             reply,
-            async move |fs| fs.write(Handle(fh.0), at, data, drop_setid, flags.0).await,
+            async move { fs.write(pid, Handle(fh.0), at, data, drop_setid, flags.0).await },
             |_, reply, len| reply.written(len),
         );
     }
@@ -459,7 +459,8 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let copy = async move |fs: std::sync::Arc<Adapter>| {
             let data = fs.volume.read(Handle(from.0), from_offset, len.min(MAX_COPY_BYTES) as u32).await?;
-            fs.write(Handle(to.0), WriteAt::Offset(to_offset), data, false, 0).await
+            let copied = data.len() as u32;
+            fs.volume.write(Handle(to.0), WriteAt::Offset(to_offset), data, false).await.map(|()| copied)
         };
         self.call(req.pid(), reply, copy, |_, reply, len| reply.written(len));
     }

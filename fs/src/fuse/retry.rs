@@ -16,9 +16,12 @@ use crate::Found;
 
 pub(super) const KEPT_FOR: Duration = Duration::from_secs(1);
 
-/// By thread, each with the time when it was kept.
+/// A thread, and the name that it tried to create.
+type Attempt = (u32, Inode, Name);
+
+/// Each with the time when it was kept.
 #[derive(Default)]
-pub(super) struct Retries(Mutex<HashMap<(u32, Inode, Name), (Found, Instant)>>);
+pub(super) struct Retries(Mutex<HashMap<Attempt, (Found, Instant)>>);
 
 impl Retries {
     /// Returns what this replaces.

@@ -38,6 +38,8 @@ pub(super) enum Wait {
     Ordinary,
     /// For a lock: any handler interrupts it, as on a local disk.
     Lock,
+    /// For a change that has been made already. After EINTR, the caller would make it again.
+    AfterEffect,
 }
 
 fn field<'a>(status: &'a str, name: &str) -> Option<&'a str> {
@@ -63,7 +65,7 @@ pub(super) async fn interrupted(pid: u32, wait: Wait) {
         let wanted = match wait {
             Wait::Lock => handled,
             Wait::Ordinary if start.elapsed() >= HANDLED_SIGNAL_GRACE => handled & !ROUTINE,
-            Wait::Ordinary => 0,
+            Wait::Ordinary | Wait::AfterEffect => 0,
         };
         if fatal | wanted != 0 {
             return;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use casfs_net::Task;
+use casfs_net::{Fenced, Task};
 use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Kind, Refusal};
 use casfs_protocol::register::{Outcome, Span, Tag};
@@ -116,7 +116,7 @@ impl Session {
                 Kind::Directory => Err(Refusal::IsDirectory)?,
                 _ => Err(Refusal::Invalid)?,
             };
-            Ok((tenure, io, Ticket::new(txn.session, txn.state, vec![inode], Vec::new())))
+            Ok((tenure, io, Ticket::new(txn.session, txn.state, [(inode, hold)].into(), Vec::new())))
         });
         let (tenure, io, ticket) = leased.await?;
         let guard = match intent {
@@ -127,8 +127,11 @@ impl Session {
     }
 
     pub(super) async fn run_tasks(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Error> {
-        let outcomes = self.ended.run_until_cancelled(self.registers.run(tasks)).await;
-        outcomes.and_then(Result::ok).ok_or_else(|| {
+        self.unless_fenced(self.registers.run(tasks)).await
+    }
+
+    async fn unless_fenced<T>(&self, work: impl Future<Output = Result<T, Fenced>>) -> Result<T, Error> {
+        self.ended.run_until_cancelled(work).await.and_then(Result::ok).ok_or_else(|| {
             self.end();
             Error::Expelled
         })
@@ -136,8 +139,8 @@ impl Session {
 
     /// Reads blocks that are not dirty, each whole or in the part beside it.
     pub(crate) async fn load(
-        &self,
-        access: &Access,
+        self: &Arc<Self>,
+        access: &Arc<Access>,
         blocks: &[(BlockId, Option<Span>)],
     ) -> Result<Vec<Piece>, LoadError> {
         let key = |block| (access.tenure, block);
@@ -176,7 +179,12 @@ impl Session {
     }
 
     /// Settles what a read found, if it needs that, and caches it.
-    async fn accept(&self, access: &Access, block: BlockId, outcome: Outcome) -> Result<Piece, LoadError> {
+    async fn accept(
+        self: &Arc<Self>,
+        access: &Arc<Access>,
+        block: BlockId,
+        outcome: Outcome,
+    ) -> Result<Piece, LoadError> {
         let (mut tag, data, offset, whole, highest) = match outcome {
             // Data is durable before it is mapped, so a mapped block that was never written has been lost.
             Outcome::Read { tag, data, offset, whole, highest } if tag != Tag::INITIAL => {
@@ -197,7 +205,13 @@ impl Session {
             }
             // The half-done write can never take effect once the value stands under a higher tag.
             let rewrite = Task::Write { value: data.clone(), known: Some(highest) };
-            if let [Outcome::Written(settled)] = self.run_tasks(vec![(block, rewrite)]).await?[..] {
+            // It goes on, and keeps the lease, even if the caller gives up: else it would be half-done itself.
+            let (session, access) = (self.clone(), access.clone());
+            let rewriting =
+                tokio::spawn(
+                    async move { (session.run_tasks(vec![(block, rewrite)]).await, drop(access)).0 },
+                );
+            if let [Outcome::Written(settled)] = rewriting.await.map_err(|_| Error::Closed)??[..] {
                 tag = settled;
             }
         }
@@ -227,13 +241,9 @@ impl Session {
                 .filter(is_unknown)
                 .collect()
         };
-        let outcomes = self.run_tasks(blocks.iter().map(|&block| (block, Task::Probe)).collect()).await?;
+        let tags = self.unless_fenced(self.registers.probe(blocks)).await?;
         let mut state = self.state.lock();
-        for (block, outcome) in blocks.into_iter().zip(outcomes) {
-            if let Outcome::Probed(Some(tag)) = outcome {
-                state.clean.insert((access.tenure, block), tag, None);
-            }
-        }
+        tags.into_iter().for_each(|(block, tag)| state.clean.insert((access.tenure, block), tag, None));
         Ok(())
     }
 }

@@ -24,8 +24,9 @@ pub(super) struct Cached {
     pub(super) hold: Hold,
     pub(super) tenure: Tenure,
     pub(super) attr: Attr,
-    /// The operations under way that need the lease to stay.
+    /// The operations under way that need the lease to stay, and those of them that need it exclusive.
     pub(super) busy: u32,
+    pub(super) busy_exclusive: u32,
     /// The last change that relied on the lease. It stays until that has committed.
     pub(super) needed_by: Seq,
     pub(super) last_changed: Seq,
@@ -88,6 +89,7 @@ impl Cache {
                 tenure: self.last_tenure,
                 attr,
                 busy: 0,
+                busy_exclusive: 0,
                 needed_by: Seq::default(),
                 last_changed: Seq::default(),
                 last_used: now,

@@ -46,7 +46,7 @@ impl Leases {
 /// Keeps leases from going back while one operation uses them. It must not be dropped under the state's lock.
 pub(crate) struct Ticket {
     session: Arc<Session>,
-    pub(super) inodes: Vec<Inode>,
+    pub(super) inodes: BTreeMap<Inode, Hold>,
     /// Asked for, and found not to exist.
     pub(super) gone: Vec<Inode>,
 }
@@ -55,10 +55,15 @@ impl Ticket {
     pub(super) fn new(
         session: &Arc<Session>,
         state: &mut State,
-        mut inodes: Vec<Inode>,
+        mut inodes: BTreeMap<Inode, Hold>,
         gone: Vec<Inode>,
     ) -> Self {
-        inodes.retain(|inode| state.cache.inodes.get_mut(inode).map(|cached| cached.busy += 1).is_some());
+        inodes.retain(|inode, hold| {
+            let Some(cached) = state.cache.inodes.get_mut(inode) else { return false };
+            cached.busy += 1;
+            cached.busy_exclusive += u32::from(*hold == Hold::Exclusive);
+            true
+        });
         Self { session: session.clone(), inodes, gone }
     }
 }
@@ -66,10 +71,13 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut state = self.session.state.lock();
-        for inode in &self.inodes {
-            state.cache.inodes.entry(*inode).and_modify(|cached| cached.busy -= 1);
+        for (inode, hold) in &self.inodes {
+            if let Some(cached) = state.cache.inodes.get_mut(inode) {
+                cached.busy -= 1;
+                cached.busy_exclusive -= u32::from(*hold == Hold::Exclusive);
+            }
         }
-        if self.inodes.iter().any(|inode| state.leases.recalled.contains_key(inode)) {
+        if self.inodes.keys().any(|inode| state.leases.recalled.contains_key(inode)) {
             state.progress += 1;
             self.session.answer_recalls(&mut state);
         }
@@ -100,26 +108,31 @@ impl Session {
         let released_in = &leases.released_in;
         let stands =
             |inode: &Inode| released_in.get(inode).is_none_or(|&release| release <= grant.releases_seen);
-        let mut inodes = Vec::new();
+        let mut inodes = BTreeMap::new();
         for lease in grant.leases.into_iter().filter(|lease| stands(&lease.inode)) {
-            if lease.hold >= Hold::Shared {
-                leases.pins.remove(&lease.inode);
-                leases.unlinked.extend((lease.attr.links == 0).then_some(lease.inode));
-                let cached = cache.admit(lease.inode, lease.hold, lease.attr, now);
-                cached.file.add_page(lease.extents);
-                cached.name_lingers_elsewhere = cached.name_lingers_elsewhere.max(now + lease.name_lingers);
-                inodes.push(lease.inode);
-            } else if !cache.inodes.contains_key(&lease.inode) {
-                leases.pins.insert(lease.inode);
-            }
+            leases.pins.remove(&lease.inode);
+            leases.unlinked.extend((lease.attr.links == 0).then_some(lease.inode));
+            let cached = cache.admit(lease.inode, lease.hold, lease.attr, now);
+            cached.file.add_page(lease.extents);
+            cached.name_lingers_elsewhere = cached.name_lingers_elsewhere.max(now + lease.name_lingers);
+            // A listing may offer again, as shared, what was also asked for as exclusive.
+            inodes.entry(lease.inode).or_insert(lease.hold);
         }
+        leases.pins.extend(
+            grant.pins.into_iter().filter(|inode| stands(inode) && !cache.inodes.contains_key(inode)),
+        );
         for (dir, name, entry) in grant.names.into_iter().filter(|(dir, ..)| stands(dir)) {
             cache.inodes.entry(dir).and_modify(|dir| dir.directory.learn(name, entry));
         }
         if let Some(listing) = grant.listing.filter(|listing| stands(&listing.dir)) {
             cache.inodes.entry(listing.dir).and_modify(|dir| dir.directory.learn_listing(listing));
         }
-        let gone = grant.gone.into_iter().filter(stands).collect();
+        // One that is cached was created here, and has not committed yet.
+        let gone = grant
+            .gone
+            .into_iter()
+            .filter(|inode| stands(inode) && !cache.inodes.contains_key(inode))
+            .collect();
         let was_full = leases.requests.len() >= MAX_WAITING_REQUESTS;
         let Some((_, answer)) = leases.requests.remove(&grant.id) else { return };
         let ticket = Ticket::new(self, &mut guard, inodes, gone);
@@ -157,8 +170,14 @@ impl Session {
         let State { cache, leases, .. } = state;
         leases.recalled.retain(|&inode, &mut limit| {
             let Some(cached) = cache.inodes.get_mut(&inode) else { return false };
-            if cached.busy > 0 || cached.needed_by > committed {
-                awaited = awaited.max(cached.needed_by);
+            // Readers go on under a lease that stays shared, so waiting for them might never end.
+            let (busy, needed_by) = if limit >= Hold::Shared {
+                (cached.busy_exclusive, cached.last_changed)
+            } else {
+                (cached.busy, cached.needed_by)
+            };
+            if busy > 0 || needed_by > committed {
+                awaited = awaited.max(needed_by);
                 return true;
             }
             let name_lingers = cached.name_lingers_here.since(now);
@@ -178,6 +197,7 @@ impl Session {
             false
         });
         drop(uses);
+        state.progress += released.len() as u64;
         state.release(&released);
         self.urge(state, awaited);
     }

@@ -162,7 +162,7 @@ impl Session {
         };
         let mut state = self.state.lock();
         state.line.outbox = None;
-        state.locks.hang_up(self.client);
+        self.hang_up_locks(&mut state.locks);
         result
     }
 

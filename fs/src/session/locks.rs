@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use casfs_protocol::lock::{Lock, LockKind, LockOwner, LockTable};
 use casfs_protocol::session::{LockAnswer, LockMode, LockRequest, MAX_WAITING_REQUESTS, ToLeader};
-use casfs_protocol::{ClientId, Inode, RequestId};
+use casfs_protocol::{Inode, RequestId};
 use tokio::sync::oneshot;
 
 use super::{Line, Session, State};
@@ -15,6 +15,8 @@ struct Pending {
     request: LockRequest,
     answer: oneshot::Sender<LockAnswer>,
     cancelled: bool,
+    /// Locks were given up for it. Unless it is granted in the end, their owner does not know that.
+    has_weakened: bool,
 }
 
 #[derive(Default)]
@@ -30,16 +32,6 @@ impl Locks {
 
     pub(super) fn held(&self) -> Vec<(Inode, Lock)> {
         self.held.all().collect()
-    }
-
-    /// The stream has ended, and any unanswered request may or may not have been carried out.
-    pub(super) fn hang_up(&mut self, client: ClientId) {
-        for Pending { request, .. } in
-            self.pending.values().filter(|pending| pending.request.mode != LockMode::Test)
-        {
-            self.held.weaken(request.inode, client, request.lock);
-        }
-        self.pending.retain(|_, pending| !pending.cancelled);
     }
 
     pub(super) fn ask_again(&self, line: &mut Line) {
@@ -58,7 +50,7 @@ impl Session {
         interrupt: impl Future<Output = Error>,
     ) -> Result<LockAnswer, Error> {
         let (answer, mut answered) = oneshot::channel();
-        let mut pending = Some(Pending { request, answer, cancelled: false });
+        let mut pending = Some(Pending { request, answer, cancelled: false, has_weakened: false });
         let is_unlock = request.lock.kind == LockKind::Unlock;
         let submitted = self.until(|State { locks, line, .. }| {
             if locks.pending.len() >= MAX_WAITING_REQUESTS && !is_unlock {
@@ -88,8 +80,28 @@ impl Session {
         locks.pending.entry(id).and_modify(|pending| pending.cancelled = true);
         line.send(ToLeader::CancelLock { id });
         if line.outbox.is_none() {
-            locks.hang_up(self.client);
+            self.hang_up_locks(locks);
         }
+    }
+
+    /// The stream has ended, and any unanswered request may or may not have been carried out.
+    pub(super) fn hang_up_locks(&self, locks: &mut Locks) {
+        for pending in locks.pending.values_mut().filter(|pending| pending.request.mode != LockMode::Test) {
+            pending.has_weakened |=
+                locks.held.weaken(pending.request.inode, self.client, pending.request.lock);
+        }
+        locks
+            .pending
+            .extract_if(.., |_, pending| pending.cancelled)
+            .for_each(|(_, pending)| self.conclude(pending, LockAnswer::Cancelled));
+    }
+
+    fn conclude(&self, pending: Pending, answer: LockAnswer) {
+        if pending.has_weakened && answer != LockAnswer::Clear {
+            self.host.uses.lock().lose(&BTreeSet::new(), &[pending.request.inode].into());
+        }
+        let _ = pending.answer.send(answer);
+        self.changed.notify_waiters();
     }
 
     pub(crate) fn holds_locks(&self, inode: Inode, owner: LockOwner) -> bool {
@@ -97,12 +109,11 @@ impl Session {
     }
 
     pub(super) fn on_lock_answer(&self, state: &mut State, id: RequestId, answer: LockAnswer) {
-        if let Some(Pending { request, answer: waiter, .. }) = state.locks.pending.remove(&id) {
+        if let Some(pending @ Pending { request, .. }) = state.locks.pending.remove(&id) {
             if answer == LockAnswer::Clear && request.mode != LockMode::Test {
                 state.locks.held.set(request.inode, self.client, request.lock);
             }
-            let _ = waiter.send(answer);
-            self.changed.notify_waiters();
+            self.conclude(pending, answer);
         }
     }
 }

@@ -32,6 +32,9 @@ pub(crate) enum Stop {
     Missing,
     /// Unsent changes have to commit first.
     Wait(Seq),
+    /// Another mount's kernel may use a name for this much longer. The leases are kept meanwhile, so
+    /// that it is not lent out again.
+    Linger(Duration),
 }
 
 impl<E: Into<Error>> From<E> for Stop {
@@ -48,6 +51,13 @@ pub(crate) struct Txn<'a> {
     wants: Wants,
 }
 
+/// What follows an attempt.
+enum Next<T> {
+    Return(Result<T, Error>),
+    Acquire(Wants),
+    Sleep(Duration, Ticket),
+}
+
 impl Session {
     /// Runs `attempt` until it has all that it needs. `held` is a ticket that the caller has already.
     pub(crate) async fn with<T>(
@@ -59,7 +69,7 @@ impl Session {
         loop {
             let attempted = self.until(|state| {
                 if state.closing {
-                    return Some(Ok(Err(Error::Closed)));
+                    return Some(Next::Return(Err(Error::Closed)));
                 }
                 let now = self.host.clock.now();
                 if now >= state.valid_until {
@@ -74,9 +84,14 @@ impl Session {
                     wants: Wants::default(),
                 };
                 match attempt(&mut txn) {
-                    Ok(value) => Some(Ok(Ok(value))),
-                    Err(Stop::Failed(error)) => Some(Ok(Err(error))),
-                    Err(Stop::Missing) => Some(Err(txn.wants)),
+                    Ok(value) => Some(Next::Return(Ok(value))),
+                    Err(Stop::Failed(error)) => Some(Next::Return(Err(error))),
+                    Err(Stop::Missing) if txn.wants.is_sound() => Some(Next::Acquire(txn.wants)),
+                    // Only a move under thousands of ancestors needs that much.
+                    Err(Stop::Missing) => Some(Next::Return(Err(Refusal::NameTooLong.into()))),
+                    Err(Stop::Linger(span)) => {
+                        Some(Next::Sleep(span, Ticket::new(self, txn.state, txn.wants.inodes, Vec::new())))
+                    }
                     Err(Stop::Wait(seq)) => {
                         self.urge(state, seq);
                         None
@@ -84,8 +99,12 @@ impl Session {
                 }
             });
             match attempted.await? {
-                Ok(result) => return result,
-                Err(wants) => {
+                Next::Return(result) => return result,
+                Next::Sleep(span, kept) => {
+                    ticket = Some(kept);
+                    tokio::time::sleep(span).await;
+                }
+                Next::Acquire(wants) => {
                     // Nobody waits for one lease while keeping another. A further page of extents never waits.
                     let _kept = ticket.take().filter(|_| wants.extents.is_some() && wants.inodes.len() == 1);
                     ticket = Some(self.acquire(wants).await?);
@@ -104,7 +123,10 @@ impl Txn<'_> {
         match self.state.cache.inodes.get_mut(&inode) {
             Some(cached)
                 if cached.hold >= hold
-                    && (!recalled || tickets().any(|ticket| ticket.inodes.contains(&inode))) =>
+                    && (!recalled
+                        || tickets().any(|ticket| {
+                            ticket.inodes.get(&inode).is_some_and(|&covered| covered >= hold)
+                        })) =>
             {
                 cached.last_used = self.now;
                 Ok(cached)
@@ -163,17 +185,6 @@ impl Txn<'_> {
         }
     }
 
-    /// How much longer other mounts' kernels may use the name that `dir` has now.
-    pub(crate) fn name_lingers(&mut self, dir: Inode, name: &Name) -> Result<Duration, Stop> {
-        let Some(entry) =
-            self.entry(dir, name, Hold::Exclusive)?.filter(|entry| entry.kind == Kind::Directory)
-        else {
-            return Ok(Duration::ZERO);
-        };
-        let now = self.now;
-        Ok(self.cached(entry.inode, Hold::Exclusive)?.name_lingers_elsewhere.since(now))
-    }
-
     /// The last change of this mount that `inode` needs in order to be durable.
     pub(crate) fn last_change(&mut self, inode: Inode) -> Result<Seq, Stop> {
         Ok(self.cached(inode, Hold::Shared)?.last_changed)
@@ -199,6 +210,15 @@ impl Txn<'_> {
         let state = &mut *self.state;
         if state.journal.is_full() {
             return Err(Stop::Wait(state.journal.last()));
+        }
+        for edit in &edits {
+            if let Edit::RemoveEntry(_, _, entry) = edit
+                && let Some(cached) = state.cache.inodes.get(&entry.inode)
+                && entry.kind == Kind::Directory
+                && cached.name_lingers_elsewhere > self.now
+            {
+                return Err(Stop::Linger(cached.name_lingers_elsewhere.since(self.now)));
+            }
         }
         state.inodes_created += u64::from(matches!(change.op, Op::Create { .. }));
         let seq = state.journal.push(change);

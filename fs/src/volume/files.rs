@@ -31,7 +31,7 @@ impl Volume {
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().inode_of(handle)?;
             self.unlock_all(&session, inode, owner).await?;
-            self.0.host.uses.lock().for_writing(handle)?;
+            self.0.host.uses.lock().get(handle)?;
             match session.unsynced(inode) {
                 Some((seq, size)) if size > session.block_bytes || self.0.host.options.durable_close => {
                     session.sync(seq).await

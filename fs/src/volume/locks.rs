@@ -41,6 +41,7 @@ impl Volume {
                 Err(error) => Err(error),
                 Ok(LockAnswer::Clear) => Ok(None),
                 Ok(LockAnswer::Conflict(other)) => Ok(Some(other)),
+                Ok(LockAnswer::Deadlock) => Err(Error::Deadlock),
                 Ok(LockAnswer::TooMany) => Err(Error::TooManyLocks),
                 Ok(LockAnswer::Cancelled) => Err(Error::Interrupted),
             };

@@ -39,13 +39,6 @@ fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> 
     Ok(found(txn, inode, txn.changed(inode)?))
 }
 
-/// Other mounts' kernels must have dropped a directory's old name before its move or removal returns.
-async fn outwait(linger: Duration) {
-    if !linger.is_zero() {
-        tokio::time::sleep(linger).await;
-    }
-}
-
 impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
@@ -74,7 +67,9 @@ impl Volume {
     ) -> Result<(Found, Handle), Error> {
         self.with(|txn| {
             let found = create(txn, parent, name, &new)?;
-            let handle = self.0.host.uses.lock().open(found.inode, found.attr.kind());
+            let mut uses = self.0.host.uses.lock();
+            uses.set_unnamed(found.inode, name.is_none());
+            let handle = uses.open(found.inode, found.attr.kind());
             Ok((found, handle))
         })
         .await
@@ -82,7 +77,11 @@ impl Volume {
 
     pub async fn link(&self, inode: Inode, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
+            if txn.peek(inode, Hold::Exclusive)?.links == 0 && !self.0.host.uses.lock().is_unnamed(inode) {
+                Err(Refusal::NotFound)?;
+            }
             txn.commit(txn.wall(), Op::Link { parent, name: name.clone(), inode })?;
+            self.0.host.uses.lock().set_unnamed(inode, false);
             Ok(found(txn, inode, txn.changed(inode)?))
         })
         .await
@@ -90,14 +89,10 @@ impl Volume {
 
     /// `rmdir` if `directory`, else `unlink`.
     pub async fn remove(&self, parent: Inode, name: &Name, directory: bool) -> Result<(), Error> {
-        let removed = self.with(|txn| {
-            txn.peek(parent, Hold::Exclusive)?;
-            let linger = txn.name_lingers(parent, name)?;
-            txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory })?;
-            Ok(linger)
-        });
-        outwait(removed.await?).await;
-        Ok(())
+        self.with(|txn| {
+            txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory }).map(drop)
+        })
+        .await
     }
 
     pub async fn rename(
@@ -106,18 +101,8 @@ impl Volume {
         (to, to_name): (Inode, &Name),
         mode: RenameMode,
     ) -> Result<(), Error> {
-        let renamed = self.with(|txn| {
-            txn.peek(from, Hold::Exclusive)?;
-            txn.peek(to, Hold::Exclusive)?;
-            let linger = txn.name_lingers(from, from_name)?.max(txn.name_lingers(to, to_name)?);
-            txn.commit(
-                txn.wall(),
-                Op::Rename { from, from_name: from_name.clone(), to, to_name: to_name.clone(), mode },
-            )?;
-            Ok(linger)
-        });
-        outwait(renamed.await?).await;
-        Ok(())
+        let rename = Op::Rename { from, from_name: from_name.clone(), to, to_name: to_name.clone(), mode };
+        self.with(|txn| txn.commit(txn.wall(), rename.clone()).map(drop)).await
     }
 
     /// About `most` entries of an open directory; none only at the end. A listing starts at `Cookie(0)`,

@@ -70,7 +70,7 @@ impl Volume {
             if data.is_empty() {
                 return Ok(());
             }
-            let access = session.access(inode, Intent::Write).await?;
+            let access = Arc::new(session.access(inode, Intent::Write).await?);
             let written = rewrite(&session, &access, |txn, size, _| {
                 let (offset, len) = match at {
                     WriteAt::Offset(offset) => (offset, data.len() as u64),
@@ -124,7 +124,7 @@ impl Volume {
             offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)?;
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
-            let access = session.access(inode, Intent::Write).await?;
+            let access = Arc::new(session.access(inode, Intent::Write).await?);
             if zero {
                 rewrite(&session, &access, |_, size, _| {
                     Ok(punch(inode, offset..end, size, session.block_bytes))
@@ -155,7 +155,7 @@ impl Volume {
     ) -> Result<Attr, Error> {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
-            let access = session.access(inode, Intent::Write).await?;
+            let access = Arc::new(session.access(inode, Intent::Write).await?);
             rewrite(&session, &access, |_, _, now| {
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
@@ -183,7 +183,7 @@ fn punch(inode: Inode, range: Range<u64>, size: u64, block_bytes: u64) -> Rewrit
 /// Carries out what `plan` makes of the file's size and the time of day. Returns the new attributes.
 async fn rewrite(
     session: &Arc<Session>,
-    access: &Access,
+    access: &Arc<Access>,
     plan: impl Fn(&mut Txn, u64, Timestamp) -> Result<Rewrite, Stop>,
 ) -> Result<Attr, Error> {
     let mut loaded = HashMap::new();

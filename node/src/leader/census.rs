@@ -39,7 +39,8 @@ impl Census {
         let free = up.min().or_else(|| disks().map(share).min()).unwrap_or(0);
         let used = disks().map(|disk| u128::from(disk.stored_bytes)).sum::<u128>() / self.0.len() as u128;
         let as_file_data = |per_node: u128| {
-            let bytes = per_node * (map.members.len() * map.layout.k()) as u128 / map.layout.n() as u128;
+            let bytes =
+                per_node * (map.members.len() * map.layout.k()) as u128 / map.layout.elements() as u128;
             bytes.try_into().unwrap_or(u64::MAX)
         };
         (as_file_data(used), as_file_data(free.into()))

@@ -41,12 +41,13 @@ pub(super) fn build(
             name_lingers: lingers(inode),
         })
     };
-    let (leases, gone, names) = Default::default();
+    let (leases, pins, gone, names) = Default::default();
     let mut grant =
-        Grant { id, epoch: namespace.header.epoch, releases_seen, leases, gone, names, listing: None };
+        Grant { id, epoch: namespace.header.epoch, releases_seen, leases, pins, gone, names, listing: None };
     for (&inode, &hold) in &holds {
         match namespace.attr(inode)? {
-            Some(attr) if hold > Hold::Nothing => grant.leases.push(lease(inode, hold, attr)?),
+            Some(_) if hold == Hold::Pin => grant.pins.push(inode),
+            Some(attr) if hold > Hold::Pin => grant.leases.push(lease(inode, hold, attr)?),
             _ => grant.gone.push(inode),
         }
     }

@@ -1,7 +1,7 @@
 //! The leader's end of one mount's session stream.
 
 use casfs_net::{NetError, Receiver, Sender, Stream};
-use casfs_protocol::lease::{Hold, Wants};
+use casfs_protocol::lease::Hold;
 use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::namespace::Op;
 use casfs_protocol::roster::Admission;
@@ -15,7 +15,6 @@ use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
 const MAX_RESTATED_HOLDS: usize = 16 << 20;
-const MAX_WANTS: usize = 8192;
 
 /// One stream of one client. It falls silent once the client has opened a newer one.
 struct Session<'a> {
@@ -157,7 +156,7 @@ impl Session<'_> {
                         }
                     }
                     ToLeader::Acquire { id, wants }
-                        if is_sound(&wants)
+                        if wants.is_sound()
                             && desk.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
                     {
                         desk.leases.request(client, id, wants);
@@ -222,11 +221,4 @@ impl Session<'_> {
             }
         }
     }
-}
-
-/// Whether the request is bounded, and asks for no state without the lease that covers it.
-fn is_sound(wants: &Wants) -> bool {
-    let covered = wants.names.iter().map(|(dir, ..)| *dir).chain(wants.listing.map(|(dir, _)| dir));
-    wants.inodes.len() + wants.names.len() <= MAX_WANTS
-        && covered.into_iter().all(|dir| wants.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
 }

@@ -2,11 +2,15 @@
 //!
 //! ```text
 //! header  "casfslog" (8) | version (4) | segment number (4) | salt (8) | CRC32C of all that (4)
-//! record  CRC32C (4) | meta bytes (4) | data bytes (4) | commit start (4) | chunk checksums | data | meta
+//! record  head CRC (4) | body CRC (4) | meta bytes (4) | data bytes (4) | commit start (4)
+//!         | chunk checksums | data | meta
 //! ```
 //!
-//! A record's CRC covers the salt, the record's offset and all of the record but its data, which the
-//! chunk checksums cover. The salt is random, so file content cannot pose as a record. The commit
+//! The head CRC covers the salt, the record's offset and the next 16 bytes; the body CRC covers the
+//! chunk checksums and the meta part; the chunk checksums cover the data. A record with no meta part
+//! is a seal, which says only that the commit before it was finished.
+//!
+//! The salt is random, so file content cannot pose as a record. The commit
 //! start is where the write that carried this record began: all before it had been synced by then.
 
 use std::ops::Range;
@@ -18,7 +22,7 @@ use super::SegmentId;
 const MAGIC: &[u8; 8] = b"casfslog";
 const VERSION: u8 = 1;
 pub(super) const HEADER_BYTES: usize = 28;
-pub(super) const HEAD_BYTES: usize = 16;
+pub(super) const HEAD_BYTES: usize = 20;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Salt(pub(super) [u8; 8]);
@@ -46,12 +50,18 @@ pub(crate) fn record_bytes(meta_bytes: usize, data_bytes: usize) -> usize {
 pub(super) fn record_head(salt: Salt, offset: u32, commit_start: u32, meta: &[u8], data: &[u8]) -> Vec<u8> {
     let mut head = Vec::with_capacity(HEAD_BYTES + checksum::table_bytes(data.len()));
     head.extend(
-        [0, meta.len() as u32, data.len() as u32, commit_start].into_iter().flat_map(u32::to_le_bytes),
+        [0, 0, meta.len() as u32, data.len() as u32, commit_start].into_iter().flat_map(u32::to_le_bytes),
     );
     checksum::append_table(data, &mut head);
-    let sum = checksum::of(&[&salt.0, &offset.to_le_bytes(), &head[4..], meta]);
+    let body_sum = checksum::of(&[&head[HEAD_BYTES..], meta]);
+    head[4..8].copy_from_slice(&body_sum.to_le_bytes());
+    let sum = head_sum(salt, offset, &head);
     head[..4].copy_from_slice(&sum.to_le_bytes());
     head
+}
+
+fn head_sum(salt: Salt, offset: u32, head: &[u8]) -> u32 {
+    checksum::of(&[&salt.0, &offset.to_le_bytes(), &head[4..HEAD_BYTES]])
 }
 
 /// A record whose own checksum is good. The ranges are within the segment.
@@ -66,18 +76,20 @@ pub(super) struct Parsed {
 impl Parsed {
     pub(super) fn at(file: &[u8], salt: Salt, offset: usize) -> Option<Self> {
         let head: &[u8; HEAD_BYTES] = file.get(offset..)?.first_chunk()?;
-        let [sum, meta_bytes, data_bytes, commit_start] = [0, 4, 8, 12]
+        let [sum, body_sum, meta_bytes, data_bytes, commit_start] = [0, 4, 8, 12, 16]
             .map(|at| u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) as usize);
-        if !(HEADER_BYTES..=offset).contains(&commit_start) || meta_bytes.max(data_bytes) > file.len() {
+        // Recovery tries every offset behind a bad record, so a false start has to be cheap.
+        let is_plausible =
+            (HEADER_BYTES..=offset).contains(&commit_start) && meta_bytes.max(data_bytes) <= file.len();
+        if !is_plausible || head_sum(salt, offset as u32, head) as usize != sum {
             return None;
         }
         let data_start = offset + HEAD_BYTES + checksum::table_bytes(data_bytes);
         let data = data_start..data_start + data_bytes;
         let meta = data.end..data.end + meta_bytes;
         let meta_content = file.get(meta.clone())?;
-        let covered =
-            [&salt.0, &(offset as u32).to_le_bytes()[..], &file[offset + 4..data_start], meta_content];
-        (checksum::of(&covered) as usize == sum).then_some(Self { offset, commit_start, data, meta })
+        (checksum::of(&[&file[offset + HEAD_BYTES..data_start], meta_content]) as usize == body_sum)
+            .then_some(Self { offset, commit_start, data, meta })
     }
 
     pub(super) fn has_good_data(&self, file: &[u8]) -> bool {

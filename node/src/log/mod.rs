@@ -124,6 +124,12 @@ impl Log {
         self.tail.lock().roll();
     }
 
+    /// Adds an empty commit, so that damage to the last real one cannot pass for a torn write.
+    pub(crate) async fn seal(self: &Arc<Self>) -> Result<(), NodeError> {
+        self.sync(self.end()).await?;
+        self.sync(self.append(&(), Bytes::new()).1).await
+    }
+
     /// Starts writing what is queued.
     pub(crate) fn flush(self: &Arc<Self>) {
         let mut tail = self.tail.lock();

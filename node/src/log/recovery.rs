@@ -103,7 +103,7 @@ impl Log {
             }
             let handle = self.file(segment).map_err(disk_error)?;
             if end < file.len() {
-                tracing::info!(
+                tracing::warn!(
                     file = name,
                     bytes = file.len() - end,
                     "cutting off a write that was never finished"
@@ -113,7 +113,7 @@ impl Log {
             // After a mere crash of the process, what was just read may exist in the page cache only.
             handle.sync().map_err(disk_error)?;
         }
-        for parsed in records {
+        for parsed in records.into_iter().filter(|parsed| !parsed.meta.is_empty()) {
             replay(self.record(segment, &file, &parsed)?)?;
         }
         let mut tail = self.tail.lock();
@@ -134,6 +134,7 @@ impl Log {
             .map_err(|cause| NodeError::format(&self.file_name(segment), cause))?;
         parse_from(&file, salt, HEADER_BYTES)
             .iter()
+            .filter(|parsed| !parsed.meta.is_empty())
             .map(|parsed| self.record(segment, &file, parsed))
             .collect()
     }

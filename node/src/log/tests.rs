@@ -1,1 +1,147 @@
+//! Recovery: what is cut, what is reported, and what is kept.
 
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use tempfile::TempDir;
+
+use super::{Log, Patience, SegmentId};
+use crate::{LocalDisk, NodeError};
+
+/// Each record's number, and whether its data was intact.
+type Replayed = Vec<(u32, bool)>;
+
+fn open(folder: &TempDir) -> Result<(Arc<Log>, Replayed), NodeError> {
+    let (disk, mut replayed) = (Arc::new(LocalDisk::new(folder.path().into()).unwrap()), Vec::new());
+    let log = Log::open(disk, "test", 1 << 20, None, |record: super::Record<u32>| {
+        assert!(record.data.as_ref().is_none_or(|data| *data == data_of(record.meta)), "wrong bytes");
+        replayed.push((record.meta, record.data.is_some()));
+        Ok(())
+    })?;
+    Ok((log, replayed))
+}
+
+fn data_of(number: u32) -> Bytes {
+    (0..number * 2500).map(|i| (i % 251) as u8).collect()
+}
+
+/// Commits [1], [2] and [3, 4]. Returns the file, its bytes, and where each record ends.
+async fn three_commits(folder: &TempDir) -> (PathBuf, Vec<u8>, Vec<usize>) {
+    let (log, mut ends) = (open(folder).unwrap().0, Vec::new());
+    for commit in [&[1][..], &[2], &[3, 4]] {
+        ends.extend(commit.iter().map(|number| log.append(number, data_of(*number)).1.offset as usize));
+        log.sync(log.end()).await.unwrap();
+    }
+    let path = folder.path().join(log.file_name(SegmentId::FIRST));
+    (path.clone(), fs::read(path).unwrap(), ends)
+}
+
+#[tokio::test]
+async fn a_torn_tail_is_cut_and_the_log_goes_on() {
+    let folder = TempDir::new().unwrap();
+    let (path, whole, ends) = three_commits(&folder).await;
+    for len in (0..40).chain((40..whole.len()).step_by(997)) {
+        fs::write(&path, &whole[..len]).unwrap();
+        let (log, mut expected) = open(&folder).unwrap();
+        assert_eq!(expected.len(), ends.iter().filter(|&&end| end <= len).count(), "cut at {len}");
+        log.sync(log.append(&5_u32, data_of(5)).1).await.unwrap();
+        expected.push((5, true));
+        assert_eq!(open(&folder).unwrap().1, expected);
+    }
+    // A hole in the last commit takes the records behind it too.
+    let mut holed = whole.clone();
+    holed[ends[1] + 512..ends[1] + 1024].fill(0);
+    fs::write(&path, holed).unwrap();
+    assert_eq!(open(&folder).unwrap().1, [(1, true), (2, true)]);
+}
+
+#[tokio::test]
+async fn damage_before_the_last_commit_is_never_skipped_in_silence() {
+    let folder = TempDir::new().unwrap();
+    let (path, whole, ends) = three_commits(&folder).await;
+    let (mut refused, mut flagged) = (0, 0);
+    for at in (0..80).chain((80..ends[1]).step_by(101)).chain(ends[0] - 2..ends[0] + 40) {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 0x10;
+        fs::write(&path, &damaged).unwrap();
+        match open(&folder) {
+            Err(_) => refused += 1,
+            Ok((_, replayed)) => {
+                assert!(
+                    replayed.len() == 4 && replayed.iter().filter(|(_, intact)| !intact).count() == 1,
+                    "byte {at}"
+                );
+                flagged += 1;
+            }
+        }
+        assert!(fs::read(&path).unwrap() == damaged, "nothing was cut");
+    }
+    assert!(refused > 0 && flagged > 0);
+}
+
+#[tokio::test]
+async fn a_sealed_log_has_no_commit_that_could_pass_for_torn() {
+    let folder = TempDir::new().unwrap();
+    let (path, _, ends) = three_commits(&folder).await;
+    open(&folder).unwrap().0.seal().await.unwrap();
+    assert_eq!(open(&folder).unwrap().1.len(), 4);
+    let mut damaged = fs::read(&path).unwrap();
+    damaged[ends[3] - 1] ^= 1;
+    fs::write(&path, damaged).unwrap();
+    assert!(matches!(open(&folder), Err(NodeError::Damaged { .. })));
+}
+
+#[tokio::test]
+async fn mangled_segments_never_panic_or_give_wrong_bytes() {
+    let (folder, mut random) = (TempDir::new().unwrap(), SmallRng::seed_from_u64(1));
+    let (path, whole, _) = three_commits(&folder).await;
+    let mut opened = 0;
+    for _ in 0..300 {
+        let mut mangled = whole.clone();
+        for _ in 0..random.random_range(1..4) {
+            let (len, from, to) = (
+                random.random_range(1..3000),
+                random.random_range(0..22_000),
+                random.random_range(0..22_000),
+            );
+            if random.random() {
+                mangled.copy_within(from..from + len, to)
+            } else {
+                random.fill(&mut mangled[to..to + len])
+            }
+        }
+        fs::write(&path, mangled).unwrap();
+        opened += u32::from(open(&folder).is_ok());
+    }
+    assert!((1..300).contains(&opened));
+}
+
+#[tokio::test]
+async fn a_read_verifies_just_the_chunks_that_it_touches() {
+    let folder = TempDir::new().unwrap();
+    let log = open(&folder).unwrap().0;
+    let (place, end) = log.append(&5_u32, data_of(5));
+    log.sync(end).await.unwrap();
+    let path = folder.path().join(log.file_name(SegmentId::FIRST));
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[6000] ^= 1;
+    fs::write(path, bytes).unwrap();
+    for range in [0..4096, 8192..12_500, 12_499..12_500, 9000..9000] {
+        assert_eq!(log.read(place, range.clone(), Patience::Wait).unwrap(), data_of(5).slice(range));
+    }
+    assert!([0..12_500, 4095..4097].into_iter().all(|range| log.read(place, range, Patience::Wait).is_err()));
+}
+
+#[test]
+fn the_segment_format_is_pinned() {
+    use super::format::{Salt, header, record_head};
+    let salt = Salt(*b"saltsalt");
+    assert_eq!(header(SegmentId(7), salt), b"casfslog\x01\0\0\0\x07\0\0\0saltsalt\x30\xa1\x1d\x13");
+    assert_eq!(
+        record_head(salt, 28, 28, b"m", b"123456789"),
+        b"\x20\xfe\x43\x87\xde\x16\xa7\x27\x01\0\0\0\x09\0\0\0\x1c\0\0\0\x83\x92\x06\xe3"
+    );
+}

@@ -84,6 +84,10 @@ impl LogStore {
         Ok(Self { log, state, flushes })
     }
 
+    pub(super) fn log(&self) -> Arc<Log> {
+        self.log.clone()
+    }
+
     fn record(&self, event: Event, data: Bytes) -> Position {
         let (place, end) = self.log.append(&event, data.clone());
         self.state.lock().apply(event, place, Some(data));

@@ -20,6 +20,8 @@ use openraft::{Config, EmptyNode, SnapshotPolicy};
 use self::log_store::LogStore;
 use self::network::Network;
 pub(crate) use self::state_machine::StateMachine;
+use crate::error::Alarm;
+use crate::log::Log;
 use crate::namespace::{Applied, Command};
 use crate::{Disk, NodeError};
 
@@ -39,12 +41,13 @@ const ELECTION_MS: (u64, u64) = (450, 900);
 const SNAPSHOT_EVERY_ENTRIES: u64 = 5000;
 const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
-const SNAPSHOT_CHECK_PERIOD: Duration = Duration::from_millis(500);
+const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
 
 /// One voter.
 pub(crate) struct Consensus {
     pub(crate) raft: openraft::Raft<Types, StateMachine>,
     pub(crate) machine: StateMachine,
+    pub(crate) log: Arc<Log>,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
 }
@@ -59,6 +62,7 @@ impl Consensus {
         voters: impl Iterator<Item = NodeId>,
         disk: Arc<dyn Disk>,
         transport: Arc<dyn Transport>,
+        alarm: Alarm,
     ) -> Result<Self, NodeError> {
         let config = Config {
             heartbeat_interval: HEARTBEAT_MS,
@@ -74,18 +78,20 @@ impl Consensus {
             api_channel_size: Some(4096),
             ..Config::default()
         };
-        let (machine, log) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
+        let (machine, store) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
+        let log = store.log();
         let config = Arc::new(config.validate().map_err(stopped)?);
-        let raft = openraft::Raft::new(me.0.into(), config, Network(transport), log, machine.clone())
-            .await
-            .map_err(stopped)?;
+        let raft =
+            openraft::Raft::new(me.0.into(), config, Network(transport, alarm), store, machine.clone())
+                .await
+                .map_err(stopped)?;
         if !raft.is_initialized().await.map_err(stopped)? {
             // Every first voter proposes the same membership, which is safe.
             raft.initialize(voters.map(|node| u64::from(node.0)).collect::<BTreeSet<_>>())
                 .await
                 .map_err(stopped)?;
         }
-        Ok(Self { raft, machine, disk, one_incoming_snapshot: Default::default() })
+        Ok(Self { raft, machine, log, disk, one_incoming_snapshot: Default::default() })
     }
 
     pub(crate) fn leader(&self) -> Option<NodeId> {
@@ -93,10 +99,19 @@ impl Consensus {
         Some(NodeId(leader?.try_into().ok()?))
     }
 
-    /// Checkpoints the namespace when its changes take too much memory. Returns only if Raft stops.
+    /// Seals the log when it rests, and checkpoints the namespace when its changes take too much
+    /// memory. Returns only if Raft stops.
     pub(crate) async fn maintain(&self) -> NodeError {
+        let mut sealed = None;
         loop {
-            tokio::time::sleep(SNAPSHOT_CHECK_PERIOD).await;
+            let end = self.log.end();
+            tokio::time::sleep(MAINTENANCE_PERIOD).await;
+            if self.log.end() == end && sealed != Some(end) {
+                if let Err(error) = self.log.seal().await {
+                    return error;
+                }
+                sealed = Some(self.log.end());
+            }
             if let Err(fatal) = self.raft.metrics().borrow_watched().running_state.clone() {
                 return stopped(fatal);
             }

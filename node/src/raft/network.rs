@@ -23,6 +23,7 @@ use tokio::task::JoinSet;
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
 use crate::NodeError;
+use crate::error::Alarm;
 use crate::kv::{Image, Row};
 
 const APPENDS_IN_FLIGHT: usize = 16;
@@ -61,10 +62,11 @@ pub(super) enum Tell {
 impl Message for Ask {}
 impl Message for Tell {}
 
-pub(super) struct Network(pub(super) Arc<dyn Transport>);
+pub(super) struct Network(pub(super) Arc<dyn Transport>, pub(super) Alarm);
 
 pub(super) struct Peer {
     transport: Arc<dyn Transport>,
+    alarm: Alarm,
     node: NodeId,
 }
 
@@ -72,7 +74,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Peer {
-        Peer { transport: self.0.clone(), node: NodeId(target as u16) }
+        Peer { transport: self.0.clone(), alarm: self.1.clone(), node: NodeId(target as u16) }
     }
 }
 
@@ -111,7 +113,10 @@ impl Peer {
         let mut stream = self.open().await.map_err(unreachable::<StreamingError<_>>)?;
         let mut from = Some(Vec::new());
         while let Some(key) = from {
-            let rows = chunk(&image, &key).map_err(unreachable::<StreamingError<_>>)?;
+            // A leader that cannot read its own namespace stops, so that a sound voter takes over.
+            let Some(rows) = self.alarm.check(chunk(&image, &key)) else {
+                return Err(unreachable(NetError::Closed));
+            };
             from = rows.last().map(|(last, _)| [&last[..], &[0]].concat());
             stream
                 .sender

@@ -20,11 +20,17 @@ const PROGRESS_KEY: &[u8] = b"p";
 struct State {
     namespace: Namespace,
     progress: Progress,
+    /// Set when an entry has been applied only in part. That must never reach the disk.
+    failure: Option<NodeError>,
 }
 
 impl State {
     fn new(image: Image) -> Result<Self, NodeError> {
-        Ok(Self { progress: image.get(PROGRESS_KEY)?.unwrap_or_default(), namespace: Namespace::new(image)? })
+        Ok(Self {
+            progress: image.get(PROGRESS_KEY)?.unwrap_or_default(),
+            namespace: Namespace::new(image)?,
+            failure: None,
+        })
     }
 }
 
@@ -50,7 +56,12 @@ impl StateMachine {
         let mut state = self.state.lock();
         state.progress.applied = Some(id);
         match payload {
-            Payload::Command(command) => return state.namespace.apply(command, id.term),
+            Payload::Command(command) => {
+                return state
+                    .namespace
+                    .apply(command, id.term)
+                    .inspect_err(|error| state.failure = Some(error.clone()));
+            }
             Payload::Membership(membership) => {
                 state.progress = Progress { applied: Some(id), membership_at: Some(id), membership }
             }
@@ -71,7 +82,8 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Image>> {
         let _alone = self.one_writer.lock().await;
         let (checkpoint, progress) = {
-            let State { namespace, progress } = &mut *self.state.lock();
+            let State { namespace, progress, failure } = &mut *self.state.lock();
+            failure.clone().map_or(Ok(()), Err)?;
             namespace.kv.put(PROGRESS_KEY.into(), progress);
             (namespace.start_checkpoint(), progress.clone())
         };

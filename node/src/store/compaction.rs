@@ -22,6 +22,8 @@ const BUSY_PERCENT: u64 = 30;
 const META_BYTES: usize = 160;
 /// The current segment is not worth closing for less.
 const MIN_WASTE_BYTES: u64 = 1 << 20;
+/// With less free space than this, only segments that need no copying go.
+const ROOM_TO_COPY_BYTES: u64 = 2 * super::SEGMENT_BYTES as u64;
 const REWRITES_PER_ROUND: usize = 4;
 
 impl Store {
@@ -41,12 +43,18 @@ impl Store {
         damaged: &mut BTreeSet<SegmentId>,
     ) -> Result<(), NodeError> {
         let mut wasteful = self.wasteful_segments(idle);
-        wasteful.retain(|segment| !damaged.contains(segment));
+
         if wasteful.contains(&self.position().segment) {
-            self.log.roll();
+            self.close_segment();
         }
         let is_used = |segment: &SegmentId| self.index.lock().live.contains_key(segment);
-        for segment in wasteful.iter().copied().filter(is_used).take(REWRITES_PER_ROUND) {
+        damaged.retain(is_used);
+        let worth_copying =
+            wasteful.iter().copied().filter(|segment| is_used(segment) && !damaged.contains(segment));
+        for segment in worth_copying.take(REWRITES_PER_ROUND).collect::<Vec<_>>() {
+            if !self.disk.space().is_ok_and(|space| space.free_bytes > ROOM_TO_COPY_BYTES) {
+                break;
+            }
             self.rewrite(segment).await?;
             if is_used(&segment) {
                 tracing::warn!(file = self.log.file_name(segment), "a damaged segment cannot be compacted");
@@ -62,6 +70,12 @@ impl Store {
             self.log.remove(segment).await?;
         }
         Ok(())
+    }
+
+    pub(super) fn close_segment(&self) {
+        // Whoever holds the index has worked out where its next record will go.
+        let _index = self.index.lock();
+        self.log.roll();
     }
 
     fn is_checkpoint_due(&self, idle: bool) -> bool {
@@ -87,10 +101,7 @@ impl Store {
     async fn rewrite(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
         self.log.sync(self.log.end()).await?;
         let log = self.log.clone();
-        let records = match self.disk.run(move || log.records::<Event>(segment)).await {
-            Err(NodeError::Damaged { .. }) => return Ok(()),
-            other => other?,
-        };
+        let Ok(records) = self.disk.run(move || log.records::<Event>(segment)).await else { return Ok(()) };
         let mut end = Position::default();
         for Record { place, meta, data, .. } in records {
             let (block, stored) = match meta {

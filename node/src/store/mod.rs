@@ -46,7 +46,7 @@ pub(crate) struct Store {
     log: Arc<Log>,
     /// Appends happen under this lock, so the log has the changes in the order that they were made.
     index: Mutex<Index>,
-    one_checkpoint: tokio::sync::Mutex<()>,
+    one_checkpoint: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Store {
@@ -165,14 +165,15 @@ impl Store {
 
     /// Writes the index to disk, so that a restart need not replay the log up to here.
     pub(crate) async fn checkpoint(&self) -> Result<(), NodeError> {
-        let _alone = self.one_checkpoint.lock().await;
+        let alone = self.one_checkpoint.clone().lock_owned().await;
         let (checkpoint, end, next) = {
             let mut index = self.index.lock();
             (index.start_checkpoint(self.log.next()), self.log.end(), self.log.next())
         };
         self.log.sync(end).await?;
-        let image = self.disk.run(|| checkpoint.write()).await?;
-        self.index.lock().finish_checkpoint(image, next);
+        // The write goes on if this call is cancelled, and no later checkpoint may overtake it.
+        let (image, _alone) = self.disk.run(|| (checkpoint.write(), alone)).await;
+        self.index.lock().finish_checkpoint(image?, next);
         Ok(())
     }
 

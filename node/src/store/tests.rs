@@ -1,1 +1,232 @@
+//! The store through restarts, fencing, compaction and a failing disk.
 
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use casfs_protocol::register::{Element, Reply, Request, Slot, Tag};
+use casfs_protocol::{BlockId, ClientId, Epoch, Fence, LayoutChoices, ObjectId};
+use tempfile::TempDir;
+
+use super::Store;
+use crate::{Disk, DiskFile, DiskSpace, LocalDisk};
+
+const TAG: Tag = Tag { epoch: Epoch(0), counter: 1, writer: ClientId(1) };
+const ELEMENT_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+struct Faults {
+    /// Reads of more than an element meet a bad sector.
+    bad_sector: AtomicBool,
+    full: AtomicBool,
+    failed_syncs: AtomicBool,
+    injected: AtomicU64,
+}
+
+impl Faults {
+    fn inject(&self, fails: bool) -> io::Result<()> {
+        self.injected.fetch_add(fails.into(), Relaxed);
+        if fails { Err(io::Error::other("injected")) } else { Ok(()) }
+    }
+}
+
+struct Faulty<T>(T, Arc<Faults>);
+
+impl Disk for Faulty<LocalDisk> {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        self.0.list()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(Faulty(self.0.create(name)?, self.1.clone())))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(Faulty(self.0.open(name)?, self.1.clone())))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.remove(name)
+    }
+
+    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
+        self.0.open_database(name, builder)
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        Ok(DiskSpace { free_bytes: if self.1.full.load(Relaxed) { 0 } else { 1 << 40 }, filesystem: 0 })
+    }
+
+    fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
+        self.0.spawn(work);
+    }
+}
+
+impl DiskFile for Faulty<Arc<dyn DiskFile>> {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.1
+            .inject(self.1.bad_sector.load(Relaxed) && buffer.len() > 2 * ELEMENT_BYTES)
+            .and(self.0.read_at(buffer, offset))
+    }
+
+    fn read_cached_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
+    fn write_at(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
+        self.1.inject(self.1.full.load(Relaxed))?;
+        self.0.write_at(pieces, offset)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.0.truncate(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.1.inject(self.1.failed_syncs.load(Relaxed)).and(self.0.sync())
+    }
+}
+
+struct Rig {
+    folder: TempDir,
+    faults: Arc<Faults>,
+}
+
+impl Rig {
+    fn new() -> Self {
+        Self { folder: TempDir::new().unwrap(), faults: Arc::default() }
+    }
+
+    fn open(&self) -> Arc<Store> {
+        let disk = Faulty(LocalDisk::new(self.folder.path().into()).unwrap(), self.faults.clone());
+        Store::open(Arc::new(disk), LayoutChoices::default().resolve(1).unwrap()).unwrap()
+    }
+}
+
+fn block(index: u64) -> BlockId {
+    BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index }
+}
+
+fn element(index: u64) -> Element {
+    Element {
+        slot: Slot(0),
+        value_bytes: ELEMENT_BYTES as u32,
+        data: Bytes::from(vec![index as u8; ELEMENT_BYTES]).into(),
+    }
+}
+
+fn writes(indices: std::ops::Range<u64>) -> Vec<(BlockId, Request)> {
+    indices
+        .flat_map(|i| {
+            [
+                (block(i), Request::PreWrite { tag: TAG, element: element(i) }),
+                (block(i), Request::Finalize { tag: TAG }),
+            ]
+        })
+        .collect()
+}
+
+async fn delete(store: &Arc<Store>, indices: impl Iterator<Item = u64>) {
+    store.serve(None, &indices.map(|i| (block(i), Request::Delete)).collect::<Vec<_>>()).await.unwrap();
+}
+
+/// Which of the blocks have their element, which must be the right one.
+async fn present(store: &Arc<Store>, indices: std::ops::Range<u64>) -> Vec<u64> {
+    let fetches: Vec<_> =
+        indices.clone().map(|i| (block(i), Request::Fetch { tag: TAG, part: None })).collect();
+    let replies = indices.zip(store.serve(None, &fetches).await.unwrap().unwrap());
+    let found = replies.filter(|(_, handled)| handled.reply != Reply::Missing);
+    found
+        .inspect(|(i, handled)| assert_eq!(handled.reply, Reply::Element { tag: TAG, element: element(*i) }))
+        .map(|(i, _)| i)
+        .collect()
+}
+
+#[tokio::test]
+async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_checkpoint() {
+    let rig = Rig::new();
+    let store = rig.open();
+    store.serve(None, &writes(0..4)).await.unwrap();
+    store.checkpoint().await.unwrap();
+    store.raise_fence(Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into() });
+    store.serve(Some(ClientId(2)), &writes(4..6)).await.unwrap().unwrap();
+    delete(&store, [1, 4].into_iter()).await;
+    drop(store);
+    for _ in 0..2 {
+        let store = rig.open();
+        assert!(store.serve(Some(ClientId(1)), &writes(6..7)).await.unwrap().is_none());
+        assert_eq!(
+            (present(&store, 0..7).await, store.usage().0),
+            (vec![0, 2, 3, 5], 4 * ELEMENT_BYTES as u64)
+        );
+        store.checkpoint().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn after_a_failed_fsync_nothing_more_is_acknowledged() {
+    let rig = Rig::new();
+    let store = rig.open();
+    store.serve(None, &writes(0..1)).await.unwrap();
+    rig.faults.failed_syncs.store(true, Relaxed);
+    assert!(store.serve(None, &writes(1..2)).await.is_err());
+    rig.faults.failed_syncs.store(false, Relaxed);
+    assert!(store.serve(None, &writes(1..2)).await.is_err() && store.checkpoint().await.is_err());
+}
+
+#[tokio::test]
+async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
+    let (rig, mut damaged) = (Rig::new(), BTreeSet::new());
+    let store = rig.open();
+    store.serve(None, &writes(0..100)).await.unwrap();
+    delete(&store, 10..100).await;
+    store.tidy(true, &mut damaged).await.unwrap();
+    assert!(store.usage().1 < 11 * ELEMENT_BYTES as u64);
+    drop(store);
+
+    let store = rig.open();
+    store.serve(None, &writes(10..100)).await.unwrap();
+    delete(&store, 10..100).await;
+    rig.faults.bad_sector.store(true, Relaxed);
+    store.tidy(true, &mut damaged).await.unwrap();
+    assert_eq!((rig.faults.injected.load(Relaxed), present(&store, 0..100).await), (1, (0..10).collect()));
+    delete(&store, 0..10).await;
+    store.tidy(true, &mut damaged).await.unwrap();
+    assert!(store.usage().1 < 1000, "the damaged segment goes once nothing in it lives");
+}
+
+#[tokio::test]
+async fn on_a_full_disk_dead_segments_go_and_nothing_is_copied() {
+    let rig = Rig::new();
+    let store = rig.open();
+    store.serve(None, &writes(0..600)).await.unwrap();
+    delete(&store, 0..590).await;
+    rig.faults.full.store(true, Relaxed);
+    store.tidy(true, &mut BTreeSet::new()).await.unwrap();
+    assert!(store.usage().1 < 100 * ELEMENT_BYTES as u64);
+    assert_eq!(present(&store, 580..600).await, (590..600).collect::<Vec<_>>());
+}
+
+#[tokio::test]
+async fn closing_a_segment_does_not_misplace_an_element_that_is_being_stored() {
+    let (rig, done) = (Rig::new(), Arc::new(AtomicBool::new(false)));
+    let store = rig.open();
+    let closer = std::thread::spawn({
+        let (store, done) = (store.clone(), done.clone());
+        move || {
+            while !done.load(Relaxed) {
+                store.close_segment();
+                (0..rand::random_range(0..2000)).for_each(|_| std::hint::spin_loop());
+            }
+        }
+    });
+    let mut written = Ok(None);
+    for start in (0..1000).step_by(50) {
+        written = written.and(store.serve(None, &writes(start..start + 50)).await);
+    }
+    done.store(true, Relaxed);
+    closer.join().unwrap();
+    assert!(written.is_ok() && present(&store, 0..1000).await.len() == 1000);
+}

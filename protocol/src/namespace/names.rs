@@ -71,6 +71,7 @@ impl<V: View> Draft<'_, V> {
             (RenameMode::NoReplace, Some(_)) => Err(Refusal::Exists)?,
             (RenameMode::Exchange, None) => Err(Refusal::NotFound)?,
             (_, Some(target)) if target.inode == source.inode => return Ok(()),
+            (RenameMode::Replace, Some(target)) if target.inode == from.0 => Err(Refusal::NotEmpty)?,
             _ => {}
         }
         self.reparent(source, from.0, to.0)?;

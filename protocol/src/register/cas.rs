@@ -1,4 +1,4 @@
-//! CAS, the paper's Figure 1: the writer, the reader and the server. CASGC uses all three.
+//! CAS, the paper's Figure 1: the writer, the reader and the server. CASGC uses all three, and CCOAS the clients.
 
 use std::sync::Arc;
 
@@ -229,6 +229,6 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
         }
         Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
-        Request::Trim { .. } | Request::Delete => Served::ack(false),
+        _ => Served::ack(false),
     }
 }

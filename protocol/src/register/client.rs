@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use casfs_codec::{Code, CodeError};
 
-use super::{Element, Operation, Slot, SlotSet, Span, Tag, cas, phases};
-use crate::{Algorithm, ClientId, Layout};
+use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, ldr, phases};
+use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Savings over the paper's protocol. With all of them off, the figures run as printed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,37 +43,66 @@ pub struct Client {
     pub(super) code: Code,
     pub(super) quorum: usize,
     pub(super) shortcuts: Shortcuts,
+    epoch: AtomicU64,
     last_counter: AtomicU64,
 }
 
 impl Client {
     pub fn new(id: ClientId, layout: Layout, shortcuts: Shortcuts) -> Result<Arc<Self>, CodeError> {
         let code = Code::new(layout.n(), layout.k())?;
-        Ok(Arc::new(Self { id, layout, code, quorum: layout.quorum(), shortcuts, last_counter: 0.into() }))
+        Ok(Arc::new(Self {
+            id,
+            layout,
+            code,
+            quorum: layout.quorum(),
+            shortcuts,
+            epoch: 0.into(),
+            last_counter: 0.into(),
+        }))
     }
 
     pub fn id(&self) -> ClientId {
         self.id
     }
 
+    /// The latest epoch that the client has been told of.
+    pub fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(Ordering::Acquire))
+    }
+
+    pub fn enter_epoch(&self, epoch: Epoch) {
+        self.epoch.fetch_max(epoch.0, Ordering::AcqRel);
+    }
+
     /// `known` is a tag that no finished or still possible write exceeds.
     pub fn write(self: &Arc<Self>, value: Bytes, known: Option<Tag>) -> Operation {
         let known = known.filter(|_| self.shortcuts.skip_query);
         match self.layout.algorithm() {
-            Algorithm::Casgc => Operation::start(cas::Writer::new(self.clone(), value, known)),
+            Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
+                Operation::start(cas::Writer::new(self.clone(), value, known))
+            }
+            Algorithm::Abd => Operation::start(abd::Writer::new(self.clone(), value, known)),
+            Algorithm::Ldr => Operation::start(ldr::Writer::new(self.clone(), value, known)),
         }
     }
 
     pub fn read(self: &Arc<Self>, mut hints: ReadHints) -> Operation {
         hints.known = hints.known.filter(|&tag| self.shortcuts.skip_query && tag != Tag::INITIAL);
         match self.layout.algorithm() {
-            Algorithm::Casgc => Operation::start(cas::Reader::new(self.clone(), hints)),
+            Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
+                Operation::start(cas::Reader::new(self.clone(), hints))
+            }
+            Algorithm::Abd => Operation::start(abd::Reader::new(self.clone(), hints)),
+            Algorithm::Ldr => Operation::start(ldr::Reader::new(self.clone(), hints)),
         }
     }
 
     /// A query alone, to learn a tag that later operations can be given as known.
-    pub fn probe(self: &Arc<Self>) -> Operation {
-        Operation::start(phases::Probe::new(self.clone()))
+    /// `None` where a reader would have no use for it.
+    pub fn probe(self: &Arc<Self>) -> Option<Operation> {
+        let helps =
+            self.shortcuts.skip_query && !matches!(self.layout.algorithm(), Algorithm::Abd | Algorithm::Ldr);
+        helps.then(|| Operation::start(phases::Probe::new(self.clone())))
     }
 
     pub(super) fn servers(&self) -> SlotSet {
@@ -85,7 +114,7 @@ impl Client {
     pub(super) fn tag_above(&self, seen: Tag) -> Tag {
         self.last_counter.fetch_max(seen.counter, Ordering::Relaxed);
         let counter = self.last_counter.fetch_add(1, Ordering::Relaxed).saturating_add(1);
-        Tag { counter, writer: self.id }
+        Tag { epoch: self.epoch().max(seen.epoch), counter, writer: self.id }
     }
 
     /// Applies Φ, and returns a function from a slot to its element.

@@ -3,18 +3,20 @@
 use casfs_codec::Blob;
 use serde::{Deserialize, Serialize};
 
-use crate::{ClientId, Layout};
+use crate::{ClientId, Epoch, Layout};
 
-/// Names a version. Ordered by counter, then by writer.
+/// Names a version. Ordered by epoch, then by counter, then by writer.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Tag {
+    /// Puts every tag of an expelled mount, seen or not, below those of the mounts that come after it.
+    pub epoch: Epoch,
     pub counter: u64,
     pub writer: ClientId,
 }
 
 impl Tag {
     /// t₀: the tag of a register that was never written. Its value is empty.
-    pub const INITIAL: Self = Self { counter: 0, writer: ClientId(0) };
+    pub const INITIAL: Self = Self { epoch: Epoch(0), counter: 0, writer: ClientId(0) };
 }
 
 /// A server's position among the N of a register.
@@ -58,6 +60,11 @@ impl SlotSet {
     #[must_use]
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
+    }
+
+    #[must_use]
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 
     pub fn iter(self) -> impl Iterator<Item = Slot> {
@@ -131,19 +138,32 @@ pub enum Request<E = Element> {
     },
     /// No file maps this register any more.
     Delete,
+    /// ABD: a reader's *get*. A writer's is a query.
+    Get,
+    /// ABD and LDR: a whole copy.
+    Put {
+        tag: Tag,
+        element: E,
+    },
+    /// LDR.
+    GetMetadata,
+    PutMetadata {
+        tag: Tag,
+        holders: SlotSet,
+    },
 }
 
 impl<E> Request<E> {
     pub fn element(&self) -> Option<&E> {
         match self {
-            Self::PreWrite { element, .. } => Some(element),
+            Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
             _ => None,
         }
     }
 
     pub fn element_mut(&mut self) -> Option<&mut E> {
         match self {
-            Self::PreWrite { element, .. } => Some(element),
+            Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
             _ => None,
         }
     }
@@ -159,6 +179,10 @@ impl<E> Request<E> {
             Self::Fetch { tag, part } => Request::Fetch { tag, part },
             Self::Trim { tag } => Request::Trim { tag },
             Self::Delete => Request::Delete,
+            Self::Get => Request::Get,
+            Self::Put { tag, ref element } => Request::Put { tag, element: convert(element) },
+            Self::GetMetadata => Request::GetMetadata,
+            Self::PutMetadata { tag, holders } => Request::PutMetadata { tag, holders },
         }
     }
 
@@ -167,14 +191,17 @@ impl<E> Request<E> {
         let element_bytes = (layout.block_bytes() as usize).div_ceil(layout.k());
         match self {
             Self::Fetch { part: Some(part), .. } => part.within(element_bytes).len(),
-            Self::FinalizeRead { .. } | Self::Fetch { .. } => element_bytes,
+            Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get => element_bytes,
             _ => 0,
         }
     }
 
     /// Whether this is a step of a write, worth delivering even after a quorum has answered it.
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::PreWrite { .. } | Self::Finalize { .. })
+        matches!(
+            self,
+            Self::PreWrite { .. } | Self::Finalize { .. } | Self::Put { .. } | Self::PutMetadata { .. }
+        )
     }
 
     /// Whether only a server may ask this.
@@ -201,6 +228,13 @@ pub enum Reply<E = Element> {
     Collected {
         finalized: Tag,
     },
+    /// CCOAS: the element has not arrived yet. This is no answer, and the request still stands.
+    Waiting,
+    /// LDR: the highest tag, and replicas that have its value.
+    Located {
+        tag: Tag,
+        holders: SlotSet,
+    },
 }
 
 impl<E> Reply<E> {
@@ -220,6 +254,8 @@ impl<E> Reply<E> {
                 convert(element).map_or(Reply::Missing, |element| Reply::Element { tag, element })
             }
             Self::Missing => Reply::Missing,
+            Self::Waiting => Reply::Waiting,
+            Self::Located { tag, holders } => Reply::Located { tag, holders },
             Self::Collected { finalized } => Reply::Collected { finalized },
         }
     }

@@ -5,15 +5,21 @@
 //! of a register. Each server keeps a [`Register`] and passes requests to [`serve`]. Channels may
 //! lose, repeat and reorder messages: whoever runs an operation resends what went unanswered.
 
+mod abd;
 mod cas;
 mod casgc;
+mod ccoas;
 mod client;
+mod ldr;
 mod message;
 mod operation;
 mod phases;
 mod state;
+#[cfg(test)]
+mod tests;
 mod trim;
 
+pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
 pub use message::{Element, Reply, Request, Slot, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
@@ -50,5 +56,9 @@ pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Req
     }
     match layout.algorithm() {
         Algorithm::Casgc => casgc::serve(layout.delta(), register, request),
+        Algorithm::Cas => cas::serve(register, request),
+        Algorithm::Ccoas => ccoas::serve(register, request),
+        Algorithm::Abd => abd::serve(register, request),
+        Algorithm::Ldr => ldr::serve(layout.f(), register, request),
     }
 }

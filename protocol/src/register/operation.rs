@@ -105,7 +105,7 @@ impl Operation {
 
     /// Returns the outcome, once.
     pub fn on_reply(&mut self, from: Slot, round: Round, reply: Reply) -> Option<Outcome> {
-        if !self.awaits(from, round) {
+        if !self.awaits(from, round) || reply == Reply::Waiting {
             return None;
         }
         self.out.answered.insert(from);

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::{Client, Element, Outcome, Reply, Request, Slot, Tag};
+use super::{Client, Element, Outcome, ReadHints, Reply, Request, Slot, Tag};
+use crate::Epoch;
 
 /// The tally of a query phase.
 #[derive(Debug, Clone, Copy, Default)]
@@ -26,7 +27,7 @@ impl Query {
 
     /// Counts a reply, and returns whether a quorum has now answered.
     pub(super) fn count(&mut self, client: &Client, reply: &Reply) -> bool {
-        if let Reply::Tags { finalized, highest } = *reply {
+        if let Reply::Tags { finalized, highest } | Reply::Located { tag: finalized @ highest, .. } = *reply {
             self.raise(finalized);
             self.highest = self.highest.max(highest);
             self.agreeing += usize::from(finalized == self.finalized);
@@ -51,6 +52,63 @@ impl Query {
     /// The outcome of a read that returns the whole value of the largest finalized tag.
     pub(super) fn outcome(&self, data: Bytes) -> Outcome {
         Outcome::Read { tag: self.finalized, data, offset: 0, whole: true, highest: self.highest }
+    }
+}
+
+/// The first phase of an ABD or LDR read.
+///
+/// There a write becomes visible in one step, so a writer that died may have left a higher tag on a
+/// minority, which a majority does not show. That is possible wherever the largest tag is from before
+/// the last expulsion. Such a read therefore tries to hear from all servers, and if it cannot, it
+/// reports the block as unsettled.
+#[derive(Debug)]
+pub(super) struct Census {
+    query: Query,
+    epoch: Epoch,
+    servers: usize,
+    waits_for_all: bool,
+}
+
+impl Census {
+    pub(super) fn new(client: &Client, hints: ReadHints) -> Self {
+        Self {
+            query: Query::default(),
+            epoch: client.epoch(),
+            servers: client.layout.n(),
+            waits_for_all: hints.avoid.count() == 0,
+        }
+    }
+
+    pub(super) fn count(&mut self, client: &Client, tag: Tag) {
+        self.query.count(client, &Reply::Tags { finalized: tag, highest: tag });
+    }
+
+    /// The largest so far.
+    pub(super) fn tag(&self) -> Tag {
+        self.query.finalized
+    }
+
+    fn may_miss_a_write(&self) -> bool {
+        self.tag().epoch < self.epoch && self.query.replies < self.servers
+    }
+
+    pub(super) fn stop_waiting_for_all(&mut self) {
+        self.waits_for_all = false;
+    }
+
+    pub(super) fn is_done(&self, client: &Client) -> bool {
+        self.query.replies >= client.quorum && !(self.waits_for_all && self.may_miss_a_write())
+    }
+
+    /// Whether a majority is known to have the tag already.
+    pub(super) fn needs_no_write_back(&self, client: &Client) -> bool {
+        self.tag() == Tag::INITIAL || client.shortcuts.skip_finalize && self.query.agreeing >= client.quorum
+    }
+
+    pub(super) fn outcome(&self, data: Bytes) -> Outcome {
+        let highest =
+            if self.may_miss_a_write() { Tag { epoch: self.epoch, ..Tag::INITIAL } } else { self.tag() };
+        Query { highest, ..self.query }.outcome(data)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Reply, Tag};
+use super::{Reply, SlotSet, Tag};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Version<E> {
@@ -19,11 +19,13 @@ pub struct Register<E> {
     watermark: Tag,
     /// In rising order of tags, none below the watermark.
     versions: Vec<Version<E>>,
+    /// In an LDR directory: replicas that have the value of the highest finalized tag.
+    holders: SlotSet,
 }
 
 impl<E> Default for Register<E> {
     fn default() -> Self {
-        Self { watermark: Tag::INITIAL, versions: Vec::new() }
+        Self { watermark: Tag::INITIAL, versions: Vec::new(), holders: SlotSet::default() }
     }
 }
 
@@ -102,6 +104,22 @@ impl<E> Register<E> {
             self.watermark = tag;
         }
         older > 0
+    }
+
+    /// An LDR directory's pair (tag, S).
+    pub(super) fn location(&self) -> (Tag, SlotSet) {
+        (self.highest_finalized(), self.holders)
+    }
+
+    /// Replaces that pair, by one whose tag is no lower. Returns whether that is a change.
+    pub(super) fn locate(&mut self, tag: Tag, holders: SlotSet) -> bool {
+        if tag == Tag::INITIAL || self.location() == (tag, holders) {
+            return false;
+        }
+        self.versions.retain(|version| version.element.is_some());
+        self.finalize(tag);
+        self.holders = holders;
+        true
     }
 
     fn position(&self, tag: Tag) -> Result<usize, usize> {

@@ -1,0 +1,136 @@
+//! ABD, the paper's Figure 4: every server keeps a whole copy of the newest value.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::operation::{Machine, Outbox};
+use super::phases::{Census, Query};
+use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, Tag};
+
+/// The *put* phase, which writer and reader share.
+fn put(client: &Client, tag: Tag, value: &Bytes, out: &mut Outbox) {
+    let copy = client.encode(value);
+    out.begin_phase();
+    out.send(client.servers(), |slot| Request::Put { tag, element: copy(slot) });
+}
+
+pub(super) struct Writer {
+    client: Arc<Client>,
+    value: Bytes,
+    known: Option<Tag>,
+    phase: WritePhase,
+}
+
+enum WritePhase {
+    Get(Query),
+    Put(Tag),
+}
+
+impl Writer {
+    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
+        Self { client, value, known, phase: WritePhase::Get(Query::default()) }
+    }
+
+    fn put(&mut self, largest: Tag, out: &mut Outbox) {
+        let tag = self.client.tag_above(largest);
+        put(&self.client, tag, &self.value, out);
+        self.phase = WritePhase::Put(tag);
+    }
+}
+
+impl Machine for Writer {
+    fn start(&mut self, out: &mut Outbox) {
+        match self.known {
+            Some(tag) => self.put(tag, out),
+            None => self.phase = WritePhase::Get(Query::start(&self.client, out)),
+        }
+    }
+
+    fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        match self.phase {
+            WritePhase::Get(ref mut query) => {
+                if query.count(&self.client, &reply) {
+                    let largest = query.highest;
+                    self.put(largest, out);
+                }
+                None
+            }
+            WritePhase::Put(tag) => {
+                (out.answered().count() >= self.client.quorum).then_some(Outcome::Written(tag))
+            }
+        }
+    }
+}
+
+pub(super) struct Reader {
+    client: Arc<Client>,
+    get: Census,
+    value: Bytes,
+    putting: bool,
+}
+
+impl Reader {
+    pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
+        Self { get: Census::new(&client, hints), client, value: Bytes::new(), putting: false }
+    }
+
+    fn write_back(&mut self, out: &mut Outbox) {
+        put(&self.client, self.get.tag(), &self.value, out);
+        self.putting = true;
+    }
+}
+
+impl Machine for Reader {
+    fn start(&mut self, out: &mut Outbox) {
+        out.broadcast(self.client.servers(), &Request::Get);
+    }
+
+    fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        if self.putting {
+            return (out.answered().count() >= self.client.quorum)
+                .then(|| self.get.outcome(self.value.clone()));
+        }
+        match reply {
+            Reply::Element { tag, element } => {
+                if tag > self.get.tag() {
+                    self.value = element.data.bytes().clone();
+                }
+                self.get.count(&self.client, tag);
+            }
+            Reply::Tags { .. } => self.get.count(&self.client, Tag::INITIAL),
+            // Its copy is damaged, so it cannot be one of the majority.
+            _ => self.get.stop_waiting_for_all(),
+        }
+        if !self.get.is_done(&self.client) {
+            return (out.answered().count() == self.client.layout.n()).then_some(Outcome::Lost);
+        }
+        if self.get.needs_no_write_back(&self.client) {
+            return Some(self.get.outcome(Bytes::copy_from_slice(&self.value)));
+        }
+        self.write_back(out);
+        None
+    }
+
+    fn on_late(&mut self, out: &mut Outbox) {
+        self.get.stop_waiting_for_all();
+        if !self.putting && self.get.is_done(&self.client) {
+            self.write_back(out);
+        }
+    }
+}
+
+pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
+    let stored = register.highest_finalized();
+    match request {
+        Request::Get if stored != Tag::INITIAL => Served::unchanged(register.offer(stored)),
+        Request::Get | Request::Query => Served::unchanged(register.tags()),
+        Request::Put { tag, element } if tag > stored => {
+            register.store(tag, element);
+            register.finalize(tag);
+            register.collect_below(tag);
+            Served::ack(true)
+        }
+        _ => Served::ack(false),
+    }
+}

@@ -1,0 +1,144 @@
+//! One test for each rule that the paper does not have.
+
+use std::time::Duration;
+
+use super::layout;
+use super::steered::{Steered, value_of};
+use crate::register::*;
+use crate::{Algorithm, BlockId, ClientId, Epoch, Moment, NodeId, ObjectId};
+
+const BLOCK: BlockId = BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index: 0 };
+
+fn casgc(shortcuts: Shortcuts) -> Steered {
+    Steered::new(layout(Algorithm::Casgc, 6, 1, None, None), shortcuts)
+}
+
+fn all(_: usize, _: &Request) -> bool {
+    true
+}
+
+fn is_settled(outcome: &Option<Outcome>) -> bool {
+    matches!(outcome, Some(Outcome::Read { tag, highest, .. }) if tag == highest)
+}
+
+#[test]
+fn an_element_that_comes_after_its_finalize_is_kept() {
+    let mut register = casgc(Shortcuts::NONE);
+    let tag = register.write("value", |slot, request| slot != 5 || request.element().is_none()).unwrap();
+    assert_eq!(register.servers[5].offer(tag), Reply::Missing);
+    let element = register.servers[0].element(tag).unwrap().clone();
+    assert_eq!(register.serve(5, Request::PreWrite { tag, element }).gossip, Some(tag));
+    assert!(register.servers[5].element(tag).is_some());
+}
+
+#[test]
+fn a_collected_version_is_named_as_such_and_never_comes_back() {
+    let mut register = casgc(Shortcuts::ALL);
+    let first = register.write("1", all).unwrap();
+    let element = register.servers[0].element(first).unwrap().clone();
+    let last = (0..50).map(|_| register.write("newer", all).unwrap()).max().unwrap();
+    assert!(!register.serve(0, Request::PreWrite { tag: first, element }).changed);
+    assert_eq!(
+        register.serve(0, Request::FinalizeRead { tag: first }).reply,
+        Reply::Collected { finalized: last }
+    );
+    assert!(casfs_codec::encode(&register.servers[0]).len() < 40, "the metadata is bounded");
+    assert_eq!(value_of(register.read(ReadHints { known: Some(first), ..Default::default() }, all)), "newer");
+}
+
+#[test]
+fn a_client_never_uses_a_tag_twice() {
+    let mut register = casgc(Shortcuts::ALL);
+    let client = register.client();
+    register.drive(&mut client.write("abandoned".into(), Some(Tag::INITIAL)), |slot, _| slot == 0);
+    register.drive(&mut client.write("second".into(), Some(Tag::INITIAL)), all);
+    assert_eq!(value_of(register.read(Default::default(), all)), "second");
+}
+
+#[test]
+fn shortcuts_ask_for_no_more_than_is_needed() {
+    let mut register = casgc(Shortcuts::ALL);
+    let value: Vec<u8> = (0..4096).map(|i| (i / 7) as u8).collect();
+    let known = register.write(value.clone(), all);
+    let asked = |register: &Steered| {
+        register
+            .delivered
+            .iter()
+            .filter(|(_, request)| *request != Request::Query)
+            .map(|(slot, _)| *slot)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(value_of(register.read(Default::default(), all)), value);
+    assert_eq!((register.delivered.len(), asked(&register)), (10, vec![0, 1, 2, 3]));
+
+    let part = ReadHints { known, part: Some(Span { offset: 2100, len: 50 }), ..Default::default() };
+    assert_eq!(value_of(register.read(part, all)), value[2100..2150]);
+    assert_eq!((register.delivered.len(), asked(&register)), (1, vec![2]));
+    assert_eq!(
+        value_of(register.read(part, |slot, _| slot != 2)),
+        value,
+        "parity stands in for a late element"
+    );
+    assert_eq!(
+        value_of(register.read(ReadHints { avoid: SlotSet::first(1), known, part: None }, all)),
+        value
+    );
+    assert_eq!(asked(&register), [1, 2, 3, 4]);
+}
+
+#[test]
+fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
+    let (mut witnesses, at) = (Witnesses::default(), |seconds| Moment(Duration::from_secs(seconds)));
+    let [old, new] = [1, 2].map(|counter| Tag { counter, ..Tag::INITIAL });
+    (1..=5).for_each(|node| witnesses.note(BLOCK, old, NodeId(node), at(0)));
+    [1, 2, 3, 4, 4].into_iter().for_each(|node| witnesses.note(BLOCK, new, NodeId(node), at(1)));
+    witnesses.note(BLOCK, old, NodeId(6), at(1));
+    assert_eq!(witnesses.take_due(5, at(10)), []);
+    witnesses.note(BLOCK, new, NodeId(5), at(1));
+    assert_eq!(witnesses.take_due(5, at(2)), []);
+    assert_eq!(witnesses.take_due(5, at(10)), [(BLOCK, new)]);
+}
+
+/// A mount dies half-way through a write, and the next settles the block as the filesystem does.
+#[test]
+fn a_half_done_write_takes_effect_before_the_next_read_or_never() {
+    for algorithm in Algorithm::ALL {
+        let mut register = Steered::new(layout(algorithm, 6, 1, None, None), Shortcuts::ALL);
+        register.write("old", all).unwrap();
+        // Its last phase reaches only server 0, under a counter far above the others.
+        let is_last_phase = |request: &Request| match request {
+            Request::Put { .. } => algorithm == Algorithm::Abd,
+            other => matches!(other, Request::Finalize { .. } | Request::PutMetadata { .. }),
+        };
+        let mut dying = register.client().write("half".into(), Some(Tag { counter: 1000, ..Tag::INITIAL }));
+        assert_eq!(register.drive(&mut dying, |slot, request| slot == 0 || !is_last_phase(request)), None);
+        register.epoch = Epoch(1);
+
+        let found = register.read(Default::default(), |slot, _| slot != 0);
+        assert!(!is_settled(&found), "{algorithm:?}");
+        let Some(Outcome::Read { data, highest, .. }) = found else { panic!() };
+        let mut rewrite = register.client().write(data, Some(highest));
+        register.drive(&mut rewrite, |slot, _| slot != 0).unwrap();
+        let again = register.read(Default::default(), all);
+        assert!(is_settled(&again) && value_of(again) == "old", "{algorithm:?}");
+    }
+}
+
+#[test]
+fn after_an_expulsion_a_replicated_block_needs_no_rewrite_if_all_servers_answer() {
+    for algorithm in [Algorithm::Abd, Algorithm::Ldr] {
+        let mut register = Steered::new(layout(algorithm, 5, 2, None, None), Shortcuts::ALL);
+        register.write("old", all).unwrap();
+        assert!(is_settled(&register.read(Default::default(), |slot, _| slot != 0)));
+        register.epoch = Epoch(1);
+        assert!(is_settled(&register.read(Default::default(), all)));
+    }
+}
+
+#[test]
+fn the_list_of_waiting_readers_is_bounded() {
+    let mut waiting = WaitingReaders::default();
+    let registered = (0..100_000).filter(|&reader| waiting.register(BLOCK, Tag::INITIAL, reader)).count();
+    assert_eq!((registered, waiting.take(BLOCK, Tag::INITIAL, |_| true).len()), (65_536, 65_536));
+    assert!(waiting.register(BLOCK, Tag::INITIAL, 0));
+}

@@ -1,0 +1,197 @@
+//! The lease table, the roster and the locks, each against its rules.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
+use std::time::Duration;
+
+use casfs_protocol::lease::{Catalog, Existence, Hold, LEASE, LeaseTable, Wants};
+use casfs_protocol::lock::{Lock, LockKind, LockOwner, LockTable, MAX_LOCKS_PER_CLIENT};
+use casfs_protocol::lock_queue::LockQueue;
+use casfs_protocol::namespace::Name;
+use casfs_protocol::roster::{Admission, Roster};
+use casfs_protocol::session::{LockAnswer, LockMode, LockRequest};
+use casfs_protocol::{ClientId, Inode, Moment, RequestId};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+const A: ClientId = ClientId(1);
+const B: ClientId = ClientId(2);
+const ORPHAN: Inode = Inode(99);
+
+/// Every name in directory `n` leads to inode `n + 1`.
+struct Chain;
+
+impl Catalog for Chain {
+    type Error = Infallible;
+
+    fn child(&self, dir: Inode, _: &Name) -> Result<Option<Inode>, Infallible> {
+        Ok(Some(dir.next()))
+    }
+
+    fn existence(&self, inode: Inode) -> Result<Existence, Infallible> {
+        Ok(if inode == ORPHAN { Existence::Orphan } else { Existence::Linked })
+    }
+}
+
+#[test]
+fn leases_never_conflict_and_no_request_starves() {
+    for seed in 0..200 {
+        let (mut random, mut table) = (SmallRng::seed_from_u64(seed), LeaseTable::default());
+        let (mut held, mut recalled, mut waiting) =
+            (BTreeMap::<(Inode, ClientId), Hold>::new(), Vec::new(), BTreeMap::new());
+        for step in 0..1000 {
+            let client = ClientId(random.random_range(1..=4));
+            if let std::collections::btree_map::Entry::Vacant(idle) = waiting.entry(client) {
+                let mut want = || {
+                    (
+                        Inode(random.random_range(1..5)),
+                        if random.random() { Hold::Shared } else { Hold::Exclusive },
+                    )
+                };
+                let ((dir, hold), other) = (want(), want());
+                let names = vec![(dir, Name::new(b"x").unwrap(), want().1)];
+                table.request(
+                    client,
+                    RequestId(step),
+                    Wants { inodes: [other, (dir, hold)].into(), names, ..Wants::default() },
+                );
+                idle.insert(step);
+            }
+            if !recalled.is_empty() {
+                let (client, inode, keep) = recalled.swap_remove(random.random_range(0..recalled.len()));
+                held.entry((inode, client)).and_modify(|hold| *hold = (*hold).min(keep));
+                table.release(client, inode, keep);
+            }
+            let Ok(decisions) = table.decide(&Chain);
+            for granted in decisions.granted {
+                waiting.remove(&granted.client);
+                assert!(granted.holds[&granted.wants.names[0].0.next()] >= granted.wants.names[0].2);
+                for (inode, hold) in granted.holds {
+                    held.entry((inode, granted.client))
+                        .and_modify(|had| *had = hold.max(*had))
+                        .or_insert(hold);
+                }
+            }
+            recalled.extend(
+                decisions.recalls.into_iter().flat_map(|(client, all)| {
+                    all.into_iter().map(move |(inode, keep)| (client, inode, keep))
+                }),
+            );
+            for (&(inode, writer), _) in held.iter().filter(|(_, hold)| **hold == Hold::Exclusive) {
+                assert!(
+                    held.iter().all(|(&(other, holder), &hold)| other != inode
+                        || holder == writer
+                        || hold <= Hold::Pin),
+                    "seed {seed}"
+                );
+            }
+            assert!(waiting.values().all(|since| step - since < 60), "seed {seed}: a request starves");
+        }
+    }
+}
+
+#[test]
+fn an_orphan_can_be_had_only_while_somebody_holds_it() {
+    let ask = |table: &mut LeaseTable| {
+        table.request(
+            B,
+            RequestId(1),
+            Wants { inodes: [(ORPHAN, Hold::Exclusive)].into(), ..Wants::default() },
+        );
+        let Ok(decisions) = table.decide(&Chain);
+        assert!(decisions.recalls.is_empty(), "a pin is never recalled");
+        decisions.granted[0].holds[&ORPHAN]
+    };
+    let mut table = LeaseTable::default();
+    assert_eq!(ask(&mut table), Hold::Nothing);
+    table.record(A, ORPHAN, Hold::Pin);
+    assert_eq!(ask(&mut table), Hold::Exclusive);
+}
+
+fn at(seconds: u64) -> Moment {
+    Moment(Duration::from_secs(seconds))
+}
+
+#[test]
+fn a_silent_client_goes_after_exactly_one_lease_if_it_is_in_the_way_and_else_after_ten_minutes() {
+    let (mut roster, none, only_a) = (Roster::default(), BTreeSet::new(), BTreeSet::from([A]));
+    [A, B].into_iter().for_each(|client| roster.add(client, true, at(0)));
+    assert_eq!(roster.condemn(&only_a, &none, true, Moment(LEASE - Duration::from_nanos(1))), []);
+    assert_eq!(roster.condemn(&only_a, &none, true, Moment(LEASE)), [A]);
+    assert!(!roster.renew(A, 0, Moment(LEASE)) && roster.admit(A, 9) != Admission::Admitted);
+    assert_eq!(roster.condemn(&none, &none, true, at(599)), []);
+    assert_eq!(roster.condemn(&none, &none, true, at(600)), [B]);
+}
+
+#[test]
+fn a_new_leader_waits_for_every_client_to_restate_or_run_out() {
+    let (mut roster, none) = (Roster::default(), BTreeSet::new());
+    [A, B].into_iter().for_each(|client| roster.add(client, false, at(0)));
+    assert_eq!([2, 1].map(|attempt| roster.admit(A, attempt)), [Admission::Admitted, Admission::Outdated]);
+    roster.mark_restated(A);
+    assert_eq!(roster.condemn(&none, &none, true, at(10)), [B]);
+    assert!(!roster.is_complete(), "not before the expulsion has committed");
+    roster.remove(B);
+    assert!(roster.is_complete());
+}
+
+#[test]
+fn a_client_that_sits_on_a_recall_goes_unless_it_progresses_or_cannot() {
+    let expelled_at = |progresses: bool, can_flush| {
+        let mut roster = Roster::default();
+        roster.add(A, true, at(0));
+        (0..100).find(|&second| {
+            roster.renew(A, if progresses { second } else { 0 }, at(second));
+            !roster.condemn(&[A].into(), &BTreeSet::new(), can_flush, at(second)).is_empty()
+        })
+    };
+    assert_eq!(
+        [expelled_at(false, true), expelled_at(true, true), expelled_at(false, false)],
+        [Some(40), None, None]
+    );
+}
+
+fn lock(kind: LockKind, first: u64, last: u64) -> Lock {
+    Lock { owner: LockOwner(1), kind, first, last, pid: 1 }
+}
+
+#[test]
+fn lock_ranges_split_and_join_like_single_bytes() {
+    let (mut random, mut table, mut bytes) =
+        (SmallRng::seed_from_u64(1), LockTable::default(), [LockKind::Unlock; 24]);
+    for _ in 0..20_000 {
+        let (kind, first) = (
+            [LockKind::Unlock, LockKind::Read, LockKind::Write][random.random_range(0..3)],
+            random.random_range(0..24),
+        );
+        let last = random.random_range(first..24.min(first + 8));
+        table.set(Inode::ROOT, A, lock(kind, first as u64, last as u64));
+        bytes[first..=last].fill(kind);
+        for (byte, &kind) in (0..).zip(&bytes) {
+            assert_eq!(
+                table
+                    .conflicts(Inode::ROOT, B, lock(LockKind::Write, byte, byte))
+                    .map(|(_, held)| held.kind)
+                    .max()
+                    .unwrap_or(LockKind::Unlock),
+                kind
+            );
+        }
+        assert_eq!(
+            table.count(A),
+            bytes.chunk_by(|a, b| a == b).filter(|run| run[0] != LockKind::Unlock).count()
+        );
+    }
+}
+
+#[test]
+fn unlocking_cannot_split_ranges_past_the_limit() {
+    let mut queue = LockQueue::default();
+    (0..MAX_LOCKS_PER_CLIENT as u64)
+        .for_each(|inode| queue.record(A, Inode(inode), lock(LockKind::Write, 0, 9)));
+    let mut answer = |wanted| {
+        queue.request(A, RequestId(1), LockRequest { inode: Inode(0), lock: wanted, mode: LockMode::Try });
+        queue.decide(|_| false)[0].2
+    };
+    assert_eq!(answer(lock(LockKind::Unlock, 5, 5)), LockAnswer::TooMany);
+    assert_eq!(answer(lock(LockKind::Unlock, 5, 9)), LockAnswer::Clear);
+}

@@ -1,0 +1,103 @@
+//! A temporary cluster inside this process: real nodes, on real QUIC links and real files.
+//!
+//! It has no voters and so no Raft, which leaves only the registers' own traffic to count.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::sync::Arc;
+
+use anyhow::Context;
+use casfs_net::{Authority, Dialer, Listener, Registers, SystemClock, Transport};
+use casfs_node::{LocalDisk, Node, NodeSetup};
+use casfs_protocol::register::Shortcuts;
+use casfs_protocol::wire::Role;
+use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId};
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+
+use crate::status;
+
+pub(super) struct Rig {
+    pub(super) registers: Registers,
+    /// The client's and the nodes'. Each connection is counted at the end that dialled it.
+    dialers: Vec<Arc<Dialer>>,
+    admin: Arc<dyn Transport>,
+    _nodes: JoinSet<Result<(), casfs_node::NodeError>>,
+    folder: TempDir,
+}
+
+/// Totals over all nodes, in bytes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Counters {
+    pub(super) elements_moved: u64,
+    pub(super) elements_stored: u64,
+    pub(super) on_wire: u64,
+    pub(super) on_disk: u64,
+}
+
+impl Rig {
+    pub(super) async fn start(layout: Layout, shortcuts: bool) -> anyhow::Result<Self> {
+        let (authority, folder) = (
+            Authority::generate()?,
+            TempDir::with_prefix("casfs-bench-").context("cannot create a temporary folder")?,
+        );
+        let (mut sockets, mut addresses) = (Vec::new(), BTreeMap::new());
+        for id in (1..=layout.n() as u16).map(NodeId) {
+            let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))
+                .context("cannot listen on the loopback interface")?;
+            addresses.insert(id, socket.local_addr()?.to_string());
+            sockets.push((id, socket));
+        }
+        let mut map = ClusterMap::new(layout, &addresses).context("too few nodes")?;
+        map.members.values_mut().for_each(|member| member.voter = false);
+        let dial = |role| anyhow::Ok(Arc::new(Dialer::new(&authority.issue(role)?, &addresses)?));
+        let (mut dialers, mut nodes) = (vec![dial(Role::Client)?], JoinSet::new());
+        for (id, socket) in sockets {
+            let data = folder.path().join(id.to_string());
+            std::fs::create_dir(&data)?;
+            let (disk, transport) = (Arc::new(LocalDisk::new(data)?), dial(Role::Node(id))?);
+            dialers.push(transport.clone());
+            let setup = NodeSetup {
+                id,
+                map: map.clone(),
+                root_owner: (0, 0),
+                trim_idle_blocks: shortcuts,
+                disk,
+                transport,
+                clock: Arc::new(SystemClock),
+            };
+            nodes.spawn(
+                Node::open(setup)
+                    .await?
+                    .run(Listener::new(&authority.issue(Role::Node(id))?, socket)?, std::future::pending()),
+            );
+        }
+        let registers = Registers::new(
+            dialers[0].clone(),
+            map,
+            ClientId(1),
+            if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE },
+        )?;
+        Ok(Self { registers, dialers, admin: dial(Role::Admin)?, _nodes: nodes, folder })
+    }
+
+    pub(super) async fn counters(&self) -> anyhow::Result<Counters> {
+        let mut counters = Counters::default();
+        for (node, status) in status::ask_all(&self.admin).await {
+            let status = status.with_context(|| {
+                format!("{node} has failed; is there room in {}?", self.folder.path().display())
+            })?;
+            counters.elements_moved += status.traffic.element_bytes_in + status.traffic.element_bytes_out;
+            counters.elements_stored += status.disk.element_bytes;
+            let files = std::fs::read_dir(self.folder.path().join(node.to_string()))?;
+            let allocated = files.filter_map(|file| {
+                Some(std::os::unix::fs::MetadataExt::blocks(&file.ok()?.metadata().ok()?) * 512)
+            });
+            counters.on_disk += allocated.sum::<u64>();
+        }
+        for dialer in &self.dialers {
+            counters.on_wire += dialer.wire_bytes().await;
+        }
+        Ok(counters)
+    }
+}

@@ -1,0 +1,243 @@
+//! A disk in memory that can lose power at any operation, and then keeps a random part of what was not synced.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_node::{Disk, DiskFile, DiskSpace};
+use parking_lot::Mutex;
+
+const SECTOR_BYTES: usize = 512;
+
+enum Unsynced {
+    Write(usize, Vec<u8>),
+    Resize(usize),
+}
+
+#[derive(Default)]
+struct Content {
+    current: Vec<u8>,
+    durable: Vec<u8>,
+    unsynced: Vec<Unsynced>,
+}
+
+fn write(into: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    into.resize(into.len().max(offset + bytes.len()), 0);
+    into[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+impl Content {
+    /// Makes durable the sectors for which `survives` says so. Returns whether any was dropped.
+    fn settle(&mut self, mut survives: impl FnMut() -> bool) -> bool {
+        let mut dropped = false;
+        let mut keep = || {
+            let kept = survives();
+            dropped |= !kept;
+            kept
+        };
+        for change in std::mem::take(&mut self.unsynced) {
+            match change {
+                Unsynced::Resize(len) if keep() => self.durable.resize(len, 0),
+                Unsynced::Resize(_) => {}
+                Unsynced::Write(mut offset, bytes) => {
+                    let (first, rest) = bytes.split_at(bytes.len().min(SECTOR_BYTES - offset % SECTOR_BYTES));
+                    for sector in [first].into_iter().chain(rest.chunks(SECTOR_BYTES)) {
+                        if keep() {
+                            write(&mut self.durable, offset, sector);
+                        }
+                        offset += sector.len();
+                    }
+                }
+            }
+        }
+        dropped
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Platter {
+    files: BTreeMap<String, Arc<Mutex<Content>>>,
+    /// Handles of earlier boots are dead.
+    boot: u64,
+    /// After this many more writes and syncs, all operations fail until the next boot.
+    pub(crate) fuse: Option<u32>,
+    /// A deliberate flaw: syncs of files whose names start so do nothing.
+    pub(crate) ignores_syncs_of: Option<&'static str>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct SimDisk(pub(crate) Arc<Mutex<Platter>>);
+
+impl SimDisk {
+    /// Ends the running process's access. With `power_loss`, returns whether unsynced writes were lost.
+    pub(crate) fn cut(&self, power_loss: bool) -> bool {
+        let mut platter = self.0.lock();
+        (platter.boot, platter.fuse) = (platter.boot + 1, None);
+        let mut lost = false;
+        for file in platter.files.values().filter(|_| power_loss) {
+            let (mut content, share) = (file.lock(), [0.0, 0.5, 0.9, 1.0][rand::random_range(0..4)]);
+            if !content.unsynced.is_empty() {
+                lost |= content.settle(|| rand::random_bool(share));
+                content.current = content.durable.clone();
+            }
+        }
+        lost
+    }
+
+    pub(crate) fn attach(&self) -> Arc<dyn Disk> {
+        Arc::new(Attached { disk: self.clone(), boot: self.0.lock().boot })
+    }
+}
+
+#[derive(Clone)]
+struct Attached {
+    disk: SimDisk,
+    boot: u64,
+}
+
+impl Attached {
+    fn platter(&self, changes: bool) -> io::Result<parking_lot::MutexGuard<'_, Platter>> {
+        let mut platter = self.disk.0.lock();
+        if platter.boot != self.boot || platter.fuse == Some(0) {
+            return Err(io::Error::other("the disk has no power"));
+        }
+        platter.fuse = platter.fuse.map(|left| left - u32::from(changes));
+        Ok(platter)
+    }
+
+    fn file(&self, name: &str) -> io::Result<File> {
+        let content = self.platter(false)?.files.get(name).ok_or(io::ErrorKind::NotFound)?.clone();
+        Ok(File { disk: self.clone(), name: name.into(), content })
+    }
+}
+
+impl Disk for Attached {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        Ok(self
+            .platter(false)?
+            .files
+            .iter()
+            .map(|(name, file)| (name.clone(), file.lock().current.len() as u64))
+            .collect())
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        assert!(self.platter(true)?.files.insert(name.into(), Arc::default()).is_none(), "{name} exists");
+        self.open(name)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(self.file(name)?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.platter(true)?.files.remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
+        let is_new = !self.platter(false)?.files.contains_key(name);
+        let file = if is_new {
+            File { disk: self.clone(), name: name.into(), content: Arc::default() }
+        } else {
+            self.file(name)?
+        };
+        let content = file.content.clone();
+        let database = builder.create_with_backend(file).map_err(io::Error::other)?;
+        self.platter(is_new)?.files.insert(name.into(), content);
+        Ok(database)
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        Ok(DiskSpace { free_bytes: 1 << 40, filesystem: 0 })
+    }
+
+    fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
+        let delay =
+            Duration::from_millis(if rand::random_bool(0.02) { 100 } else { rand::random_range(0..4) });
+        tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            work();
+        });
+    }
+}
+
+struct File {
+    disk: Attached,
+    name: String,
+    content: Arc<Mutex<Content>>,
+}
+
+impl std::fmt::Debug for File {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+impl DiskFile for File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        drop(self.disk.platter(false)?);
+        let content = self.content.lock();
+        buffer.copy_from_slice(
+            content
+                .current
+                .get(offset as usize..offset as usize + buffer.len())
+                .ok_or(io::ErrorKind::UnexpectedEof)?,
+        );
+        Ok(())
+    }
+
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        if rand::random_bool(0.2) {
+            Err(io::ErrorKind::WouldBlock.into())
+        } else {
+            self.read_at(buffer, offset)
+        }
+    }
+
+    fn write_at(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
+        drop(self.disk.platter(true)?);
+        let (mut content, bytes) = (self.content.lock(), pieces.concat());
+        write(&mut content.current, offset as usize, &bytes);
+        content.unsynced.push(Unsynced::Write(offset as usize, bytes));
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        drop(self.disk.platter(true)?);
+        let mut content = self.content.lock();
+        content.current.resize(len as usize, 0);
+        content.unsynced.push(Unsynced::Resize(len as usize));
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let ignored = self.disk.platter(true)?.ignores_syncs_of;
+        if !ignored.is_some_and(|prefix| self.name.starts_with(prefix) && self.name.ends_with(".log")) {
+            self.content.lock().settle(|| true);
+        }
+        Ok(())
+    }
+}
+
+impl redb::StorageBackend for File {
+    fn len(&self) -> Result<u64, redb::BackendError> {
+        Ok(self.content.lock().current.len() as u64)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), redb::BackendError> {
+        Ok(self.read_at(out, offset)?)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), redb::BackendError> {
+        Ok(self.truncate(len)?)
+    }
+
+    fn sync_data(&self) -> Result<(), redb::BackendError> {
+        Ok(self.sync()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), redb::BackendError> {
+        Ok(self.write_at(&[data], offset)?)
+    }
+}

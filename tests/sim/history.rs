@@ -1,0 +1,146 @@
+//! What the mounts saw, and the check that one disk could have shown them that.
+//!
+//! The volume is a set of cells: byte ranges of files, and names. A write that a later sync confirmed
+//! must take effect. Any other may be lost with its mount, but its fate is sealed by the next read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use porcupine_rs::{Model, Operation, check_operations};
+
+use crate::world::Sequence;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Cell {
+    Bytes { file: usize, index: usize },
+    Name(usize),
+}
+
+/// Names one write. Zero is the initial value of every cell.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Stamp(pub(crate) u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Read,
+    Write,
+    MaybeWrite,
+}
+
+#[derive(Debug, Clone)]
+struct Event {
+    mount: u32,
+    cell: Cell,
+    kind: Kind,
+    stamp: Stamp,
+    span: (i64, Option<i64>),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct History {
+    events: Arc<Mutex<Vec<Event>>>,
+    sequence: Sequence,
+}
+
+impl History {
+    pub(crate) fn now(&self) -> i64 {
+        self.sequence.next()
+    }
+
+    pub(crate) fn begin_write(&self, mount: u32, cells: impl IntoIterator<Item = Cell>) -> Stamp {
+        let (called, mut events) = (self.now(), self.events.lock());
+        let stamp = Stamp(events.len() as u32 + 1);
+        events.extend(cells.into_iter().map(|cell| Event {
+            mount,
+            cell,
+            kind: Kind::MaybeWrite,
+            stamp,
+            span: (called, None),
+        }));
+        stamp
+    }
+
+    /// The mount's write has returned, or the mount has died.
+    pub(crate) fn end_write(&self, mount: u32) {
+        let now = self.now();
+        self.events
+            .lock()
+            .iter_mut()
+            .filter(|event| event.mount == mount)
+            .for_each(|event| _ = event.span.1.get_or_insert(now));
+    }
+
+    pub(crate) fn confirm(&self, stamps: &[Stamp]) {
+        let mut events = self.events.lock();
+        events
+            .iter_mut()
+            .filter(|event| event.kind == Kind::MaybeWrite && stamps.contains(&event.stamp))
+            .for_each(|event| event.kind = Kind::Write);
+    }
+
+    pub(crate) fn read(&self, mount: u32, cell: Cell, stamp: Stamp, called: i64) {
+        let span = (called, Some(self.now()));
+        self.events.lock().push(Event { mount, cell, kind: Kind::Read, stamp, span });
+    }
+
+    /// The confirmed writes and the reads.
+    pub(crate) fn counts(&self) -> [usize; 2] {
+        [Kind::Write, Kind::Read]
+            .map(|kind| self.events.lock().iter().filter(|event| event.kind == kind).count())
+    }
+
+    pub(crate) fn check(&self) {
+        let events = self.events.lock();
+        let unconfirmed: BTreeSet<_> = events
+            .iter()
+            .filter(|event| event.kind == Kind::MaybeWrite)
+            .map(|event| (event.mount, event.stamp))
+            .collect();
+        let mut cells = BTreeMap::<Cell, Vec<&Event>>::new();
+        // A mount sees its own writes before their fate is known.
+        for event in events
+            .iter()
+            .filter(|event| event.kind != Kind::Read || !unconfirmed.contains(&(event.mount, event.stamp)))
+        {
+            cells.entry(event.cell).or_default().push(event);
+        }
+        for (cell, events) in cells {
+            let operation = |event: &&Event| Operation::<Possible> {
+                client_id: Some(event.mount),
+                call_time: event.span.0,
+                return_time: event.span.1.unwrap_or(i64::MAX),
+                op: (event.kind, event.stamp),
+                metadata: None,
+            };
+            let lines = || events.iter().map(|event| format!("\n{event:?}")).collect::<String>();
+            assert!(
+                check_operations(&events.iter().map(operation).collect::<Vec<_>>()),
+                "{cell:?} is not linearizable:{}",
+                lines()
+            );
+        }
+    }
+}
+
+/// The values that a cell may have.
+#[derive(Debug, Clone)]
+struct Possible;
+
+impl Model for Possible {
+    type State = BTreeSet<Stamp>;
+    type Op = (Kind, Stamp);
+    type Metadata = ();
+
+    fn init() -> Self::State {
+        [Stamp(0)].into()
+    }
+
+    fn step(state: &Self::State, &(kind, stamp): &Self::Op) -> (bool, Self::State) {
+        match kind {
+            Kind::Read => (state.contains(&stamp), [stamp].into()),
+            Kind::Write => (true, [stamp].into()),
+            Kind::MaybeWrite => (true, state.iter().copied().chain([stamp]).collect()),
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! Single executions, steered by hand. Most were bugs once.
+
+use std::future::pending;
+use std::time::Duration;
+
+use bytes::Bytes;
+use casfs_fs::{Error, Handle, Volume, VolumeOptions, WriteAt};
+use casfs_protocol::lock::{Lock, LockKind, LockOwner};
+use casfs_protocol::namespace::{Content, Refusal, RenameMode, SetAttr, XattrMode};
+use casfs_protocol::session::LockMode;
+use casfs_protocol::{Epoch, Inode, LayoutChoices};
+use tokio::task::JoinHandle;
+
+use crate::network::Address;
+use crate::workload::{name, new};
+use crate::world::World;
+
+const ROOT: Inode = Inode::ROOT;
+
+#[derive(Clone)]
+pub(crate) struct Mount {
+    pub(crate) address: Address,
+    volume: Volume,
+}
+
+impl World {
+    pub(crate) fn started(nodes: u16) -> Self {
+        let mut world = Self::new(
+            LayoutChoices { block_bytes: Some(4096), ..Default::default() }.resolve(nodes.into()).unwrap(),
+            nodes,
+        );
+        world.start_nodes();
+        world
+    }
+
+    pub(crate) fn mount(&mut self) -> Mount {
+        let (address, task) = self
+            .spawn_mount(VolumeOptions { cache_bytes: 16 << 10, ..Default::default() }, async |volume| {
+                volume
+            });
+        Mount { address, volume: self.finish(task) }
+    }
+
+    pub(crate) fn begin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &self,
+        mount: &Mount,
+        work: impl FnOnce(Volume) -> F,
+    ) -> JoinHandle<T> {
+        self.hosts[&mount.address].runtime.spawn(work(mount.volume.clone()))
+    }
+
+    #[track_caller]
+    pub(crate) fn on<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &mut self,
+        mount: &Mount,
+        work: impl FnOnce(Volume) -> F,
+    ) -> T {
+        let task = self.begin(mount, work);
+        self.finish(task)
+    }
+
+    /// Keeps `mount` away until `other` has had it expelled.
+    fn expel(&mut self, mount: &Mount, other: &Mount) {
+        let before = self.leader().1.epoch;
+        self.isolate(mount.address, (true, true));
+        self.on(other, async |fs| fs.set_attr(ROOT, None, |_| SetAttr::default()).await.unwrap());
+        assert_eq!(self.leader().1.epoch, before.next());
+    }
+}
+
+pub(crate) async fn create(fs: &Volume, text: &str, data: Vec<u8>) -> (Inode, Handle) {
+    let (found, handle) = fs.create_open(ROOT, Some(&name(text)), new(Content::EMPTY_FILE)).await.unwrap();
+    fs.write(handle, WriteAt::End, data.into(), false).await.unwrap();
+    (found.inode, handle)
+}
+
+pub(crate) async fn open(fs: &Volume, text: &str) -> Handle {
+    fs.open(fs.lookup(ROOT, &name(text)).await.unwrap().inode).await.unwrap()
+}
+
+async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
+    fs.create(parent, &name(text), new(Content::empty_directory(parent))).await.unwrap().inode
+}
+
+fn lock(kind: LockKind, first: u64, last: u64) -> Lock {
+    Lock { owner: LockOwner(1), kind, first, last, pid: 1 }
+}
+
+#[test]
+fn overlapping_reads_do_not_keep_an_exclusive_lease_for_ever() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let (inode, handle) = world.on(&a, async |fs| create(&fs, "f", vec![1; 400 << 10]).await);
+    world.on(&a, async |fs| fs.sync_all().await.unwrap());
+    let readers = [0, 1, 2, 3].map(|_| {
+        world.step();
+        world.begin(
+            &a,
+            async move |fs| {
+                while fs.read(handle, rand::random_range(0..100) << 12, 9000).await.is_ok() {}
+            },
+        )
+    });
+    world.network.0.lock().slow_share = 0.3;
+    world.pass(Duration::from_secs(1));
+    world.network.0.lock().slow_share = 0.0;
+    let start = world.elapsed;
+    assert_eq!(world.on(&b, async move |fs| fs.attr(inode).await.unwrap().0.size()), 400 << 10);
+    assert!(
+        world.elapsed - start < Duration::from_secs(1) && readers.iter().all(|reader| !reader.is_finished())
+    );
+}
+
+#[test]
+fn a_mount_that_answers_one_recall_after_another_is_not_stuck() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let inodes = world.on(&a, async |fs| {
+        let mut inodes = Vec::new();
+        for i in 0..100 {
+            inodes.push(mkdir(&fs, ROOT, &i.to_string()).await);
+        }
+        fs.sync_all().await.unwrap();
+        inodes
+    });
+    let start = world.elapsed;
+    let taker = world.begin(&b, async |fs| {
+        for inode in inodes {
+            fs.attr(inode).await.unwrap();
+        }
+    });
+    // It runs for a moment twice a second, so at each of the leader's ticks it owes a lease.
+    while !taker.is_finished() {
+        world.hosts.get_mut(&a.address).unwrap().paused =
+            world.elapsed.as_millis() % 500 != start.as_millis() % 100;
+        world.step();
+    }
+    assert_eq!(world.leader().1.epoch, Epoch(0));
+    assert!(
+        world.elapsed - start > Duration::from_secs(45),
+        "the recalls should outlast what a stuck mount is given"
+    );
+}
+
+#[test]
+fn nobody_sees_a_directory_moved_while_a_kernel_may_use_its_old_name() {
+    let mut world = World::started(3);
+    let (a, b, c) = (world.mount(), world.mount(), world.mount());
+    world.on(&a, async |fs| mkdir(&fs, ROOT, "old").await);
+    let ttl = world.on(&b, async |fs| fs.lookup(ROOT, &name("old")).await.unwrap().name_ttl);
+    let lent = world.elapsed;
+    world.begin(&a, async |fs| {
+        fs.rename((ROOT, &name("old")), (ROOT, &name("new")), RenameMode::Replace).await.unwrap()
+    });
+    while world.on(&c, async |fs| fs.lookup(ROOT, &name("new")).await.is_err()) {}
+    assert!(!ttl.is_zero() && world.elapsed - lent > 2 * ttl, "seen after {:?}", world.elapsed - lent);
+}
+
+#[test]
+fn a_cycle_of_waits_for_locks_is_refused() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let take = async |fs: Volume, handle, byte| {
+        fs.lock(handle, lock(LockKind::Write, byte, byte), LockMode::Wait, pending()).await
+    };
+    let (on_a, on_b) = (
+        world.on(&a, async |fs| create(&fs, "f", vec![]).await.1),
+        world.on(&b, async |fs| open(&fs, "f").await),
+    );
+    assert_eq!([world.on(&a, |fs| take(fs, on_a, 0)), world.on(&b, |fs| take(fs, on_b, 1))], [Ok(None); 2]);
+    let waiting = world.begin(&a, |fs| take(fs, on_a, 1));
+    world.pass(Duration::from_secs(1));
+    assert_eq!(
+        world.on(&b, |fs| take(fs, on_b, 0)).unwrap_err().to_string(),
+        "waiting for the lock would deadlock"
+    );
+    world.on(&b, async move |fs| fs.release(on_b).await.unwrap());
+    assert_eq!(world.finish(waiting), Ok(None));
+}
+
+#[test]
+fn a_lock_that_a_failover_has_weakened_is_not_believed_in() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let (on_a, on_b) = (
+        world.on(&a, async |fs| create(&fs, "f", vec![]).await.1),
+        world.on(&b, async |fs| open(&fs, "f").await),
+    );
+    let attempt = async |fs: Volume, handle, wanted| {
+        fs.lock(handle, wanted, LockMode::Try, pending()).await.unwrap().is_none()
+    };
+    assert!(
+        world.on(&a, |fs| attempt(fs, on_a, lock(LockKind::Write, 0, 10)))
+            && world.on(&b, |fs| attempt(fs, on_b, lock(LockKind::Write, 15, 15)))
+    );
+    let widening = world.begin(&a, async move |fs| {
+        let give_up = async { (tokio::time::sleep(Duration::from_secs(8)).await, Error::Interrupted).1 };
+        fs.lock(on_a, lock(LockKind::Read, 0, 20), LockMode::Wait, give_up).await
+    });
+    world.pass(Duration::from_secs(1));
+    let leader = world.leader().0;
+    world.crash_node(leader, false);
+    assert_eq!(world.finish(widening), Err(Error::Interrupted));
+    let others_can_read = world.on(&b, |fs| attempt(fs, on_b, lock(LockKind::Read, 0, 10)));
+    let holder_can_write =
+        world.on(&a, async move |fs| fs.write(on_a, WriteAt::End, "x".into(), false).await.is_ok());
+    assert_ne!(others_can_read, holder_can_write);
+}
+
+#[test]
+fn a_readers_close_does_not_swallow_the_report_of_lost_data() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let (_, handle) =
+        world.on(&a, async |fs| (create(&fs, "f", vec![]).await, fs.sync_all().await.unwrap()).0);
+    world.isolate(a.address, (true, true));
+    world.on(&a, async move |fs| {
+        fs.write(handle, WriteAt::End, "lost".into(), false).await.unwrap();
+        fs.flush(handle, LockOwner(1)).await.and(fs.release(handle).await).unwrap();
+    });
+    world.expel(&a, &b);
+    world.reconnect();
+    world.on(&a, async |fs| {
+        assert_eq!(fs.flush(open(&fs, "f").await, LockOwner(2)).await, Ok(()));
+        assert_eq!(fs.sync(open(&fs, "f").await).await, Err(Error::Expelled));
+    });
+}
+
+#[test]
+fn open_files_with_large_attributes_are_pinned_again_after_an_expulsion() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let handles = world.on(&a, async |fs| {
+        let mut handles = Vec::new();
+        for i in 0..140 {
+            let (inode, handle) = create(&fs, &i.to_string(), vec![7]).await;
+            fs.set_xattr(inode, "user.x".into(), Some(Bytes::from(vec![0; 65_000])), XattrMode::Any, |_| {
+                true
+            })
+            .await
+            .unwrap();
+            handles.push(handle);
+        }
+        fs.sync_all().await.map(|()| handles).unwrap()
+    });
+    world.expel(&a, &b);
+    world.reconnect();
+    world.on(&a, async |fs| fs.attr(ROOT).await.unwrap());
+    world.on(&b, async |fs| fs.remove(ROOT, &name(0), false).await.unwrap());
+    world.pass(Duration::from_secs(10));
+    assert_eq!(world.on(&a, async move |fs| fs.read(handles[0], 0, 9).await), Ok(vec![7].into()));
+}
+
+#[test]
+fn a_move_under_too_many_ancestors_fails_and_harms_nothing() {
+    let mut world = World::started(1);
+    let (a, b) = (world.mount(), world.mount());
+    let (top, bottom) = world.on(&a, async |fs| {
+        let (top, _) = (mkdir(&fs, ROOT, "top").await, mkdir(&fs, ROOT, "moved").await);
+        let mut bottom = top;
+        for _ in 0..9000 {
+            bottom = mkdir(&fs, bottom, "d").await;
+        }
+        (top, bottom)
+    });
+    world.on(&b, async move |fs| mkdir(&fs, top, "takes the lease").await);
+    let moved = world.on(&a, async move |fs| {
+        fs.rename((ROOT, &name("moved")), (bottom, &name("moved")), RenameMode::Replace).await
+    });
+    assert_eq!(moved, Err(Refusal::NameTooLong.into()));
+    world.on(&a, async move |fs| fs.attr(top).await.unwrap());
+}
+
+#[test]
+fn what_the_kernel_would_refuse_first_is_refused_without_it() {
+    let mut world = World::started(1);
+    let a = world.mount();
+    world.on(&a, async |fs| {
+        let parent = mkdir(&fs, ROOT, "parent").await;
+        mkdir(&fs, parent, "only").await;
+        assert_eq!(
+            fs.rename((parent, &name("only")), (ROOT, &name("parent")), RenameMode::Replace).await,
+            Err(Refusal::NotEmpty.into())
+        );
+
+        let (removed, _) = create(&fs, "f", vec![]).await;
+        fs.remove(ROOT, &name("f"), false).await.unwrap();
+        assert_eq!(fs.link(removed, ROOT, &name("again")).await.err(), Some(Refusal::NotFound.into()));
+    });
+}

@@ -1,0 +1,159 @@
+//! Streams between simulated hosts.
+//!
+//! As under QUIC, a stream delivers in order or breaks. So loss shows as delay and as broken streams,
+//! and duplication as requests that are repeated because their answer was lost.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use casfs_codec::frame;
+use casfs_net::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
+use casfs_protocol::NodeId;
+use casfs_protocol::wire::Role;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(6);
+const RETRANSMIT: Duration = Duration::from_millis(200);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Address {
+    Node(NodeId),
+    Mount(u32),
+}
+
+/// Rewrites a frame on its way, to model a flaw in the product.
+pub(crate) type Tamper = fn(Bytes) -> Bytes;
+
+#[derive(Default)]
+pub(crate) struct Switch {
+    listeners: BTreeMap<NodeId, mpsc::Sender<(Role, Stream)>>,
+    /// From, to.
+    pub(crate) blocked: BTreeSet<(Address, Address)>,
+    pub(crate) slow_share: f64,
+    pub(crate) break_share: f64,
+    pub(crate) broken_streams: u32,
+    /// For the first frame of a stream, and for its answer.
+    pub(crate) tamper: [Option<Tamper>; 2],
+    /// A checksum of all traffic, to show that a replay is exact.
+    pub(crate) trace: u32,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Network(pub(crate) Arc<Mutex<Switch>>);
+
+impl Network {
+    pub(crate) fn listen(&self, node: NodeId) -> impl Incoming + use<> {
+        let (sender, streams) = mpsc::channel(4096);
+        self.0.lock().listeners.insert(node, sender);
+        Door(streams)
+    }
+
+    pub(crate) fn transport(&self, from: Address, nodes: Vec<NodeId>) -> Arc<dyn Transport> {
+        Arc::new(Port { network: self.clone(), from, nodes })
+    }
+
+    fn pipe(&self, link: (Address, Address), tamper: Option<Tamper>) -> (Sender, Receiver) {
+        let (sender, frames) = mpsc::channel(1024);
+        (
+            Sender(Box::new(PipeIn(sender, tamper))),
+            Receiver(Box::new(PipeOut { network: self.clone(), link, frames })),
+        )
+    }
+}
+
+struct Door(mpsc::Receiver<(Role, Stream)>);
+
+#[async_trait]
+impl Incoming for Door {
+    async fn accept(&mut self) -> Option<(Role, Stream)> {
+        self.0.recv().await
+    }
+}
+
+struct Port {
+    network: Network,
+    from: Address,
+    nodes: Vec<NodeId>,
+}
+
+fn unreachable() -> NetError {
+    NetError::Unreachable("no answer".into())
+}
+
+#[async_trait]
+impl Transport for Port {
+    async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
+        let (to, [ask, answer]) = (Address::Node(node), self.network.0.lock().tamper);
+        let ((sender, theirs_in), (theirs_out, receiver)) =
+            (self.network.pipe((self.from, to), ask), self.network.pipe((to, self.from), answer));
+        let role = if let Address::Node(id) = self.from { Role::Node(id) } else { Role::Admin };
+        let door = self.network.0.lock().listeners.get(&node).cloned();
+        if door.is_some_and(|door| {
+            door.try_send((role, Stream { sender: theirs_out, receiver: theirs_in })).is_ok()
+        }) {
+            return Ok(Stream { sender, receiver });
+        }
+        sleep(Duration::from_millis(rand::random_range(10..1000))).await;
+        Err(unreachable())
+    }
+
+    fn nodes(&self) -> Vec<NodeId> {
+        self.nodes.clone()
+    }
+}
+
+struct PipeIn(mpsc::Sender<Bytes>, Option<Tamper>);
+
+#[async_trait]
+impl FrameSink for PipeIn {
+    async fn send(&mut self, pieces: Vec<Bytes>) -> Result<(), NetError> {
+        let whole = Bytes::from(pieces.concat());
+        assert!(whole.len() <= frame::MAX_FRAME_BYTES);
+        self.0.send(self.1.take().unwrap_or(|same| same)(whole)).await.map_err(|_| NetError::Closed)
+    }
+}
+
+struct PipeOut {
+    network: Network,
+    link: (Address, Address),
+    frames: mpsc::Receiver<Bytes>,
+}
+
+#[async_trait]
+impl FrameSource for PipeOut {
+    async fn receive(&mut self) -> Result<Bytes, NetError> {
+        let (network, link) = (self.network.clone(), self.link);
+        let is_blocked = || network.0.lock().blocked.contains(&link);
+        let frame = loop {
+            match timeout(IDLE_TIMEOUT, self.frames.recv()).await {
+                Ok(frame) => break frame,
+                Err(_) if is_blocked() => return Err(unreachable()),
+                Err(_) => {}
+            }
+        };
+        let since = Instant::now();
+        while is_blocked() {
+            if since.elapsed() > IDLE_TIMEOUT {
+                return Err(unreachable());
+            }
+            sleep(RETRANSMIT).await;
+        }
+        if rand::random_bool(network.0.lock().slow_share) {
+            sleep(Duration::from_millis(1 << rand::random_range(3..10))).await;
+        }
+        let mut switch = network.0.lock();
+        if rand::random_bool(switch.break_share) {
+            switch.broken_streams += 1;
+            self.frames.close();
+            return Err(unreachable());
+        }
+        let frame = frame.ok_or(NetError::Closed)?;
+        switch.trace = casfs_codec::checksum::of(&[&switch.trace.to_le_bytes(), &frame]);
+        Ok(frame)
+    }
+}

@@ -1,0 +1,185 @@
+//! What each simulated mount does: random writes, reads, renames and syncs on a few shared cells.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use casfs_fs::{Error, Handle, Volume, WriteAt};
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{Content, Name, NewInode, Refusal, RenameMode};
+use rand::random_range;
+
+use crate::history::{Cell, History, Stamp};
+
+const FILES: usize = 2;
+const NAMES: usize = 2;
+const CELLS: usize = 6;
+/// Two to a block, so that no cell is half of one write and half of another after a crash.
+pub(crate) const CELL_BYTES: usize = 2048;
+
+pub(crate) fn name(text: impl ToString) -> Name {
+    Name::new(text.to_string().as_bytes()).unwrap()
+}
+
+pub(crate) fn new(content: Content) -> NewInode {
+    NewInode { content, mode: 0o644, umask: 0, uid: 0, gid: 0 }
+}
+
+pub(crate) async fn create_files(volume: Volume) {
+    for file in 0..FILES {
+        volume.create(Inode::ROOT, &name(format!("file{file}")), new(Content::EMPTY_FILE)).await.unwrap();
+    }
+    volume.shut_down().await.unwrap();
+}
+
+pub(crate) struct Worker {
+    volume: Volume,
+    id: u32,
+    history: History,
+    handles: [Option<Handle>; FILES],
+    /// The writes since the last sync, by file, and then those of names.
+    unsynced: [Vec<Stamp>; FILES + 1],
+}
+
+impl Worker {
+    pub(crate) fn new(volume: Volume, id: u32, history: History) -> Self {
+        Self { volume, id, history, handles: Default::default(), unsynced: Default::default() }
+    }
+
+    pub(crate) async fn work(mut self, stop: Arc<AtomicBool>) {
+        let (longest_pause_ms, favourite) = ([20, 200, 1000][random_range(0..3)], random_range(0..FILES));
+        while !stop.load(Relaxed) {
+            let file = if rand::random_bool(0.7) { favourite } else { random_range(0..FILES) };
+            let result = match random_range(0..20) {
+                0..7 => self.write(file).await,
+                7..13 => self.read(file).await,
+                13..15 => self.sync(file).await,
+                15..17 => self.replace_name(random_range(0..NAMES)).await,
+                17..19 => self.read_name(random_range(0..NAMES)).await,
+                _ => self.sync_all().await,
+            };
+            self.recover(result).await;
+            tokio::time::sleep(Duration::from_millis(random_range(0..longest_pause_ms))).await;
+        }
+        let result = self.sync_all().await;
+        self.recover(result).await;
+        let left = self.volume.shut_down().await;
+        assert!(matches!(left, Ok(()) | Err(Error::Expelled)), "{left:?}");
+    }
+
+    /// Reads every cell.
+    pub(crate) async fn audit(mut self) {
+        for file in 0..FILES {
+            self.read_cells(file, 0..CELLS).await.unwrap();
+        }
+        for index in 0..NAMES {
+            self.read_name(index).await.unwrap();
+        }
+        self.volume.shut_down().await.unwrap();
+    }
+
+    /// The only failure allowed is the loss of unsynced changes in an expulsion.
+    async fn recover(&mut self, result: Result<(), Error>) {
+        if let Err(error) = result {
+            assert_eq!(error, Error::Expelled);
+            self.unsynced = Default::default();
+            for handle in self.handles.iter_mut().filter_map(Option::take) {
+                self.volume.release(handle).await.unwrap();
+            }
+        }
+    }
+
+    async fn handle(&mut self, file: usize) -> Result<Handle, Error> {
+        if self.handles[file].is_none() {
+            let found = self.volume.lookup(Inode::ROOT, &name(format!("file{file}"))).await?;
+            self.handles[file] = Some(self.volume.open(found.inode).await?);
+        }
+        Ok(self.handles[file].unwrap())
+    }
+
+    fn some_cells() -> std::ops::Range<usize> {
+        let first = random_range(0..CELLS);
+        first..random_range(first + 1..=CELLS.min(first + 3))
+    }
+
+    async fn write(&mut self, file: usize) -> Result<(), Error> {
+        let (handle, cells) = (self.handle(file).await?, Self::some_cells());
+        let stamp = self.history.begin_write(self.id, cells.clone().map(|index| Cell::Bytes { file, index }));
+        let data = Bytes::from(stamp.0.to_le_bytes().repeat(cells.len() * CELL_BYTES / 4));
+        let result =
+            self.volume.write(handle, WriteAt::Offset((cells.start * CELL_BYTES) as u64), data, false).await;
+        self.history.end_write(self.id);
+        result.map(|()| self.unsynced[file].push(stamp))
+    }
+
+    async fn read(&mut self, file: usize) -> Result<(), Error> {
+        self.read_cells(file, Self::some_cells()).await
+    }
+
+    async fn read_cells(&mut self, file: usize, cells: std::ops::Range<usize>) -> Result<(), Error> {
+        let (handle, len) = (self.handle(file).await?, cells.len() * CELL_BYTES);
+        let called = self.history.now();
+        let mut data =
+            self.volume.read(handle, (cells.start * CELL_BYTES) as u64, len as u32).await?.to_vec();
+        data.resize(len, 0);
+        for (index, bytes) in cells.zip(data.chunks(CELL_BYTES)) {
+            assert!(bytes.chunks(4).all(|word| *word == bytes[..4]), "bytes that nobody wrote");
+            self.history.read(
+                self.id,
+                Cell::Bytes { file, index },
+                Stamp(u32::from_le_bytes(*bytes.first_chunk().unwrap())),
+                called,
+            );
+        }
+        Ok(())
+    }
+
+    /// The stamp is the target of a symbolic link, which is renamed into place.
+    async fn replace_name(&mut self, index: usize) -> Result<(), Error> {
+        let stamp = self.history.begin_write(self.id, [Cell::Name(index)]);
+        let (draft, link) =
+            (name(format!("draft{}", stamp.0)), new(Content::Symlink { target: stamp.0.to_string().into() }));
+        self.volume.forget(self.volume.create(Inode::ROOT, &draft, link).await?.inode, 1);
+        let result =
+            self.volume.rename((Inode::ROOT, &draft), (Inode::ROOT, &name(index)), RenameMode::Replace).await;
+        self.history.end_write(self.id);
+        match result {
+            // The draft can only have gone with an expulsion, which the next sync has to report.
+            Err(Error::Refused(Refusal::NotFound)) => {
+                Err(self.volume.sync_all().await.expect_err("a name was lost in silence"))
+            }
+            other => other.map(|()| self.unsynced[FILES].push(stamp)),
+        }
+    }
+
+    async fn read_name(&mut self, index: usize) -> Result<(), Error> {
+        let called = self.history.now();
+        let stamp = match self.volume.lookup(Inode::ROOT, &name(index)).await {
+            Err(Error::Refused(Refusal::NotFound)) => 0,
+            result => {
+                let found = result?;
+                self.volume.forget(found.inode, 1);
+                let Content::Symlink { target } = found.attr.content else { panic!("{found:?}") };
+                std::str::from_utf8(&target).unwrap().parse().unwrap()
+            }
+        };
+        self.history.read(self.id, Cell::Name(index), Stamp(stamp), called);
+        Ok(())
+    }
+
+    async fn sync(&mut self, file: usize) -> Result<(), Error> {
+        let handle = self.handle(file).await?;
+        self.volume
+            .sync(handle)
+            .await
+            .map(|()| self.history.confirm(&std::mem::take(&mut self.unsynced[file])))
+    }
+
+    async fn sync_all(&mut self) -> Result<(), Error> {
+        self.volume
+            .sync_all()
+            .await
+            .map(|()| self.history.confirm(&std::mem::take(&mut self.unsynced).concat()))
+    }
+}
