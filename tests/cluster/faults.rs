@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -142,7 +143,9 @@ fn a_frozen_mount_delays_others_by_one_lease_and_cannot_harm_them() {
     assert_eq!(errno(stale.write_all_at(b"late", MIB as u64)), libc::EIO);
     assert_eq!(std::io::read_to_string(&clean).unwrap(), "untouched");
     assert!(fs::read(a.join("f")).unwrap() == settled && fs::read(c.join("f")).unwrap() == settled);
-    drop((stale, clean));
+    // SAFETY: the descriptor is owned here, and is not used again.
+    assert_eq!(unsafe { libc::close(stale.into_raw_fd()) }, -1, "close reports the loss too");
+    drop(clean);
     assert_eq!(cluster.epoch(), 1, "one mount was expelled");
     cluster.refused("$CASFS umount a", &["could not be saved"]);
     cluster.unmount("a");

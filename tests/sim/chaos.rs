@@ -7,12 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use bytes::Bytes;
-use casfs_codec::{Message, frame};
 use casfs_fs::VolumeOptions;
-use casfs_protocol::register::{Reply, Shortcuts};
-use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{Algorithm, Epoch, LayoutChoices};
+use casfs_protocol::register::Shortcuts;
+use casfs_protocol::{Algorithm, LayoutChoices};
 use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
@@ -66,8 +63,7 @@ impl Run {
             "no-fsync" => {
                 world.disks.values().for_each(|disk| disk.0.lock().ignores_syncs_of = Some("elements"))
             }
-            "no-fencing" => world.network.0.lock().tamper[0] = Some(forget_the_epoch),
-            "no-settling" => world.network.0.lock().tamper[1] = Some(hide_pre_writes),
+
             other => panic!("unknown flaw {other}"),
         }
         world.start_nodes();
@@ -195,30 +191,6 @@ impl Run {
         ]);
         self.faults
     }
-}
-
-fn rewritten<M: Message>(bytes: Bytes, change: impl FnOnce(&mut M) -> bool) -> Bytes {
-    let changed =
-        frame::decode(bytes.clone()).ok().and_then(|mut message| change(&mut message).then_some(message));
-    changed.map_or(bytes, |message| frame::encode(message).unwrap().concat().into())
-}
-
-/// No node then ever learns of an expulsion.
-fn forget_the_epoch(bytes: Bytes) -> Bytes {
-    rewritten(bytes, |call| {
-        if let Call::Registers { epoch, .. } = call { std::mem::take(epoch) > Epoch(0) } else { false }
-    })
-}
-
-/// No mount then ever finds anything to settle.
-fn hide_pre_writes(bytes: Bytes) -> Bytes {
-    rewritten(bytes, |answer| {
-        let Answer::Replies(replies) = answer else { return false };
-        let tags = replies.iter_mut().filter_map(|reply| {
-            if let Reply::Tags { finalized, highest } = reply { Some((*finalized, highest)) } else { None }
-        });
-        tags.map(|(finalized, highest)| *highest = finalized).count() > 0
-    })
 }
 
 fn number(variable: &str) -> Option<u64> {

@@ -7,5 +7,6 @@ mod history;
 mod host;
 mod named;
 mod network;
+mod safeguards;
 mod workload;
 mod world;
