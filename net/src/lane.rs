@@ -140,6 +140,11 @@ impl Lane {
         self.queue.lock().is_suspect()
     }
 
+    /// Whether the last call to the node failed.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.queue.lock().failed
+    }
+
     pub(crate) fn backlog_bytes(&self) -> usize {
         self.queue.lock().backlog_bytes
     }

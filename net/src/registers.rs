@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_codec::CodeError;
@@ -19,6 +20,8 @@ use crate::lane::{
 
 /// New writes wait while a working node is this far behind, so that it is not left without its elements.
 const PACE_BYTES: usize = 16 << 20;
+/// A node that is merely slow is given this long at the end.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(10);
 const REQUEST_OVERHEAD_BYTES: usize = 64;
 const INBOX_DELIVERIES: usize = 64;
 
@@ -137,7 +140,9 @@ impl Registers {
 
     /// Waits until finished writes have also reached the working nodes outside their quorums.
     pub async fn drain(&self) {
-        self.until_all_lanes(|lanes| lanes.writes.backlog_bytes() == 0 || lanes.writes.is_suspect()).await;
+        let drained =
+            self.until_all_lanes(|lanes| lanes.writes.backlog_bytes() == 0 || lanes.writes.has_failed());
+        let _ = tokio::time::timeout(DRAIN_PATIENCE, drained).await;
     }
 
     /// Waits until every request has been answered, however long a node takes.

@@ -200,8 +200,10 @@ fn number(variable: &str) -> Option<u64> {
 /// Runs the seed in `CASFS_SEED`. The other tests start this one in processes of its own.
 #[test]
 fn one_seed() {
-    crate::entropy::reseed(number("CASFS_SEED").unwrap_or(0));
-    let run = || Run::new(&std::env::var("CASFS_FLAW").unwrap_or_default()).run();
+    let run = || {
+        crate::entropy::reseed(number("CASFS_SEED").unwrap_or(0));
+        Run::new(&std::env::var("CASFS_FLAW").unwrap_or_default()).run()
+    };
     let totals = std::thread::spawn(run).join().expect("the seed has failed");
     println!("\ntotals {}", serde_json::to_string(&totals).unwrap());
 }

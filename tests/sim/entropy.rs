@@ -4,12 +4,15 @@
 //! `getrandom`. This program defines that function itself. A process that runs one seed on one fresh
 //! thread therefore does exactly the same each time.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::cell::Cell;
 
-static STATE: AtomicU64 = AtomicU64::new(0);
+thread_local! {
+    static STATE: Cell<u64> = const { Cell::new(0) };
+}
 
+/// For the calling thread.
 pub(crate) fn reseed(seed: u64) {
-    STATE.store(seed << 32, Relaxed);
+    STATE.set(seed << 32);
 }
 
 /// # Safety
@@ -24,7 +27,7 @@ unsafe extern "C" fn getrandom(buffer: *mut u8, len: usize, _flags: u32) -> isiz
             buffer.write_bytes(0, len);
             std::slice::from_raw_parts_mut(buffer, len)
         };
-        rand::rngs::SmallRng::seed_from_u64(STATE.fetch_add(1, Relaxed)).fill_bytes(bytes);
+        rand::rngs::SmallRng::seed_from_u64(STATE.replace(STATE.get() + 1)).fill_bytes(bytes);
     }
     len as isize
 }

@@ -288,3 +288,19 @@ fn what_the_kernel_would_refuse_first_is_refused_without_it() {
         assert_eq!(fs.link(removed, ROOT, &name("again")).await.err(), Some(Refusal::NotFound.into()));
     });
 }
+
+#[test]
+fn a_node_that_stalls_for_a_moment_still_gets_its_elements_before_the_mount_ends() {
+    let mut world = World::started(6);
+    let (a, slow) = (world.mount(), Address::Node(casfs_protocol::NodeId(6)));
+    world.hosts.get_mut(&slow).unwrap().paused = true;
+    let leaving = world
+        .begin(&a, async |fs| (create(&fs, "f", vec![1; 24 << 20]).await, fs.shut_down().await.unwrap()));
+    world.pass(Duration::from_secs(2));
+    if leaving.is_finished() {
+        world.crash(a.address);
+    }
+    world.reconnect();
+    world.pass(Duration::from_secs(2));
+    assert!(world.statuses().values().all(|status| status.disk.element_bytes == 6 << 20));
+}
