@@ -343,7 +343,7 @@ impl Txn<'_> {
 
     /// To be called once all blocks of a change are dirty.
     pub(crate) fn finish_blocks(&mut self) {
-        self.session.note_change(self.state);
+        self.session.write_finished(self.state);
     }
 }
 

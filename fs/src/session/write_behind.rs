@@ -51,12 +51,11 @@ impl Session {
         }
     }
 
-    /// To be called after a change has been made.
-    pub(super) fn note_change(self: &Arc<Self>, state: &mut State) {
+    /// Starts to write finished blocks once there is a whole group of them.
+    pub(super) fn write_finished(self: &Arc<Self>, state: &mut State) {
         if state.dirty.finished_bytes >= GROUP_BYTES {
             self.pump(state, Due::Finished);
         }
-        self.has_work.notify_one();
     }
 
     pub(super) fn pump(self: &Arc<Self>, state: &mut State, due: Due) {

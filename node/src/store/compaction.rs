@@ -104,15 +104,15 @@ impl Store {
         let Ok(records) = self.disk.run(move || log.records::<Event>(segment)).await else { return Ok(()) };
         let mut end = Position::default();
         for Record { place, meta, data, .. } in records {
-            let (block, stored) = match meta {
-                Event::Served(block, request) if request.element().is_some() => (block, data),
-                Event::Moved(block, _) => (block, data),
+            let block = match meta {
+                Event::Served(block, request) if request.element().is_some() => block,
+                Event::Moved(block, _) => block,
                 _ => continue,
             };
             let mut index = self.index.lock();
             let row = index.row(block)?;
             let live = row.register.elements().find(|(_, element)| element.data == place);
-            if let (Some((tag, _)), Some(data)) = (live, stored) {
+            if let (Some((tag, _)), Some(data)) = (live, data) {
                 let (to, moved_end) = self.log.append(&Event::Moved(block, tag), data);
                 index.relocate(block, tag, to, moved_end)?;
                 end = moved_end;
