@@ -47,7 +47,7 @@ pub(crate) enum Command {
     #[command(after_help = "Example: casfs init cluster --node a:7000 --node b:7000 --node c:7000")]
     Init {
         dir: PathBuf,
-        /// A node's UDP address; repeat it for each node
+        /// A node's UDP address, with ,zone=NAME and ,capacity=SIZE behind it if wanted; repeat it for each node
         #[arg(long = "node", value_name = "HOST:PORT", required = true)]
         nodes: Vec<String>,
         #[command(flatten)]
@@ -84,11 +84,68 @@ pub(crate) enum Command {
         #[arg(long, value_name = "SECONDS")]
         wait_healthy: Option<u32>,
     },
+    /// Add, replace or remove a node while the volume is in use
+    #[command(after_help = "Example: casfs cluster replace node3 --with host7:7000 --out node7")]
+    Cluster {
+        #[command(subcommand)]
+        change: Members,
+        #[command(flatten)]
+        config: AdminConfig,
+        /// Go ahead without asking
+        #[arg(long, global = true)]
+        yes: bool,
+    },
+    /// Verify every stored element now, and wait for the repairs; exits 0 only when all is in place
+    #[command(after_help = "Example: casfs scrub --config cluster/admin.toml")]
+    Scrub {
+        #[command(flatten)]
+        config: AdminConfig,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Verify every file against the nodes, and name the damaged ones; exits 0 only when there are none
+    #[command(after_help = "Example: casfs check --config cluster/admin.toml")]
+    Check {
+        #[command(flatten)]
+        config: AdminConfig,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Measure
     Bench {
         #[command(subcommand)]
         which: Bench,
     },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Members {
+    /// Write a new node's folder; once it runs, its share of the data moves to it
+    #[command(after_help = "Example: casfs cluster add host7:7000,zone=rack2 --out node7")]
+    Add {
+        /// Its UDP address, with ,zone=NAME and ,capacity=SIZE behind it if wanted
+        #[arg(value_name = "HOST:PORT")]
+        address: String,
+        /// The folder to write
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
+    /// Write the folder of a node that takes another's place: rebuilt if that is down, else copied
+    #[command(after_help = "Example: casfs cluster replace node3 --with host7:7000 --out node7")]
+    Replace {
+        name: String,
+        /// The new node, as for `add`. It may have the address of a lost one
+        #[arg(long, value_name = "HOST:PORT")]
+        with: String,
+        /// The folder to write
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
+    /// Move a node's data to the others, or rebuild it there if the node is down, and drop the node
+    #[command(after_help = "Example: casfs cluster remove node3")]
+    Remove { name: String },
 }
 
 #[derive(Subcommand)]
@@ -127,7 +184,7 @@ impl LocalDir {
 #[derive(Args)]
 pub(crate) struct AdminConfig {
     /// The cluster's admin.toml [default: that of `casfs up`]
-    #[arg(long, value_name = "FILE", env = "CASFS_CONFIG")]
+    #[arg(long, value_name = "FILE", env = "CASFS_CONFIG", global = true)]
     config: Option<PathBuf>,
 }
 

@@ -1,17 +1,20 @@
 //! The `.toml` files that `init` writes. Each holds the nodes' addresses and one member's keys.
 
 use std::collections::BTreeMap;
-use std::fs::{File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::net::SocketAddr;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use casfs_net::{Dialer, Keys, Transport};
+use casfs_net::{Authority, Dialer, Keys, Transport};
 use casfs_protocol::wire::Role;
-use casfs_protocol::{Layout, NodeId};
+use casfs_protocol::{Layout, MAX_ZONE_BYTES, NodeId};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::units::{Size, parse_size};
 
 pub(crate) const CLIENT_FILE: &str = "client.toml";
 pub(crate) const ADMIN_FILE: &str = "admin.toml";
@@ -36,10 +39,75 @@ pub(crate) struct Settings {
 pub(crate) struct NodeSettings {
     /// The local address to bind.
     pub(crate) listen: String,
+    /// Whether the node was added to a running cluster.
+    #[serde(default)]
+    pub(crate) joins: bool,
+    pub(crate) zone: Option<String>,
+    /// Its weight. By default, the size of its disk.
+    pub(crate) capacity: Option<Size>,
     /// The owner of a new volume's root directory.
     pub(crate) root_uid: u32,
     pub(crate) root_gid: u32,
     pub(crate) layout: Layout,
+}
+
+impl NodeSettings {
+    pub(crate) fn new(NodeSpec { address, zone, capacity }: &NodeSpec, layout: Layout) -> Self {
+        // On its own machine a host's name often means a loopback address, so a named node listens on all.
+        let listen = match address.rsplit_once(':') {
+            Some((host, port)) if host != "localhost" && address.parse::<SocketAddr>().is_err() => {
+                format!("*:{port}")
+            }
+            _ => address.clone(),
+        };
+        let (root_uid, root_gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        Self {
+            listen,
+            joins: false,
+            zone: zone.clone(),
+            capacity: capacity.map(Size),
+            root_uid,
+            root_gid,
+            layout,
+        }
+    }
+}
+
+/// A node as the command line gives it: `HOST:PORT[,zone=NAME][,capacity=SIZE]`.
+#[derive(Clone)]
+pub(crate) struct NodeSpec {
+    pub(crate) address: String,
+    pub(crate) zone: Option<String>,
+    pub(crate) capacity: Option<u64>,
+}
+
+impl NodeSpec {
+    pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
+        let mut parts = text.split(',');
+        let mut spec =
+            Self { address: check_address(parts.next().unwrap_or_default())?, zone: None, capacity: None };
+        for part in parts {
+            match part.split_once('=').map(|(key, value)| (key.trim(), value)) {
+                Some(("zone", zone)) => spec.zone = Some(check_zone(zone)?),
+                Some(("capacity", size)) => {
+                    spec.capacity = Some(parse_size(size).map_err(|cause| anyhow!(cause))?)
+                }
+                _ => bail!(
+                    "{part:?} says nothing about a node; write it like host:7000,zone=rack1,capacity=4TiB"
+                ),
+            }
+        }
+        Ok(spec)
+    }
+}
+
+fn check_zone(zone: &str) -> anyhow::Result<String> {
+    let zone = zone.trim();
+    ensure!(
+        (1..=MAX_ZONE_BYTES).contains(&zone.len()),
+        "a zone's name has 1 to {MAX_ZONE_BYTES} bytes, unlike {zone:?}"
+    );
+    Ok(zone.into())
 }
 
 /// A file that has been read and checked.
@@ -49,9 +117,14 @@ pub(crate) struct Config {
     pub(crate) addresses: BTreeMap<NodeId, String>,
     pub(crate) keys: Keys,
     pub(crate) node: Option<NodeSettings>,
+    authority_key: Option<String>,
 }
 
 impl Settings {
+    pub(crate) fn new(addresses: &BTreeMap<NodeId, String>, keys: Keys) -> Self {
+        let nodes = addresses.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
+        Self { format: FORMAT, authority_key: None, node: None, nodes, keys }
+    }
     /// Never overwrites.
     pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
@@ -84,21 +157,22 @@ impl Config {
             format <= FORMAT,
             "format {format} is newer than the format {FORMAT} that this casfs knows; upgrade casfs"
         );
-        let Settings { node, nodes, keys, .. } = from_toml(&text)?;
+        let Settings { mut node, nodes, keys, authority_key, .. } = from_toml(&text)?;
+        if let Some(zone) = node.as_mut().and_then(|node| node.zone.as_mut()) {
+            *zone = check_zone(zone)?;
+        }
         let mut addresses = BTreeMap::new();
         for (name, address) in nodes {
-            let id = name
-                .strip_prefix("node")
-                .and_then(|number| number.parse().ok())
-                .map(NodeId)
-                .filter(|id| id.to_string() == name);
-            addresses.insert(
-                id.with_context(|| format!("{name:?} is not a node's name, such as node3"))?,
-                check_address(&address)?,
-            );
+            addresses.insert(name.parse()?, check_address(&address)?);
         }
         ensure!(!addresses.is_empty(), "[nodes] is empty");
-        Ok(Self { role: keys.role()?, cluster: keys.cluster()?, addresses, keys, node })
+        Ok(Self { role: keys.role()?, cluster: keys.cluster()?, addresses, keys, node, authority_key })
+    }
+
+    pub(crate) fn authority(&self) -> anyhow::Result<Authority> {
+        let key =
+            self.authority_key.as_ref().context("it has no `authority_key` to sign with; use admin.toml")?;
+        Ok(Authority::of(&self.keys, key)?)
     }
 
     /// Needs a runtime.
@@ -112,6 +186,41 @@ impl Config {
     }
 }
 
+/// Makes `[nodes]` in a file list these nodes. Lines for those that it has already stay as they are.
+pub(crate) fn set_nodes(path: &Path, addresses: &BTreeMap<NodeId, String>) -> anyhow::Result<()> {
+    let (path, known) = (path.canonicalize()?, Config::load(path)?.addresses);
+    let (text, mut edited, mut in_list) = (fs::read_to_string(&path)?, String::new(), false);
+    for line in text.split_inclusive('\n') {
+        let content = line.split('#').next().unwrap_or_default().trim();
+        let named = content.split('=').next().and_then(|name| name.trim().parse::<NodeId>().ok());
+        if !(in_list && named.is_some_and(|node| !addresses.contains_key(&node))) {
+            edited += line;
+        }
+        in_list = if content.starts_with('[') { content == "[nodes]" } else { in_list };
+        for (node, address) in
+            addresses.iter().filter(|(node, _)| content == "[nodes]" && !known.contains_key(node))
+        {
+            edited += &format!(
+                "{node} = {}{}",
+                toml::Value::from(&**address),
+                if line.ends_with("\r\n") { "\r\n" } else { "\n" }
+            );
+        }
+    }
+    ensure!(
+        Config::parse(edited.as_bytes())?.addresses.keys().eq(addresses.keys()),
+        "it is not a plain list"
+    );
+    let (folder, before) = (path.parent().context("it is in no folder")?, fs::metadata(&path)?);
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(edited.as_bytes())?;
+    std::os::unix::fs::fchown(draft.as_file(), Some(before.uid()), Some(before.gid()))?;
+    draft.as_file().set_permissions(before.permissions())?;
+    draft.as_file().sync_all()?;
+    draft.persist(&path)?;
+    Ok(File::open(folder)?.sync_all()?)
+}
+
 fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {
     // The parser's full message quotes the line, which may be part of a key.
     toml::from_str(text).map_err(|error| {
@@ -121,7 +230,7 @@ fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {
 }
 
 /// Returns `HOST:PORT` without the space around it.
-pub(crate) fn check_address(address: &str) -> anyhow::Result<String> {
+fn check_address(address: &str) -> anyhow::Result<String> {
     let address = address.trim();
     let is_name =
         |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));

@@ -2,32 +2,31 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
-use std::net::SocketAddr;
+
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use casfs_net::Authority;
+use casfs_net::{Authority, Keys};
 use casfs_protocol::wire::Role;
-use casfs_protocol::{Algorithm, Layout, LayoutChoices, NodeId};
+use casfs_protocol::{Algorithm, Layout, LayoutChoices, MAX_NODES, NodeId};
 
-use crate::config::{self, ADMIN_FILE, CLIENT_FILE, FORMAT, NODE_FILE, NodeSettings, Settings};
+use crate::config::{ADMIN_FILE, CLIENT_FILE, NODE_FILE, NodeSettings, NodeSpec, Settings};
 use crate::process::quoted;
 use crate::units;
-
-const MAX_NODES: usize = 1000;
 
 /// Writes the whole cluster into `dir`, or nothing.
 pub(crate) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -> anyhow::Result<Layout> {
     ensure!(addresses.len() <= MAX_NODES, "a cluster has at most {MAX_NODES} nodes");
     let mut nodes = BTreeMap::new();
     for (number, address) in (1..).zip(addresses) {
-        let address = config::check_address(address)?;
+        let spec = NodeSpec::parse(address)?;
         ensure!(
-            !nodes.values().any(|other: &String| other.eq_ignore_ascii_case(&address)),
-            "{address} is given twice; each node needs its own address"
+            !nodes.values().any(|other: &NodeSpec| other.address.eq_ignore_ascii_case(&spec.address)),
+            "{} is given twice; each node needs its own address",
+            spec.address
         );
-        nodes.insert(NodeId(number), address);
+        nodes.insert(NodeId(number), spec);
     }
     let layout = choices.resolve(nodes.len())?;
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
@@ -62,6 +61,20 @@ impl Made {
         Ok(())
     }
 
+    fn settings(&mut self, path: PathBuf, settings: &Settings) -> anyhow::Result<()> {
+        self.0.push(path.clone());
+        settings.save(&path)
+    }
+
+    /// Makes the names of all of them durable.
+    pub(crate) fn sync(&self) -> anyhow::Result<()> {
+        Ok(self
+            .0
+            .iter()
+            .filter_map(|path| path.parent())
+            .try_for_each(|folder| File::open(folder)?.sync_all())?)
+    }
+
     pub(crate) fn keep(mut self) {
         self.0.clear();
     }
@@ -73,53 +86,44 @@ impl Drop for Made {
     }
 }
 
-fn write(dir: &Path, nodes: &BTreeMap<NodeId, String>, layout: Layout) -> anyhow::Result<()> {
+fn write(dir: &Path, nodes: &BTreeMap<NodeId, NodeSpec>, layout: Layout) -> anyhow::Result<()> {
     let (dir, mut made) = (std::path::absolute(dir)?, Made::default());
     made.folders(&dir)?;
     let authority = Authority::generate()?;
-    let settings = |role| {
-        let nodes = nodes.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
-        anyhow::Ok(Settings {
-            format: FORMAT,
-            authority_key: None,
-            node: None,
-            nodes,
-            keys: authority.issue(role)?,
-        })
-    };
-    let mut files = Vec::new();
-    for (&node, address) in nodes {
-        let folder = dir.join(node.to_string());
-        DirBuilder::new().mode(0o700).create(&folder)?;
-        made.0.push(folder.clone());
-        let (root_uid, root_gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let own = NodeSettings { listen: listen_address(address), root_uid, root_gid, layout };
-        files.push((folder.join(NODE_FILE), Settings { node: Some(own), ..settings(Role::Node(node))? }));
+    let addresses = nodes.iter().map(|(&node, spec)| (node, spec.address.clone())).collect();
+    for (&node, spec) in nodes {
+        let keys = authority.issue(Role::Node(node))?;
+        write_node(
+            &dir.join(node.to_string()),
+            NodeSettings::new(spec, layout),
+            &addresses,
+            keys,
+            &mut made,
+        )?;
     }
-    files.push((dir.join(CLIENT_FILE), settings(Role::Client)?));
-    files.push((
-        dir.join(ADMIN_FILE),
-        Settings { authority_key: Some(authority.private_key()), ..settings(Role::Admin)? },
-    ));
-    for (path, settings) in files {
-        made.0.push(path.clone());
-        settings.save(&path)?;
-    }
-    for folder in made.0.iter().filter_map(|path| path.parent()) {
-        File::open(folder)?.sync_all()?;
-    }
+    made.settings(dir.join(CLIENT_FILE), &Settings::new(&addresses, authority.issue(Role::Client)?))?;
+    let admin = Settings::new(&addresses, authority.issue(Role::Admin)?);
+    made.settings(dir.join(ADMIN_FILE), &Settings { authority_key: Some(authority.private_key()), ..admin })?;
+    made.sync()?;
     made.keep();
     Ok(())
 }
 
-/// On its own machine a host's name often means a loopback address, so a named node listens on all.
-fn listen_address(address: &str) -> String {
-    match address.rsplit_once(':') {
-        Some((host, port)) if host != "localhost" && address.parse::<SocketAddr>().is_err() => {
-            format!("*:{port}")
-        }
-        _ => address.into(),
+/// Writes one node's folder.
+pub(crate) fn write_node(
+    folder: &Path,
+    own: NodeSettings,
+    addresses: &BTreeMap<NodeId, String>,
+    keys: Keys,
+    made: &mut Made,
+) -> anyhow::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    if !folder.exists() {
+        made.folders(folder.parent().unwrap_or(&folder))?;
+        DirBuilder::new().mode(0o700).create(&folder)?;
+        made.0.push(folder.clone());
     }
+    made.settings(folder.join(NODE_FILE), &Settings { node: Some(own), ..Settings::new(addresses, keys) })
 }
 
 /// One sentence on what a layout gives.

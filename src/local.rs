@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use casfs_protocol::wire::Role;
 use casfs_protocol::{Layout, LayoutChoices};
 use rustix::process::Signal;
 
@@ -85,7 +86,7 @@ pub(crate) fn down(dir: &Path) -> anyhow::Result<()> {
     {
         umount::run(&mounted.path)?;
     }
-    stop_nodes(&node_folders(dir, &config))?;
+    stop_nodes(&all_node_folders(dir))?;
     say(format!("Stopped. The data stays in {}, and `casfs up` brings it back.", quoted(dir)));
     Ok(())
 }
@@ -99,7 +100,19 @@ fn destination(path: &Path) -> PathBuf {
 }
 
 fn node_folders(dir: &Path, config: &Config) -> Vec<PathBuf> {
-    config.addresses.keys().map(|node| dir.join(node.to_string())).collect()
+    let is_member = |folder: &PathBuf| match Config::load(&folder.join(NODE_FILE)) {
+        Ok(Config { role: Role::Node(node), .. }) => config.addresses.contains_key(&node),
+        // Starting it says what is wrong.
+        _ => true,
+    };
+    all_node_folders(dir).into_iter().filter(is_member).collect()
+}
+
+fn all_node_folders(dir: &Path) -> Vec<PathBuf> {
+    let folders = std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    let mut folders: Vec<_> = folders.filter(|folder| folder.join(NODE_FILE).exists()).collect();
+    folders.sort();
+    folders
 }
 
 fn free_addresses(count: u16) -> anyhow::Result<Vec<String>> {

@@ -1,5 +1,6 @@
 //! The `casfs` command: arguments in, words out.
 
+mod admin;
 mod args;
 mod background;
 mod bench;
@@ -11,7 +12,7 @@ mod mount_options;
 mod mount_table;
 mod node;
 mod process;
-mod status;
+mod table;
 mod umount;
 mod units;
 
@@ -19,8 +20,11 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::args::{Arguments, Bench, Command};
+use crate::admin::members::{self, Newcomer};
+use crate::admin::{Admin, check, scrub, status};
+use crate::args::{Arguments, Bench, Command, Members};
 use crate::background::Readiness;
+use crate::config::NodeSpec;
 use crate::process::say;
 
 fn main() -> ExitCode {
@@ -64,8 +68,29 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         }
         Command::Umount { mountpoint } => umount::run(&mountpoint)?,
         Command::Status { config, json, wait_healthy } => {
-            return status::run(&config.path()?, json, wait_healthy);
+            return Admin::run(&config.path()?, async |admin| status::run(admin, json, wait_healthy).await)
+                .map(verdict);
+        }
+        Command::Scrub { config, json } => {
+            return Admin::run(&config.path()?, async |admin| scrub::run(admin, json).await).map(verdict);
+        }
+        Command::Check { config, json } => {
+            return Admin::run(&config.path()?, async |admin| check::run(admin, json).await).map(verdict);
+        }
+        Command::Cluster { change, config, yes } => {
+            let newcomer =
+                |address: &str, out| NodeSpec::parse(address).map(|spec| Some(Newcomer { spec, out }));
+            let (newcomer, remove) = match change {
+                Members::Add { address, out } => (newcomer(&address, out)?, None),
+                Members::Replace { name, with, out } => (newcomer(&with, out)?, Some(name.parse()?)),
+                Members::Remove { name } => (None, Some(name.parse()?)),
+            };
+            Admin::run(&config.path()?, async |admin| members::run(admin, newcomer, remove, yes).await)?
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn verdict(all_is_well: bool) -> ExitCode {
+    if all_is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

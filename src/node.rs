@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use casfs_net::{Listener, SystemClock};
-use casfs_node::{LocalDisk, Node, NodeSetup};
+use casfs_node::{LocalDisk, Node, NodeError, NodeSetup, Purpose};
 use casfs_protocol::ClusterMap;
 use casfs_protocol::wire::Role;
 use rustix::fs::FlockOperation;
@@ -30,7 +30,8 @@ pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
             file.display()
         );
     };
-    let map = ClusterMap::new(settings.layout, &config.addresses).filter(|map| map.members.contains_key(&id));
+    let map =
+        ClusterMap::unformed(settings.layout, &config.addresses).filter(|map| map.members.contains_key(&id));
     let map =
         map.with_context(|| format!("{}: [nodes] lacks some of the cluster's nodes", file.display()))?;
     let already_running = |pid: Pid| {
@@ -55,9 +56,11 @@ pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
         let root_owner = (settings.root_uid, settings.root_gid);
         let setup = NodeSetup {
             id,
-            map,
-            root_owner,
-            trim_idle_blocks: true,
+            cluster: config.cluster.clone(),
+            unformed: map,
+            purpose: if settings.joins { Purpose::Join } else { Purpose::Found { root_owner } },
+            zone: settings.zone.clone(),
+            capacity_bytes: settings.capacity.map(|size| size.0),
             disk,
             transport: config.dial()?,
             clock: Arc::new(SystemClock),
@@ -67,7 +70,11 @@ pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
         readiness.ready();
         // On a worker, beside the tasks that it wakes.
         let served = tokio::spawn(node.run(listener, async move { signals.next().await })).await?;
-        served.with_context(|| format!("{id} in {} has stopped", dir.display()))
+        match served {
+            Err(news @ NodeError::Retired(_)) => process::say(news),
+            served => served.with_context(|| format!("{id} in {} has stopped", dir.display()))?,
+        }
+        Ok(())
     });
     runtime.shutdown_background();
     result

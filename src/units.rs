@@ -2,6 +2,19 @@
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
+/// In a settings file: a number of bytes, or a text such as "64KiB".
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(crate) struct Size(pub(crate) u64);
+
+impl TryFrom<toml::Value> for Size {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        parse_size(&value.as_str().map_or_else(|| value.to_string(), String::from)).map(Self)
+    }
+}
+
 pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
@@ -23,6 +36,10 @@ pub(crate) fn size(bytes: u64) -> String {
     let power = bytes.max(1).ilog2() / 10;
     let value = bytes as f64 / (1_u64 << (10 * power)) as f64;
     format!("{value:.*} {}", usize::from(value.fract() != 0.0), UNITS[power as usize])
+}
+
+pub(crate) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]

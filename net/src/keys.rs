@@ -5,7 +5,7 @@
 
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Role;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rcgen::{ExtendedKeyUsagePurpose, KeyUsagePurpose};
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
@@ -31,15 +31,33 @@ pub struct Keys {
     pub(crate) private_key: String,
 }
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    certificate: String,
+}
+
+fn authority_params() -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name.push(DnType::CommonName, "casfs cluster");
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    params
+}
 
 impl Authority {
     pub fn generate() -> Result<Self, KeyError> {
-        let mut params = CertificateParams::default();
-        params.distinguished_name.push(DnType::CommonName, "casfs cluster");
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        Ok(Self(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?))
+        let (params, key) = (authority_params(), KeyPair::generate()?);
+        Ok(Self { certificate: params.self_signed(&key)?.pem(), issuer: Issuer::new(params, key) })
+    }
+
+    /// The authority that issued `keys`, given its private key.
+    pub fn of(keys: &Keys, private_key: &str) -> Result<Self, KeyError> {
+        let damaged = |cause: &str| KeyError::Damaged { field: "authority_key", cause: cause.into() };
+        let key = KeyPair::from_pem(private_key).map_err(|_| damaged("it is not a key in PEM"))?;
+        let authority =
+            Self { issuer: Issuer::new(authority_params(), key), certificate: keys.authority.clone() };
+        authority.issue(Role::Admin)?.role().map_err(|_| damaged("it belongs to another cluster"))?;
+        Ok(authority)
     }
 
     pub fn issue(&self, role: Role) -> Result<Keys, KeyError> {
@@ -51,13 +69,13 @@ impl Authority {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
         let key = KeyPair::generate()?;
-        let certificate = params.signed_by(&key, &self.0)?.pem();
-        Ok(Keys { authority: self.0.pem(), certificate, private_key: key.serialize_pem() })
+        let certificate = params.signed_by(&key, &self.issuer)?.pem();
+        Ok(Keys { authority: self.certificate.clone(), certificate, private_key: key.serialize_pem() })
     }
 
     /// The key that signs all others, in PEM.
     pub fn private_key(&self) -> String {
-        self.0.key().serialize_pem()
+        self.issuer.key().serialize_pem()
     }
 }
 

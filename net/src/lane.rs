@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use casfs_protocol::register::{Client, Reply, Request, Round, Slot};
 use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
-use casfs_protocol::{BlockId, NodeId};
+use casfs_protocol::{BlockId, ClusterMap, NodeId, Revision};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
@@ -31,6 +31,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub(crate) struct Link {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) client: Arc<Client>,
+    pub(crate) revision: Revision,
     pub(crate) closed: AtomicBool,
     /// Told whenever a backlog shrinks.
     pub(crate) drained: Notify,
@@ -46,10 +47,14 @@ pub(crate) struct Ticket {
 
 pub(crate) type Sent = (Ticket, BlockId, Request);
 
+#[derive(Clone)]
 pub(crate) enum Delivery {
     Replies(Vec<(Sent, Reply)>),
+    /// These two are hints; the lane goes on trying.
     Unreachable,
+    Full(NodeId),
     Fenced,
+    Outdated(Arc<ClusterMap>),
 }
 
 /// Requests from one caller to one node.
@@ -154,16 +159,25 @@ impl Lane {
             let requests = parcels.iter().flat_map(|parcel| &parcel.requests);
             let requests: Vec<_> = requests.map(|(_, block, request)| (*block, request.clone())).collect();
             let count = requests.len();
+            let Link { transport, client, revision, .. } = &*self.link;
             let call =
-                Call::Registers { client: self.link.client.id(), epoch: self.link.client.epoch(), requests };
-            match self.link.transport.call(self.node, call).await {
+                Call::Registers { client: client.id(), epoch: client.epoch(), revision: *revision, requests };
+            match transport.call(self.node, call).await {
                 Ok(Answer::Replies(replies)) if replies.len() == count => {
-                    self.deliver(parcels, Some(replies)).await
+                    self.deliver(parcels, Ok(replies)).await
                 }
-                Ok(Answer::Fenced) => self.deliver(parcels, None).await,
+                Ok(Answer::Fenced) => self.deliver(parcels, Err(Delivery::Fenced)).await,
+                Ok(Answer::Outdated(map)) if map.revision > *revision => {
+                    self.deliver(parcels, Err(Delivery::Outdated(map))).await
+                }
                 other => {
+                    let hint = if other == Ok(Answer::Full) {
+                        Delivery::Full(self.node)
+                    } else {
+                        Delivery::Unreachable
+                    };
                     tracing::debug!(node = %self.node, error = ?other.err(), "a call failed");
-                    self.requeue(parcels);
+                    self.requeue(parcels, &hint);
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
             }
@@ -185,8 +199,8 @@ impl Lane {
         Some(parcels)
     }
 
-    /// Without replies, tells the callers that the client is fenced.
-    async fn deliver(&self, parcels: Vec<Parcel>, replies: Option<Vec<Reply>>) {
+    /// Hands each caller its replies, or else the refusal.
+    async fn deliver(&self, parcels: Vec<Parcel>, replies: Result<Vec<Reply>, Delivery>) {
         {
             let mut queue = self.queue.lock();
             queue.backlog_bytes -= parcels.iter().map(|parcel| parcel.bytes).sum::<usize>();
@@ -196,20 +210,20 @@ impl Lane {
         self.link.drained.notify_waiters();
         let mut replies = replies.map(Vec::into_iter);
         for Parcel { requests, inbox, .. } in parcels {
-            let delivery = replies
-                .as_mut()
-                .map_or(Delivery::Fenced, |all| Delivery::Replies(requests.into_iter().zip(all).collect()));
+            let delivery = match &mut replies {
+                Ok(all) => Delivery::Replies(requests.into_iter().zip(all).collect()),
+                Err(refusal) => refusal.clone(),
+            };
             // The operations may have finished without this node.
             let _ = inbox.send(delivery).await;
         }
     }
 
-    fn requeue(&self, parcels: Vec<Parcel>) {
+    fn requeue(&self, parcels: Vec<Parcel>, hint: &Delivery) {
         let mut queue = self.queue.lock();
         queue.failed = true;
         for parcel in parcels.into_iter().rev() {
-            // Only a hint: the caller's own timer says the same a little later.
-            let _ = parcel.inbox.try_send(Delivery::Unreachable);
+            let _ = parcel.inbox.try_send(hint.clone());
             queue.parcels.push_front(parcel);
         }
         if self.persistence != Persistence::UntilDelivered || self.link.closed.load(Ordering::Relaxed) {

@@ -3,16 +3,18 @@
 //! Everything above this crate reaches the network through [`Transport`] and [`Incoming`], and the
 //! time of day through [`Clock`]. Timers are tokio's.
 
+pub mod admin;
 mod clock;
 mod keys;
 mod lane;
 mod quic;
 mod registers;
+mod routes;
 mod tls;
 mod transport;
 
 pub use clock::{Clock, SystemClock};
 pub use keys::{Authority, KeyError, Keys};
 pub use quic::{Dialer, Listener};
-pub use registers::{Fenced, Registers, Task};
+pub use registers::{Halt, Registers, Task};
 pub use transport::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};

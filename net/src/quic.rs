@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -69,8 +69,10 @@ struct Peer {
 
 /// The client side of QUIC.
 pub struct Dialer {
-    endpoint: Endpoint,
-    peers: BTreeMap<NodeId, Peer>,
+    config: quinn::ClientConfig,
+    /// For IPv4 and for IPv6, each made when it is first needed.
+    endpoints: parking_lot::Mutex<[Option<Endpoint>; 2]>,
+    peers: parking_lot::RwLock<BTreeMap<NodeId, Arc<Peer>>>,
 }
 
 impl Dialer {
@@ -78,19 +80,26 @@ impl Dialer {
     pub fn new(keys: &Keys, addresses: &BTreeMap<NodeId, String>) -> io::Result<Self> {
         let mut config = quinn::ClientConfig::new(Arc::new(keys.client_tls().map_err(io::Error::other)?));
         config.transport_config(transport_config());
-        let all_v4 = addresses.values().all(|address| address.parse::<std::net::SocketAddrV4>().is_ok());
-        let both_families = (!all_v4).then(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).ok()).flatten();
-        let socket = both_families.map_or_else(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)), Ok)?;
-        let mut endpoint = endpoint(socket, EndpointConfig::default(), None)?;
-        endpoint.set_default_client_config(config);
-        let peer = |address: &String| Peer { address: address.clone(), connection: Mutex::new(None) };
-        Ok(Self { endpoint, peers: addresses.iter().map(|(&node, address)| (node, peer(address))).collect() })
+        let dialer = Self { config, endpoints: Default::default(), peers: Default::default() };
+        addresses.iter().for_each(|(&node, address)| dialer.introduce(node, address));
+        Ok(dialer)
+    }
+
+    fn endpoint_for(&self, to: SocketAddr) -> io::Result<Endpoint> {
+        let slot = &mut self.endpoints.lock()[usize::from(to.is_ipv6())];
+        if let Some(endpoint) = slot {
+            return Ok(endpoint.clone());
+        }
+        let any: IpAddr =
+            if to.is_ipv6() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+        Ok(slot.insert(endpoint(UdpSocket::bind((any, 0))?, EndpointConfig::default(), None)?).clone())
     }
 
     /// The UDP payload that the current connections have carried, both ways.
     pub async fn wire_bytes(&self) -> u64 {
         let mut bytes = 0;
-        for peer in self.peers.values() {
+        let peers: Vec<_> = self.peers.read().values().cloned().collect();
+        for peer in peers {
             let stats = peer.connection.lock().await.as_ref().map(Connection::stats);
             bytes += stats.map_or(0, |stats| stats.udp_tx.bytes + stats.udp_rx.bytes);
         }
@@ -101,7 +110,8 @@ impl Dialer {
     async fn connect(&self, node: NodeId, address: &str) -> Result<Connection, NetError> {
         let resolved = tokio::net::lookup_host(address).await.map_err(unreachable)?;
         let name = name_of(Role::Node(node));
-        let attempts: Vec<_> = resolved.filter_map(|to| self.endpoint.connect(to, &name).ok()).collect();
+        let attempt = |to| self.endpoint_for(to).ok()?.connect_with(self.config.clone(), to, &name).ok();
+        let attempts: Vec<_> = resolved.filter_map(attempt).collect();
         if attempts.is_empty() {
             return Err(unreachable("no usable address"));
         }
@@ -112,7 +122,8 @@ impl Dialer {
 #[async_trait]
 impl Transport for Dialer {
     async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
-        let peer = self.peers.get(&node).ok_or_else(|| unreachable("no address is known for it"))?;
+        let peer =
+            self.peers.read().get(&node).cloned().ok_or_else(|| unreachable("no address is known for it"))?;
         let connected = async {
             let mut current = peer.connection.lock().await;
             match &*current {
@@ -127,7 +138,12 @@ impl Transport for Dialer {
     }
 
     fn nodes(&self) -> Vec<NodeId> {
-        self.peers.keys().copied().collect()
+        self.peers.read().keys().copied().collect()
+    }
+
+    fn introduce(&self, node: NodeId, address: &str) {
+        let peer = || Arc::new(Peer { address: address.into(), connection: Mutex::new(None) });
+        self.peers.write().entry(node).or_insert_with(peer);
     }
 }
 

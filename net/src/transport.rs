@@ -1,10 +1,12 @@
 //! The network as the rest of casfs sees it: ordered two-way streams of messages between known peers.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use casfs_codec::{FormatError, Message, frame};
-use casfs_protocol::NodeId;
 use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_protocol::{ClusterMap, NodeId};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum NetError {
@@ -71,9 +73,26 @@ pub trait Transport: Send + Sync + 'static {
 
     /// The nodes whose addresses are known.
     fn nodes(&self) -> Vec<NodeId>;
+
+    /// Adds a node's address, unless one is known.
+    fn introduce(&self, node: NodeId, address: &str);
 }
 
 impl dyn Transport {
+    pub fn introduce_members(&self, map: &ClusterMap) {
+        map.members.iter().for_each(|(&node, member)| self.introduce(node, &member.address));
+    }
+
+    /// Like [`Self::call`], but gives up after `patience`.
+    pub async fn call_within(
+        &self,
+        patience: Duration,
+        node: NodeId,
+        call: Call,
+    ) -> Result<Answer, NetError> {
+        let answer = tokio::time::timeout(patience, self.call(node, call)).await;
+        answer.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
+    }
     /// Opens a stream and sends its first message.
     pub async fn begin(&self, node: NodeId, call: Call) -> Result<Stream, NetError> {
         let mut stream = self.open(node).await?;

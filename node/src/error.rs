@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use casfs_codec::FormatError;
+use casfs_codec::{CodeError, FormatError};
+use casfs_protocol::NodeId;
 use tokio::sync::watch;
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -16,6 +17,21 @@ pub enum NodeError {
     Newer { file: String, cause: FormatError },
     #[error("consensus stopped: {0}")]
     Raft(String),
+    #[error(transparent)]
+    Code(CodeError),
+    #[error("internal error: {0}")]
+    Bug(String),
+    #[error("it holds the data of another cluster; use the settings that belong to it, or an empty folder")]
+    OtherCluster,
+    #[error("it holds the data of {0}; use that node's settings with it")]
+    OtherNode(NodeId),
+    #[error(
+        "its data folder is not the one that the cluster knows: it was wiped or swapped, or its disk is not \
+         mounted. Bring the old one back, or run `casfs cluster replace {0} --with HOST:PORT --out DIR`"
+    )]
+    Wiped(NodeId),
+    #[error("{0} has been removed from the cluster, and its folder can be deleted")]
+    Retired(NodeId),
 }
 
 impl NodeError {

@@ -1,6 +1,6 @@
 //! Tells the other servers of a register which tags are finalized here, in batches.
 //!
-//! Gossip only speeds things up, so what cannot be delivered is dropped.
+//! Gossip only speeds things up, so what cannot be delivered is dropped. Repair makes up for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,30 +11,31 @@ use casfs_protocol::register::Request;
 use casfs_protocol::wire::{Call, MAX_CALL_REQUESTS};
 use casfs_protocol::{BlockId, ClusterMap, NodeId};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 
 const BATCHING_DELAY: Duration = Duration::from_millis(200);
 const MAX_QUEUED: usize = 32_768;
 
 pub(crate) struct Gossip {
-    map: Arc<ClusterMap>,
+    me: NodeId,
+    transport: Arc<dyn Transport>,
     peers: BTreeMap<NodeId, mpsc::Sender<(BlockId, Request)>>,
-    _senders: JoinSet<()>,
 }
 
 impl Gossip {
-    pub(crate) fn start(me: NodeId, map: Arc<ClusterMap>, transport: &Arc<dyn Transport>) -> Self {
-        let (mut peers, mut senders) = (BTreeMap::new(), JoinSet::new());
-        for &peer in map.members.keys().filter(|&&peer| peer != me) {
-            let (queue, queued) = mpsc::channel(MAX_QUEUED);
-            peers.insert(peer, queue);
-            senders.spawn(send_batches(transport.clone(), peer, queued));
-        }
-        Self { map, peers, _senders: senders }
+    pub(crate) fn new(me: NodeId, transport: Arc<dyn Transport>) -> Self {
+        Self { me, transport, peers: BTreeMap::new() }
     }
 
-    pub(crate) fn spread(&self, block: BlockId, item: &Request) {
-        for queue in self.map.nodes_of(block).iter().filter_map(|node| self.peers.get(node)) {
+    pub(crate) fn spread(&mut self, map: &ClusterMap, block: BlockId, item: &Request) {
+        if self.peers.len() > map.members.len() {
+            self.peers.retain(|peer, _| map.members.contains_key(peer));
+        }
+        for peer in map.seats_of(block).iter().map(|seat| seat.node).filter(|&node| node != self.me) {
+            let queue = self.peers.entry(peer).or_insert_with(|| {
+                let (queue, queued) = mpsc::channel(MAX_QUEUED);
+                tokio::spawn(send_batches(self.transport.clone(), peer, queued));
+                queue
+            });
             let _ = queue.try_send((block, item.clone()));
         }
     }

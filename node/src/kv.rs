@@ -153,6 +153,15 @@ impl Kv {
         from: &[u8],
         to: &[u8],
     ) -> Result<impl Iterator<Item = Result<T, NodeError>> + use<'a, T>, NodeError> {
+        Ok(self.entries(from, to)?.map(|entry| entry.map(|(_, value)| value)))
+    }
+
+    /// The same, with their keys.
+    pub(crate) fn entries<'a, T: DeserializeOwned>(
+        &'a self,
+        from: &[u8],
+        to: &[u8],
+    ) -> Result<impl Iterator<Item = Result<(Vec<u8>, T), NodeError>> + use<'a, T>, NodeError> {
         let to = to.max(from);
         let changed =
             |changes: &'a Changes| changes.range::<[u8], _>((Included(from), Excluded(to))).peekable();
@@ -170,11 +179,12 @@ impl Kv {
                 let key = next_changed.into_iter().chain([next_stored]).flatten().min()?.to_vec();
                 let newest = fresh.next_if(|(at, _)| **at == key).or(frozen.next_if(|(at, _)| **at == key));
                 let oldest = stored.next_if(|row| row.as_ref().is_ok_and(|(at, _)| at.value() == key));
-                match (newest, oldest) {
-                    (Some((_, Some(sealed))), _) => return Some(self.image.open(&key, sealed)),
-                    (None, Some(Ok((_, sealed)))) => return Some(self.image.open(&key, sealed.value())),
-                    _ => {}
-                }
+                let value = match (newest, oldest) {
+                    (Some((_, Some(sealed))), _) => self.image.open(&key, sealed),
+                    (None, Some(Ok((_, sealed)))) => self.image.open(&key, sealed.value()),
+                    _ => continue,
+                };
+                return Some(value.map(|value| (key, value)));
             }
         }))
     }

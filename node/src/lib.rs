@@ -3,18 +3,22 @@
 
 mod disk;
 mod error;
-mod fencing;
+
 mod gossip;
 mod kv;
 mod leader;
+mod local_disk;
 mod log;
 mod namespace;
 mod raft;
 mod registers;
+mod repair;
 mod server;
+mod standing;
 mod store;
 mod waiting;
 
-pub use disk::{Disk, DiskFile, DiskSpace, LocalDisk};
+pub use disk::{Disk, DiskFile, DiskSpace};
 pub use error::NodeError;
-pub use server::{Node, NodeSetup};
+pub use local_disk::LocalDisk;
+pub use server::{Node, NodeSetup, Purpose};

@@ -5,33 +5,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use casfs_net::{Clock, Transport};
 use casfs_protocol::register::{Element, Reply, Request, Witnesses};
 use casfs_protocol::wire::{Answer, MAX_CALL_BYTES, MAX_CALL_REQUESTS, Traffic};
-use casfs_protocol::{Algorithm, BlockId, ClientId, ClusterMap, Epoch, NodeId};
+use casfs_protocol::{Algorithm, BlockId, ClientId, Epoch, Layout, NodeId, Revision};
 use parking_lot::Mutex;
 
 use crate::NodeError;
-use crate::fencing::Fencing;
+
 use crate::gossip::Gossip;
-use crate::store::{Handled, Store};
+use crate::standing::Standing;
+use crate::store::{Handled, Refusal, Requester, Store};
 use crate::waiting::WaitingRoom;
 
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Caller {
-    Client(ClientId, Epoch),
+    Client { client: ClientId, epoch: Epoch, revision: Revision },
     Node(NodeId),
 }
 
 pub(crate) struct RegisterService {
-    me: NodeId,
-    map: Arc<ClusterMap>,
+    standing: Arc<Standing>,
+    layout: Layout,
     store: Arc<Store>,
-    clock: Arc<dyn Clock>,
-    fencing: Fencing,
-    gossip: Gossip,
+    gossip: Mutex<Gossip>,
     witnesses: Mutex<Witnesses>,
     waiting: WaitingRoom,
     bytes_in: AtomicU64,
@@ -39,22 +37,12 @@ pub(crate) struct RegisterService {
 }
 
 impl RegisterService {
-    pub(crate) fn new(
-        me: NodeId,
-        map: Arc<ClusterMap>,
-        store: Arc<Store>,
-        transport: &Arc<dyn Transport>,
-        clock: Arc<dyn Clock>,
-    ) -> Self {
-        let fencing = Fencing::new(store.clone(), transport.clone(), map.voters().collect());
-        let gossip = Gossip::start(me, map.clone(), transport);
+    pub(crate) fn new(standing: Arc<Standing>) -> Self {
         Self {
-            me,
-            map,
-            store,
-            clock,
-            fencing,
-            gossip,
+            layout: standing.store.map().layout,
+            store: standing.store.clone(),
+            gossip: Mutex::new(Gossip::new(standing.me, standing.transport.clone())),
+            standing,
             witnesses: Mutex::default(),
             waiting: WaitingRoom::default(),
             bytes_in: 0.into(),
@@ -71,16 +59,23 @@ impl RegisterService {
         if !self.is_within_bounds(requests) {
             return Ok(None);
         }
-        let client = match caller {
-            Caller::Client(_, epoch) if !self.fencing.catch_up(epoch).await => return Ok(None),
-            Caller::Client(client, _) => Some(client),
-            Caller::Node(_) => None,
+        let requester = match caller {
+            Caller::Client { epoch, revision, .. } if !self.standing.catch_up(epoch, revision).await => {
+                return Ok(None);
+            }
+            _ if !self.standing.is_trusted() => return Ok(None),
+            Caller::Client { client, revision, .. } => Requester::Client(client, revision),
+            Caller::Node(_) => Requester::Node,
         };
-        let Some(handled) = self.serve_or_hold(client, requests).await? else {
-            return Ok(Some(Answer::Fenced));
+        let handled = match self.serve_or_hold(requester, requests).await? {
+            Ok(handled) => handled,
+            Err(Refusal::Fenced) => return Ok(Some(Answer::Fenced)),
+            Err(Refusal::Outdated) => return Ok(Some(Answer::Outdated(self.store.map()))),
+            Err(Refusal::Full) => return Ok(Some(Answer::Full)),
         };
 
-        let (now, mut witnesses) = (self.clock.now(), self.witnesses.lock());
+        let (now, map) = (self.standing.clock.now(), self.store.map());
+        let (mut witnesses, mut gossip) = (self.witnesses.lock(), self.gossip.lock());
         let size = |element: Option<&Element>| element.map_or(0, |element| element.data.bytes().len() as u64);
         for ((block, request), handled) in requests.iter().zip(&handled) {
             self.bytes_in.fetch_add(size(request.element()), Relaxed);
@@ -88,13 +83,13 @@ impl RegisterService {
             let witness = match (caller, request, handled.gossip) {
                 (Caller::Node(peer), &Request::Gossip { tag, held }, _) => held.then_some((peer, tag)),
                 (_, _, Some((tag, held))) => {
-                    self.gossip.spread(*block, &Request::Gossip { tag, held });
-                    held.then_some((self.me, tag))
+                    gossip.spread(&map, *block, &Request::Gossip { tag, held });
+                    held.then_some((self.standing.me, tag))
                 }
                 _ => None,
             };
             if let Some((holder, tag)) =
-                witness.filter(|_| handled.has_older && self.map.layout.algorithm() == Algorithm::Casgc)
+                witness.filter(|_| handled.has_older && self.layout.algorithm() == Algorithm::Casgc)
             {
                 witnesses.note(*block, tag, holder, now);
             }
@@ -105,15 +100,15 @@ impl RegisterService {
     /// Under CCOAS, holds the call for a while if an element that it asks for is yet to arrive.
     async fn serve_or_hold(
         &self,
-        client: Option<ClientId>,
+        requester: Requester,
         requests: &[(BlockId, Request)],
-    ) -> Result<Option<Vec<Handled>>, NodeError> {
-        if self.map.layout.algorithm() != Algorithm::Ccoas {
-            return self.store.serve(client, requests).await;
+    ) -> Result<Result<Vec<Handled>, Refusal>, NodeError> {
+        if self.layout.algorithm() != Algorithm::Ccoas {
+            return self.store.serve(requester, requests).await;
         }
         let registration = self.waiting.register(requests);
         loop {
-            let handled = self.store.serve(client, requests).await?;
+            let handled = self.store.serve(requester, requests).await?;
             self.waiting.announce(requests);
             if !handled.iter().flatten().any(|handled| handled.reply == Reply::Waiting)
                 || !registration.wait().await
@@ -124,26 +119,24 @@ impl RegisterService {
     }
 
     fn is_within_bounds(&self, requests: &[(BlockId, Request)]) -> bool {
-        let layout = &self.map.layout;
-        let fits = |element: &Element| {
-            u64::from(element.value_bytes) <= layout.block_bytes()
-                && element.data.bytes().len() == (element.value_bytes as usize).div_ceil(layout.k())
-        };
+        let layout = &self.layout;
         requests.len() <= MAX_CALL_REQUESTS
             && requests.iter().map(|(_, request)| request.reply_bytes(layout)).sum::<usize>()
                 <= MAX_CALL_BYTES
-            && requests.iter().all(|(_, request)| request.element().is_none_or(fits))
+            && requests
+                .iter()
+                .all(|(_, request)| request.element().is_none_or(|element| element.fits(layout)))
     }
 
     /// Drops the old versions of blocks that have gone idle.
     pub(crate) async fn trim_idle_blocks(&self) -> Result<Infallible, NodeError> {
         loop {
             tokio::time::sleep(TRIM_PERIOD).await;
-            let due = self.witnesses.lock().take_due(self.map.layout.quorum(), self.clock.now());
+            let due = self.witnesses.lock().take_due(&self.store.map(), self.standing.clock.now());
             for blocks in due.chunks(MAX_CALL_REQUESTS) {
                 let requests: Vec<_> =
                     blocks.iter().map(|&(block, tag)| (block, Request::Trim { tag })).collect();
-                self.store.serve(None, &requests).await?;
+                self.store.serve(Requester::Node, &requests).await?.ok();
             }
         }
     }

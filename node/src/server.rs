@@ -1,64 +1,89 @@
 //! A running node: it opens its stores, and hands each incoming stream to the part that serves it.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Clock, Incoming, NetError, Stream, Transport};
+use casfs_protocol::repair::MAX_LISTED_BLOCKS;
 use casfs_protocol::session::ToClient;
-use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeStatus, Role};
-use casfs_protocol::{ClusterMap, NodeId};
+use casfs_protocol::wire::{Answer, Call, NodeReport, NodeStatus, Role};
+use casfs_protocol::{ClusterMap, NodeId, Profile, Revision};
 use tokio::task::JoinSet;
 
 use crate::error::Alarm;
 use crate::leader::{Leader, Office};
 use crate::raft::Consensus;
 use crate::registers::{Caller, RegisterService};
-use crate::store::Store;
+use crate::repair::Repair;
+use crate::standing::Standing;
+use crate::store::{Owner, Store};
 use crate::{Disk, NodeError};
 
 /// Beyond this, new streams wait.
 const MAX_STREAMS: usize = 16_384;
 const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// One of a cluster's first nodes, with the user and group of the volume's root directory.
+    Found { root_owner: (u32, u32) },
+    /// A node that was added later.
+    Join,
+    /// Serves registers and does nothing else, so that their costs can be counted.
+    Measure { trim_idle_blocks: bool },
+}
+
 pub struct NodeSetup {
     pub id: NodeId,
-    pub map: ClusterMap,
-    /// The user and group of a new volume's root directory.
-    pub root_owner: (u32, u32),
-    /// Off only to measure the paper's plain protocol.
-    pub trim_idle_blocks: bool,
+    /// Tells this cluster's data folders from those of others.
+    pub cluster: String,
+    /// What the settings say. Once the node has met the others, it goes by their map.
+    pub unformed: ClusterMap,
+    pub purpose: Purpose,
+    pub zone: Option<String>,
+    /// Its weight. By default, the size of the disk.
+    pub capacity_bytes: Option<u64>,
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,
     pub clock: Arc<dyn Clock>,
 }
 
 pub struct Node {
-    map: Arc<ClusterMap>,
-    disk: Arc<dyn Disk>,
+    purpose: Purpose,
     store: Arc<Store>,
+    standing: Arc<Standing>,
     registers: RegisterService,
-    trim_idle_blocks: bool,
-    /// Only a voter has one.
-    office: Option<Arc<Office>>,
+    repair: Repair,
+    /// It rests until the node is made a voter.
+    office: Arc<Office>,
     alarm: Alarm,
 }
 
 impl Node {
     /// Recovers what the disk holds.
     pub async fn open(setup: NodeSetup) -> Result<Arc<Self>, NodeError> {
-        let NodeSetup { id: me, map, root_owner, trim_idle_blocks, disk, transport, clock } = setup;
-        let (map, alarm) = (Arc::new(map), Alarm::default());
-        let store = Store::open(disk.clone(), map.layout)?;
-        let registers = RegisterService::new(me, map.clone(), store.clone(), &transport, clock.clone());
-        let mut office = None;
-        if map.voters().any(|voter| voter == me) {
-            let consensus =
-                Consensus::start(me, map.voters(), disk.clone(), transport.clone(), alarm.clone()).await?;
-            let (map, alarm, leader) = (map.clone(), alarm.clone(), Default::default());
-            office =
-                Some(Arc::new(Office { me, consensus, map, root_owner, transport, clock, alarm, leader }));
-        }
-        Ok(Arc::new(Self { map, disk, store, registers, trim_idle_blocks, office, alarm }))
+        let NodeSetup { id: me, cluster, unformed, purpose, zone, capacity_bytes, disk, transport, clock } =
+            setup;
+        let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed)?;
+        let (birth, lapses) = store.life();
+        let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
+        let profile = Profile { birth, lapses, zone, capacity_bytes };
+        let standing = Standing::new(me, profile, store.clone(), transport.clone(), clock)?;
+        let alarm = Alarm::default();
+        let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
+        // This records the birth, and so comes after Raft's files exist.
+        store.make_ready().await?;
+        let root_owner = if let Purpose::Found { root_owner } = purpose { root_owner } else { (0, 0) };
+        Ok(Arc::new(Self {
+            purpose,
+            registers: RegisterService::new(standing.clone()),
+            repair: Repair::new(standing.clone())?,
+            office: Office::new(standing.clone(), consensus, root_owner, alarm.clone()),
+            store,
+            standing,
+            alarm,
+        }))
     }
 
     /// Serves until `stop` resolves, or until the node can no longer be trusted.
@@ -67,30 +92,52 @@ impl Node {
         incoming: impl Incoming,
         stop: impl Future<Output = ()>,
     ) -> Result<(), NodeError> {
-        let as_voter = async {
-            let Some(office) = &self.office else { return std::future::pending().await };
+        let in_earnest = !matches!(self.purpose, Purpose::Measure { .. });
+        let trims = self.purpose != Purpose::Measure { trim_idle_blocks: false };
+        let consensus = &self.office.consensus;
+        // Tasks of their own, so that one's wake-up does not poll all. They end with the set.
+        let mut duties = JoinSet::new();
+        let node = self.clone();
+        duties.spawn(async move {
             tokio::select! {
-                error = office.run(|| self.disk_usage()) => error,
-                error = office.consensus.maintain() => error,
+                error = node.standing.keep(node.purpose != Purpose::Join) => error,
+                Err(error) = node.store.clone().maintain() => error,
+                Err(error) = node.registers.trim_idle_blocks(), if trims => error,
+                error = node.office.consensus.maintain() => error,
             }
-        };
+        });
+        if in_earnest {
+            let (node, other) = (self.clone(), self.clone());
+            duties.spawn(async move { node.repair.run().await });
+            duties.spawn(async move {
+                tokio::select! { Err(error) = other.found_raft() => error, error = other.office.run() => error }
+            });
+        }
         let result = tokio::select! {
             () = stop => Ok(()),
             () = self.accept(incoming) => Ok(()),
-            error = as_voter => Err(error),
             error = self.alarm.raised() => Err(error),
-            Err(error) = self.store.clone().maintain() => Err(error),
-            Err(error) = self.registers.trim_idle_blocks(), if self.trim_idle_blocks => Err(error),
+            Some(ended) = duties.join_next() => Err(ended.unwrap_or_else(|bug| NodeError::Bug(bug.to_string()))),
         };
-        if let Some(office) = &self.office {
-            office.leader.send_replace(None);
-            let _ = office.consensus.raft.shutdown().await;
-        }
+        duties.shutdown().await;
+        self.office.leader.send_replace(None);
+        let _ = consensus.raft.shutdown().await;
         result?;
-        if let Some(office) = &self.office {
-            office.consensus.log.seal().await?;
-        }
+        consensus.log.seal().await?;
         self.store.checkpoint().await
+    }
+
+    /// Has the first voters start Raft.
+    async fn found_raft(&self) -> Result<std::convert::Infallible, NodeError> {
+        let _ = self.store.maps().wait_for(|map| map.revision != Revision::UNFORMED).await;
+        let map = self.store.charter().await?.map;
+        if map.revision == Revision::FOUNDING
+            && self.standing.is_enrolled()
+            && map.voters().any(|voter| voter == self.standing.me)
+        {
+            self.office.consensus.initialize(map.voters()).await;
+        }
+        pending().await
     }
 
     async fn accept(self: &Arc<Self>, mut incoming: impl Incoming) {
@@ -116,60 +163,86 @@ impl Node {
             Err(error) if error.is_permanent() => return stream.sender.send(Answer::Denied).await,
             other => other?,
         };
-        let answer = match (call, role, &self.office) {
-            (call, ..) if !call.is_open_to(role) => Ok(Some(Answer::Denied)),
-            (Call::Registers { client, epoch, requests }, ..) => {
-                self.registers.serve(Caller::Client(client, epoch), &requests).await
+        // A node that has been removed may only find that out.
+        let has_retired = matches!(role, Role::Node(peer) if self.store.map().has_retired(peer));
+        if !call.is_open_to(role) || has_retired && call != Call::Charter {
+            return stream.sender.send(Answer::Denied).await;
+        }
+        // The rare calls are boxed, to keep the task of each small.
+        let answer = match (call, role) {
+            (Call::Registers { client, epoch, revision, requests }, _) => {
+                self.registers.serve(Caller::Client { client, epoch, revision }, &requests).await
             }
-            (Call::Upkeep { requests }, Role::Node(peer), _) => {
+            (Call::Upkeep { requests }, Role::Node(peer)) => {
                 self.registers.serve(Caller::Node(peer), &requests).await
             }
-            (Call::Session, ..) => {
+            (Call::Session, _) => {
                 return match self.leader() {
-                    Some(leader) => leader.serve(stream).await,
+                    Some(leader) => Box::pin(leader.serve(stream)).await,
                     None => stream.sender.send(ToClient::NotLeader).await,
                 };
             }
-            (Call::Raft, Role::Node(peer), _) if !self.map.voters().any(|voter| voter == peer) => {
-                Ok(Some(Answer::Denied))
-            }
-            (Call::Raft, _, Some(office)) => {
-                self.alarm.check(office.consensus.serve(stream).await);
+            (Call::Raft, _) => {
+                if self.standing.is_enrolled() && self.alarm.check(self.store.charter().await).is_some() {
+                    self.alarm.check(Box::pin(self.office.consensus.serve(stream)).await);
+                }
                 return Ok(());
             }
-            (Call::Fence, _, Some(office)) => {
-                Ok(Some(Answer::Fence(office.consensus.machine.read().fence())))
-            }
-            (Call::Usage, ..) => self.disk_usage().map(|usage| Some(Answer::Usage(usage))),
-            (Call::Status, ..) => self.status().await.map(|status| Some(Answer::Status(status.into()))),
-            (Call::Leader, ..) => Ok(Some(Answer::Leads(self.leader().map(|leader| leader.term)))),
-            (Call::Upkeep { .. } | Call::Raft | Call::Fence, ..) => Ok(None),
+            (call, _) => Box::pin(self.answer(call, role)).await,
         };
         stream.sender.send(self.alarm.check(answer).flatten().ok_or(NetError::Unexpected)?).await
     }
 
-    fn leader(&self) -> Option<Arc<Leader>> {
-        self.office.as_ref()?.leader.borrow().clone()
+    /// `None` where the node cannot answer now.
+    async fn answer(&self, call: Call, role: Role) -> Result<Option<Answer>, NodeError> {
+        Ok(Some(match (call, role) {
+            (Call::Charter, _) => {
+                self.office.share_charter();
+                Answer::Charter(self.store.charter().await?, self.standing.profile.clone())
+            }
+            (Call::Census(charter), Role::Node(leader)) => {
+                charter.into_iter().for_each(|charter| self.standing.adopt(charter));
+                self.standing.note_census(leader);
+                Answer::Census(NodeReport {
+                    profile: self.standing.profile.clone(),
+                    disk: self.store.usage()?,
+                    epoch: self.store.epoch(),
+                    revision: self.store.map().revision,
+                    done: self.repair.chores_done(),
+                })
+            }
+            (Call::Status, _) => Answer::Status(self.status().await?.into()),
+            (Call::Leader, _) => {
+                let map = self.store.map();
+                let voters = map.voters().map(|voter| (voter, map.members[&voter].address.clone())).collect();
+                Answer::Leads { term: self.leader().map(|leader| leader.term), voters }
+            }
+            (Call::Inquire { revision, inquiry }, _) => return self.repair.answer(revision, inquiry).await,
+            (Call::SecondOpinion(blocks), _) if blocks.len() <= MAX_LISTED_BLOCKS => {
+                Answer::Verdicts(self.office.consensus.machine.read().judge(&blocks, |_| false)?)
+            }
+            (Call::Scrub { start }, _) => Answer::Scrub(self.repair.scrub_report(start)),
+            (call, _) => {
+                return if let Some(leader) = self.leader() { leader.answer(call).await } else { Ok(None) };
+            }
+        }))
     }
 
-    fn disk_usage(&self) -> Result<DiskUsage, NodeError> {
-        let space = self.disk.space().map_err(|cause| NodeError::disk("the data folder", cause))?;
-        let (element_bytes, stored_bytes) = self.store.usage();
-        Ok(DiskUsage {
-            element_bytes,
-            stored_bytes,
-            free_bytes: space.free_bytes,
-            filesystem: space.filesystem,
-        })
+    fn leader(&self) -> Option<Arc<Leader>> {
+        self.office.leader.borrow().clone()
     }
 
     async fn status(&self) -> Result<NodeStatus, NodeError> {
+        let is_compared = !matches!(self.purpose, Purpose::Measure { .. }) && self.standing.is_trusted();
+        let repair = if is_compared { self.repair.fresh_report().await } else { Default::default() };
         Ok(NodeStatus {
             version: env!("CARGO_PKG_VERSION").into(),
-            map: (*self.map).clone(),
-            disk: self.disk_usage()?,
+            map: self.store.map(),
+            profile: self.standing.profile.clone(),
+            disk: self.store.usage()?,
             traffic: self.registers.traffic(),
-            follows: self.office.as_ref().and_then(|office| office.consensus.leader()),
+            repair,
+            follows: self.office.consensus.leader(),
             leading: if let Some(leader) = self.leader() { leader.report().await } else { None },
         })
     }

@@ -31,7 +31,7 @@ number! {
     ClientId(u32)
 }
 number! {
-    /// A version of the cluster map. Each expulsion raises it.
+    /// Counts expulsions.
     Epoch(u64)
 }
 number! {
@@ -52,6 +52,19 @@ impl fmt::Display for NodeId {
         write!(f, "node{}", self.0)
     }
 }
+
+impl std::str::FromStr for NodeId {
+    type Err = NotANodeName;
+
+    fn from_str(name: &str) -> Result<Self, NotANodeName> {
+        let node = name.strip_prefix("node").and_then(|number| number.parse().ok()).map(Self);
+        node.filter(|node| node.to_string() == name).ok_or_else(|| NotANodeName(name.into()))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is not a node's name, such as node3")]
+pub struct NotANodeName(String);
 
 impl Inode {
     pub const ROOT: Self = Self(1);

@@ -195,6 +195,11 @@ impl Layout {
         if self.algorithm == Algorithm::Ccoas { self.n - self.f } else { (self.n + self.k).div_ceil(2) }
     }
 
+    /// The fewest servers that are sure to include one of every quorum.
+    pub fn witnesses(&self) -> usize {
+        self.n - self.quorum() + 1
+    }
+
     /// How many of the N servers keep an element. One version takes this many k-ths of its size.
     pub fn elements(&self) -> usize {
         if self.algorithm == Algorithm::Ldr { 2 * self.f + 1 } else { self.n }

@@ -1,6 +1,7 @@
 //! The rules of casfs as pure state machines: they are handed messages and the time, and hand back
 //! messages. Nothing here does I/O, reads a clock or draws a random number.
 
+pub mod health;
 mod ids;
 mod layout;
 pub mod lease;
@@ -9,10 +10,14 @@ pub mod lock_queue;
 mod map;
 pub mod namespace;
 pub mod register;
+pub mod repair;
 pub mod roster;
 pub mod session;
 pub mod wire;
 
-pub use ids::{BlockId, ClientId, Epoch, Inode, Moment, NodeId, ObjectId, RequestId, Term};
+pub use ids::{BlockId, ClientId, Epoch, Inode, Moment, NodeId, NotANodeName, ObjectId, RequestId, Term};
 pub use layout::{Algorithm, Layout, LayoutChoices, LayoutError};
-pub use map::{ClusterMap, Fence, Member};
+pub use map::{
+    Birth, Bucket, ChangeError, Charter, Chore, ClusterMap, Fence, GroupId, MAX_NODES, MAX_ZONE_BYTES,
+};
+pub use map::{Member, MemberChange, Profile, Revision, Seat, Stage};

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::lease::LEASE;
-use crate::{ClientId, Moment};
+use crate::{ClientId, Moment, ObjectId};
 
 /// A silent client that is in nobody's way is kept this long.
 const SILENCE: Duration = Duration::from_secs(600);
@@ -19,6 +19,7 @@ struct Seat {
     restated: bool,
     condemned: bool,
     progress: u64,
+    sealed: u64,
     /// Since when others have waited for its leases without it getting anywhere.
     blocking_since: Option<Moment>,
 }
@@ -43,6 +44,7 @@ impl Roster {
             restated: is_new,
             condemned: false,
             progress: 0,
+            sealed: 0,
             blocking_since: None,
         };
         self.0.insert(client, seat);
@@ -89,6 +91,15 @@ impl Roster {
             seat.heard = now;
         }
         !stuck
+    }
+
+    /// The client will map no further block of its objects up to that counter.
+    pub fn seal(&mut self, client: ClientId, counter: u64) {
+        self.0.entry(client).and_modify(|seat| seat.sealed = seat.sealed.max(counter));
+    }
+
+    pub fn is_sealed(&self, object: ObjectId) -> bool {
+        self.0.get(&object.creator).is_some_and(|seat| object.counter <= seat.sealed)
     }
 
     /// Gives everyone a whole lease from now. For a leader that was itself not running.

@@ -4,6 +4,7 @@
 //! stream and a change of leader are handled alike: the mount does that again, and then repeats its
 //! unanswered requests and its uncommitted batch.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_codec::Message;
@@ -80,10 +81,12 @@ pub enum ToLeader {
         locks: Vec<(Inode, Lock)>,
         last: bool,
     },
-    /// `progress` rises while the client gets its writes done.
+    /// `progress` rises while the client gets its writes done. It will map no further block of its
+    /// objects up to the counter `sealed`.
     Renew {
         asked: Moment,
         progress: u64,
+        sealed: u64,
     },
     Acquire {
         id: RequestId,
@@ -107,8 +110,9 @@ pub enum ToClient {
         term: Term,
         client: ClientId,
         epoch: Epoch,
-        map: ClusterMap,
+        map: Arc<ClusterMap>,
     },
+    Map(Arc<ClusterMap>),
     NotLeader,
     /// The client is not registered any more. This also answers `Goodbye`.
     Expelled,
@@ -135,6 +139,8 @@ impl Message for ToClient {}
 pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// How much of that one mount may use before it has shown up in a later report.
+    pub share_bytes: u64,
     pub inodes: u64,
 }
 

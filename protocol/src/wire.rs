@@ -1,11 +1,17 @@
 //! The first message of every stream, and the answers to those that are single calls.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use casfs_codec::{Blob, Message};
 use serde::{Deserialize, Serialize};
 
+use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
 use crate::register::{Reply, Request};
+use crate::repair::{Finding, Inquiry, RepairReport, ScrubReport, Verdict};
 use crate::session::Space;
-use crate::{BlockId, ClientId, ClusterMap, Epoch, Fence, NodeId, Term};
+use crate::{BlockId, ChangeError, Charter, Chore, ClientId, ClusterMap, Epoch, Inode};
+use crate::{MemberChange, NodeId, Profile, Revision, Term};
 
 /// The most register requests in one call.
 pub const MAX_CALL_REQUESTS: usize = 4096;
@@ -22,13 +28,14 @@ pub enum Role {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Call {
-    /// From a mount, which acts in `epoch`.
+    /// From a mount, which acts in `epoch` and by that revision of the map.
     Registers {
         client: ClientId,
         epoch: Epoch,
+        revision: Revision,
         requests: Vec<(BlockId, Request)>,
     },
-    /// From another node: gossip and deletions.
+    /// From another node: gossip, deletions, and fetches for repair.
     Upkeep {
         requests: Vec<(BlockId, Request)>,
     },
@@ -36,28 +43,55 @@ pub enum Call {
     Session,
     /// The stream goes on with Raft's messages.
     Raft,
-    /// Asks a voter which clients are registered.
-    Fence,
-    Usage,
+    Charter,
+    /// From the leader, every second. It brings the charter to a node that is behind.
+    Census(Option<Charter>),
     Status,
     /// Asks whether the node leads.
     Leader,
+    Inquire {
+        revision: Revision,
+        inquiry: Inquiry,
+    },
+    /// To the leader: whether files map these blocks.
+    Judge(Vec<BlockId>),
+    /// To a voter: whether they are mapped as far as it knows. It never says that one is dead.
+    SecondOpinion(Vec<BlockId>),
+    /// To the leader.
+    Change(MemberChange),
+    /// To the leader: a page of a directory.
+    Browse {
+        dir: Inode,
+        from: Cookie,
+    },
+    /// To the leader: a page of a file's extents, those that end after block `from`.
+    Extents {
+        inode: Inode,
+        from: u64,
+    },
+    /// Asks how the scrub goes, after starting one at full speed if told to.
+    Scrub {
+        start: bool,
+    },
 }
 
 impl Call {
     pub fn is_open_to(&self, role: Role) -> bool {
-        match (self, role) {
-            (Self::Registers { requests, .. }, Role::Client | Role::Admin) => {
-                !requests.iter().any(|(_, request)| request.is_for_servers())
+        let is_node = matches!(role, Role::Node(_));
+        match self {
+            Self::Registers { requests, .. } => {
+                !is_node && requests.iter().all(|(_, request)| request.is_for_clients())
             }
-            (Self::Upkeep { requests }, Role::Node(_)) => {
-                requests.iter().all(|(_, request)| request.is_for_servers())
+            Self::Upkeep { requests } => {
+                is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
-            (Self::Session, Role::Client | Role::Admin)
-            | (Self::Raft | Self::Fence | Self::Usage, Role::Node(_))
-            | (Self::Status, Role::Admin | Role::Node(_))
-            | (Self::Leader, _) => true,
-            _ => false,
+            Self::Session => !is_node,
+            Self::Raft | Self::Charter | Self::Census(_) | Self::SecondOpinion(_) => is_node,
+            Self::Status | Self::Inquire { .. } | Self::Judge(_) => is_node || role == Role::Admin,
+            Self::Change(_) | Self::Browse { .. } | Self::Extents { .. } | Self::Scrub { .. } => {
+                role == Role::Admin
+            }
+            Self::Leader => true,
         }
     }
 }
@@ -70,19 +104,57 @@ pub enum Answer {
     Fenced,
     /// The key's role does not allow the call.
     Denied,
-    Fence(Fence),
-    Usage(DiskUsage),
+    /// The call named an earlier revision than this.
+    Outdated(Arc<ClusterMap>),
+    /// The node's disk has no room for the call's elements.
+    Full,
+    Charter(Charter, Profile),
+    Census(NodeReport),
     Status(Box<NodeStatus>),
-    /// The term in which the node believes that it leads.
-    Leads(Option<Term>),
+    /// The term in which the node believes that it leads, and where the voters are.
+    Leads {
+        term: Option<Term>,
+        voters: Vec<(NodeId, String)>,
+    },
+    Finding(Finding),
+    Verdicts(Vec<Verdict>),
+    Changed(Result<Arc<ClusterMap>, ChangeError>),
+    /// Empty at the end.
+    Entries(Vec<Browsed>),
+    /// Empty at the end.
+    Extents(Vec<Extent>),
+    Scrub(ScrubReport),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Browsed {
+    pub name: Name,
+    pub entry: Entry,
+    /// What the inode itself says that it is. `None` if it is missing.
+    pub kind: Option<Kind>,
+    /// A file's first extents, and whether it has more.
+    pub extents: Vec<Extent>,
+    pub has_more: bool,
+}
+
+/// What a node tells the leader.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeReport {
+    pub profile: Profile,
+    pub disk: DiskUsage,
+    pub epoch: Epoch,
+    pub revision: Revision,
+    pub done: BTreeSet<Chore>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub version: String,
-    pub map: ClusterMap,
+    pub map: Arc<ClusterMap>,
+    pub profile: Profile,
     pub disk: DiskUsage,
     pub traffic: Traffic,
+    pub repair: RepairReport,
     /// The leader, as far as this node knows. Only a voter knows.
     pub follows: Option<NodeId>,
     /// Present on a leader that a majority of the voters follows.
@@ -96,8 +168,21 @@ pub struct DiskUsage {
     /// The bytes of all segment files.
     pub stored_bytes: u64,
     pub free_bytes: u64,
+    pub total_bytes: u64,
     /// Nodes that report the same number share their free space.
     pub filesystem: u64,
+}
+
+impl DiskUsage {
+    /// Never offered to mounts. Compaction, repair and the namespace work in it.
+    pub fn reserve_bytes(&self) -> u64 {
+        (self.total_bytes / 4).min(512 << 20)
+    }
+
+    /// Whether the node refuses elements, so that what is left lasts for deleting.
+    pub fn is_full(&self) -> bool {
+        self.free_bytes < self.reserve_bytes() / 8
+    }
 }
 
 /// Bytes since the node started.

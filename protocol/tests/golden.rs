@@ -6,7 +6,9 @@ use casfs_protocol::namespace::{Attr, Change, Content, Extent, Name, Op, Timesta
 use casfs_protocol::register::{Element, Request, Slot, Tag};
 use casfs_protocol::session::{Batch, BatchNumber, ToLeader};
 use casfs_protocol::wire::Call;
-use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, Inode, LayoutChoices, NodeId, ObjectId};
+use casfs_protocol::{
+    BlockId, ClientId, ClusterMap, Epoch, Inode, LayoutChoices, NodeId, ObjectId, Revision,
+};
 
 const OBJECT: ObjectId = ObjectId { creator: ClientId(3), counter: 4 };
 
@@ -17,11 +19,12 @@ fn a_pre_write_is_pinned() {
     let call = Call::Registers {
         client: ClientId(3),
         epoch: Epoch(2),
+        revision: Revision(9),
         requests: vec![(BlockId { object: OBJECT, index: 5 }, Request::PreWrite { tag, element })],
     };
     assert_eq!(
         frame::encode(call).unwrap().concat(),
-        b"\x01\x0e\0\0\0\x02\0\0\0\0\x03\x02\x01\x03\x04\x05\x01\x02\x06\x03\x01\x07\x02ab"
+        b"\x01\x0f\0\0\0\x02\0\0\0\0\x03\x02\x09\x01\x03\x04\x05\x01\x02\x06\x03\x01\x07\x02ab"
     );
 }
 
@@ -48,9 +51,9 @@ fn a_batch_and_an_inode_are_pinned() {
 #[test]
 fn placement_is_pinned() {
     let addresses = (1..=9).map(|i| (NodeId(i), String::new())).collect();
-    let map = ClusterMap::new(LayoutChoices::default().resolve(9).unwrap(), &addresses).unwrap();
+    let map = ClusterMap::unformed(LayoutChoices::default().resolve(9).unwrap(), &addresses).unwrap();
     assert_eq!(
-        [0, 64, 128, 192, 1 << 40].map(|index| map.nodes_of(BlockId { object: OBJECT, index })[0].0),
-        [1, 3, 6, 7, 9]
+        [0, 64, 128, 192, 1 << 40].map(|index| map.seats_of(BlockId { object: OBJECT, index })[0].node.0),
+        [2, 3, 6, 7, 9]
     );
 }

@@ -1,21 +1,23 @@
 //! A temporary cluster inside this process: real nodes, on real QUIC links and real files.
 //!
-//! It has no voters and so no Raft, which leaves only the registers' own traffic to count.
+//! It runs neither Raft nor repair, which leaves only the registers' own traffic to count.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
+use casfs_net::admin::Survey;
 use casfs_net::{Authority, Dialer, Listener, Registers, SystemClock, Transport};
-use casfs_node::{LocalDisk, Node, NodeSetup};
+use casfs_node::{LocalDisk, Node, NodeSetup, Purpose};
 use casfs_protocol::register::Shortcuts;
 use casfs_protocol::wire::Role;
-use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId};
+use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId, Revision};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 
-use crate::status;
+const FORMING_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(super) struct Rig {
     pub(super) registers: Registers,
@@ -48,8 +50,7 @@ impl Rig {
             addresses.insert(id, socket.local_addr()?.to_string());
             sockets.push((id, socket));
         }
-        let mut map = ClusterMap::new(layout, &addresses).context("too few nodes")?;
-        map.members.values_mut().for_each(|member| member.voter = false);
+        let unformed = ClusterMap::unformed(layout, &addresses).context("too few nodes")?;
         let dial = |role| anyhow::Ok(Arc::new(Dialer::new(&authority.issue(role)?, &addresses)?));
         let (mut dialers, mut nodes) = (vec![dial(Role::Client)?], JoinSet::new());
         for (id, socket) in sockets {
@@ -59,9 +60,11 @@ impl Rig {
             dialers.push(transport.clone());
             let setup = NodeSetup {
                 id,
-                map: map.clone(),
-                root_owner: (0, 0),
-                trim_idle_blocks: shortcuts,
+                cluster: String::new(),
+                unformed: unformed.clone(),
+                purpose: Purpose::Measure { trim_idle_blocks: shortcuts },
+                zone: None,
+                capacity_bytes: None,
                 disk,
                 transport,
                 clock: Arc::new(SystemClock),
@@ -72,21 +75,26 @@ impl Rig {
                     .run(Listener::new(&authority.issue(Role::Node(id))?, socket)?, std::future::pending()),
             );
         }
+        let admin: Arc<dyn Transport> = dial(Role::Admin)?;
+        let map = tokio::time::timeout(FORMING_PATIENCE, formed_map(&admin))
+            .await
+            .context("the temporary cluster does not form")?;
         let registers = Registers::new(
             dialers[0].clone(),
             map,
             ClientId(1),
             if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE },
         )?;
-        Ok(Self { registers, dialers, admin: dial(Role::Admin)?, _nodes: nodes, folder })
+        Ok(Self { registers, dialers, admin, _nodes: nodes, folder })
     }
 
     pub(super) async fn counters(&self) -> anyhow::Result<Counters> {
         let mut counters = Counters::default();
-        for (node, status) in status::ask_all(&self.admin).await {
-            let status = status.with_context(|| {
-                format!("{node} has failed; is there room in {}?", self.folder.path().display())
-            })?;
+        let survey = Survey::take(&self.admin).await;
+        if let Some((node, cause)) = survey.failures.first_key_value() {
+            bail!("{node} has failed ({cause}); is there room in {}?", self.folder.path().display());
+        }
+        for (node, status) in survey.statuses {
             counters.elements_moved += status.traffic.element_bytes_in + status.traffic.element_bytes_out;
             counters.elements_stored += status.disk.element_bytes;
             let files = std::fs::read_dir(self.folder.path().join(node.to_string()))?;
@@ -99,5 +107,18 @@ impl Rig {
             counters.on_wire += dialer.wire_bytes().await;
         }
         Ok(counters)
+    }
+}
+
+async fn formed_map(admin: &Arc<dyn Transport>) -> Arc<ClusterMap> {
+    loop {
+        let Survey { mut statuses, failures } = Survey::take(admin).await;
+        if failures.is_empty()
+            && statuses.values().all(|status| status.map.revision == Revision::FOUNDING)
+            && let Some((_, status)) = statuses.pop_first()
+        {
+            return status.map;
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }

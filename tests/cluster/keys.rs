@@ -8,7 +8,7 @@ use bytes::Bytes;
 use casfs_net::{Dialer, Keys, Listener, NetError, Transport};
 use casfs_protocol::register::{Request, Tag};
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{BlockId, ClientId, Epoch, NodeId, ObjectId};
+use casfs_protocol::{BlockId, ClientId, Epoch, MemberChange, NodeId, ObjectId};
 
 use crate::harness::Cluster;
 
@@ -39,15 +39,19 @@ fn each_key_does_only_its_own_work() {
     run(async {
         let [client, admin, node] = ["c/client.toml", "c/admin.toml", "c/node2/node.toml"]
             .map(|file| dial(&keys(&cluster, file), "127.0.0.1:7001"));
+        let Ok(Answer::Status(status)) = admin.call(NODE, Call::Status).await else { panic!("no status") };
         let as_mount = |request| Call::Registers {
             client: ClientId(9),
             epoch: Epoch(0),
+            revision: status.map.revision,
             requests: vec![(BLOCK, request)],
         };
         let delete = Call::Upkeep { requests: vec![(BLOCK, Request::Delete)] };
         for call in [
             Call::Raft,
-            Call::Fence,
+            Call::Charter,
+            Call::Census(None),
+            as_mount(Request::Discard { tag: Tag::INITIAL }),
             delete.clone(),
             as_mount(Request::Delete),
             as_mount(Request::Trim { tag: Tag::INITIAL }),
@@ -55,14 +59,15 @@ fn each_key_does_only_its_own_work() {
             assert_eq!(client.call(NODE, call.clone()).await, Err(NetError::Denied), "{call:?}");
             assert_eq!(admin.call(NODE, call.clone()).await, Err(NetError::Denied), "{call:?}");
         }
-        assert_eq!(client.call(NODE, Call::Status).await, Err(NetError::Denied));
+        let change = Call::Change(MemberChange { add: None, remove: Some(NODE), up: Default::default() });
+        for call in [Call::Status, Call::Scrub { start: true }, Call::Judge(vec![BLOCK]), change.clone()] {
+            assert_eq!(client.call(NODE, call.clone()).await, Err(NetError::Denied), "{call:?}");
+        }
+        assert_eq!(node.call(NODE, change).await, Err(NetError::Denied));
         assert_eq!(node.call(NODE, Call::Session).await, Err(NetError::Denied));
         assert!(matches!(client.call(NODE, as_mount(Request::Query)).await, Ok(Answer::Replies(_))));
-        assert!(matches!(admin.call(NODE, Call::Status).await, Ok(Answer::Status(_))));
-        assert!(matches!(node.call(NODE, delete).await, Ok(Answer::Replies(_))));
 
-        let not_a_voter = dial(&keys(&cluster, "c/node4/node.toml"), "127.0.0.1:7001");
-        assert_eq!(not_a_voter.call(NODE, Call::Raft).await, Err(NetError::Denied));
+        assert!(matches!(node.call(NODE, delete).await, Ok(Answer::Replies(_))));
 
         // This one trusts the node, so it is the node that has to refuse.
         let mut foreign = table(&cluster, "other/client.toml");
@@ -93,7 +98,7 @@ fn a_bad_frame_closes_its_stream_and_nothing_else() {
 
         let oversized = &b"\x01\xff\xff\xff\x7f\0\0\0\0"[..];
         let unknown_call = b"\x01\x01\0\0\0\0\0\0\0\x63";
-        let endless_list = b"\x01\x0c\0\0\0\0\0\0\0\0\x01\0\xfd\xff\xff\xff\xff\xff\xff\xff\x7f";
+        let endless_list = b"\x01\x0d\0\0\0\0\0\0\0\0\x01\0\0\xfd\xff\xff\xff\xff\xff\xff\xff\x7f";
         for frame in [oversized, unknown_call, endless_list] {
             let mut stream = client.open(NODE).await.unwrap();
             stream.sender.0.send(vec![Bytes::copy_from_slice(frame)]).await.unwrap();
@@ -104,6 +109,6 @@ fn a_bad_frame_closes_its_stream_and_nothing_else() {
         assert_eq!(newer.receiver.receive().await, Ok(Answer::Denied));
 
         bystander.sender.0.send(vec![question.slice(4..)]).await.unwrap();
-        assert!(matches!(bystander.receiver.receive().await, Ok(Answer::Leads(Some(_)))));
+        assert!(matches!(bystander.receiver.receive().await, Ok(Answer::Leads { term: Some(_), .. })));
     });
 }

@@ -8,12 +8,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::VolumeOptions;
+use casfs_node::NodeError;
 use casfs_protocol::register::Shortcuts;
+use casfs_protocol::wire::NodeStatus;
 use casfs_protocol::{Algorithm, LayoutChoices};
-use rand::seq::IndexedRandom;
+
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
+use crate::faults::{Faults, pick};
 use crate::history::History;
 use crate::network::Address;
 use crate::workload::{self, CELL_BYTES, Worker};
@@ -21,9 +26,8 @@ use crate::world::World;
 
 const FAULTY_TIME: Duration = Duration::from_secs(40);
 
-fn pick<T: Copy>(choices: &[T]) -> T {
-    *choices.choose(&mut rand::rng()).unwrap()
-}
+/// The kinds of fault and of event that a run counts.
+const KINDS: usize = 23;
 
 struct Run {
     world: World,
@@ -31,7 +35,7 @@ struct Run {
     stop: Arc<AtomicBool>,
     workers: BTreeMap<Address, (u32, JoinHandle<()>)>,
     started_workers: u32,
-    faults: BTreeMap<&'static str, u32>,
+    faults: Faults,
 }
 
 impl Run {
@@ -75,7 +79,7 @@ impl Run {
             stop: Arc::default(),
             workers: BTreeMap::new(),
             started_workers: 0,
-            faults: BTreeMap::new(),
+            faults: Faults::default(),
         }
     }
 
@@ -99,52 +103,20 @@ impl Run {
     }
 
     fn inject(&mut self) {
-        let world = &mut self.world;
-        let node = pick(&world.node_ids());
         let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
-        let anyone = if random_bool(0.5) { Address::Node(node) } else { mount };
-        let fault = pick(&[
-            "node crash",
-            "power cut",
-            "blackout",
-            "mount crash",
-            "pause",
-            "isolation",
-            "partition",
-            "lossy links",
-        ]);
-        *self.faults.entry(fault).or_default() += 1;
-        match fault {
-            "node crash" => world.crash_node(node, false),
-            "power cut" => world.disks[&node].0.lock().fuse = Some(random_range(1..12)),
-            "blackout" => world.node_ids().into_iter().for_each(|node| world.crash_node(node, true)),
-            "mount crash" => {
-                let (id, task) = self.workers.remove(&mount).unwrap();
-                assert!(!task.is_finished(), "a mount has failed");
-                world.crash(mount);
-                self.history.end_write(id);
-                self.start_worker();
-            }
-            "pause" => _ = world.hosts.entry(anyone).and_modify(|host| host.paused = true),
-            "isolation" => world.isolate(anyone, pick(&[(true, true), (true, false), (false, true)])),
-            "partition" => {
-                let cut = world.node_ids().into_iter().filter(|_| random_bool(0.5)).map(Address::Node);
-                world.network.0.lock().blocked.extend(
-                    cut.map(|other| if random_bool(0.7) { (anyone, other) } else { (other, anyone) }),
-                );
-            }
-            _ => {
-                let mut switch = world.network.0.lock();
-                (switch.slow_share, switch.break_share) = (pick(&[0.02, 0.2]), pick(&[0.0, 0.01, 0.05]));
-            }
+        if random_bool(0.9) {
+            return self.faults.inject(&mut self.world, mount);
         }
+        let (id, task) = self.workers.remove(&mount).unwrap();
+        assert!(!task.is_finished(), "a mount has failed");
+        self.world.crash(mount);
+        self.history.end_write(id);
+        self.start_worker();
+        self.faults.count("mount crash");
     }
 
     fn heal(&mut self) {
-        self.world.reconnect();
-        self.world.start_nodes();
-        let mut switch = self.world.network.0.lock();
-        (switch.slow_share, switch.break_share) = (0.0, 0.0);
+        self.faults.heal(&mut self.world);
     }
 
     /// Returns what happened, for the totals.
@@ -170,6 +142,7 @@ impl Run {
         for (_, task) in std::mem::take(&mut self.workers).into_values() {
             self.world.finish(task);
         }
+        self.faults.conclude_change(&mut self.world, true);
         let history = self.history.clone();
         let (_, audit) = self
             .world
@@ -177,19 +150,26 @@ impl Run {
         self.world.finish(audit);
         self.history.check();
 
-        let ([writes, reads], expulsions) = (self.history.counts(), self.world.leader().1.epoch.0);
-        let switch = self.world.network.0.lock();
-        self.faults.extend([
+        self.world.await_health();
+        let damaged = if self.faults.counts.contains_key("bit rot") { self.world.scrub() } else { 0 };
+        let statuses = self.world.assert_heals();
+
+        let total = |part: fn(&NodeStatus) -> u64| statuses.values().map(part).sum::<u64>() as u32;
+        let ([writes, reads], switch) = (self.history.counts(), self.world.network.0.lock());
+        let stopped_full = self.world.stopped.iter().filter(|(_, why)| matches!(why, NodeError::Disk { .. }));
+        self.faults.counts.extend([
             ("synced writes", writes as u32),
             ("reads", reads as u32),
-            ("expulsions", expulsions as u32),
-        ]);
-        self.faults.extend([
+            ("expulsions", total(|status| status.leading.as_ref().map_or(0, |leading| leading.epoch.0))),
             ("torn writes", self.world.torn),
             ("broken streams", switch.broken_streams),
+            ("restored elements", total(|status| status.repair.restored_blocks)),
+            ("lapses", total(|status| status.profile.lapses.into())),
+            ("scrubbed out", damaged as u32),
+            ("stops on a full disk", stopped_full.count() as u32),
             ("trace", switch.trace),
         ]);
-        self.faults
+        self.faults.counts
     }
 }
 
@@ -201,6 +181,10 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn one_seed() {
     let run = || {
+        if let Ok(filter) = std::env::var("CASFS_LOG") {
+            let layer = tracing_subscriber::fmt::layer().without_time();
+            tracing_subscriber::registry().with(layer.with_filter(filter.parse::<Targets>().unwrap())).init();
+        }
         crate::entropy::reseed(number("CASFS_SEED").unwrap_or(0));
         Run::new(&std::env::var("CASFS_FLAW").unwrap_or_default()).run()
     };
@@ -233,16 +217,23 @@ fn in_a_process(seed: u64, flaw: &str) -> Result<BTreeMap<String, u64>, String> 
 #[test]
 fn many_seeds_lose_nothing() {
     let (first, mut totals) = (number("CASFS_FIRST_SEED").unwrap_or(1), BTreeMap::<String, u64>::new());
+    let mut failed = Vec::new();
     for seed in first..first + number("CASFS_SEEDS").unwrap_or(60) {
-        let replay = format!("replay it with: CASFS_SEED={seed} cargo test --test sim one_seed");
-        for (what, count) in in_a_process(seed, "").unwrap_or_else(|failure| panic!("{failure}\n{replay}")) {
-            *totals.entry(what).or_default() += count;
+        match in_a_process(seed, "") {
+            Ok(counts) => {
+                counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count)
+            }
+            Err(failure) => {
+                eprintln!("{failure:.600}\nreplay it with: CASFS_SEED={seed} cargo test --test sim one_seed");
+                failed.push(seed);
+            }
         }
     }
     totals.remove("trace");
     println!("{totals:?}");
+    assert!(failed.is_empty(), "these seeds have failed: {failed:?}");
     assert!(
-        totals.len() == 13 && totals.values().all(|&count| count > 0),
+        totals.len() == KINDS && totals.values().all(|&count| count > 0),
         "some kind of fault never happened: {totals:?}"
     );
 }

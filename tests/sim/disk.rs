@@ -20,6 +20,17 @@ struct Content {
     current: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Unsynced>,
+    /// Where the last write that was synced began.
+    last_commit: usize,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Fullness {
+    #[default]
+    Roomy,
+    /// It reports no room, and still takes writes.
+    Nearly,
+    Wholly,
 }
 
 fn write(into: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
@@ -62,6 +73,8 @@ pub(crate) struct Platter {
     boot: u64,
     /// After this many more writes and syncs, all operations fail until the next boot.
     pub(crate) fuse: Option<u32>,
+    pub(crate) fullness: Fullness,
+    pub(crate) refused_writes: u32,
     /// A deliberate flaw: syncs of files whose names start so do nothing.
     pub(crate) ignores_syncs_of: Option<&'static str>,
 }
@@ -83,6 +96,24 @@ impl SimDisk {
             }
         }
         lost
+    }
+
+    /// Flips bits in the element log, and returns whether there was one. It spares each file's last
+    /// commit, where no log can tell damage from a torn write.
+    pub(crate) fn rot(&self, bits: usize) -> bool {
+        let platter = self.0.lock();
+        let logs = platter.files.iter().filter(|(name, _)| name.starts_with("elements-"));
+        let mut flipped = false;
+        for mut content in logs.map(|(_, content)| content.lock()) {
+            let reach = content.last_commit.min(content.durable.len()).min(content.current.len());
+            for _ in (0..bits).filter(|_| reach > 0) {
+                let (at, bit) = (rand::random_range(0..reach), 1 << rand::random_range(0..8));
+                content.durable[at] ^= bit;
+                content.current[at] ^= bit;
+                flipped = true;
+            }
+        }
+        flipped
     }
 
     pub(crate) fn attach(&self) -> Arc<dyn Disk> {
@@ -149,7 +180,8 @@ impl Disk for Attached {
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
-        Ok(DiskSpace { free_bytes: 1 << 40, filesystem: 0 })
+        let free_bytes = if self.disk.0.lock().fullness == Fullness::Roomy { 1 << 39 } else { 0 };
+        Ok(DiskSpace { free_bytes, total_bytes: 1 << 40, filesystem: 0 })
     }
 
     fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
@@ -196,11 +228,16 @@ impl DiskFile for File {
     }
 
     fn write_at(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
-        drop(self.disk.platter(true)?);
-        let (mut content, bytes) = (self.content.lock(), pieces.concat());
+        let (mut platter, mut bytes) = (self.disk.platter(true)?, pieces.concat());
+        let (mut content, mut result) = (self.content.lock(), Ok(()));
+        if platter.fullness == Fullness::Wholly && offset as usize + bytes.len() > content.current.len() {
+            bytes.truncate(rand::random_range(0..=bytes.len()));
+            (platter.refused_writes, result) =
+                (platter.refused_writes + 1, Err(io::ErrorKind::StorageFull.into()));
+        }
         write(&mut content.current, offset as usize, &bytes);
         content.unsynced.push(Unsynced::Write(offset as usize, bytes));
-        Ok(())
+        result
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
@@ -214,7 +251,14 @@ impl DiskFile for File {
     fn sync(&self) -> io::Result<()> {
         let ignored = self.disk.platter(true)?.ignores_syncs_of;
         if !ignored.is_some_and(|prefix| self.name.starts_with(prefix) && self.name.ends_with(".log")) {
-            self.content.lock().settle(|| true);
+            let mut content = self.content.lock();
+            match content.unsynced[..] {
+                [Unsynced::Write(offset, _)] => content.last_commit = offset,
+                // Recovery has cut the file, or kept a part of a commit.
+                [_, ..] => content.last_commit = content.last_commit.min(content.current.len()),
+                [] => {}
+            }
+            content.settle(|| true);
         }
         Ok(())
     }

@@ -1,8 +1,11 @@
 //! The shipping node and `Volume` code, Raft and leases included, on simulated disks, links and clocks.
 
+mod admin;
 mod chaos;
 mod disk;
 mod entropy;
+mod faults;
+mod healing;
 mod history;
 mod host;
 mod named;

@@ -54,7 +54,7 @@ impl Network {
     }
 
     pub(crate) fn transport(&self, from: Address, nodes: Vec<NodeId>) -> Arc<dyn Transport> {
-        Arc::new(Port { network: self.clone(), from, nodes })
+        Arc::new(Port { network: self.clone(), from, nodes: Mutex::new(nodes.into_iter().collect()) })
     }
 
     fn pipe(&self, link: (Address, Address), tamper: Option<Tamper>) -> (Sender, Receiver) {
@@ -78,7 +78,7 @@ impl Incoming for Door {
 struct Port {
     network: Network,
     from: Address,
-    nodes: Vec<NodeId>,
+    nodes: Mutex<BTreeSet<NodeId>>,
 }
 
 fn unreachable() -> NetError {
@@ -92,7 +92,8 @@ impl Transport for Port {
         let ((sender, theirs_in), (theirs_out, receiver)) =
             (self.network.pipe((self.from, to), ask), self.network.pipe((to, self.from), answer));
         let role = if let Address::Node(id) = self.from { Role::Node(id) } else { Role::Admin };
-        let door = self.network.0.lock().listeners.get(&node).cloned();
+        let door =
+            self.network.0.lock().listeners.get(&node).filter(|_| self.nodes.lock().contains(&node)).cloned();
         if door.is_some_and(|door| {
             door.try_send((role, Stream { sender: theirs_out, receiver: theirs_in })).is_ok()
         }) {
@@ -103,7 +104,11 @@ impl Transport for Port {
     }
 
     fn nodes(&self) -> Vec<NodeId> {
-        self.nodes.clone()
+        self.nodes.lock().iter().copied().collect()
+    }
+
+    fn introduce(&self, node: NodeId, _: &str) {
+        self.nodes.lock().insert(node);
     }
 }
 

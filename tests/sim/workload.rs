@@ -79,9 +79,9 @@ impl Worker {
         self.volume.shut_down().await.unwrap();
     }
 
-    /// The only failure allowed is the loss of unsynced changes in an expulsion.
+    /// The only failures allowed are a refused write, and the loss of unsynced changes in an expulsion.
     async fn recover(&mut self, result: Result<(), Error>) {
-        if let Err(error) = result {
+        if let Some(error) = result.err().filter(|&error| error != Error::Full) {
             assert_eq!(error, Error::Expelled);
             self.unsynced = Default::default();
             for handle in self.handles.iter_mut().filter_map(Option::take) {
@@ -135,18 +135,36 @@ impl Worker {
         Ok(())
     }
 
-    /// The stamp is the target of a symbolic link, which is renamed into place.
+    /// A symbolic link to the stamp, or a file that holds it.
+    async fn draft(&self, draft: &Name, stamp: Stamp) -> Result<(), Error> {
+        let (fs, text) = (&self.volume, Bytes::from(stamp.0.to_string()));
+        if rand::random_bool(0.3) {
+            fs.forget(fs.create(Inode::ROOT, draft, new(Content::Symlink { target: text })).await?.inode, 1);
+            return Ok(());
+        }
+        let (found, handle) = fs.create_open(Inode::ROOT, Some(draft), new(Content::EMPTY_FILE)).await?;
+        let written = fs.write(handle, WriteAt::End, text, false).await;
+        fs.release(handle).await.unwrap();
+        fs.forget(found.inode, 1);
+        written
+    }
+
+    /// The stamp is in a draft, which is renamed into place.
     async fn replace_name(&mut self, index: usize) -> Result<(), Error> {
         let stamp = self.history.begin_write(self.id, [Cell::Name(index)]);
-        let (draft, link) =
-            (name(format!("draft{}", stamp.0)), new(Content::Symlink { target: stamp.0.to_string().into() }));
-        self.volume.forget(self.volume.create(Inode::ROOT, &draft, link).await?.inode, 1);
-        let result =
-            self.volume.rename((Inode::ROOT, &draft), (Inode::ROOT, &name(index)), RenameMode::Replace).await;
+        let draft = name(format!("draft{}", stamp.0));
+        let result = match self.draft(&draft, stamp).await {
+            Ok(()) => {
+                self.volume
+                    .rename((Inode::ROOT, &draft), (Inode::ROOT, &name(index)), RenameMode::Replace)
+                    .await
+            }
+            failed => failed,
+        };
         self.history.end_write(self.id);
         match result {
             // The draft can only have gone with an expulsion, which the next sync has to report.
-            Err(Error::Refused(Refusal::NotFound)) => {
+            Err(Error::Refused(Refusal::NotFound | Refusal::Gone)) => {
                 Err(self.volume.sync_all().await.expect_err("a name was lost in silence"))
             }
             other => other.map(|()| self.unsynced[FILES].push(stamp)),
@@ -159,13 +177,27 @@ impl Worker {
             Err(Error::Refused(Refusal::NotFound)) => 0,
             result => {
                 let found = result?;
+                let text = match found.attr.content {
+                    Content::Symlink { target } => Ok(target),
+                    _ => self.read_all(found.inode).await,
+                };
                 self.volume.forget(found.inode, 1);
-                let Content::Symlink { target } = found.attr.content else { panic!("{found:?}") };
-                std::str::from_utf8(&target).unwrap().parse().unwrap()
+                // It has been replaced since the lookup.
+                if text == Err(Refusal::Gone.into()) {
+                    return Ok(());
+                }
+                std::str::from_utf8(&text?).unwrap().parse().expect("a file has its name before its data")
             }
         };
         self.history.read(self.id, Cell::Name(index), Stamp(stamp), called);
         Ok(())
+    }
+
+    async fn read_all(&self, inode: Inode) -> Result<Bytes, Error> {
+        let handle = self.volume.open(inode).await?;
+        let read = self.volume.read(handle, 0, 99).await;
+        self.volume.release(handle).await.unwrap();
+        read
     }
 
     async fn sync(&mut self, file: usize) -> Result<(), Error> {

@@ -1,14 +1,14 @@
 //! A cluster of simulated hosts, stepped in turn.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::{Volume, VolumeOptions};
 use casfs_net::Transport;
-use casfs_node::{Node, NodeError, NodeSetup};
-use casfs_protocol::wire::{Answer, Call, Leading, NodeStatus};
+use casfs_node::{Node, NodeError, NodeSetup, Purpose};
 use casfs_protocol::{ClusterMap, Layout, NodeId};
 use futures::FutureExt;
 use tokio::task::JoinHandle;
@@ -18,8 +18,8 @@ use crate::host::Host;
 use crate::network::{Address, Network};
 
 const STEP: Duration = Duration::from_millis(10);
-const PATIENCE: Duration = Duration::from_secs(120);
-const OBSERVER: Address = Address::Mount(0);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const OBSERVER: Address = Address::Mount(0);
 
 /// Orders the events of all hosts, which run one at a time.
 #[derive(Clone, Default)]
@@ -32,7 +32,15 @@ impl Sequence {
 }
 
 pub(crate) struct World {
-    pub(crate) map: ClusterMap,
+    pub(crate) layout: Layout,
+    /// The highest name given out, and the highest of a first node.
+    pub(crate) newest: NodeId,
+    last_founder: NodeId,
+    /// Each node's settings.
+    unformed: BTreeMap<NodeId, ClusterMap>,
+    wiped: BTreeSet<NodeId>,
+    /// The nodes that have stopped by themselves, for a good reason.
+    pub(crate) stopped: Vec<(NodeId, NodeError)>,
     pub(crate) network: Network,
     pub(crate) hosts: BTreeMap<Address, Host>,
     pub(crate) disks: BTreeMap<NodeId, SimDisk>,
@@ -47,13 +55,16 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(layout: Layout, nodes: u16) -> Self {
-        let addresses = (1..=nodes).map(|id| (NodeId(id), String::new())).collect();
-        let map = ClusterMap::new(layout, &addresses).unwrap();
-        let disks = map.members.keys().map(|&node| (node, SimDisk::default())).collect();
-        let (network, hosts, nodes) =
-            (Network::default(), [(OBSERVER, Host::new(1.0))].into(), BTreeMap::new());
+        let disks = (1..=nodes).map(|node| (NodeId(node), SimDisk::default())).collect();
+        let (newest, hosts) = (NodeId(nodes), [(OBSERVER, Host::new(1.0))].into());
+        let (network, nodes, unformed, wiped, stopped) = Default::default();
         Self {
-            map,
+            layout,
+            newest,
+            last_founder: newest,
+            unformed,
+            wiped,
+            stopped,
             network,
             hosts,
             disks,
@@ -69,8 +80,23 @@ impl World {
         self.disks.keys().copied().collect()
     }
 
-    fn boot(&mut self, address: Address) -> (&Host, Arc<dyn Transport>) {
-        let transport = self.network.transport(address, self.node_ids());
+    /// Starts a node under the next name.
+    pub(crate) fn add_node(&mut self) -> NodeId {
+        self.newest = self.newest.next();
+        self.disks.insert(self.newest, SimDisk::default());
+        self.start_node(self.newest);
+        self.newest
+    }
+
+    /// Stops the node, and gives it an empty disk.
+    pub(crate) fn wipe(&mut self, node: NodeId) {
+        self.crash_node(node, false);
+        self.disks.insert(node, SimDisk::default());
+        self.wiped.insert(node);
+    }
+
+    fn boot(&mut self, address: Address, known: Vec<NodeId>) -> (&Host, Arc<dyn Transport>) {
+        let transport = self.network.transport(address, known);
         (
             self.hosts
                 .entry(address)
@@ -86,13 +112,20 @@ impl World {
 
     pub(crate) fn start_node(&mut self, id: NodeId) {
         if !self.nodes.contains_key(&id) {
-            let (map, disk, incoming) = (self.map.clone(), self.disks[&id].attach(), self.network.listen(id));
-            let (host, transport) = self.boot(Address::Node(id));
+            let addresses = self.disks.keys().map(|&node| (node, node.to_string())).collect();
+            let settings = || ClusterMap::unformed(self.layout, &addresses).unwrap();
+            let unformed = self.unformed.entry(id).or_insert_with(settings).clone();
+            let purpose =
+                if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };
+            let (disk, incoming) = (self.disks[&id].attach(), self.network.listen(id));
+            let (host, transport) = self.boot(Address::Node(id), Vec::new());
             let setup = NodeSetup {
                 id,
-                map,
-                root_owner: (0, 0),
-                trim_idle_blocks: true,
+                cluster: String::new(),
+                unformed,
+                purpose,
+                zone: None,
+                capacity_bytes: None,
                 disk,
                 transport,
                 clock: host.clock.clone(),
@@ -122,7 +155,7 @@ impl World {
     ) -> (Address, JoinHandle<T>) {
         self.last_mount += 1;
         let address = Address::Mount(self.last_mount);
-        let (host, transport) = self.boot(address);
+        let (host, transport) = self.boot(address, self.node_ids());
         let connect = Volume::connect(
             transport,
             host.clock.clone(),
@@ -138,9 +171,23 @@ impl World {
             if self.disks[&node].0.lock().fuse == Some(0) {
                 self.crash_node(node, true);
             } else if let Some(task) = self.nodes.get_mut(&node).filter(|task| task.is_finished()) {
-                panic!("{node} has stopped: {:?}", task.now_or_never());
+                let why = task.now_or_never().unwrap().unwrap().unwrap_err();
+                self.on_stop(node, why);
             }
         }
+    }
+
+    fn on_stop(&mut self, node: NodeId, why: NodeError) {
+        let met_a_full_disk = std::mem::take(&mut self.disks[&node].0.lock().refused_writes) > 0;
+        self.crash_node(node, false);
+        match &why {
+            NodeError::Retired(_) => _ = self.disks.remove(&node),
+            NodeError::Wiped(_) if self.wiped.contains(&node) => {}
+            NodeError::Disk { cause, .. } if cause.kind() == ErrorKind::StorageFull => {}
+            NodeError::Raft(_) | NodeError::Disk { .. } if met_a_full_disk => {}
+            _ => panic!("{node} has stopped: {why}"),
+        }
+        self.stopped.push((node, why));
     }
 
     pub(crate) fn pass(&mut self, span: Duration) {
@@ -159,36 +206,6 @@ impl World {
             self.step();
         }
         task.now_or_never().unwrap().unwrap()
-    }
-
-    /// What the nodes that answer say of themselves.
-    pub(crate) fn statuses(&mut self) -> BTreeMap<NodeId, NodeStatus> {
-        let (transport, nodes) = (self.network.transport(OBSERVER, Vec::new()), self.node_ids());
-        let task = self.hosts[&OBSERVER].runtime.spawn(async move {
-            let ask = async |&node| match tokio::time::timeout(
-                Duration::from_secs(2),
-                transport.call(node, Call::Status),
-            )
-            .await
-            {
-                Ok(Ok(Answer::Status(status))) => Some((node, *status)),
-                _ => None,
-            };
-            futures::future::join_all(nodes.iter().map(ask)).await.into_iter().flatten().collect()
-        });
-        self.finish(task)
-    }
-
-    pub(crate) fn leader(&mut self) -> (NodeId, Leading) {
-        let deadline = self.elapsed + PATIENCE;
-        loop {
-            if let Some(found) =
-                self.statuses().into_iter().find_map(|(node, status)| Some((node, status.leading?)))
-            {
-                return found;
-            }
-            assert!(self.elapsed < deadline, "no leader");
-        }
     }
 
     /// Cuts `address` off from everybody, in the directions given.

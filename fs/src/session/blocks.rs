@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use casfs_net::{Fenced, Task};
+use casfs_net::{Halt, Task};
 use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Kind, Refusal};
 use casfs_protocol::register::{Outcome, Span, Tag};
-use casfs_protocol::{BlockId, Inode, ObjectId};
+use casfs_protocol::{BlockId, Inode};
 use quick_cache::unsync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, watch};
@@ -127,14 +127,18 @@ impl Session {
     }
 
     pub(super) async fn run_tasks(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Error> {
-        self.unless_fenced(self.registers.run(tasks)).await
+        self.unless_halted(self.registers.run(tasks)).await
     }
 
-    async fn unless_fenced<T>(&self, work: impl Future<Output = Result<T, Fenced>>) -> Result<T, Error> {
-        self.ended.run_until_cancelled(work).await.and_then(Result::ok).ok_or_else(|| {
-            self.end();
-            Error::Expelled
-        })
+    async fn unless_halted<T>(&self, work: impl Future<Output = Result<T, Halt>>) -> Result<T, Error> {
+        match self.ended.run_until_cancelled(work).await {
+            Some(Ok(value)) => return Ok(value),
+            // Nothing behind these writes could commit, not even the removals that would make room.
+            Some(Err(Halt::Full)) => tracing::error!("giving up the unsynced changes: {}", Halt::Full),
+            Some(Err(Halt::Fenced)) | None => {}
+        }
+        self.end();
+        Err(Error::Expelled)
     }
 
     /// Reads blocks that are not dirty, each whole or in the part beside it.
@@ -241,7 +245,7 @@ impl Session {
                 .filter(is_unknown)
                 .collect()
         };
-        let tags = self.unless_fenced(self.registers.probe(blocks)).await?;
+        let tags = self.unless_halted(self.registers.probe(blocks)).await?;
         let mut state = self.state.lock();
         tags.into_iter().for_each(|(block, tag)| state.clean.insert((access.tenure, block), tag, None));
         Ok(())
@@ -298,18 +302,6 @@ impl Txn<'_> {
             Some(oldest) if self.state.dirty.is_full() => Err(Stop::Wait(oldest)),
             _ => Ok(()),
         }
-    }
-
-    /// Takes `bytes` from the room that the leader last reported.
-    pub(crate) fn reserve(&mut self, bytes: u64) {
-        self.state.space.free_bytes = self.state.space.free_bytes.saturating_sub(bytes);
-    }
-
-    /// The object under which this mount fills the file's holes.
-    pub(crate) fn filler(&mut self, inode: Inode) -> Result<ObjectId, Stop> {
-        self.state.objects_created += 1;
-        let fresh = ObjectId { creator: self.session.client, counter: self.state.objects_created };
-        Ok(*self.cached(inode, Hold::Exclusive)?.file.filler.get_or_insert(fresh))
     }
 
     /// Change `seq` has cut into the file's last block.

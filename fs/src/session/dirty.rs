@@ -63,6 +63,10 @@ impl DirtyBlocks {
         self.bytes >= MAX_BYTES
     }
 
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes as u64
+    }
+
     pub(super) fn value(&self, block: BlockId) -> Option<&Bytes> {
         self.blocks.get(&block).map(|dirty| &dirty.value)
     }

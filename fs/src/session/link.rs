@@ -1,6 +1,7 @@
 //! Keeps the mount in touch with the leader: finds it, registers, restates, renews, and starts over
 //! when the stream breaks or the mount is expelled.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,17 +31,21 @@ const PINS_PER_REQUEST: usize = 4096;
 
 /// Waits up to `patience` for the cluster to have a leader, and says why if it has none.
 pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -> Result<(), ConnectError> {
-    let (nodes, deadline) = (transport.nodes(), Instant::now() + patience);
+    let deadline = Instant::now() + patience;
     loop {
-        let ask = async |&node| (node, transport.call(node, Call::Leader).await);
+        let nodes = transport.nodes();
+        let ask = async |&node| (node, leads(transport, node).await);
         let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
         let (mut answering, mut refusal) = (0, None);
         while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
             match answer {
-                Ok(Answer::Leads(Some(_))) => return Ok(()),
+                Ok(Some(_)) => return Ok(()),
                 Ok(_) => answering += 1,
                 Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
                 Err(_) => {}
+            }
+            if transport.nodes() != nodes {
+                break;
             }
         }
         match refusal {
@@ -51,6 +56,15 @@ pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -
             _ => sleep(POLL_PAUSE).await,
         }
     }
+}
+
+/// The term in which `node` leads, if it does. The voters that it names can be called afterwards.
+async fn leads(transport: &Arc<dyn Transport>, node: NodeId) -> Result<Option<Term>, NetError> {
+    let Answer::Leads { term, voters } = transport.call(node, Call::Leader).await? else {
+        return Err(NetError::Unexpected);
+    };
+    voters.iter().for_each(|(voter, address)| transport.introduce(*voter, address));
+    Ok(term)
 }
 
 /// Runs one session after another, until one leaves on purpose.
@@ -74,7 +88,10 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
                 && let Err(error) = session.converse(open).await
             {
                 tracing::debug!(%error, "lost the leader");
-                stream = caller.call_leader(Some(client)).await.map(|(stream, _)| stream);
+                stream = caller.call_leader(Some(client)).await.map(|(stream, welcomed)| {
+                    session.registers.adopt(welcomed.map);
+                    stream
+                });
             }
         };
         session.ended.run_until_cancelled(converse).await;
@@ -95,7 +112,7 @@ struct Caller {
 struct Welcomed {
     client: ClientId,
     epoch: Epoch,
-    map: ClusterMap,
+    map: Arc<ClusterMap>,
 }
 
 impl Caller {
@@ -126,13 +143,19 @@ impl Caller {
 
     async fn find_leader(&self) -> NodeId {
         let claim = async |node: NodeId| loop {
-            match self.transport.call(node, Call::Leader).await {
-                Ok(Answer::Leads(Some(term))) if term >= self.term => break (term, node),
+            match leads(&self.transport, node).await {
+                Ok(Some(term)) if term >= self.term => break (term, node),
                 _ => sleep(POLL_PAUSE).await,
             }
         };
-        let mut claims: FuturesUnordered<_> = self.transport.nodes().into_iter().map(claim).collect();
-        let Some(first) = claims.next().await else { return std::future::pending().await };
+        let (mut asked, mut claims) = (BTreeSet::new(), FuturesUnordered::new());
+        let first = loop {
+            claims.extend(self.transport.nodes().into_iter().filter(|&node| asked.insert(node)).map(claim));
+            tokio::select! {
+                Some(first) = claims.next() => break first,
+                () = sleep(POLL_PAUSE) => {}
+            }
+        };
         timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().map_or(first, |rival| first.max(rival)).1
     }
 }
@@ -177,11 +200,12 @@ impl Session {
                 ToClient::Renewed { asked, releases_seen, space } => {
                     let mut state = self.state.lock();
                     state.valid_until = state.valid_until.max(asked.min(self.host.clock.now()) + TRUSTED);
-                    state.space = space;
+                    state.allowance.renew(space, self.host.clock.now());
                     state.leases.note_releases_seen(releases_seen);
                     self.pump(&mut state, Due::Urged);
                     self.changed.notify_waiters();
                 }
+                ToClient::Map(map) => self.registers.adopt(map),
                 ToClient::Expelled => return Ok(()),
                 ToClient::Welcome { .. } | ToClient::NotLeader => return Err(NetError::Unexpected),
             }
@@ -192,7 +216,9 @@ impl Session {
         loop {
             {
                 let state = &mut *self.state.lock();
-                state.line.send(ToLeader::Renew { asked: self.host.clock.now(), progress: state.progress });
+                let asked = self.host.clock.now();
+                let sealed = state.objects.seal(&state.journal, asked);
+                state.line.send(ToLeader::Renew { asked, progress: state.progress, sealed });
                 self.shed(state);
             }
             sleep(RENEW_PERIOD).await;

@@ -12,6 +12,8 @@ mod journal;
 mod leases;
 mod link;
 mod locks;
+mod objects;
+mod space;
 mod txn;
 mod write_behind;
 
@@ -19,7 +21,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use casfs_net::{Clock, Registers, Transport};
-use casfs_protocol::session::{Space, ToLeader};
+use casfs_protocol::session::ToLeader;
 use casfs_protocol::{ClientId, Moment, RequestId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
@@ -35,6 +37,8 @@ use self::leases::Leases;
 pub(crate) use self::leases::Ticket;
 pub(crate) use self::link::{keep_registered, survey};
 use self::locks::Locks;
+use self::objects::Objects;
+use self::space::Allowance;
 pub(crate) use self::txn::{Stop, Txn};
 use crate::uses::Uses;
 use crate::{Error, KernelCache, VolumeOptions};
@@ -64,7 +68,7 @@ pub(crate) struct Session {
 
 struct State {
     valid_until: Moment,
-    space: Space,
+    allowance: Allowance,
     line: Line,
     /// No operation starts any more; and then, all is synced and the leader is being told.
     closing: bool,
@@ -81,7 +85,7 @@ struct State {
     progress: u64,
     cache_was_used: bool,
     inodes_created: u64,
-    objects_created: u64,
+    objects: Objects,
 }
 
 /// The way to the leader, while there is one.
@@ -109,7 +113,7 @@ impl Session {
         let block_bytes = registers.map().layout.block_bytes();
         let state = State {
             valid_until: Moment::default(),
-            space: Space::default(),
+            allowance: Allowance::default(),
             line: Line::default(),
             closing: false,
             leaving: false,
@@ -123,7 +127,7 @@ impl Session {
             progress: 0,
             cache_was_used: false,
             inodes_created: 0,
-            objects_created: 0,
+            objects: Objects::default(),
         };
         let (changed, has_work, ended) = Default::default();
         let session = Arc::new(Self {

@@ -12,7 +12,7 @@ use casfs_protocol::lease::{Hold, Wants};
 use casfs_protocol::namespace::{
     self, Attr, Change, Cookie, Edit, Entry, Extent, ExtentMap, Kind, Name, Op, Refusal, Timestamp, View,
 };
-use casfs_protocol::session::{NAME_LINGER, Space};
+use casfs_protocol::session::NAME_LINGER;
 use casfs_protocol::{Inode, Moment};
 
 use super::cache::Cached;
@@ -188,10 +188,6 @@ impl Txn<'_> {
     /// The last change of this mount that `inode` needs in order to be durable.
     pub(crate) fn last_change(&mut self, inode: Inode) -> Result<Seq, Stop> {
         Ok(self.cached(inode, Hold::Shared)?.last_changed)
-    }
-
-    pub(crate) fn space(&self) -> Space {
-        self.state.space
     }
 
     pub(crate) fn wall(&self) -> Timestamp {

@@ -82,10 +82,12 @@ impl Session {
 
     async fn write_blocks(self: Arc<Self>, writes: Vec<(BlockId, Bytes, Option<Tag>)>) {
         let blocks: Vec<_> = writes.iter().map(|(block, ..)| *block).collect();
+        let bytes: usize = writes.iter().map(|(_, value, _)| value.len()).sum();
         let tasks =
             writes.into_iter().map(|(block, value, known)| (block, Task::Write { value, known })).collect();
         let Ok(outcomes) = self.run_tasks(tasks).await else { return };
         let mut state = self.state.lock();
+        state.allowance.landed_bytes += bytes as u64;
         for (block, outcome) in blocks.into_iter().zip(outcomes) {
             if let Outcome::Written(tag) = outcome
                 && let Some(written) = state.dirty.on_written(block, tag)

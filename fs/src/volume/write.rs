@@ -83,9 +83,7 @@ impl Volume {
                     .checked_add(len)
                     .filter(|&end| end <= MAX_FILE_BYTES)
                     .ok_or(Refusal::FileTooLarge)?;
-                if len > txn.space().free_bytes {
-                    Err(Error::Full)?;
-                }
+                txn.reserve(len)?;
                 let mut rest = data.clone();
                 let patch = |(index, within): (u64, Range<usize>)| Patch {
                     index,
@@ -254,7 +252,6 @@ fn attempt(
         txn.note_cut(inode, seq);
     }
     for (block, origin, patch) in changes {
-        txn.reserve(patch.data.as_ref().map_or(0, |data| data.len() as u64));
         let finishes = patch.data.is_some() && patch.within.end as u64 == block_bytes;
         txn.change_block((access, block), (seq, finishes), origin, |value| {
             patch.apply(value, valid(block.index))

@@ -1,68 +1,116 @@
-//! The leader's view of the nodes: which are up, and how much room the volume has.
+//! The leader's view of the nodes: which are up, what they have done, and how much room the volume has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use casfs_protocol::session::Space;
-use casfs_protocol::wire::{Answer, Call, DiskUsage};
-use casfs_protocol::{ClusterMap, Moment, NodeId};
+use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
+use casfs_protocol::{Chore, ClusterMap, Moment, NodeId, Profile};
 
 use super::Leader;
 
 const PERIOD: Duration = Duration::from_secs(1);
+/// For a node with chores: seats may be closed until it reports.
+const EAGER_PERIOD: Duration = Duration::from_millis(50);
 /// A node that has not reported for this long counts as down.
-const FRESH: Duration = Duration::from_secs(5);
-/// Kept free on each filesystem: for the writes in flight, and so that a full volume can still delete.
-const RESERVE_BYTES: u64 = 512 << 20;
+const FRESH: Duration = Duration::from_secs(3);
+/// A mount's share of the free space is no less than this, so that the last of it is soon used.
+const MIN_SHARE_BYTES: u64 = 16 << 20;
 
-pub(super) struct Census(BTreeMap<NodeId, (DiskUsage, Moment)>);
+#[derive(Default)]
+pub(super) struct Census {
+    reports: BTreeMap<NodeId, (NodeReport, Moment)>,
+    /// The used and the free bytes of file data.
+    room: (u64, u64),
+}
 
 impl Census {
-    pub(super) fn new(me: NodeId, own_disk: DiskUsage, now: Moment) -> Self {
-        Self([(me, (own_disk, now))].into())
+    fn up(&self, now: Moment) -> impl Iterator<Item = (NodeId, &NodeReport)> {
+        let fresh = self.reports.iter().filter(move |(_, (_, seen))| now.since(*seen) < FRESH);
+        fresh.map(|(&node, (report, _))| (node, report))
     }
 
-    /// Whether every placement group has a quorum of nodes up.
+    /// The nodes that are up, and the chores that they have done.
+    pub(super) fn tally(&self, now: Moment) -> (BTreeMap<NodeId, Profile>, BTreeSet<Chore>) {
+        let profiles = self.up(now).map(|(node, report)| (node, report.profile.clone())).collect();
+        (profiles, self.up(now).flat_map(|(_, report)| report.done.iter().copied()).collect())
+    }
+
+    /// Whether every placement group has a quorum of open seats on nodes that are up.
     pub(super) fn has_quorums(&self, map: &ClusterMap, now: Moment) -> bool {
-        let is_up = |node: &&NodeId| self.0.get(node).is_some_and(|(_, seen)| now.since(*seen) < FRESH);
-        map.groups().iter().all(|group| group.iter().filter(is_up).count() >= map.layout.quorum())
+        let up: Vec<_> = self.up(now).map(|(node, _)| node).collect();
+        let serving = |seats: &[casfs_protocol::Seat]| {
+            seats.iter().filter(|seat| seat.is_open() && up.binary_search(&seat.node).is_ok()).count()
+        };
+        map.groups().all(|(_, seats)| serving(seats) >= map.layout.quorum())
     }
 
-    /// The used and the free bytes of file data. Data spreads evenly, so the fullest node decides.
-    fn room(&self, map: &ClusterMap, now: Moment) -> (u64, u64) {
-        let disks = || self.0.values().map(|(disk, _)| disk);
-        let share = |disk: &DiskUsage| {
-            let sharers = disks().filter(|other| other.filesystem == disk.filesystem).count();
-            disk.free_bytes.saturating_sub(RESERVE_BYTES) / sharers as u64
-        };
-        let up = self.0.values().filter(|(_, seen)| now.since(*seen) < FRESH).map(|(disk, _)| share(disk));
-        let free = up.min().or_else(|| disks().map(share).min()).unwrap_or(0);
-        let used = disks().map(|disk| u128::from(disk.stored_bytes)).sum::<u128>() / self.0.len() as u128;
-        let as_file_data = |per_node: u128| {
+    /// Data spreads by seats, so the filesystem with the least room for each of its seats decides.
+    pub(super) fn work_out_room(
+        &mut self,
+        map: &ClusterMap,
+        loads: &BTreeMap<NodeId, usize>,
+        own: DiskUsage,
+        now: Moment,
+    ) {
+        let mut filesystems = BTreeMap::<u64, (u64, usize)>::new();
+        let (mut stored, mut seats) = (0, 0);
+        for (node, NodeReport { disk, .. }) in self.up(now) {
+            let Some(load) = loads.get(&node) else { continue };
+            let (free, sharing) = filesystems.entry(disk.filesystem).or_insert((u64::MAX, 0));
+            (*free, *sharing) =
+                (disk.free_bytes.saturating_sub(disk.reserve_bytes()).min(*free), *sharing + load);
+            (stored, seats) = (stored + u128::from(disk.stored_bytes), seats + load);
+        }
+        let all_seats = map.groups().len() * map.layout.n();
+        let as_file_data = |bytes: u128, seats: usize| {
             let bytes =
-                per_node * (map.members.len() * map.layout.k()) as u128 / map.layout.elements() as u128;
+                bytes * (all_seats * map.layout.k()) as u128 / (seats.max(1) * map.layout.elements()) as u128;
             bytes.try_into().unwrap_or(u64::MAX)
         };
-        (as_file_data(used), as_file_data(free.into()))
+        let free = filesystems.into_values().map(|(free, seats)| as_file_data(free.into(), seats)).min();
+        // Before any report, the leader's own disk stands in.
+        let own_free = || as_file_data(own.free_bytes.saturating_sub(own.reserve_bytes()).into(), all_seats);
+        self.room = (as_file_data(stored, seats), free.unwrap_or_else(own_free));
     }
 }
 
 impl Leader {
     pub(super) fn space(&self) -> Space {
-        let (used, free_bytes) = self.census.lock().room(&self.office.map, self.office.clock.now());
-        let inodes = self.office.consensus.machine.read().header.inodes;
-        Space { total_bytes: used.saturating_add(free_bytes), free_bytes, inodes }
+        let (used, free_bytes) = self.census.lock().room;
+        let header = &self.office.consensus.machine.read().header;
+        let share_bytes =
+            (free_bytes / header.clients.len().max(1) as u64).max(MIN_SHARE_BYTES).min(free_bytes);
+        Space { total_bytes: used.saturating_add(free_bytes), free_bytes, share_bytes, inodes: header.inodes }
     }
 
-    pub(super) async fn take_census(&self) {
-        let poll = async |node: NodeId| {
-            loop {
-                if let Ok(Answer::Usage(disk)) = self.office.transport.call(node, Call::Usage).await {
-                    self.census.lock().0.insert(node, (disk, self.office.clock.now()));
+    pub(super) fn work_out_room(&self) {
+        let (map, standing) = (self.map(), &self.office.standing);
+        if let Some(own) = self.office.alarm.check(standing.store.usage()) {
+            self.census.lock().work_out_room(&map, &map.loads(), own, standing.clock.now());
+        }
+    }
+
+    pub(super) async fn take_census(&self, node: NodeId) {
+        let (standing, mut maps) = (&self.office.standing, self.map.subscribe());
+        let mut known = None;
+        loop {
+            maps.mark_unchanged();
+            let Some(charter) = self.office.consensus.machine.read().charter() else { return };
+            let (map, current) = (charter.map.clone(), (charter.fence.epoch, charter.map.revision));
+            let call = Call::Census((known != Some(current)).then_some(charter));
+            let mut period = PERIOD;
+            if let Ok(Answer::Census(report)) = standing.transport.call_within(FRESH, node, call).await {
+                known = Some((report.epoch, report.revision));
+                if map.chores().any(|(worker, chore)| worker == node && !report.done.contains(&chore)) {
+                    period = EAGER_PERIOD;
                 }
-                tokio::time::sleep(PERIOD).await;
+                let earlier = self.census.lock().reports.insert(node, (report.clone(), standing.clock.now()));
+                if earlier.is_none_or(|(earlier, _)| earlier.done != report.done) {
+                    self.news.notify_one();
+                }
             }
-        };
-        futures::future::join_all(self.office.map.members.keys().copied().map(poll)).await;
+            let _ = tokio::time::timeout(period, maps.changed()).await;
+        }
     }
 }

@@ -29,10 +29,8 @@ struct Progress {
 impl Leader {
     pub(super) async fn collect(&self) {
         let start = self.office.consensus.machine.read().header.garbage.start;
-        let nodes = || self.office.map.members.keys().copied();
-        let progress =
-            Mutex::new(Progress { ripe: start, deleted: nodes().map(|node| (node, start)).collect() });
-        let deleters = futures::future::join_all(nodes().map(|node| self.delete_on(node, &progress)));
+        let progress = Mutex::new(Progress { ripe: start, deleted: BTreeMap::new() });
+        let deleters = self.for_each_member(async |node| _ = self.delete_on(node, &progress).await);
         tokio::join!(self.reap_orphans(), self.keep_list(&progress), deleters);
     }
 
@@ -72,7 +70,8 @@ impl Leader {
             if ripening.len() > RIPENING_PERIODS {
                 progress.lock().ripe = ripening.pop_front().unwrap_or(garbage.start);
             }
-            let deleted_by_all = progress.lock().deleted.values().copied().min();
+            let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
+            let deleted_by_all = self.map().members.keys().map(deleted_by).min();
             if let Some(number) = deleted_by_all.filter(|&number| number > garbage.start) {
                 self.office.propose(Command::Collected(number)).await;
             }
@@ -81,14 +80,15 @@ impl Leader {
 
     async fn delete_on(&self, node: NodeId, progress: &Mutex<Progress>) -> Option<()> {
         loop {
+            let start = self.office.consensus.machine.read().header.garbage.start;
             let todo = {
                 let progress = progress.lock();
-                progress.deleted[&node]..progress.ripe
+                progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.ripe
             };
             if !todo.is_empty() {
                 let (requests, next) = self.office.alarm.check(self.deletions(node, todo))?;
                 if let Ok(Answer::Replies(_)) =
-                    self.office.transport.call(node, Call::Upkeep { requests }).await
+                    self.office.standing.transport.call(node, Call::Upkeep { requests }).await
                 {
                     progress.lock().deleted.insert(node, next);
                     continue;
@@ -104,7 +104,7 @@ impl Leader {
         node: NodeId,
         todo: std::ops::Range<GarbageNumber>,
     ) -> Result<(Vec<(BlockId, Request)>, GarbageNumber), NodeError> {
-        let (mut requests, mut blocks) = (Vec::new(), 0);
+        let (mut requests, mut blocks, map) = (Vec::new(), 0, self.map());
         let namespace = self.office.consensus.machine.read();
         for item in namespace.garbage(todo.clone())? {
             let (number, extent) = item?;
@@ -112,7 +112,8 @@ impl Leader {
             if blocks > MAX_CALL_REQUESTS {
                 return Ok((requests, number));
             }
-            let here = extent.blocks().filter(|&block| self.office.map.nodes_of(block).contains(&node));
+            let here =
+                extent.blocks().filter(|&block| map.seats_of(block).iter().any(|seat| seat.involves(node)));
             requests.extend(here.map(|block| (block, Request::Delete)));
         }
         Ok((requests, todo.end))

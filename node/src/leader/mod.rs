@@ -1,23 +1,25 @@
-//! What the Raft leader does beside Raft: it serves the mounts' sessions, expels the silent, and has
-//! dropped data deleted. All of that lives for one term, and starts empty in the next.
+//! What the Raft leader does beside Raft: it serves the mounts' sessions, expels the silent, has dropped
+//! data deleted, and keeps the cluster map. All of that lives for one term, and starts empty in the next.
 
 mod census;
 mod collector;
 mod desk;
 mod grant;
+mod inspect;
 mod session;
+mod steward;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{Clock, Transport};
-use casfs_protocol::wire::{DiskUsage, Leading};
-use casfs_protocol::{ClientId, ClusterMap, NodeId, Term};
+use casfs_protocol::wire::Leading;
+use casfs_protocol::{Charter, ClientId, ClusterMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ReadPolicy, ServerState};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use self::census::Census;
 use self::desk::Desk;
@@ -25,6 +27,7 @@ use crate::NodeError;
 use crate::error::Alarm;
 use crate::namespace::{Applied, Command};
 use crate::raft::Consensus;
+use crate::standing::Standing;
 
 const TICK: Duration = Duration::from_millis(100);
 /// A tick that comes this late shows that the leader itself was not running.
@@ -33,14 +36,11 @@ const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a voter needs to lead, whenever it is elected.
 pub(crate) struct Office {
-    pub(crate) me: NodeId,
+    standing: Arc<Standing>,
     pub(crate) consensus: Consensus,
-    pub(crate) map: Arc<ClusterMap>,
     /// The user and group of a new volume's root directory.
-    pub(crate) root_owner: (u32, u32),
-    pub(crate) transport: Arc<dyn Transport>,
-    pub(crate) clock: Arc<dyn Clock>,
-    pub(crate) alarm: Alarm,
+    root_owner: (u32, u32),
+    alarm: Alarm,
     pub(crate) leader: watch::Sender<Option<Arc<Leader>>>,
 }
 
@@ -49,14 +49,30 @@ pub(crate) struct Leader {
     office: Arc<Office>,
     desk: Mutex<Desk>,
     census: Mutex<Census>,
+    /// Told when a report may call for another revision of the map.
+    news: Notify,
+    map: watch::Sender<Arc<ClusterMap>>,
+    one_remap: tokio::sync::Mutex<()>,
 }
 
 impl Office {
+    pub(crate) fn new(
+        standing: Arc<Standing>,
+        consensus: Consensus,
+        root_owner: (u32, u32),
+        alarm: Alarm,
+    ) -> Arc<Self> {
+        Arc::new(Self { standing, consensus, root_owner, alarm, leader: Default::default() })
+    }
+
+    /// Brings this node's store up to what it has applied as a voter.
+    pub(crate) fn share_charter(&self) {
+        let charter = self.consensus.machine.read().charter();
+        charter.into_iter().for_each(|charter| self.standing.adopt(charter));
+    }
+
     /// Leads whenever Raft says so. Returns only if Raft stops.
-    pub(crate) async fn run(
-        self: &Arc<Self>,
-        own_disk: impl Fn() -> Result<DiskUsage, NodeError>,
-    ) -> NodeError {
+    pub(crate) async fn run(self: &Arc<Self>) -> NodeError {
         let mut metrics = self.consensus.raft.server_metrics();
         loop {
             let term = self.leading_term();
@@ -67,8 +83,8 @@ impl Office {
                 Ok::<_, openraft::async_runtime::watch::RecvError>(())
             };
             let lead = async {
-                if let (Some(term), Some(disk)) = (term, self.alarm.check(own_disk())) {
-                    self.lead(term, disk).await;
+                if let Some(term) = term {
+                    self.lead(term).await;
                 }
                 std::future::pending().await
             };
@@ -87,30 +103,45 @@ impl Office {
             .then_some(Term(metrics.vote.leader_id.term))
     }
 
-    async fn lead(self: &Arc<Self>, term: Term, own_disk: DiskUsage) {
+    async fn lead(self: &Arc<Self>, term: Term) {
         // Once this succeeds, all that earlier leaders committed has been applied here.
         while !self.confirm(term).await {
             tokio::time::sleep(TICK).await;
         }
         if self.consensus.machine.read().header.map.is_none() {
+            let mut map = (*self.standing.store.map()).clone();
+            map.revision = map.revision.next();
             self.propose(Command::Found {
-                map: (*self.map).clone(),
+                map: map.into(),
                 owner: self.root_owner,
-                now: self.clock.wall(),
+                now: self.standing.clock.wall(),
             })
             .await;
         }
-        let desk = Desk::new(self.consensus.machine.read().header.clients.keys().copied(), self.clock.now());
-        let census = Census::new(self.me, own_disk, self.clock.now());
+        self.share_charter();
+        let Some(Charter { map, fence }) = self.consensus.machine.read().charter() else { return };
+        let (census, news, one_remap) = Default::default();
+        let desk = Mutex::new(Desk::new(fence.registered.into_iter(), self.standing.clock.now()));
         let leader = Arc::new(Leader {
             term,
             office: self.clone(),
-            desk: Mutex::new(desk),
-            census: Mutex::new(census),
+            desk,
+            census,
+            news,
+            map: watch::Sender::new(map),
+            one_remap,
         });
+        leader.work_out_room();
         tracing::debug!(term = term.0, "leading");
         self.leader.send_replace(Some(leader.clone()));
-        tokio::join!(leader.expel_the_silent(), leader.take_census(), leader.collect());
+        let census = leader.for_each_member(|node| leader.take_census(node));
+        tokio::join!(
+            leader.expel_the_silent(),
+            census,
+            leader.collect(),
+            leader.advance_map(),
+            leader.choose_voters()
+        );
     }
 
     /// Whether a majority has, since this was called, accepted this node as the leader of `term`.
@@ -142,6 +173,34 @@ impl Leader {
         })
     }
 
+    fn map(&self) -> Arc<ClusterMap> {
+        self.map.borrow().clone()
+    }
+
+    fn now(&self) -> Moment {
+        self.office.standing.clock.now()
+    }
+
+    /// Runs `work` for each member, present or future, for as long as it is one.
+    async fn for_each_member<F: Future<Output = ()>>(&self, work: impl Fn(NodeId) -> F) {
+        let (mut maps, mut begun, mut running) =
+            (self.map.subscribe(), BTreeSet::new(), FuturesUnordered::new());
+        let while_member = async |node, work: F| {
+            let mut maps = self.map.subscribe();
+            tokio::select! { () = work => {}, _ = maps.wait_for(|map| map.has_retired(node)) => {} }
+        };
+        loop {
+            let map = maps.borrow_and_update().clone();
+            running.extend(
+                map.members
+                    .keys()
+                    .filter(|&&node| begun.insert(node))
+                    .map(|&node| while_member(node, work(node))),
+            );
+            tokio::select! { _ = maps.changed() => {}, Some(()) = running.next() => {} }
+        }
+    }
+
     /// Resolves when this leader's term is over.
     async fn deposed(&self) {
         let is_over =
@@ -153,20 +212,22 @@ impl Leader {
     fn at_desk<T>(&self, change: impl FnOnce(&mut Desk) -> T) -> T {
         let mut desk = self.desk.lock();
         let result = change(&mut desk);
-        self.office.alarm.check(desk.decide(&self.office.consensus.machine.read(), self.office.clock.now()));
+        self.office.alarm.check(desk.decide(&self.office.consensus.machine.read(), self.now()));
         result
     }
 
     async fn expel_the_silent(&self) {
         let mut expulsions = FuturesUnordered::new();
-        let mut last_tick = self.office.clock.now();
+        let mut last_tick = self.now();
         loop {
             tokio::select! {
                 Some(()) = expulsions.next() => continue,
                 () = tokio::time::sleep(TICK) => {}
             }
-            let now = self.office.clock.now();
-            let can_flush = self.census.lock().has_quorums(&self.office.map, now);
+            let now = self.now();
+            // Only a client that is in somebody's way is held to account.
+            let has_blockers = !self.desk.lock().leases.blockers().is_empty();
+            let can_flush = has_blockers && self.census.lock().has_quorums(&self.map(), now);
             let was_paused = now.since(std::mem::replace(&mut last_tick, now)) > PAUSE;
             let condemned = self.at_desk(|desk| desk.condemn(was_paused, can_flush, now));
             expulsions.extend(condemned.into_iter().map(|client| self.expel(client)));

@@ -1,12 +1,14 @@
 //! The leader's end of one mount's session stream.
 
+use std::sync::Arc;
+
 use casfs_net::{NetError, Receiver, Sender, Stream};
 use casfs_protocol::lease::Hold;
 use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::namespace::Op;
 use casfs_protocol::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
-use casfs_protocol::{ClientId, Moment};
+use casfs_protocol::{ClientId, ClusterMap, Moment};
 use tokio::sync::{mpsc, watch};
 
 use super::Leader;
@@ -42,7 +44,7 @@ impl Leader {
                 let Applied::Registered(client) = self.office.propose(Command::Register).await else {
                     return Ok(());
                 };
-                self.desk.lock().roster.add(client, true, self.office.clock.now());
+                self.desk.lock().roster.add(client, true, self.now());
                 client
             }
         };
@@ -56,9 +58,9 @@ impl Leader {
             Admission::Expelled | Admission::Outdated => return Ok(()),
         }
         let epoch = self.office.consensus.machine.read().header.epoch;
-        sender
-            .send(ToClient::Welcome { term: self.term, client, epoch, map: (*self.office.map).clone() })
-            .await?;
+        let mut maps = self.map.subscribe();
+        let map = maps.borrow_and_update().clone();
+        sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
         let session = Session { leader: self, client, attempt };
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
@@ -70,6 +72,7 @@ impl Leader {
                 result = session.listen(receiver, batches, renewals) => result,
                 () = session.commit(to_commit) => Ok(()),
                 () = session.renew(to_renew) => Ok(()),
+                () = session.announce(maps) => Ok(()),
             };
             tracing::debug!(client = client.0, ?result, "a session's stream ended");
             session.at_desk(|desk| desk.hang_up(client));
@@ -102,7 +105,7 @@ impl Session<'_> {
     }
 
     fn now(&self) -> Moment {
-        self.leader.office.clock.now()
+        self.leader.now()
     }
 
     async fn take_restatement(
@@ -150,7 +153,8 @@ impl Session<'_> {
             }
             let accepted = self.at_desk(|desk| {
                 match message {
-                    ToLeader::Renew { asked, progress } => {
+                    ToLeader::Renew { asked, progress, sealed } => {
+                        desk.roster.seal(client, sealed);
                         if desk.roster.renew(client, progress, self.now()) {
                             renewals.send_replace(asked);
                         }
@@ -202,6 +206,13 @@ impl Session<'_> {
                 return self.leader.at_desk(|desk| desk.remove(self.client));
             }
             self.at_desk(|desk| desk.send(self.client, ToClient::Committed(number)));
+        }
+    }
+
+    async fn announce(&self, mut maps: watch::Receiver<Arc<ClusterMap>>) {
+        while maps.changed().await.is_ok() {
+            let map = maps.borrow_and_update().clone();
+            self.at_desk(|desk| desk.send(self.client, ToClient::Map(map)));
         }
     }
 

@@ -36,7 +36,8 @@ pub(super) fn header(segment: SegmentId, salt: Salt) -> Vec<u8> {
 pub(super) fn parse_header(segment: SegmentId, file: &[u8]) -> Result<Salt, FormatError> {
     let bytes: &[u8; HEADER_BYTES] = file.first_chunk().ok_or(FormatError::Length)?;
     let salt = Salt(std::array::from_fn(|i| bytes[16 + i]));
-    if bytes.starts_with(MAGIC) && bytes[8] > VERSION {
+    // The checksum tells a newer version from a damaged one.
+    if bytes[8] > VERSION && bytes.ends_with(&checksum::of(&[&bytes[..HEADER_BYTES - 4]]).to_le_bytes()) {
         return Err(FormatError::Version { found: bytes[8], known: VERSION });
     }
     if header(segment, salt) == bytes { Ok(salt) } else { Err(FormatError::Checksum) }

@@ -50,7 +50,7 @@ impl Position {
 }
 
 /// Where a record's data is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Place {
     pub(crate) record: Position,
     pub(crate) data_bytes: u32,

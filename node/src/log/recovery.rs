@@ -26,13 +26,14 @@ pub(crate) struct Record<M> {
 }
 
 impl Log {
-    /// Opens the log and replays its records from `from` on, or else from the oldest segment.
+    /// Opens the log and replays its records from `from` on, or else from the oldest segment. Where
+    /// synced records are lost, `replay` is given the damage; if it accepts that, the rest follows.
     pub(crate) fn open<M: DeserializeOwned>(
         disk: Arc<dyn Disk>,
         name: &'static str,
         segment_bytes: u32,
         from: Option<Position>,
-        mut replay: impl FnMut(Record<M>) -> Result<(), NodeError>,
+        mut replay: impl FnMut(Result<Record<M>, NodeError>) -> Result<(), NodeError>,
     ) -> Result<Arc<Self>, NodeError> {
         let number =
             |file: &str| file.strip_prefix(name)?.strip_prefix('-')?.strip_suffix(".log")?.parse().ok();
@@ -57,32 +58,68 @@ impl Log {
         if last.is_some() || from != Position::start_of(from.segment) {
             let last = last.unwrap_or(from.segment);
             for segment in (from.segment.0..=last.0).map(SegmentId) {
-                log.recover(from.max(Position::start_of(segment)), segment == last, &mut replay)?;
+                match log.recover(from.max(Position::start_of(segment)), segment == last, &mut replay)? {
+                    None => {}
+                    Some(damage) => log.skip_damaged(segment, damage, &mut replay, from)?,
+                }
             }
         }
         Ok(Arc::new(log))
     }
 
+    /// Replays what is left of a damaged segment, and goes on in a new one.
+    fn skip_damaged<M: DeserializeOwned>(
+        &self,
+        segment: SegmentId,
+        damage: NodeError,
+        replay: &mut impl FnMut(Result<Record<M>, NodeError>) -> Result<(), NodeError>,
+        from: Position,
+    ) -> Result<(), NodeError> {
+        replay(Err(damage))?;
+        if let Ok(records) = self.records(segment) {
+            self.file(segment)
+                .and_then(|file| file.sync())
+                .map_err(|cause| self.disk_error(segment, cause))?;
+            records
+                .into_iter()
+                .filter(|record| record.place.record >= from)
+                .try_for_each(|record| replay(Ok(record)))?;
+        }
+        let (mut tail, next) = (self.tail.lock(), Position::start_of(segment.next()));
+        (tail.next, tail.end, tail.salt) = (next, next, Salt(rand::random()));
+        _ = self.synced.send_replace(Ok(next));
+        Ok(())
+    }
+
+    /// Replays one segment, unless it is damaged. Then it returns the damage, and has changed nothing.
     fn recover<M: DeserializeOwned>(
         &self,
         from: Position,
         is_last: bool,
-        replay: &mut impl FnMut(Record<M>) -> Result<(), NodeError>,
-    ) -> Result<(), NodeError> {
+        replay: &mut impl FnMut(Result<Record<M>, NodeError>) -> Result<(), NodeError>,
+    ) -> Result<Option<NodeError>, NodeError> {
         let (segment, name) = (from.segment, self.file_name(from.segment));
         let disk_error = |cause| NodeError::disk(&name, cause);
-        let file = self.load(segment)?;
+        let unless_fatal =
+            |error| if matches!(error, NodeError::Damaged { .. }) { Ok(Some(error)) } else { Err(error) };
+        let file = match self.load(segment) {
+            Ok(file) => file,
+            Err(error) => return unless_fatal(error),
+        };
         if is_last && file.len() <= HEADER_BYTES && from == Position::start_of(segment) {
             // The crash came while the segment was being created.
             self.files.remove(&segment);
             let mut tail = self.tail.lock();
             tail.segments.remove(&segment);
             (tail.next, tail.salt) = (from, Salt(rand::random()));
-            return self.disk.remove(&name).map_err(disk_error);
+            return self.disk.remove(&name).map(|()| None).map_err(disk_error);
         }
-        let salt = format::parse_header(segment, &file).map_err(|cause| NodeError::format(&name, cause))?;
+        let salt = match format::parse_header(segment, &file) {
+            Ok(salt) => salt,
+            Err(cause) => return unless_fatal(NodeError::format(&name, cause)),
+        };
         if file.len() < from.offset as usize {
-            return Err(NodeError::damaged(&name, "it is shorter than what was synced"));
+            return Ok(Some(NodeError::damaged(&name, "it is shorter than what was synced")));
         }
         let mut records = parse_from(&file, salt, from.offset as usize);
         let mut end = records.last().map_or(from.offset as usize, |last| last.meta.end);
@@ -90,10 +127,10 @@ impl Log {
         let last_commit =
             later.chain(records.last().cloned()).map(|record| record.commit_start).max().unwrap_or(end);
         if end < file.len() && (!is_last || last_commit > end) {
-            return Err(NodeError::damaged(
+            return Ok(Some(NodeError::damaged(
                 &name,
                 format!("the synced record at byte {end} fails its checksum"),
-            ));
+            )));
         }
         if is_last {
             let torn = |record: &Parsed| record.offset >= last_commit && !record.has_good_data(&file);
@@ -114,17 +151,17 @@ impl Log {
             handle.sync().map_err(disk_error)?;
         }
         for parsed in records.into_iter().filter(|parsed| !parsed.meta.is_empty()) {
-            replay(self.record(segment, &file, &parsed)?)?;
+            replay(Ok(self.record(segment, &file, &parsed)?))?;
         }
         let mut tail = self.tail.lock();
         let end_position = Position { segment, offset: end as u32 };
         (tail.next, tail.end, tail.salt) = (end_position, end_position, salt);
         tail.segments.insert(segment, end as u64);
         _ = self.synced.send_replace(Ok(end_position));
-        Ok(())
+        Ok(None)
     }
 
-    /// The records of a segment that is no longer appended to, up to the first damaged one.
+    /// The records of a segment that is no longer appended to, but for the damaged ones.
     pub(crate) fn records<M: DeserializeOwned>(
         &self,
         segment: SegmentId,
@@ -132,10 +169,10 @@ impl Log {
         let file = self.load(segment)?;
         let salt = format::parse_header(segment, &file)
             .map_err(|cause| NodeError::format(&self.file_name(segment), cause))?;
-        parse_from(&file, salt, HEADER_BYTES)
-            .iter()
+        let next_from = |offset| (offset..file.len()).find_map(|offset| Parsed::at(&file, salt, offset));
+        std::iter::successors(next_from(HEADER_BYTES), |previous| next_from(previous.meta.end))
             .filter(|parsed| !parsed.meta.is_empty())
-            .map(|parsed| self.record(segment, &file, parsed))
+            .map(|parsed| self.record(segment, &file, &parsed))
             .collect()
     }
 

@@ -16,7 +16,8 @@ type Replayed = Vec<(u32, bool)>;
 
 fn open(folder: &TempDir) -> Result<(Arc<Log>, Replayed), NodeError> {
     let (disk, mut replayed) = (Arc::new(LocalDisk::new(folder.path().into()).unwrap()), Vec::new());
-    let log = Log::open(disk, "test", 1 << 20, None, |record: super::Record<u32>| {
+    let log = Log::open(disk, "test", 1 << 20, None, |found| {
+        let record: super::Record<u32> = found?;
         assert!(record.data.as_ref().is_none_or(|data| *data == data_of(record.meta)), "wrong bytes");
         replayed.push((record.meta, record.data.is_some()));
         Ok(())

@@ -1,6 +1,7 @@
 //! The commands in the Raft log, and what each does to the replicated state.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{
@@ -11,7 +12,7 @@ use casfs_protocol::wire::MAX_CALL_REQUESTS;
 use casfs_protocol::{ClientId, ClusterMap, Inode, Term};
 use serde::{Deserialize, Serialize};
 
-use super::{EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, name_key};
+use super::{EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, mapped_key, name_key};
 use crate::NodeError;
 use crate::kv::key;
 
@@ -19,7 +20,7 @@ use crate::kv::key;
 pub(crate) enum Command {
     /// Creates the root directory. Only the first one counts.
     Found {
-        map: ClusterMap,
+        map: Arc<ClusterMap>,
         owner: (u32, u32),
         now: Timestamp,
     },
@@ -35,6 +36,8 @@ pub(crate) enum Command {
     },
     /// Every node has deleted the garbage before this number.
     Collected(GarbageNumber),
+    /// It does nothing unless it is the very next revision.
+    Remap(Arc<ClusterMap>),
 }
 
 impl std::fmt::Display for Command {
@@ -121,7 +124,12 @@ impl Namespace {
                 (start.0..self.header.garbage.start.0)
                     .for_each(|number| self.kv.remove(key(GARBAGE, &[number])));
             }
-            Command::Found { .. } | Command::Reap { .. } => {}
+            Command::Remap(map)
+                if self.header.map.as_ref().is_some_and(|old| old.revision.next() == map.revision) =>
+            {
+                self.header.map = Some(map);
+            }
+            Command::Found { .. } | Command::Remap(_) | Command::Reap { .. } => {}
         }
         Ok(Applied::Done)
     }
@@ -185,8 +193,14 @@ impl Namespace {
                 self.kv.remove(name_key(dir, &name));
                 self.kv.remove(key(LISTING, &[dir.0, entry.cookie.0]));
             }
-            Edit::PutExtent(inode, extent) => self.kv.put(key(EXTENT, &[inode.0, extent.end]), &extent),
-            Edit::RemoveExtent(inode, extent) => self.kv.remove(key(EXTENT, &[inode.0, extent.end])),
+            Edit::PutExtent(inode, extent) => {
+                self.kv.put(key(EXTENT, &[inode.0, extent.end]), &extent);
+                self.kv.put(mapped_key(inode, &extent), &extent);
+            }
+            Edit::RemoveExtent(inode, extent) => {
+                self.kv.remove(key(EXTENT, &[inode.0, extent.end]));
+                self.kv.remove(mapped_key(inode, &extent));
+            }
             // In pieces that each fit one call.
             Edit::Discard(extent) => {
                 for start in (extent.start..extent.end).step_by(MAX_CALL_REQUESTS) {

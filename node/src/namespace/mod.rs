@@ -4,11 +4,13 @@ mod apply;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use casfs_protocol::lease::{Catalog, Existence};
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
+use casfs_protocol::repair::Verdict;
 use casfs_protocol::session::BatchNumber;
-use casfs_protocol::{ClientId, ClusterMap, Epoch, Fence, Inode};
+use casfs_protocol::{BlockId, Charter, ClientId, ClusterMap, Epoch, Fence, Inode, ObjectId};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::{Applied, Command};
@@ -22,6 +24,7 @@ const INODE: u8 = b'i'; // inode → Attr
 const NAME: u8 = b'n'; // directory, name → Entry
 const LISTING: u8 = b'l'; // directory, cookie → (Name, Entry)
 const EXTENT: u8 = b'x'; // inode, end → Extent
+const MAPPED: u8 = b'm'; // creator, counter, end, inode → Extent
 const ORPHAN: u8 = b'o'; // inode → Inode
 const GARBAGE: u8 = b'g'; // number → (GarbageNumber, Extent)
 
@@ -33,7 +36,7 @@ pub(crate) struct GarbageNumber(pub(crate) u64);
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
     /// Absent until the first leader has founded the volume.
-    pub(crate) map: Option<ClusterMap>,
+    pub(crate) map: Option<Arc<ClusterMap>>,
     pub(crate) epoch: Epoch,
     newest_client: ClientId,
     /// The registered clients, each with its last applied batch.
@@ -51,6 +54,10 @@ fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
     let mut key = key(NAME, &[dir.0]);
     key.extend(name.as_bytes());
     key
+}
+
+fn mapped_key(inode: Inode, Extent { object, end, .. }: &Extent) -> Vec<u8> {
+    key(MAPPED, &[object.creator.0.into(), object.counter, *end, inode.0])
 }
 
 /// Rows in key order.
@@ -71,6 +78,37 @@ impl Namespace {
     pub(crate) fn fence(&self) -> Fence {
         let Header { epoch, newest_client, clients, .. } = &self.header;
         Fence { epoch: *epoch, newest: *newest_client, registered: clients.keys().copied().collect() }
+    }
+
+    pub(crate) fn charter(&self) -> Option<Charter> {
+        Some(Charter { map: self.header.map.clone()?, fence: self.fence() })
+    }
+
+    /// `is_closed` says of an object that no more of it will be mapped.
+    pub(crate) fn judge(
+        &self,
+        blocks: &[BlockId],
+        is_closed: impl Fn(ObjectId) -> bool,
+    ) -> Result<Vec<Verdict>, NodeError> {
+        let mut last = None::<Extent>;
+        let verdict = |&block: &BlockId| {
+            if !last.is_some_and(|extent| extent.has(block)) {
+                last = self.mapping(block)?;
+            }
+            Ok(match last {
+                Some(_) => Verdict::Mapped,
+                None if is_closed(block.object) => Verdict::Dead,
+                None => Verdict::Pending,
+            })
+        };
+        blocks.iter().map(verdict).collect()
+    }
+
+    /// The extent that maps a block, in whichever file. No two extents of one object overlap.
+    fn mapping(&self, block: BlockId) -> Result<Option<Extent>, NodeError> {
+        let ending_at = |end| key(MAPPED, &[block.object.creator.0.into(), block.object.counter, end]);
+        let next = self.kv.scan(&ending_at(block.index.saturating_add(1)), &ending_at(u64::MAX))?.next();
+        Ok(next.transpose()?.filter(|extent: &Extent| extent.has(block)))
     }
 
     pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {

@@ -74,7 +74,9 @@ pub(super) struct LogStore {
 impl LogStore {
     pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
         let mut state = State::default();
-        let log = Log::open(disk, "raft", SEGMENT_BYTES, None, |record| {
+        let log = Log::open(disk, "raft", SEGMENT_BYTES, None, |found| {
+            // A voter that has forgotten a vote or an entry could undo a commit, so it does not start.
+            let record = found?;
             state.apply(record.meta, record.place, None);
             Ok(())
         })?;

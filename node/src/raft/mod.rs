@@ -7,8 +7,8 @@ mod state_machine;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod voters;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ use self::network::Network;
 pub(crate) use self::state_machine::StateMachine;
 use crate::error::Alarm;
 use crate::log::Log;
-use crate::namespace::{Applied, Command};
+use crate::namespace::{self, Applied, Command};
 use crate::{Disk, NodeError};
 
 openraft::declare_raft_types!(
@@ -43,7 +43,7 @@ const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
 const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
 
-/// One voter.
+/// One node's part in the group. It has none until it is made a voter.
 pub(crate) struct Consensus {
     pub(crate) raft: openraft::Raft<Types, StateMachine>,
     pub(crate) machine: StateMachine,
@@ -57,9 +57,10 @@ fn stopped(cause: impl ToString) -> NodeError {
 }
 
 impl Consensus {
+    /// Unless the node `is_new`, its files have to be there.
     pub(crate) async fn start(
         me: NodeId,
-        voters: impl Iterator<Item = NodeId>,
+        is_new: bool,
         disk: Arc<dyn Disk>,
         transport: Arc<dyn Transport>,
         alarm: Alarm,
@@ -78,6 +79,15 @@ impl Consensus {
             api_channel_size: Some(4096),
             ..Config::default()
         };
+        let files = disk.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
+        for start in [namespace::FILE, "raft-"] {
+            if !is_new && !files.iter().any(|(name, len)| name.starts_with(start) && *len > 0) {
+                return Err(NodeError::damaged(
+                    &format!("{start}*"),
+                    "it is missing, so this node has to be replaced",
+                ));
+            }
+        }
         let (machine, store) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
         let log = store.log();
         let config = Arc::new(config.validate().map_err(stopped)?);
@@ -85,11 +95,11 @@ impl Consensus {
             openraft::Raft::new(me.0.into(), config, Network(transport, alarm), store, machine.clone())
                 .await
                 .map_err(stopped)?;
-        if !raft.is_initialized().await.map_err(stopped)? {
-            // Every first voter proposes the same membership, which is safe.
-            raft.initialize(voters.map(|node| u64::from(node.0)).collect::<BTreeSet<_>>())
-                .await
-                .map_err(stopped)?;
+        if is_new {
+            if raft.is_initialized().await.map_err(stopped)? {
+                return Err(NodeError::Wiped(me));
+            }
+            log.seal().await?;
         }
         Ok(Self { raft, machine, log, disk, one_incoming_snapshot: Default::default() })
     }

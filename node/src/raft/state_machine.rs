@@ -52,6 +52,11 @@ impl StateMachine {
         MutexGuard::map(self.state.lock(), |state| &mut state.namespace)
     }
 
+    /// As far as it is committed.
+    pub(super) fn membership(&self) -> openraft::Membership<u64, openraft::EmptyNode> {
+        self.state.lock().progress.membership.clone().theirs()
+    }
+
     fn apply_entry(&self, Entry { id, payload }: Entry) -> Result<Applied, NodeError> {
         let mut state = self.state.lock();
         state.progress.applied = Some(id);

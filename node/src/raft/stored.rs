@@ -66,7 +66,7 @@ impl Membership {
         }
     }
 
-    fn theirs(self) -> openraft::Membership<u64, EmptyNode> {
+    pub(super) fn theirs(self) -> openraft::Membership<u64, EmptyNode> {
         openraft::Membership::new_with_defaults(self.voters, self.nodes)
     }
 }

@@ -5,10 +5,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use casfs_protocol::BlockId;
+
 use super::index::Live;
-use super::{Event, Store};
+use super::{Cursor, Event, Store};
 use crate::NodeError;
-use crate::log::{Position, Record, SegmentId, record_bytes};
+use crate::log::{Patience, Place, Position, Record, SegmentId, record_bytes};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
@@ -22,45 +25,37 @@ const BUSY_PERCENT: u64 = 30;
 const META_BYTES: usize = 160;
 /// The current segment is not worth closing for less.
 const MIN_WASTE_BYTES: u64 = 1 << 20;
-/// With less free space than this, only segments that need no copying go.
-const ROOM_TO_COPY_BYTES: u64 = 2 * super::SEGMENT_BYTES as u64;
+/// A segment is copied only if twice its live bytes, and this much, are free.
+const SPARE_BYTES: u64 = 1 << 20;
+const SALVAGE_STEP_ROWS: usize = 1024;
 const REWRITES_PER_ROUND: usize = 4;
 
 impl Store {
     pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
-        let mut damaged = BTreeSet::new();
         loop {
             let before = self.position();
             tokio::time::sleep(PERIOD).await;
-            self.tidy(self.position() == before, &mut damaged).await?;
+            self.tidy(self.position() == before).await?;
         }
     }
 
-    /// One round. `damaged` collects the segments whose elements could not all be copied.
-    pub(super) async fn tidy(
-        self: &Arc<Self>,
-        idle: bool,
-        damaged: &mut BTreeSet<SegmentId>,
-    ) -> Result<(), NodeError> {
+    /// One round.
+    pub(super) async fn tidy(self: &Arc<Self>, idle: bool) -> Result<(), NodeError> {
         let mut wasteful = self.wasteful_segments(idle);
 
         if wasteful.contains(&self.position().segment) {
             self.close_segment();
         }
         let is_used = |segment: &SegmentId| self.index.lock().live.contains_key(segment);
-        damaged.retain(is_used);
-        let worth_copying =
-            wasteful.iter().copied().filter(|segment| is_used(segment) && !damaged.contains(segment));
-        for segment in worth_copying.take(REWRITES_PER_ROUND).collect::<Vec<_>>() {
-            if !self.disk.space().is_ok_and(|space| space.free_bytes > ROOM_TO_COPY_BYTES) {
-                break;
-            }
-            self.rewrite(segment).await?;
-            if is_used(&segment) {
-                tracing::warn!(file = self.log.file_name(segment), "a damaged segment cannot be compacted");
-                damaged.insert(segment);
+        let mut damaged = BTreeSet::new();
+        for segment in wasteful.iter().copied().filter(is_used).take(REWRITES_PER_ROUND).collect::<Vec<_>>() {
+            let live_bytes = self.index.lock().live.get(&segment).map_or(0, |live| live.element_bytes);
+            if self.room()?.free_bytes > 2 * live_bytes + SPARE_BYTES {
+                self.rewrite(segment).await?;
+                damaged.extend(is_used(&segment).then_some(segment));
             }
         }
+        self.salvage(&damaged).await?;
         // No element is ever added to these again, so once the checkpoint is past them they can go.
         wasteful.retain(|segment| !is_used(segment));
         if !wasteful.is_empty() || self.is_checkpoint_due(idle) {
@@ -109,15 +104,50 @@ impl Store {
                 Event::Moved(block, _) => block,
                 _ => continue,
             };
-            let mut index = self.index.lock();
-            let row = index.row(block)?;
-            let live = row.register.elements().find(|(_, element)| element.data == place);
-            if let (Some((tag, _)), Some(data)) = (live, data) {
-                let (to, moved_end) = self.log.append(&Event::Moved(block, tag), data);
-                index.relocate(block, tag, to, moved_end)?;
-                end = moved_end;
+            if let Some(data) = data {
+                end = end.max(self.carry_forward(block, place, data)?);
             }
         }
         self.log.sync(end).await
+    }
+
+    /// Appends an element again, if it still lives at `from`. Returns the end of the new record.
+    fn carry_forward(&self, block: BlockId, from: Place, data: Bytes) -> Result<Position, NodeError> {
+        let mut index = self.index.lock();
+        let row = index.row(block)?;
+        let Some((tag, _)) = row.register.elements().find(|(_, element)| element.data == from) else {
+            return Ok(Position::default());
+        };
+        let (to, end) = self.log.append(&Event::Moved(block, tag), data);
+        index.relocate(block, tag, to, end).map(|()| end)
+    }
+
+    /// Empties segments whose records cannot say what they hold, by a walk through the whole index.
+    pub(super) async fn salvage(self: &Arc<Self>, segments: &BTreeSet<SegmentId>) -> Result<(), NodeError> {
+        let mut from = Cursor::default();
+        while segments.iter().any(|segment| self.index.lock().live.contains_key(segment)) {
+            let rows = self.index.lock().rows(from, None, SALVAGE_STEP_ROWS)?;
+            let Some(&(last, _)) = rows.last() else { break };
+            for (block, row) in rows {
+                let places = row.register.elements().map(|(tag, element)| (tag, element.data));
+                for (tag, place) in
+                    places.filter(|(_, place)| segments.contains(&place.record.segment)).collect::<Vec<_>>()
+                {
+                    let log = self.log.clone();
+                    match self
+                        .disk
+                        .run(move || log.read(place, 0..place.data_bytes as usize, Patience::Wait))
+                        .await
+                    {
+                        Ok(data) => _ = self.carry_forward(block, place, data)?,
+                        Err(error) => _ = self.give_up(block, tag, place, error)?,
+                    }
+                }
+            }
+            self.sync().await?;
+            tokio::task::yield_now().await;
+            from = self.after(last);
+        }
+        Ok(())
     }
 }

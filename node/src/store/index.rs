@@ -1,17 +1,25 @@
-//! The index of the element store: each register's state, and how much of each segment is in use.
+//! The index of the element store: each register's state, the sums over each bucket of them, and how
+//! much of each segment is in use.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use casfs_protocol::register::{self, Element, Register, Request, Served, Tag};
-use casfs_protocol::{BlockId, Fence, Layout};
+use casfs_protocol::repair::Summary;
+use casfs_protocol::{
+    Birth, BlockId, Bucket, Charter, ClientId, ClusterMap, Fence, GroupId, ObjectId, Revision,
+};
 use serde::{Deserialize, Serialize};
 
+use super::{Cursor, Owner, Rounds};
 use crate::kv::{Backing, Checkpoint, Image, Kv, key};
 use crate::log::{Place, Position, SegmentId};
 use crate::{Disk, NodeError};
 
-const FILE: &str = "elements.redb";
+pub(super) const FILE: &str = "elements.redb";
+const BUCKET: u8 = b'b';
 const HEADER: u8 = b'h';
+const MAP: u8 = b'm';
 const REGISTER: u8 = b'r';
 const SEGMENT: u8 = b's';
 
@@ -32,54 +40,125 @@ pub(super) struct Live {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Header {
+pub(super) struct Header {
+    pub(super) owner: Owner,
+    pub(super) birth: Birth,
+    pub(super) lapses: u32,
     replay_from: Position,
-    fence: Fence,
-    layout: Layout,
+    pub(super) fence: Fence,
+    pub(super) rounds: Rounds,
 }
 
 pub(super) struct Index {
-    layout: Layout,
     kv: Kv,
-    pub(super) fence: Fence,
-    pub(super) fenced_at: Position,
+    pub(super) header: Header,
+    /// Whether no checkpoint was found.
+    pub(super) is_new: bool,
+    pub(super) map: Arc<ClusterMap>,
+    /// The end of the log record that last changed the map or the fence.
+    pub(super) chartered_at: Position,
     /// Where a restart would begin to replay.
     pub(super) checkpointed: Position,
     pub(super) live: BTreeMap<SegmentId, Live>,
+    pub(super) buckets: BTreeMap<Bucket, Summary>,
+    pub(super) groups: BTreeMap<GroupId, Summary>,
     live_changed: BTreeSet<SegmentId>,
+    buckets_changed: BTreeSet<Bucket>,
 }
 
-fn register_key(block: BlockId) -> Vec<u8> {
-    key(REGISTER, &[block.object.creator.0.into(), block.object.counter, block.index])
+fn bucket_key(kind: u8, Bucket { group, part }: Bucket) -> Vec<u8> {
+    let mut key = Vec::with_capacity(24);
+    key.push(kind);
+    key.extend(group.0.to_be_bytes().into_iter().chain([part]));
+    key
+}
+
+fn register_key(bucket: Bucket, block: BlockId) -> Vec<u8> {
+    let mut key = bucket_key(REGISTER, bucket);
+    key.extend(block.object.creator.0.to_be_bytes());
+    key.extend(block.object.counter.to_be_bytes());
+    key.extend(block.index.to_be_bytes());
+    key
+}
+
+fn block_of(key: &[u8]) -> Option<BlockId> {
+    let (rest, index) = key.split_last_chunk()?;
+    let (rest, counter) = rest.split_last_chunk()?;
+    let creator = ClientId(u32::from_be_bytes(*rest.last_chunk()?));
+    let object = ObjectId { creator, counter: u64::from_be_bytes(*counter) };
+    Some(BlockId { object, index: u64::from_be_bytes(*index) })
+}
+
+fn adjust<K: Ord + Copy>(sums: &mut BTreeMap<K, Summary>, key: K, old: &Summary, new: &Summary) {
+    let sum = sums.entry(key).or_default();
+    sum.replace(old, new);
+    if sum.registers == 0 {
+        sums.remove(&key);
+    }
 }
 
 impl Index {
-    pub(super) fn open(disk: &dyn Disk, layout: Layout) -> Result<Self, NodeError> {
+    pub(super) fn open(disk: &dyn Disk, owner: Owner, unformed: ClusterMap) -> Result<Self, NodeError> {
         let kv = Kv::new(Backing::open(disk, FILE)?.image()?);
-        let fresh =
-            Header { replay_from: Position::start_of(SegmentId::FIRST), fence: Fence::default(), layout };
-        let header: Header = kv.get(&[HEADER])?.unwrap_or(fresh);
-        if header.layout != layout {
+        let found: Option<Header> = kv.get(&[HEADER])?;
+        match &found {
+            Some(header) if header.owner.cluster != owner.cluster => return Err(NodeError::OtherCluster),
+            Some(header) if header.owner != owner => return Err(NodeError::OtherNode(header.owner.node)),
+            _ => {}
+        }
+        let map: Option<ClusterMap> = kv.get(&[MAP])?;
+        if map.as_ref().is_some_and(|map| map.layout != unformed.layout || !map.is_sound()) {
             return Err(NodeError::damaged(
                 FILE,
                 "it was written with another layout than the node's settings give",
             ));
         }
+        let buckets: BTreeMap<Bucket, Summary> =
+            kv.scan(&[BUCKET], &[BUCKET + 1])?.collect::<Result<_, _>>()?;
+        let mut groups = BTreeMap::new();
+        buckets.iter().for_each(|(bucket, sum)| adjust(&mut groups, bucket.group, &Summary::default(), sum));
+        let (is_new, replay_from) = (found.is_none(), Position::start_of(SegmentId::FIRST));
+        let header = found.unwrap_or_else(|| {
+            let (lapses, fence, rounds) = Default::default();
+            Header { owner, birth: Birth(rand::random()), lapses, replay_from, fence, rounds }
+        });
         let live = kv.scan(&[SEGMENT], &[SEGMENT + 1])?.collect::<Result<_, _>>()?;
-        let (fenced_at, live_changed) = Default::default();
         Ok(Self {
-            layout,
             kv,
-            fence: header.fence,
-            fenced_at,
+            is_new,
+            map: map.unwrap_or(unformed).into(),
+            chartered_at: Position::default(),
             checkpointed: header.replay_from,
+            header,
             live,
-            live_changed,
+            buckets,
+            groups,
+            live_changed: BTreeSet::new(),
+            buckets_changed: BTreeSet::new(),
         })
     }
 
     pub(super) fn row(&self, block: BlockId) -> Result<Row, NodeError> {
-        Ok(self.kv.get(&register_key(block))?.unwrap_or_default())
+        Ok(self.kv.get(&register_key(self.map.bucket_of(block), block))?.unwrap_or_default())
+    }
+
+    /// The rows from `from` on, to the end of bucket `last` or else of the index.
+    pub(super) fn rows(
+        &self,
+        from: Cursor,
+        last: Option<Bucket>,
+        most: usize,
+    ) -> Result<Vec<(BlockId, Row)>, NodeError> {
+        let start = match from.after {
+            Some(block) => [register_key(from.bucket, block), vec![0]].concat(),
+            None => bucket_key(REGISTER, from.bucket),
+        };
+        let end =
+            last.map_or(vec![REGISTER + 1], |last| [bucket_key(REGISTER, last), vec![u8::MAX; 21]].concat());
+        let named = |(key, row): (Vec<u8>, Row)| {
+            Ok((block_of(&key).ok_or_else(|| NodeError::damaged(FILE, "a key is too short"))?, row))
+        };
+        self.kv.entries(&start, &end)?.take(most).map(|entry| named(entry?)).collect()
     }
 
     /// Runs the register's server. If that changes it, `log` records the request and returns the record's end.
@@ -90,9 +169,11 @@ impl Index {
         log: impl FnOnce() -> Position,
     ) -> Result<(Served<Stored>, Row), NodeError> {
         let mut row = self.row(block)?;
-        let before = places(&row);
-        let served = register::serve(&self.layout, &mut row.register, request);
-        if served.changed {
+        let only_reads =
+            matches!(request, Request::Query | Request::Fetch { .. } | Request::Get | Request::GetMetadata);
+        let before = (!only_reads).then(|| Before::of(block, &row));
+        let served = register::serve(&self.map.layout, &mut row.register, request);
+        if let Some(before) = before.filter(|_| served.changed) {
             row.changed_at = log();
             self.update(block, &before, &row);
         }
@@ -107,7 +188,7 @@ impl Index {
         end: Position,
     ) -> Result<(), NodeError> {
         let mut row = self.row(block)?;
-        let before = places(&row);
+        let before = Before::of(block, &row);
         if let Some(element) = row.register.element_mut(tag) {
             (element.data, row.changed_at) = (to, end);
             self.update(block, &before, &row);
@@ -115,26 +196,44 @@ impl Index {
         Ok(())
     }
 
-    pub(super) fn set_fence(&mut self, fence: Fence, end: Position) {
-        (self.fence, self.fenced_at) = (fence, end);
+    pub(super) fn is_news(&self, charter: &Charter) -> bool {
+        charter.map.revision > self.map.revision || charter.fence.epoch > self.header.fence.epoch
     }
 
-    fn update(&mut self, block: BlockId, before: &BTreeSet<(Position, u32)>, row: &Row) {
-        let after = places(row);
-        for place @ (record, bytes) in before.symmetric_difference(&after) {
-            let sign = if after.contains(place) { 1 } else { -1 };
-            let live = self.live.entry(record.segment).or_default();
-            live.elements = live.elements.saturating_add_signed(sign);
-            live.element_bytes = live.element_bytes.saturating_add_signed(sign * i64::from(*bytes));
-            if live.elements == 0 {
-                self.live.remove(&record.segment);
-            }
-            self.live_changed.insert(record.segment);
+    /// Takes what is newer of the charter.
+    pub(super) fn adopt(&mut self, Charter { map, fence }: Charter, end: Position) {
+        if fence.epoch > self.header.fence.epoch {
+            self.header.fence = fence;
         }
+        if map.revision > self.map.revision.max(Revision::UNFORMED) {
+            self.kv.put(vec![MAP], &map);
+            self.map = map;
+        }
+        self.chartered_at = end;
+    }
+
+    fn update(&mut self, block: BlockId, before: &Before, row: &Row) {
+        let after = Before::of(block, row);
+        for (sign, these, those) in [(-1, before, &after), (1, &after, before)] {
+            for place in these.places.iter().filter(|place| those.places.binary_search(place).is_err()) {
+                let live = self.live.entry(place.record.segment).or_default();
+                live.elements = live.elements.saturating_add_signed(sign);
+                live.element_bytes =
+                    live.element_bytes.saturating_add_signed(sign * i64::from(place.data_bytes));
+                if live.elements == 0 {
+                    self.live.remove(&place.record.segment);
+                }
+                self.live_changed.insert(place.record.segment);
+            }
+        }
+        let bucket = self.map.bucket_of(block);
+        adjust(&mut self.buckets, bucket, &before.summary, &after.summary);
+        adjust(&mut self.groups, bucket.group, &before.summary, &after.summary);
+        self.buckets_changed.insert(bucket);
         if row.register.is_initial() {
-            self.kv.remove(register_key(block));
+            self.kv.remove(register_key(bucket, block));
         } else {
-            self.kv.put(register_key(block), row);
+            self.kv.put(register_key(bucket, block), row);
         }
     }
 
@@ -151,7 +250,14 @@ impl Index {
                 None => self.kv.remove(key),
             }
         }
-        self.kv.put(vec![HEADER], &Header { replay_from, fence: self.fence.clone(), layout: self.layout });
+        for bucket in std::mem::take(&mut self.buckets_changed) {
+            match self.buckets.get(&bucket) {
+                Some(sum) => self.kv.put(bucket_key(BUCKET, bucket), &(bucket, sum)),
+                None => self.kv.remove(bucket_key(BUCKET, bucket)),
+            }
+        }
+        self.header.replay_from = replay_from;
+        self.kv.put(vec![HEADER], &self.header);
         self.kv.start_checkpoint()
     }
 
@@ -161,6 +267,17 @@ impl Index {
     }
 }
 
-fn places(row: &Row) -> BTreeSet<(Position, u32)> {
-    row.register.elements().map(|(_, element)| (element.data.record, element.data.data_bytes)).collect()
+/// What the sums have counted of a row.
+struct Before {
+    /// Sorted.
+    places: Vec<Place>,
+    summary: Summary,
+}
+
+impl Before {
+    fn of(block: BlockId, row: &Row) -> Self {
+        let mut places: Vec<_> = row.register.elements().map(|(_, element)| element.data).collect();
+        places.sort_unstable();
+        Self { places, summary: Summary::of(block, &row.register) }
+    }
 }

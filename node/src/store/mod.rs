@@ -5,20 +5,26 @@
 //! requests after the last checkpoint run through the same server state machine again.
 
 mod compaction;
+mod contents;
 mod index;
+mod serve;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use casfs_protocol::register::{Element, Reply, Request, Span, Tag};
-use casfs_protocol::{BlockId, ClientId, Epoch, Fence, Layout};
+use casfs_protocol::register::{Element, Request, Tag};
+use casfs_protocol::wire::DiskUsage;
+use casfs_protocol::{Birth, BlockId, Charter, ClusterMap, Epoch, NodeId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
-use self::index::{Index, Stored};
-use crate::log::{Log, Patience, Place, Position};
+pub(crate) use self::contents::{Cursor, Rounds};
+use self::index::Index;
+pub(crate) use self::serve::{Handled, Refusal, Requester};
+use crate::log::{Log, Position, Record};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 32 << 20;
@@ -29,16 +35,15 @@ enum Event {
     Served(BlockId, Request<Element<()>>),
     /// Compaction has copied an element here.
     Moved(BlockId, Tag),
-    Fenced(Fence),
+    Chartered(Charter),
+    Walked(Rounds),
 }
 
-/// The result of one request.
-pub(crate) struct Handled {
-    pub(crate) reply: Reply,
-    /// A tag that is finalized here, and whether its element is here too.
-    pub(crate) gossip: Option<(Tag, bool)>,
-    /// Whether the register has versions below its highest finalized one.
-    pub(crate) has_older: bool,
+/// Whose data a folder holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub(crate) cluster: String,
+    pub(crate) node: NodeId,
 }
 
 pub(crate) struct Store {
@@ -46,121 +51,88 @@ pub(crate) struct Store {
     log: Arc<Log>,
     /// Appends happen under this lock, so the log has the changes in the order that they were made.
     index: Mutex<Index>,
+    map: watch::Sender<Arc<ClusterMap>>,
     one_checkpoint: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Store {
-    /// This blocks.
-    pub(crate) fn open(disk: Arc<dyn Disk>, layout: Layout) -> Result<Arc<Self>, NodeError> {
-        let mut index = Index::open(&*disk, layout)?;
-        let log = Log::open(disk.clone(), "elements", SEGMENT_BYTES, Some(index.checkpointed), |record| {
-            match record.meta {
-                Event::Served(block, request) => {
-                    index.serve(block, request.map(|element| element.with_data(record.place)), || {
-                        record.end
-                    })?;
+    /// This blocks. [`Store::make_ready`] has to follow.
+    pub(crate) fn open(
+        disk: Arc<dyn Disk>,
+        owner: Owner,
+        unformed: ClusterMap,
+    ) -> Result<Arc<Self>, NodeError> {
+        let (mut index, mut has_lapsed) = (Index::open(&*disk, owner, unformed)?, false);
+        let log = Log::open(disk.clone(), "elements", SEGMENT_BYTES, Some(index.checkpointed), |found| {
+            match found {
+                _ if index.is_new => Err(NodeError::damaged(index::FILE, "it is missing or empty")),
+                Ok(record) => replay(&mut index, record),
+                Err(damage) => {
+                    tracing::warn!(%damage, "records are lost; this node will learn from the others before it serves");
+                    has_lapsed = true;
+                    Ok(())
                 }
-                Event::Moved(block, tag) => index.relocate(block, tag, record.place, record.end)?,
-                Event::Fenced(fence) => index.set_fence(fence, record.end),
             }
-            Ok(())
         })?;
-        Ok(Arc::new(Self { disk, log, index: Mutex::new(index), one_checkpoint: Default::default() }))
+        index.header.lapses += u32::from(has_lapsed);
+        let map = watch::Sender::new(index.map.clone());
+        Ok(Arc::new(Self { disk, log, index: Mutex::new(index), map, one_checkpoint: Default::default() }))
+    }
+
+    /// Gives up the elements whose segments are gone, and makes the birth and any lapse durable.
+    pub(crate) async fn make_ready(self: &Arc<Self>) -> Result<(), NodeError> {
+        let (on_disk, in_use) = (self.log.segments(), self.index.lock().live.clone());
+        self.salvage(&in_use.into_keys().filter(|segment| !on_disk.contains_key(segment)).collect()).await?;
+        self.checkpoint().await
+    }
+
+    /// Whether the folder was empty when it was opened.
+    pub(crate) fn is_new(&self) -> bool {
+        self.index.lock().is_new
+    }
+
+    /// The birth, and the number of lapses.
+    pub(crate) fn life(&self) -> (Birth, u32) {
+        let header = &self.index.lock().header;
+        (header.birth, header.lapses)
     }
 
     pub(crate) fn epoch(&self) -> Epoch {
-        self.index.lock().fence.epoch
+        self.index.lock().header.fence.epoch
     }
 
-    /// From now on, refuses the clients that `fence` does not admit.
-    pub(crate) fn raise_fence(&self, fence: Fence) {
-        let mut index = self.index.lock();
-        if fence.epoch > index.fence.epoch {
-            let (_, end) = self.log.append(&Event::Fenced(fence.clone()), Bytes::new());
-            index.set_fence(fence, end);
-        }
+    pub(crate) fn map(&self) -> Arc<ClusterMap> {
+        self.map.borrow().clone()
     }
 
-    /// Serves requests from a client, or else from a node. `None` if the client is fenced off.
-    pub(crate) async fn serve(
-        self: &Arc<Self>,
-        client: Option<ClientId>,
-        requests: &[(BlockId, Request)],
-    ) -> Result<Option<Vec<Handled>>, NodeError> {
-        let (mut handled, mut reads) = (Vec::with_capacity(requests.len()), Vec::new());
-        let durable_at = {
-            let mut index = self.index.lock();
-            if client.is_some_and(|client| !index.fence.admits(client)) {
-                return Ok(None);
-            }
-            let mut durable_at = index.fenced_at;
-            for (block, request) in requests {
-                let data = request.element().map(|element| element.data.bytes().clone()).unwrap_or_default();
-                let place = Place { record: self.log.next(), data_bytes: data.len() as u32 };
-                let event = || Event::Served(*block, request.map(|element| element.with_data(())));
-                let placed = request.map(|element| element.with_data(place));
-                let (served, row) = index.serve(*block, placed, || self.log.append(&event(), data).1)?;
-                durable_at = durable_at.max(row.changed_at);
-                if let Reply::Element { tag, element } = &served.reply {
-                    let part = if let Request::Fetch { part, .. } = request { *part } else { None };
-                    reads.push(Read {
-                        at: handled.len(),
-                        block: *block,
-                        tag: *tag,
-                        element: element.clone(),
-                        part,
-                    });
-                }
-                handled.push(Handled {
-                    reply: served.reply.map(|_| None),
-                    gossip: served.gossip.map(|tag| (tag, row.register.element(tag).is_some())),
-                    has_older: row.register.has_older_than(row.register.highest_finalized()),
-                });
-            }
-            durable_at
+    pub(crate) fn maps(&self) -> watch::Receiver<Arc<ClusterMap>> {
+        self.map.subscribe()
+    }
+
+    /// Returns once it is on disk.
+    pub(crate) async fn charter(&self) -> Result<Charter, NodeError> {
+        let (charter, end) = {
+            let index = self.index.lock();
+            (Charter { map: index.map.clone(), fence: index.header.fence.clone() }, index.chartered_at)
         };
-        self.log.sync(durable_at).await?;
-        self.fill_in(reads, &mut handled).await?;
-        Ok(Some(handled))
+        self.log.sync(end).await.map(|()| charter)
     }
 
-    /// Reads the elements for the replies: on the spot where they are cached, else on another thread.
-    async fn fill_in(
-        self: &Arc<Self>,
-        mut reads: Vec<Read>,
-        handled: &mut [Handled],
-    ) -> Result<(), NodeError> {
-        reads.retain(|read| {
-            read.run(&self.log, Patience::Cached).map(|reply| handled[read.at].reply = reply).is_err()
-        });
-        while !reads.is_empty() {
-            let log = self.log.clone();
-            let run = move || {
-                reads.into_iter().map(|read| (read.run(&log, Patience::Wait), read)).collect::<Vec<_>>()
-            };
-            reads = Vec::new();
-            for (result, read) in self.disk.run(run).await {
-                let error = match result {
-                    Ok(reply) => {
-                        handled[read.at].reply = reply;
-                        continue;
-                    }
-                    Err(error) => error,
-                };
-                let row = self.index.lock().row(read.block)?;
-                self.log.sync(row.changed_at).await?;
-                match row.register.offer(read.tag) {
-                    Reply::Element { element, .. } if element == read.element => {
-                        let file = self.log.file_name(element.data.record.segment);
-                        tracing::warn!(file, %error, "an element is damaged; readers will use other nodes");
-                    }
-                    // Compaction got there first.
-                    Reply::Element { element, .. } => reads.push(Read { element, ..read }),
-                    gone => handled[read.at].reply = gone.map(|_| None),
-                }
-            }
+    /// From now on, refuses the clients that the fence does not admit, and earlier revisions of the map.
+    pub(crate) fn adopt(&self, charter: Charter) {
+        let mut index = self.index.lock();
+        if index.is_news(&charter) {
+            let (_, end) = self.log.append(&Event::Chartered(charter.clone()), Bytes::new());
+            index.adopt(charter, end);
+            self.map.send_if_modified(|map| {
+                std::mem::replace(map, index.map.clone()).revision != index.map.revision
+            });
         }
-        Ok(())
+    }
+
+    /// Returns once all that the store has done so far is on disk.
+    pub(crate) async fn sync(&self) -> Result<(), NodeError> {
+        self.log.sync(self.log.end()).await
     }
 
     /// Writes the index to disk, so that a restart need not replay the log up to here.
@@ -177,10 +149,16 @@ impl Store {
         Ok(())
     }
 
-    /// The bytes of the elements in use, and of the segments that hold them.
-    pub(crate) fn usage(&self) -> (u64, u64) {
+    /// The disk's part of [`Store::usage`], which takes no lock.
+    fn room(&self) -> Result<DiskUsage, NodeError> {
+        let space = self.disk.space().map_err(|cause| NodeError::disk("the data folder", cause))?;
+        let crate::DiskSpace { free_bytes, total_bytes, filesystem } = space;
+        Ok(DiskUsage { free_bytes, total_bytes, filesystem, ..DiskUsage::default() })
+    }
+
+    pub(crate) fn usage(&self) -> Result<DiskUsage, NodeError> {
         let element_bytes = self.index.lock().live.values().map(|live| live.element_bytes).sum();
-        (element_bytes, self.log.stored_bytes())
+        Ok(DiskUsage { element_bytes, stored_bytes: self.log.stored_bytes(), ..self.room()? })
     }
 
     fn position(&self) -> Position {
@@ -188,21 +166,25 @@ impl Store {
     }
 }
 
-/// An element that a reply needs.
-struct Read {
-    /// The reply's position in its call.
-    at: usize,
-    block: BlockId,
-    tag: Tag,
-    element: Stored,
-    part: Option<Span>,
-}
-
-impl Read {
-    fn run(&self, log: &Log, patience: Patience) -> std::io::Result<Reply> {
-        let len = self.element.data.data_bytes as usize;
-        let data =
-            log.read(self.element.data, self.part.map_or(0..len, |part| part.within(len)), patience)?;
-        Ok(Reply::Element { tag: self.tag, element: self.element.with_data(data.into()) })
+fn replay(index: &mut Index, Record { place, end, meta, data }: Record<Event>) -> Result<(), NodeError> {
+    let mut stored_for = None;
+    match meta {
+        Event::Served(block, request) => {
+            index.serve(block, request.map(|element| element.with_data(place)), || end)?;
+            stored_for = Some(block);
+        }
+        Event::Moved(block, tag) => {
+            index.relocate(block, tag, place, end)?;
+            stored_for = Some(block);
+        }
+        Event::Chartered(charter) => index.adopt(charter, end),
+        Event::Walked(rounds) => index.header.rounds = rounds,
     }
+    if let Some(block) = stored_for.filter(|_| data.is_none())
+        && let Some((tag, _)) =
+            index.row(block)?.register.elements().find(|(_, element)| element.data == place)
+    {
+        index.serve(block, Request::Discard { tag }, || end)?;
+    }
+    Ok(())
 }

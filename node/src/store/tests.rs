@@ -1,16 +1,17 @@
 //! The store through restarts, fencing, compaction and a failing disk.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use casfs_protocol::register::{Element, Reply, Request, Slot, Tag};
-use casfs_protocol::{BlockId, ClientId, Epoch, Fence, LayoutChoices, ObjectId};
+use casfs_protocol::{
+    BlockId, Charter, ClientId, ClusterMap, Epoch, Fence, LayoutChoices, NodeId, ObjectId, Revision,
+};
 use tempfile::TempDir;
 
-use super::Store;
+use super::{Owner, Refusal, Requester, Store};
 use crate::{Disk, DiskFile, DiskSpace, LocalDisk};
 
 const TAG: Tag = Tag { epoch: Epoch(0), counter: 1, writer: ClientId(1) };
@@ -56,7 +57,11 @@ impl Disk for Faulty<LocalDisk> {
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
-        Ok(DiskSpace { free_bytes: if self.1.full.load(Relaxed) { 0 } else { 1 << 40 }, filesystem: 0 })
+        Ok(DiskSpace {
+            free_bytes: if self.1.full.load(Relaxed) { 0 } else { 1 << 40 },
+            total_bytes: 1 << 40,
+            filesystem: 0,
+        })
     }
 
     fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
@@ -99,10 +104,22 @@ impl Rig {
         Self { folder: TempDir::new().unwrap(), faults: Arc::default() }
     }
 
-    fn open(&self) -> Arc<Store> {
+    async fn open(&self) -> Arc<Store> {
         let disk = Faulty(LocalDisk::new(self.folder.path().into()).unwrap(), self.faults.clone());
-        Store::open(Arc::new(disk), LayoutChoices::default().resolve(1).unwrap()).unwrap()
+        let map = ClusterMap::unformed(
+            LayoutChoices::default().resolve(1).unwrap(),
+            &[(NodeId(1), String::new())].into(),
+        );
+        let store =
+            Store::open(Arc::new(disk), Owner { cluster: String::new(), node: NodeId(1) }, map.unwrap())
+                .unwrap();
+        store.make_ready().await.unwrap();
+        store
     }
+}
+
+fn client(id: u32) -> Requester {
+    Requester::Client(ClientId(id), Revision::UNFORMED)
 }
 
 fn block(index: u64) -> BlockId {
@@ -129,14 +146,18 @@ fn writes(indices: std::ops::Range<u64>) -> Vec<(BlockId, Request)> {
 }
 
 async fn delete(store: &Arc<Store>, indices: impl Iterator<Item = u64>) {
-    store.serve(None, &indices.map(|i| (block(i), Request::Delete)).collect::<Vec<_>>()).await.unwrap();
+    store
+        .serve(Requester::Node, &indices.map(|i| (block(i), Request::Delete)).collect::<Vec<_>>())
+        .await
+        .unwrap()
+        .unwrap();
 }
 
 /// Which of the blocks have their element, which must be the right one.
 async fn present(store: &Arc<Store>, indices: std::ops::Range<u64>) -> Vec<u64> {
     let fetches: Vec<_> =
         indices.clone().map(|i| (block(i), Request::Fetch { tag: TAG, part: None })).collect();
-    let replies = indices.zip(store.serve(None, &fetches).await.unwrap().unwrap());
+    let replies = indices.zip(store.serve(Requester::Node, &fetches).await.unwrap().unwrap());
     let found = replies.filter(|(_, handled)| handled.reply != Reply::Missing);
     found
         .inspect(|(i, handled)| assert_eq!(handled.reply, Reply::Element { tag: TAG, element: element(*i) }))
@@ -147,18 +168,19 @@ async fn present(store: &Arc<Store>, indices: std::ops::Range<u64>) -> Vec<u64> 
 #[tokio::test]
 async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_checkpoint() {
     let rig = Rig::new();
-    let store = rig.open();
-    store.serve(None, &writes(0..4)).await.unwrap();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..4)).await.unwrap().unwrap();
     store.checkpoint().await.unwrap();
-    store.raise_fence(Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into() });
-    store.serve(Some(ClientId(2)), &writes(4..6)).await.unwrap().unwrap();
+    let fence = Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into() };
+    store.adopt(Charter { map: store.map(), fence });
+    store.serve(client(2), &writes(4..6)).await.unwrap().unwrap();
     delete(&store, [1, 4].into_iter()).await;
     drop(store);
     for _ in 0..2 {
-        let store = rig.open();
-        assert!(store.serve(Some(ClientId(1)), &writes(6..7)).await.unwrap().is_none());
+        let store = rig.open().await;
+        assert_eq!(store.serve(client(1), &writes(6..7)).await.unwrap().err(), Some(Refusal::Fenced));
         assert_eq!(
-            (present(&store, 0..7).await, store.usage().0),
+            (present(&store, 0..7).await, store.usage().unwrap().element_bytes),
             (vec![0, 2, 3, 5], 4 * ELEMENT_BYTES as u64)
         );
         store.checkpoint().await.unwrap();
@@ -168,51 +190,49 @@ async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_ch
 #[tokio::test]
 async fn after_a_failed_fsync_nothing_more_is_acknowledged() {
     let rig = Rig::new();
-    let store = rig.open();
-    store.serve(None, &writes(0..1)).await.unwrap();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..1)).await.unwrap().unwrap();
     rig.faults.failed_syncs.store(true, Relaxed);
-    assert!(store.serve(None, &writes(1..2)).await.is_err());
+    assert!(store.serve(Requester::Node, &writes(1..2)).await.is_err());
     rig.faults.failed_syncs.store(false, Relaxed);
-    assert!(store.serve(None, &writes(1..2)).await.is_err() && store.checkpoint().await.is_err());
+    assert!(store.serve(Requester::Node, &writes(1..2)).await.is_err() && store.checkpoint().await.is_err());
 }
 
 #[tokio::test]
 async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
-    let (rig, mut damaged) = (Rig::new(), BTreeSet::new());
-    let store = rig.open();
-    store.serve(None, &writes(0..100)).await.unwrap();
+    let rig = Rig::new();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
-    store.tidy(true, &mut damaged).await.unwrap();
-    assert!(store.usage().1 < 11 * ELEMENT_BYTES as u64);
+    store.tidy(true).await.unwrap();
+    assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64);
     drop(store);
 
-    let store = rig.open();
-    store.serve(None, &writes(10..100)).await.unwrap();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(10..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
     rig.faults.bad_sector.store(true, Relaxed);
-    store.tidy(true, &mut damaged).await.unwrap();
+    store.tidy(true).await.unwrap();
     assert_eq!((rig.faults.injected.load(Relaxed), present(&store, 0..100).await), (1, (0..10).collect()));
-    delete(&store, 0..10).await;
-    store.tidy(true, &mut damaged).await.unwrap();
-    assert!(store.usage().1 < 1000, "the damaged segment goes once nothing in it lives");
+    assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64, "the damaged segment has gone");
 }
 
 #[tokio::test]
 async fn on_a_full_disk_dead_segments_go_and_nothing_is_copied() {
     let rig = Rig::new();
-    let store = rig.open();
-    store.serve(None, &writes(0..600)).await.unwrap();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..600)).await.unwrap().unwrap();
     delete(&store, 0..590).await;
     rig.faults.full.store(true, Relaxed);
-    store.tidy(true, &mut BTreeSet::new()).await.unwrap();
-    assert!(store.usage().1 < 100 * ELEMENT_BYTES as u64);
+    store.tidy(true).await.unwrap();
+    assert!(store.usage().unwrap().stored_bytes < 100 * ELEMENT_BYTES as u64);
     assert_eq!(present(&store, 580..600).await, (590..600).collect::<Vec<_>>());
 }
 
 #[tokio::test]
 async fn closing_a_segment_does_not_misplace_an_element_that_is_being_stored() {
     let (rig, done) = (Rig::new(), Arc::new(AtomicBool::new(false)));
-    let store = rig.open();
+    let store = rig.open().await;
     let closer = std::thread::spawn({
         let (store, done) = (store.clone(), done.clone());
         move || {
@@ -222,9 +242,9 @@ async fn closing_a_segment_does_not_misplace_an_element_that_is_being_stored() {
             }
         }
     });
-    let mut written = Ok(None);
+    let mut written = Ok(Ok(Vec::new()));
     for start in (0..1000).step_by(50) {
-        written = written.and(store.serve(None, &writes(start..start + 50)).await);
+        written = written.and(store.serve(Requester::Node, &writes(start..start + 50)).await);
     }
     done.store(true, Relaxed);
     closer.join().unwrap();

@@ -21,6 +21,10 @@ impl Extent {
         (self.start..self.end).map(move |index| BlockId { object, index })
     }
 
+    pub fn has(&self, block: BlockId) -> bool {
+        self.object == block.object && (self.start..self.end).contains(&block.index)
+    }
+
     pub fn count(&self) -> u64 {
         self.end.saturating_sub(self.start)
     }

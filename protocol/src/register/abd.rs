@@ -66,17 +66,23 @@ impl Machine for Writer {
 pub(super) struct Reader {
     client: Arc<Client>,
     get: Census,
-    value: Bytes,
+    /// The newest copy so far.
+    value: (Tag, Bytes),
     putting: bool,
 }
 
 impl Reader {
     pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
-        Self { get: Census::new(&client, hints), client, value: Bytes::new(), putting: false }
+        Self { get: Census::new(&client, hints), client, value: Default::default(), putting: false }
+    }
+
+    /// A server whose copy is damaged, or is yet to be rebuilt, names a tag without its value.
+    fn has_got_all(&self) -> bool {
+        self.get.is_done(&self.client) && self.value.0 == self.get.tag()
     }
 
     fn write_back(&mut self, out: &mut Outbox) {
-        put(&self.client, self.get.tag(), &self.value, out);
+        put(&self.client, self.get.tag(), &self.value.1, out);
         self.putting = true;
     }
 }
@@ -89,24 +95,24 @@ impl Machine for Reader {
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         if self.putting {
             return (out.answered().count() >= self.client.quorum)
-                .then(|| self.get.outcome(self.value.clone()));
+                .then(|| self.get.outcome(self.value.1.clone()));
         }
         match reply {
             Reply::Element { tag, element } => {
-                if tag > self.get.tag() {
-                    self.value = element.data.bytes().clone();
+                if tag > self.value.0 {
+                    self.value = (tag, element.data.bytes().clone());
                 }
                 self.get.count(&self.client, tag);
             }
-            Reply::Tags { .. } => self.get.count(&self.client, Tag::INITIAL),
-            // Its copy is damaged, so it cannot be one of the majority.
+            Reply::Tags { finalized, .. } => self.get.count(&self.client, finalized),
+            // It has only just found its copy damaged.
             _ => self.get.stop_waiting_for_all(),
         }
-        if !self.get.is_done(&self.client) {
+        if !self.has_got_all() {
             return (out.answered().count() == self.client.layout.n()).then_some(Outcome::Lost);
         }
         if self.get.needs_no_write_back(&self.client) {
-            return Some(self.get.outcome(Bytes::copy_from_slice(&self.value)));
+            return Some(self.get.outcome(Bytes::copy_from_slice(&self.value.1)));
         }
         self.write_back(out);
         None
@@ -114,7 +120,7 @@ impl Machine for Reader {
 
     fn on_late(&mut self, out: &mut Outbox) {
         self.get.stop_waiting_for_all();
-        if !self.putting && self.get.is_done(&self.client) {
+        if !self.putting && self.has_got_all() {
             self.write_back(out);
         }
     }
@@ -123,7 +129,7 @@ impl Machine for Reader {
 pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
     let stored = register.highest_finalized();
     match request {
-        Request::Get if stored != Tag::INITIAL => Served::unchanged(register.offer(stored)),
+        Request::Get if register.element(stored).is_some() => Served::unchanged(register.offer(stored)),
         Request::Get | Request::Query => Served::unchanged(register.tags()),
         Request::Put { tag, element } if tag > stored => {
             register.store(tag, element);
@@ -131,6 +137,7 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
             register.collect_below(tag);
             Served::ack(true)
         }
+        Request::Put { tag, element } if tag == stored => Served::ack(register.store(tag, element)),
         _ => Served::ack(false),
     }
 }

@@ -172,7 +172,11 @@ impl Machine for Reader {
     fn on_reply(&mut self, from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match self.phase {
             ReadPhase::Query => {
-                if self.query.count(&self.client, &reply) {
+                let has_quorum = self.query.count(&self.client, &reply);
+                if has_quorum
+                    || self.client.lacks_quorum_without(self.hints.avoid)
+                        && self.query.is_settled_majority(&self.client)
+                {
                     if self.query.finalized == Tag::INITIAL {
                         return Some(self.query.outcome(Bytes::new()));
                     }
@@ -206,6 +210,9 @@ impl Machine for Reader {
                 self.phase = ReadPhase::Fetch { asked: all };
             }
             ReadPhase::FetchPart(_) => self.fetch(all, out),
+            ReadPhase::Query if tag != Tag::INITIAL && self.query.is_settled_majority(&self.client) => {
+                self.fetch(all, out);
+            }
             ReadPhase::Query | ReadPhase::Finalize => {}
         }
     }

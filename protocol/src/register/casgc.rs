@@ -14,9 +14,7 @@ pub(super) fn serve<E: Clone>(delta: usize, register: &mut Register<E>, request:
 }
 
 /// Keeps the δ+1 highest finalized tags, and whatever is pre-written above the lowest of them.
-fn collect_garbage<E>(delta: usize, register: &mut Register<E>) {
+pub(super) fn collect_garbage<E>(delta: usize, register: &mut Register<E>) -> bool {
     let lowest_kept = register.finalized_tags().nth(delta);
-    if let Some(tag) = lowest_kept {
-        register.collect_below(tag);
-    }
+    lowest_kept.is_some_and(|tag| register.collect_below(tag))
 }

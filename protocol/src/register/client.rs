@@ -99,10 +99,14 @@ impl Client {
 
     /// A query alone, to learn a tag that later operations can be given as known.
     /// `None` where a reader would have no use for it.
-    pub fn probe(self: &Arc<Self>) -> Option<Operation> {
+    pub fn probe(self: &Arc<Self>, avoid: SlotSet) -> Option<Operation> {
         let helps =
             self.shortcuts.skip_query && !matches!(self.layout.algorithm(), Algorithm::Abd | Algorithm::Ldr);
-        helps.then(|| Operation::start(phases::Probe::new(self.clone())))
+        helps.then(|| Operation::start(phases::Probe::new(self.clone(), avoid)))
+    }
+
+    pub(super) fn lacks_quorum_without(&self, avoid: SlotSet) -> bool {
+        self.servers().without(avoid).count() < self.quorum
     }
 
     pub(super) fn servers(&self) -> SlotSet {

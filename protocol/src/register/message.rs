@@ -93,6 +93,13 @@ impl<D> Element<D> {
     }
 }
 
+impl Element {
+    pub fn fits(&self, layout: &Layout) -> bool {
+        u64::from(self.value_bytes) <= layout.block_bytes()
+            && self.data.bytes().len() == (self.value_bytes as usize).div_ceil(layout.k())
+    }
+}
+
 /// A range of bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Span {
@@ -151,18 +158,31 @@ pub enum Request<E = Element> {
         tag: Tag,
         holders: SlotSet,
     },
+    /// From repair: a version that other servers have.
+    Restore {
+        tag: Tag,
+        finalized: bool,
+        holders: SlotSet,
+        element: Option<E>,
+    },
+    /// The element is damaged, or belongs to another slot.
+    Discard {
+        tag: Tag,
+    },
 }
 
 impl<E> Request<E> {
     pub fn element(&self) -> Option<&E> {
         match self {
             Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
+            Self::Restore { element, .. } => element.as_ref(),
             _ => None,
         }
     }
 
     pub fn element_mut(&mut self) -> Option<&mut E> {
         match self {
+            Self::Restore { element, .. } => element.as_mut(),
             Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
             _ => None,
         }
@@ -182,6 +202,10 @@ impl<E> Request<E> {
             Self::Get => Request::Get,
             Self::Put { tag, ref element } => Request::Put { tag, element: convert(element) },
             Self::GetMetadata => Request::GetMetadata,
+            Self::Restore { tag, finalized, holders, ref element } => {
+                Request::Restore { tag, finalized, holders, element: element.as_ref().map(convert) }
+            }
+            Self::Discard { tag } => Request::Discard { tag },
             Self::PutMetadata { tag, holders } => Request::PutMetadata { tag, holders },
         }
     }
@@ -204,9 +228,18 @@ impl<E> Request<E> {
         )
     }
 
-    /// Whether only a server may ask this.
-    pub fn is_for_servers(&self) -> bool {
-        matches!(self, Self::Gossip { .. } | Self::Trim { .. } | Self::Delete)
+    /// Whether a mount may ask this.
+    pub fn is_for_clients(&self) -> bool {
+        self.is_write()
+            || matches!(
+                self,
+                Self::Query | Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get | Self::GetMetadata
+            )
+    }
+
+    /// Whether another node may ask this.
+    pub fn is_for_peers(&self) -> bool {
+        matches!(self, Self::Gossip { .. } | Self::Delete | Self::Fetch { .. })
     }
 }
 

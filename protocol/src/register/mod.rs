@@ -13,6 +13,7 @@ mod client;
 mod ldr;
 mod message;
 mod operation;
+mod outline;
 mod phases;
 mod state;
 #[cfg(test)]
@@ -23,6 +24,7 @@ pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
 pub use message::{Element, Reply, Request, Slot, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
+pub use outline::{Outline, Sketch};
 pub use state::Register;
 pub use trim::Witnesses;
 
@@ -51,14 +53,44 @@ impl<E> Served<E> {
 
 /// The server of the layout's algorithm. `E` is an element, or the place where one is kept.
 pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> Served<E> {
-    if let Request::Delete = request {
-        return Served::ack(!std::mem::take(register).is_initial());
+    match (request, layout.algorithm()) {
+        (Request::Delete, _) => Served::ack(!std::mem::take(register).is_initial()),
+        (Request::Discard { tag }, _) => Served::ack(register.discard(tag)),
+        (Request::Restore { tag, finalized, holders, element }, _) => {
+            Served::ack(restore(layout, register, tag, finalized.then_some(holders), element))
+        }
+        (request @ Request::Fetch { .. }, Algorithm::Abd) => cas::serve(register, request),
+        (request, Algorithm::Casgc) => casgc::serve(layout.delta(), register, request),
+        (request, Algorithm::Cas) => cas::serve(register, request),
+        (request, Algorithm::Ccoas) => ccoas::serve(register, request),
+        (request, Algorithm::Abd) => abd::serve(register, request),
+        (request, Algorithm::Ldr) => ldr::serve(layout.f(), register, request),
     }
-    match layout.algorithm() {
-        Algorithm::Casgc => casgc::serve(layout.delta(), register, request),
-        Algorithm::Cas => cas::serve(register, request),
-        Algorithm::Ccoas => ccoas::serve(register, request),
-        Algorithm::Abd => abd::serve(register, request),
-        Algorithm::Ldr => ldr::serve(layout.f(), register, request),
+}
+
+/// Has the effect of the writer's messages that other servers got and this one missed. `finalized`
+/// has LDR's holders. Returns whether anything changed.
+fn restore<E>(
+    layout: &Layout,
+    register: &mut Register<E>,
+    tag: Tag,
+    finalized: Option<SlotSet>,
+    element: Option<E>,
+) -> bool {
+    let (stored, located) = register.location();
+    if tag < stored {
+        return false;
     }
+    let mut changed = register.note(tag) | element.is_some_and(|element| register.store(tag, element));
+    if let Some(holders) = finalized {
+        changed |= match layout.algorithm() {
+            Algorithm::Ldr => {
+                register.locate(tag, if tag == stored { holders.union(located) } else { holders })
+            }
+            Algorithm::Abd => register.finalize(tag) | register.collect_below(tag),
+            Algorithm::Casgc => register.finalize(tag) | casgc::collect_garbage(layout.delta(), register),
+            Algorithm::Cas | Algorithm::Ccoas => register.finalize(tag),
+        };
+    }
+    changed
 }

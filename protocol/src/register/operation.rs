@@ -77,6 +77,11 @@ pub(super) trait Machine: Send {
 
     /// Some server is slow or down: a machine that asked only a few should ask the rest.
     fn on_late(&mut self, _out: &mut Outbox) {}
+
+    /// The outcome of an operation that is only worth having if it is quick.
+    fn gives_up_when_late(&self) -> Option<Outcome> {
+        None
+    }
 }
 
 /// One read or write in progress.
@@ -114,11 +119,13 @@ impl Operation {
         outcome
     }
 
-    /// To be called when replies are overdue.
-    pub fn on_late(&mut self) {
-        if !self.done {
-            self.machine.on_late(&mut self.out);
+    /// To be called when replies are overdue. Only a probe ends by that.
+    pub fn on_late(&mut self) -> Option<Outcome> {
+        if self.done {
+            return None;
         }
+        self.machine.on_late(&mut self.out);
+        self.machine.gives_up_when_late().inspect(|_| self.done = true)
     }
 
     /// How often a read began again because its version had been collected.

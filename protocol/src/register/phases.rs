@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::{Client, Element, Outcome, ReadHints, Reply, Request, Slot, Tag};
+use super::{Client, Element, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
 use crate::Epoch;
 
 /// The tally of a query phase.
@@ -47,6 +47,15 @@ impl Query {
     /// Whether all who answered have the largest finalized tag.
     pub(super) fn is_unanimous(&self) -> bool {
         self.agreeing == self.replies
+    }
+
+    /// Whether those who answered may stand in for a quorum that cannot be had. A majority meets
+    /// every quorum, and every other majority, so no write is missed and none is read and then lost.
+    pub(super) fn is_settled_majority(&self, client: &Client) -> bool {
+        client.shortcuts.skip_finalize
+            && self.replies >= client.layout.k().max(client.layout.n() / 2 + 1)
+            && self.is_unanimous()
+            && self.highest == self.finalized
     }
 
     /// The outcome of a read that returns the whole value of the largest finalized tag.
@@ -138,11 +147,13 @@ impl Elements {
 pub(super) struct Probe {
     client: Arc<Client>,
     query: Query,
+    /// Whether a quorum is not worth waiting for.
+    hurried: bool,
 }
 
 impl Probe {
-    pub(super) fn new(client: Arc<Client>) -> Self {
-        Self { client, query: Query::default() }
+    pub(super) fn new(client: Arc<Client>, avoid: SlotSet) -> Self {
+        Self { hurried: client.lacks_quorum_without(avoid), client, query: Query::default() }
     }
 }
 
@@ -153,9 +164,14 @@ impl Machine for Probe {
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, _out: &mut Outbox) -> Option<Outcome> {
         let query = &mut self.query;
-        query.count(&self.client, &reply).then(|| {
+        let has_quorum = query.count(&self.client, &reply);
+        (has_quorum || self.hurried && query.is_settled_majority(&self.client)).then(|| {
             let settled = query.is_unanimous() && query.highest == query.finalized;
             Outcome::Probed(settled.then_some(query.finalized))
         })
+    }
+
+    fn gives_up_when_late(&self) -> Option<Outcome> {
+        Some(Outcome::Probed(None))
     }
 }

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Reply, SlotSet, Tag};
+use super::{Element, Outline, Reply, Sketch, SlotSet, Tag};
+
+/// Bounds an outline. Only writes that were abandoned one after another pile up this high.
+const MAX_SKETCHED_PRE_WRITES: usize = 15;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Version<E> {
@@ -91,6 +94,16 @@ impl<E> Register<E> {
         empty.map(|version| version.element = Some(element)).is_some()
     }
 
+    /// Adds (tag, null, pre). Returns whether the tag is new.
+    pub(super) fn note(&mut self, tag: Tag) -> bool {
+        self.position(tag).is_err() && self.version(tag).is_some()
+    }
+
+    /// Drops an element, and keeps its tag. Returns whether there was one.
+    pub(super) fn discard(&mut self, tag: Tag) -> bool {
+        self.position(tag).is_ok_and(|at| self.versions[at].element.take().is_some())
+    }
+
     /// Labels a tag `fin`, with a null element if it has none. Returns whether that is news.
     pub(super) fn finalize(&mut self, tag: Tag) -> bool {
         self.version(tag).is_some_and(|version| !std::mem::replace(&mut version.finalized, true))
@@ -136,5 +149,22 @@ impl<E> Register<E> {
             at
         });
         Some(&mut self.versions[at])
+    }
+}
+
+impl<D> Register<Element<D>> {
+    pub(crate) fn sketches(&self) -> impl Iterator<Item = Sketch> {
+        let current = self.versions.iter().rposition(|version| version.finalized);
+        let above =
+            current.map_or(0, |at| at + 1).max(self.versions.len().saturating_sub(MAX_SKETCHED_PRE_WRITES));
+        current.into_iter().chain(above..self.versions.len()).map(|at| {
+            let Version { tag, element, finalized } = &self.versions[at];
+            Sketch { tag: *tag, finalized: *finalized, element: element.as_ref().map(|element| element.slot) }
+        })
+    }
+
+    pub fn outline(&self) -> Outline {
+        let has_older = self.has_older_than(self.highest_finalized());
+        Outline { versions: self.sketches().collect(), has_older, holders: self.holders }
     }
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::Tag;
-use crate::{BlockId, Moment, NodeId};
+use crate::{BlockId, ClusterMap, Moment, NodeId};
 
 /// Long enough for the reads that began before the write to finish without a restart.
 const IDLE: Duration = Duration::from_secs(3);
@@ -42,11 +42,14 @@ impl Witnesses {
     }
 
     /// Takes out the blocks that may be trimmed now, each with the tag to keep.
-    pub fn take_due(&mut self, quorum: usize, now: Moment) -> Vec<(BlockId, Tag)> {
+    /// Only the nodes that hold a seat now count, since a seat that has moved was on two.
+    pub fn take_due(&mut self, map: &ClusterMap, now: Moment) -> Vec<(BlockId, Tag)> {
         let mut due = Vec::new();
         self.0.retain(|&block, seen| {
             let idle = now.since(seen.since);
-            let ready = idle >= IDLE && seen.holders.len() >= quorum;
+            let holding =
+                || map.seats_of(block).iter().filter(|seat| seen.holders.contains(&seat.node)).count();
+            let ready = idle >= IDLE && holding() >= map.layout.quorum();
             due.extend(ready.then_some((block, seen.tag)));
             !ready && idle < PATIENCE
         });

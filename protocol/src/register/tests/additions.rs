@@ -93,10 +93,14 @@ fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
     (1..=5).for_each(|node| witnesses.note(BLOCK, old, NodeId(node), at(0)));
     [1, 2, 3, 4, 4].into_iter().for_each(|node| witnesses.note(BLOCK, new, NodeId(node), at(1)));
     witnesses.note(BLOCK, old, NodeId(6), at(1));
-    assert_eq!(witnesses.take_due(5, at(10)), []);
+    let addresses = (1..=6).map(|node| (NodeId(node), String::new())).collect();
+    let map =
+        crate::ClusterMap::unformed(crate::LayoutChoices::default().resolve(6).unwrap(), &addresses).unwrap();
+    witnesses.note(BLOCK, new, NodeId(7), at(1));
+    assert_eq!(witnesses.take_due(&map, at(10)), [], "node7 holds no seat");
     witnesses.note(BLOCK, new, NodeId(5), at(1));
-    assert_eq!(witnesses.take_due(5, at(2)), []);
-    assert_eq!(witnesses.take_due(5, at(10)), [(BLOCK, new)]);
+    assert_eq!(witnesses.take_due(&map, at(2)), []);
+    assert_eq!(witnesses.take_due(&map, at(10)), [(BLOCK, new)]);
 }
 
 /// A mount dies half-way through a write, and the next settles the block as the filesystem does.

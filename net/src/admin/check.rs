@@ -1,0 +1,189 @@
+//! Walks the namespace, and has the nodes verify the elements of every mapped block.
+//!
+//! The volume stays in use meanwhile, so a block that seems short of elements counts only if it is
+//! still mapped, and still short, a moment later.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::namespace::{Cookie, Extent, Kind};
+use casfs_protocol::register::{Outline, Tag};
+use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
+use casfs_protocol::wire::{Answer, Browsed, Call};
+use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
+use futures::future::join_all;
+
+use crate::{NetError, Transport};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const SECOND_LOOK_AFTER: Duration = Duration::from_millis(500);
+/// Faults beyond this many are only counted.
+const MAX_NAMED_FAULTS: usize = 100_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// The entry names no inode, or one of another kind.
+    Dangling,
+    /// Too few elements of these many blocks were found. `first` is the index of the first.
+    Unreadable { blocks: u64, first: u64 },
+}
+
+#[derive(Debug, Default)]
+pub struct Check {
+    pub paths: u64,
+    pub blocks: u64,
+    /// Readable, but without all their elements.
+    pub degraded_blocks: u64,
+    /// By path, from the volume's root.
+    pub faults: BTreeMap<Vec<u8>, Fault>,
+    pub unnamed_faults: u64,
+    /// Nodes that could not be asked. They may have what is missing.
+    pub unheard: BTreeSet<NodeId>,
+}
+
+struct Walk<'a> {
+    transport: &'a Arc<dyn Transport>,
+    leader: NodeId,
+    map: Arc<ClusterMap>,
+    /// Blocks to verify, each with its file's path.
+    queue: Vec<(BlockId, Arc<[u8]>)>,
+    check: Check,
+    progress: &'a (dyn Fn(&Check) + Sync),
+}
+
+pub async fn check(
+    transport: &Arc<dyn Transport>,
+    leader: NodeId,
+    map: Arc<ClusterMap>,
+    progress: &(dyn Fn(&Check) + Sync),
+) -> Result<Check, NetError> {
+    let mut walk = Walk { transport, leader, map, queue: Vec::new(), check: Check::default(), progress };
+    // Depth first, so that this holds one page's directories for each level.
+    let mut pending = vec![(Inode::ROOT, Cookie::FIRST, Vec::new())];
+    while let Some((dir, from, path)) = pending.pop() {
+        let Answer::Entries(entries) = walk.ask_leader(Call::Browse { dir, from }).await? else {
+            return Err(NetError::Unexpected);
+        };
+        pending.extend(entries.last().map(|last| (dir, last.entry.cookie.next(), path.clone())));
+        for browsed in entries {
+            let path = [&path, &b"/"[..], browsed.name.as_bytes()].concat();
+            walk.check.paths += 1;
+            match browsed.kind.filter(|&kind| kind == browsed.entry.kind) {
+                None => walk.note(&path, Fault::Dangling),
+                Some(Kind::Directory) => pending.push((browsed.entry.inode, Cookie::FIRST, path)),
+                Some(_) => walk.file(browsed, path.into()).await?,
+            }
+        }
+        progress(&walk.check);
+    }
+    walk.verify_queue().await?;
+    Ok(walk.check)
+}
+
+impl Walk<'_> {
+    async fn ask_leader(&self, call: Call) -> Result<Answer, NetError> {
+        self.transport.call_within(PATIENCE, self.leader, call).await
+    }
+
+    fn note(&mut self, path: &[u8], fault: Fault) {
+        let has_room = self.check.faults.len() < MAX_NAMED_FAULTS;
+        match self.check.faults.get_mut(path) {
+            Some(Fault::Unreadable { blocks, .. }) => *blocks += 1,
+            Some(Fault::Dangling) => {}
+            None if has_room => _ = self.check.faults.insert(path.into(), fault),
+            None => self.check.unnamed_faults += 1,
+        }
+    }
+
+    async fn file(
+        &mut self,
+        Browsed { entry, mut extents, has_more, .. }: Browsed,
+        path: Arc<[u8]>,
+    ) -> Result<(), NetError> {
+        while let Some(&Extent { end, .. }) = extents.last() {
+            for block in std::mem::take(&mut extents).iter().flat_map(Extent::blocks) {
+                self.queue.push((block, path.clone()));
+                if self.queue.len() == MAX_LISTED_BLOCKS {
+                    self.verify_queue().await?;
+                }
+            }
+            if has_more {
+                let Answer::Extents(more) =
+                    self.ask_leader(Call::Extents { inode: entry.inode, from: end }).await?
+                else {
+                    return Err(NetError::Unexpected);
+                };
+                extents = more;
+            }
+        }
+        Ok(())
+    }
+
+    async fn verify_queue(&mut self) -> Result<(), NetError> {
+        let (queue, layout) = (std::mem::take(&mut self.queue), self.map.layout);
+        let counts = self.count_elements(queue.iter().map(|(block, _)| *block).collect()).await;
+        self.check.blocks += queue.len() as u64;
+        let is_degraded = |count: &&usize| (layout.k()..layout.elements()).contains(count);
+        self.check.degraded_blocks += counts.iter().filter(is_degraded).count() as u64;
+        let suspects: Vec<_> =
+            queue.into_iter().zip(counts).filter(|(_, count)| *count < layout.k()).collect();
+        if !suspects.is_empty() {
+            tokio::time::sleep(SECOND_LOOK_AFTER).await;
+            let blocks: Vec<_> = suspects.iter().map(|((block, _), _)| *block).collect();
+            let counts = self.count_elements(blocks.clone()).await;
+            let Answer::Verdicts(verdicts) = self.ask_leader(Call::Judge(blocks)).await? else {
+                return Err(NetError::Unexpected);
+            };
+            for ((((block, path), _), count), verdict) in suspects.into_iter().zip(counts).zip(verdicts) {
+                if count < layout.k() && verdict == Verdict::Mapped {
+                    self.note(&path, Fault::Unreadable { blocks: 1, first: block.index });
+                }
+            }
+        }
+        (self.progress)(&self.check);
+        Ok(())
+    }
+
+    /// How many different intact elements of each block's current version there are.
+    async fn count_elements(&mut self, blocks: Vec<BlockId>) -> Vec<usize> {
+        let found = loop {
+            if let Some(found) = self.ask_nodes(&blocks).await {
+                break found;
+            }
+        };
+        let count = |block: &BlockId| {
+            let outlines = || found.iter().filter_map(|outlines| outlines.get(block));
+            let current = outlines().map(Outline::finalized).max().unwrap_or(Tag::INITIAL);
+            outlines().filter_map(|outline| outline.element(current)).collect::<BTreeSet<_>>().len()
+        };
+        blocks.iter().map(count).collect()
+    }
+
+    /// `None` if the map has changed.
+    async fn ask_nodes(&mut self, blocks: &[BlockId]) -> Option<Vec<BTreeMap<BlockId, Outline>>> {
+        let mut shares = BTreeMap::<NodeId, Vec<BlockId>>::new();
+        for &block in blocks {
+            let seats =
+                self.map.seats_of(block).iter().filter(|seat| !self.check.unheard.contains(&seat.node));
+            seats.for_each(|seat| shares.entry(seat.node).or_default().push(block));
+        }
+        let ask = async |(node, blocks)| {
+            let call = Call::Inquire { revision: self.map.revision, inquiry: Inquiry::Verify(blocks) };
+            (node, self.transport.call_within(PATIENCE, node, call).await)
+        };
+        let mut found = Vec::new();
+        for (node, answer) in join_all(shares.into_iter().map(ask)).await {
+            match answer {
+                Ok(Answer::Finding(Finding::Outlines(outlines))) => found.push(outlines),
+                Ok(Answer::Outdated(map)) if map.revision > self.map.revision && map.is_sound() => {
+                    self.transport.introduce_members(&map);
+                    self.map = map;
+                    return None;
+                }
+                _ => _ = self.check.unheard.insert(node),
+            }
+        }
+        Some(found)
+    }
+}

@@ -1,0 +1,50 @@
+//! An administrator's calls.
+
+mod check;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::NodeId;
+use casfs_protocol::health::{self, Statuses};
+use casfs_protocol::wire::{Answer, Call};
+
+pub use self::check::{Check, Fault, check};
+use crate::{NetError, Transport};
+
+/// A node takes up to half of this to compare itself with the others.
+const STATUS_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What the members say of themselves, and why the others say nothing.
+#[derive(Default)]
+pub struct Survey {
+    pub statuses: Statuses,
+    pub failures: BTreeMap<NodeId, NetError>,
+}
+
+impl Survey {
+    /// Asks the nodes that the transport knows, and then the members that only they knew of.
+    pub async fn take(transport: &Arc<dyn Transport>) -> Self {
+        let mut survey = Self::default();
+        survey.ask(transport, transport.nodes()).await;
+        if let Some(map) = health::newest_map(&survey.statuses).cloned() {
+            transport.introduce_members(&map);
+            let is_new =
+                |node: &NodeId| !survey.statuses.contains_key(node) && !survey.failures.contains_key(node);
+            survey.ask(transport, map.members.keys().copied().filter(is_new).collect()).await;
+            survey.statuses.retain(|&node, _| !map.has_retired(node));
+        }
+        survey
+    }
+
+    async fn ask(&mut self, transport: &Arc<dyn Transport>, nodes: Vec<NodeId>) {
+        let ask = async |node| (node, transport.call_within(STATUS_PATIENCE, node, Call::Status).await);
+        for (node, answer) in futures::future::join_all(nodes.into_iter().map(ask)).await {
+            match answer {
+                Ok(Answer::Status(status)) => _ = self.statuses.insert(node, *status),
+                other => _ = self.failures.insert(node, other.err().unwrap_or(NetError::Unexpected)),
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The leader's answers about the namespace, for repair and for `casfs check`.
+
+use casfs_protocol::namespace::Cookie;
+use casfs_protocol::repair::{MAX_LISTED_BLOCKS, Verdict};
+use casfs_protocol::wire::{Answer, Browsed, Call};
+use casfs_protocol::{BlockId, Inode};
+
+use super::Leader;
+use crate::NodeError;
+
+const ENTRIES_PER_PAGE: usize = 512;
+const EXTENTS_PER_ENTRY: usize = 16;
+const EXTENTS_PER_PAGE: usize = 4096;
+
+impl Leader {
+    /// `None` unless this node still leads.
+    pub(crate) async fn answer(&self, call: Call) -> Result<Option<Answer>, NodeError> {
+        if !self.office.confirm(self.term).await {
+            return Ok(None);
+        }
+        Ok(match call {
+            Call::Judge(blocks) if blocks.len() <= MAX_LISTED_BLOCKS => {
+                Some(Answer::Verdicts(self.judge(&blocks)?))
+            }
+            Call::Browse { dir, from } => Some(Answer::Entries(self.browse(dir, from)?)),
+            Call::Extents { inode, from } => {
+                let namespace = self.office.consensus.machine.read();
+                let extents =
+                    namespace.extents(inode, from)?.take(EXTENTS_PER_PAGE).collect::<Result<_, _>>()?;
+                Some(Answer::Extents(extents))
+            }
+            Call::Change(change) => tokio::select! {
+                changed = self.change_members(&change) => changed.map(Answer::Changed),
+                () = self.deposed() => None,
+            },
+            _ => None,
+        })
+    }
+
+    fn judge(&self, blocks: &[BlockId]) -> Result<Vec<Verdict>, NodeError> {
+        let desk = self.desk.lock();
+        let namespace = self.office.consensus.machine.read();
+        let fence = namespace.fence();
+        namespace.judge(blocks, |object| !fence.admits(object.creator) || desk.roster.is_sealed(object))
+    }
+
+    fn browse(&self, dir: Inode, from: Cookie) -> Result<Vec<Browsed>, NodeError> {
+        let namespace = self.office.consensus.machine.read();
+        let mut page = Vec::new();
+        for listed in namespace.listing(dir, from)?.take(ENTRIES_PER_PAGE) {
+            let (name, entry) = listed?;
+            let is_found = namespace.entry(dir, &name)? == Some(entry);
+            let kind = namespace
+                .attr(entry.inode)?
+                .filter(|attr| is_found && attr.links > 0)
+                .map(|attr| attr.kind());
+            let extents: Vec<_> =
+                namespace.extents(entry.inode, 0)?.take(EXTENTS_PER_ENTRY).collect::<Result<_, _>>()?;
+            page.push(Browsed { name, entry, kind, has_more: extents.len() == EXTENTS_PER_ENTRY, extents });
+        }
+        Ok(page)
+    }
+}

@@ -1,0 +1,203 @@
+//! A folder on a local filesystem.
+//!
+//! Even deleting takes some writing. So the folder holds a ballast file, which is given up when a
+//! write finds that something else has filled the disk, and is put back once there is room.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::FallocateFlags;
+use rustix::io::ReadWriteFlags;
+
+use crate::{Disk, DiskFile, DiskSpace};
+
+const BALLAST_FILE: &str = "ballast";
+const BALLAST_BYTES: u64 = 4 << 20;
+/// It is put back only when this many times its size is free.
+const BALLAST_MARGIN: u64 = 8;
+
+#[derive(Debug)]
+struct Ballast {
+    path: PathBuf,
+    is_in_place: Mutex<bool>,
+}
+
+impl Ballast {
+    fn put_back(&self) {
+        let mut is_in_place = self.is_in_place.lock();
+        if !std::mem::replace(&mut *is_in_place, true) {
+            // A filesystem that cannot set space aside has to do without.
+            let file = options().create(true).truncate(false).open(&self.path);
+            let _ = file.map(|file| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, BALLAST_BYTES));
+        }
+    }
+
+    /// Runs `write` again if it finds no room. It must not be a sync: what a failed one left is unknown.
+    fn making_room<T>(&self, mut write: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        match write() {
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                let mut is_in_place = self.is_in_place.lock();
+                if fs::remove_file(&self.path).is_ok() {
+                    tracing::warn!("the disk is full; this node goes on in the room that it had set aside");
+                }
+                *is_in_place = false;
+                write()
+            }
+            result => result,
+        }
+    }
+}
+
+pub struct LocalDisk {
+    folder: PathBuf,
+    handle: File,
+    filesystem: u64,
+    ballast: Arc<Ballast>,
+    runtime: tokio::runtime::Handle,
+}
+
+fn options() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+impl LocalDisk {
+    /// The folder must exist.
+    pub fn new(folder: PathBuf) -> io::Result<Self> {
+        let handle = File::open(&folder)?;
+        let machine = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let filesystem = u64::from(casfs_codec::checksum::of(&[&machine])) << 32 ^ handle.metadata()?.dev();
+        let ballast = Arc::new(Ballast { path: folder.join(BALLAST_FILE), is_in_place: Mutex::new(false) });
+        Ok(Self { folder, handle, filesystem, ballast, runtime: tokio::runtime::Handle::current() })
+    }
+
+    fn file(&self, name: &str, options: &OpenOptions) -> io::Result<LocalFile> {
+        let file = self.ballast.making_room(|| options.open(self.folder.join(name)))?;
+        Ok(LocalFile { file, ballast: self.ballast.clone() })
+    }
+}
+
+impl Disk for LocalDisk {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        let describe =
+            |entry: fs::DirEntry| Ok((entry.file_name().to_string_lossy().into(), entry.metadata()?.len()));
+        fs::read_dir(&self.folder)?.map(|entry| describe(entry?)).collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        let file = self.file(name, options().create_new(true))?;
+        self.handle.sync_all()?;
+        Ok(Arc::new(file))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(self.file(name, &options())?))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.folder.join(name))?;
+        self.handle.sync_all()
+    }
+
+    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
+        let path = self.folder.join(name);
+        if !path.try_exists()? {
+            // Made under another name, so that a crash half-way leaves nothing that looks like damage.
+            let draft = format!("{name}.new");
+            let file = self.file(&draft, options().create(true).truncate(true))?;
+            drop(builder.create_with_backend(file).map_err(io::Error::other)?);
+            File::open(self.folder.join(&draft))?.sync_all()?;
+            fs::rename(self.folder.join(draft), &path)?;
+            self.handle.sync_all()?;
+        }
+        let file = self.file(name, &options())?;
+        if file.file.metadata()?.len() == 0 {
+            return Err(io::Error::new(ErrorKind::InvalidData, "the file is empty"));
+        }
+        builder.create_with_backend(file).map_err(io::Error::other)
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        let stats = rustix::fs::fstatvfs(&self.handle)?;
+        let [free_bytes, total_bytes] =
+            [stats.f_bavail, stats.f_blocks].map(|blocks| blocks.saturating_mul(stats.f_frsize));
+        if free_bytes > BALLAST_MARGIN * BALLAST_BYTES {
+            self.ballast.put_back();
+        }
+        Ok(DiskSpace { free_bytes, total_bytes, filesystem: self.filesystem })
+    }
+
+    fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
+        self.runtime.spawn_blocking(work);
+    }
+}
+
+#[derive(Debug)]
+struct LocalFile {
+    file: File,
+    ballast: Arc<Ballast>,
+}
+
+impl DiskFile for LocalFile {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let wanted = buffer.len();
+        let read =
+            rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)?;
+        if read == wanted { Ok(()) } else { Err(ErrorKind::WouldBlock.into()) }
+    }
+
+    fn write_at(&self, pieces: &[&[u8]], mut offset: u64) -> io::Result<()> {
+        let mut slices: Vec<_> =
+            pieces.iter().filter(|piece| !piece.is_empty()).map(|piece| IoSlice::new(piece)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let write = || Ok(rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?);
+            let written = self.ballast.making_room(write)?;
+            if written == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+            offset += written as u64;
+            IoSlice::advance_slices(&mut rest, written);
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.ballast.making_room(|| self.file.set_len(len))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+impl redb::StorageBackend for LocalFile {
+    fn len(&self) -> Result<u64, redb::BackendError> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), redb::BackendError> {
+        Ok(self.read_at(out, offset)?)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), redb::BackendError> {
+        Ok(self.truncate(len)?)
+    }
+
+    fn sync_data(&self) -> Result<(), redb::BackendError> {
+        Ok(self.sync()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), redb::BackendError> {
+        Ok(self.write_at(&[data], offset)?)
+    }
+}

@@ -1,0 +1,185 @@
+//! Takes over the seats that the map gives this node: by copying the seat where its old node lives,
+//! and else by learning its tags from the other seats. The elements of a learnt seat come with repair.
+//!
+//! Both only add to what the store knows, so they can be cut short and done again.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use casfs_protocol::register::Request;
+use casfs_protocol::{Bucket, Chore, ClusterMap, NodeId, Seat, Stage};
+use futures::future::join_all;
+use futures::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::Semaphore;
+
+use super::Repair;
+use super::peers::{Page, Want};
+use crate::NodeError;
+use crate::store::Cursor;
+
+const CHORES_AT_ONCE: usize = 8;
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Whom a chore reads from.
+struct Sources {
+    nodes: Vec<NodeId>,
+    /// How many of them have to answer.
+    needed: usize,
+}
+
+impl Repair {
+    pub(crate) fn chores_done(&self) -> BTreeSet<Chore> {
+        self.done.lock().clone()
+    }
+
+    pub(super) async fn do_chores(&self) -> Result<Infallible, NodeError> {
+        let (mut maps, turns) = (self.store.maps(), Semaphore::new(CHORES_AT_ONCE));
+        let (mut begun, mut running) = (BTreeSet::new(), FuturesUnordered::new());
+        loop {
+            let map = maps.borrow_and_update().clone();
+            let mine: BTreeSet<_> =
+                map.chores().filter(|(node, _)| *node == self.me).map(|(_, chore)| chore).collect();
+            self.done.lock().retain(|chore| mine.contains(chore));
+            running.extend(mine.difference(&begun).map(|&chore| self.do_chore(chore, &turns)));
+            begun = mine;
+            loop {
+                tokio::select! {
+                    _ = maps.changed() => break,
+                    Some(result) = running.next() => result?,
+                }
+            }
+        }
+    }
+
+    /// Returns when the chore is done, or has been called off.
+    async fn do_chore(&self, chore: Chore, turns: &Semaphore) -> Result<(), NodeError> {
+        let Some(&seat) = self.store.map().seat_for(chore) else { return Ok(()) };
+        // A seat that is closed for its handover does not queue.
+        let _turn = if matches!(seat.stage, Stage::Handing(_)) { None } else { turns.acquire().await.ok() };
+        let mut silent = BTreeSet::new();
+        // The second pass of a copy picks up what was written during the first.
+        for _ in 0..if matches!(seat.stage, Stage::Copying(_)) { 2 } else { 1 } {
+            let mut todo: Option<Vec<Cursor>> = None;
+            while todo.as_ref().is_none_or(|cursors| !cursors.is_empty()) {
+                let map = self.store.map();
+                if map.seat_for(chore).is_none() {
+                    return Ok(());
+                }
+                let sources = self.sources(&map, chore, seat, &mut silent);
+                let went_on = match &mut todo {
+                    Some(cursors) => {
+                        self.take_page(&map, chore, seat, &sources, cursors, &mut silent).await?
+                    }
+                    None => {
+                        todo = self.buckets_to_take(&map, chore, seat, &sources, &mut silent).await;
+                        todo.is_some()
+                    }
+                };
+                if !went_on {
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
+        self.store.sync().await?;
+        self.done.lock().insert(chore);
+        Ok(())
+    }
+
+    /// Leaves out the `silent`, as long as enough others remain.
+    fn sources(&self, map: &ClusterMap, chore: Chore, seat: Seat, silent: &mut BTreeSet<NodeId>) -> Sources {
+        if seat.remembers() {
+            return Sources { nodes: vec![seat.node], needed: 1 };
+        }
+        // Whatever the lost seat took part in, a quorum had, and so one of any this many others.
+        let (mut nodes, needed) = (self.partners(map, chore.group), self.layout.witnesses());
+        if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {
+            silent.clear();
+        }
+        nodes.retain(|node| !silent.contains(node));
+        Sources { nodes, needed }
+    }
+
+    /// `None` unless enough sources answer.
+    async fn buckets_to_take(
+        &self,
+        map: &ClusterMap,
+        chore: Chore,
+        seat: Seat,
+        sources: &Sources,
+        silent: &mut BTreeSet<NodeId>,
+    ) -> Option<Vec<Cursor>> {
+        let ask = |&node| self.buckets_of(map, node, vec![chore.group]);
+        let theirs: Vec<_> = join_all(sources.nodes.iter().map(ask)).await.into_iter().flatten().collect();
+        sources.note_silence(&theirs, silent).then_some(())?;
+        let mine = self.store.buckets(&[chore.group]);
+        let is_copied = |bucket: &Bucket| {
+            let exact = |sums: &std::collections::BTreeMap<_, casfs_protocol::repair::Summary>| {
+                sums.get(bucket).map(|sum| sum.exact)
+            };
+            seat.remembers() && theirs.iter().all(|(_, sums)| exact(sums) == exact(&mine))
+        };
+        let in_use: BTreeSet<_> =
+            theirs.iter().flat_map(|(_, sums)| sums.keys()).chain(mine.keys()).collect();
+        Some(
+            in_use
+                .into_iter()
+                .filter(|bucket| !is_copied(bucket))
+                .map(|&bucket| Cursor { bucket, after: None })
+                .collect(),
+        )
+    }
+
+    /// Works on the last of `cursors`, and returns whether it got anywhere.
+    async fn take_page(
+        &self,
+        map: &ClusterMap,
+        chore: Chore,
+        seat: Seat,
+        sources: &Sources,
+        cursors: &mut Vec<Cursor>,
+        silent: &mut BTreeSet<NodeId>,
+    ) -> Result<bool, NodeError> {
+        let Some(&from) = cursors.last() else { return Ok(true) };
+        let page = self.page(map, &sources.nodes, from).await?;
+        let is_taken =
+            sources.note_silence(&page.theirs, silent) && self.take(map, chore, seat, &page).await?;
+        if is_taken {
+            cursors.pop();
+            cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
+        }
+        Ok(is_taken)
+    }
+
+    async fn take(&self, map: &ClusterMap, chore: Chore, seat: Seat, page: &Page) -> Result<bool, NodeError> {
+        let blocks = page.compare(&self.layout, chore.slot);
+        let (mut tidying, mut wants) = (Vec::new(), Vec::new());
+        for &(block, ref comparison) in &blocks {
+            tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
+            let want = |tag, sources| Want { block, tag, comparison, sources };
+            match comparison.others[..] {
+                [(_, original)] if seat.remembers() && original.versions.is_empty() => {
+                    tidying.push((block, Request::Delete))
+                }
+                [(node, original)] if seat.remembers() => {
+                    for sketch in
+                        original.versions.iter().filter(|sketch| !comparison.mine.versions.contains(sketch))
+                    {
+                        let lacks = sketch.element.is_some() && !comparison.has_element(sketch.tag);
+                        wants.push(want(sketch.tag, Vec::from_iter(lacks.then_some(node))));
+                    }
+                }
+                _ => wants.extend(comparison.tags_to_learn().into_iter().map(|tag| want(tag, Vec::new()))),
+            }
+        }
+        Ok(self.apply(map, &tidying).await? && self.restore(map, &wants).await?.is_complete)
+    }
+}
+
+impl Sources {
+    /// Returns whether enough have answered.
+    fn note_silence<T>(&self, answers: &[(NodeId, T)], silent: &mut BTreeSet<NodeId>) -> bool {
+        silent.extend(self.nodes.iter().filter(|&node| answers.iter().all(|(other, _)| other != node)));
+        answers.len() >= self.needed
+    }
+}

@@ -1,0 +1,95 @@
+//! Keeps this node's share whole, with no command: it compares with the other nodes and restores
+//! what it lacks, takes over the seats that the map gives it, and scrubs and sweeps.
+//!
+//! A node only ever changes its own store. The others just answer its questions.
+
+mod chores;
+mod heal;
+mod peers;
+mod scrub;
+mod survey;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use casfs_codec::Code;
+use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, MAX_LISTED_BLOCKS, ScrubReport};
+use casfs_protocol::wire::Answer;
+use casfs_protocol::{Chore, Epoch, Layout, NodeId, Revision};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::heal::Progress;
+use crate::NodeError;
+use crate::standing::Standing;
+use crate::store::{Cursor, Store};
+
+pub(crate) struct Repair {
+    me: NodeId,
+    layout: Layout,
+    code: Code,
+    standing: Arc<Standing>,
+    store: Arc<Store>,
+    /// Counts the requests for a fresh comparison.
+    asked: watch::Sender<u64>,
+    progress: watch::Sender<Progress>,
+    restored_blocks: AtomicU64,
+    done: Mutex<BTreeSet<Chore>>,
+    scrub: watch::Sender<ScrubReport>,
+}
+
+impl Repair {
+    pub(crate) fn new(standing: Arc<Standing>) -> Result<Self, NodeError> {
+        let (me, store) = (standing.me, standing.store.clone());
+        let layout = store.map().layout;
+        let code = Code::new(layout.n(), layout.k()).map_err(NodeError::Code)?;
+        let (asked, progress, restored_blocks, done, scrub) = Default::default();
+        Ok(Self { me, layout, code, standing, store, asked, progress, restored_blocks, done, scrub })
+    }
+
+    /// Returns only when the store fails.
+    pub(crate) async fn run(&self) -> NodeError {
+        let mut maps = self.store.maps();
+        while !self.standing.is_trusted() || maps.borrow().revision <= Revision::FOUNDING {
+            // It cannot fail while the store holds the sender.
+            let _ = maps.changed().await;
+        }
+        tokio::select! {
+            Err(error) = self.heal() => error,
+            Err(error) = self.do_chores() => error,
+            Err(error) = self.keep_scrubbing() => error,
+            Err(error) = self.keep_sweeping() => error,
+        }
+    }
+
+    /// Answers in `revision` only, and once that is on disk: from then on, no mount that goes by an
+    /// earlier one can change what the answer shows.
+    pub(crate) async fn answer(
+        &self,
+        revision: Revision,
+        inquiry: Inquiry,
+    ) -> Result<Option<Answer>, NodeError> {
+        if !self.standing.catch_up(Epoch(0), revision).await || !self.standing.is_trusted() {
+            return Ok(None);
+        }
+        let finding = match inquiry {
+            Inquiry::Groups => Finding::Groups(self.store.groups()),
+            Inquiry::Buckets(groups) if groups.len() <= MAX_INQUIRED_GROUPS => {
+                Finding::Buckets(self.store.buckets(&groups))
+            }
+            Inquiry::List { bucket, after } => {
+                let listing = self.store.list(Cursor { bucket, after }, Some(bucket), MAX_LISTED_BLOCKS)?;
+                self.store.sync().await?;
+                Finding::Outlines(listing.into_iter().collect())
+            }
+            Inquiry::Verify(blocks) if blocks.len() <= MAX_LISTED_BLOCKS => {
+                self.store.verify(&blocks).await?;
+                Finding::Outlines(self.store.outlines(&blocks)?)
+            }
+            Inquiry::Buckets(_) | Inquiry::Verify(_) => return Ok(None),
+        };
+        let map = self.store.charter().await?.map;
+        Ok(Some(if map.revision == revision { Answer::Finding(finding) } else { Answer::Outdated(map) }))
+    }
+}

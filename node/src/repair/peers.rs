@@ -1,0 +1,239 @@
+//! What repair asks of other nodes: listings, elements and verdicts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use casfs_protocol::register::{Element, Outline, Reply, Request, Slot, Tag};
+use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
+use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
+use futures::future::join_all;
+use futures::stream::{FuturesUnordered, StreamExt};
+
+use super::Repair;
+use crate::NodeError;
+use crate::store::{Cursor, Requester};
+
+/// For a question that the peer answers from memory, and for one that takes its disk.
+pub(super) const QUICK: Duration = Duration::from_secs(2);
+const SLOW: Duration = Duration::from_secs(20);
+
+/// A stretch of one bucket, as this node and others have it.
+pub(super) struct Page {
+    mine: BTreeMap<BlockId, Outline>,
+    pub(super) theirs: Vec<(NodeId, BTreeMap<BlockId, Outline>)>,
+    /// The last block that all listings reach, unless they reach the bucket's end.
+    pub(super) last: Option<BlockId>,
+    absent: Outline,
+}
+
+impl Page {
+    pub(super) fn compare<'a>(&'a self, layout: &'a Layout, slot: Slot) -> Vec<(BlockId, Comparison<'a>)> {
+        let listed = self.theirs.iter().flat_map(|(_, listing)| listing.keys()).chain(self.mine.keys());
+        let blocks: BTreeSet<_> =
+            listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
+        let compare = |block: &BlockId| {
+            let outline = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
+            let others = self.theirs.iter().map(|(node, listing)| (*node, outline(listing))).collect();
+            (*block, Comparison { layout, slot, mine: outline(&self.mine), others })
+        };
+        blocks.into_iter().map(compare).collect()
+    }
+}
+
+/// An element to fetch, or to rebuild from those of `sources`.
+pub(super) struct Want<'a> {
+    pub(super) block: BlockId,
+    pub(super) tag: Tag,
+    pub(super) comparison: &'a Comparison<'a>,
+    /// Empty where only the tag is wanted.
+    pub(super) sources: Vec<NodeId>,
+}
+
+/// What became of some wants.
+#[derive(Default)]
+pub(super) struct Restored {
+    /// Whether every source answered, and the store took all that came of it.
+    pub(super) is_complete: bool,
+    pub(super) with_element: BTreeSet<BlockId>,
+}
+
+impl Repair {
+    /// The nodes of a group's other seats, but for those that have yet to learn.
+    pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> Vec<NodeId> {
+        let others = map.seats(group).iter().filter(|seat| seat.node != self.me && seat.remembers());
+        others.map(|seat| seat.node).collect()
+    }
+
+    pub(super) async fn inquire(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        inquiry: Inquiry,
+        patience: Duration,
+    ) -> Option<Finding> {
+        let call = Call::Inquire { revision: map.revision, inquiry };
+        match self.standing.transport.call_within(patience, node, call).await {
+            Ok(Answer::Finding(finding)) => Some(finding),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn buckets_of(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        groups: Vec<GroupId>,
+    ) -> Option<(NodeId, BTreeMap<Bucket, Summary>)> {
+        match self.inquire(map, node, Inquiry::Buckets(groups), QUICK).await? {
+            Finding::Buckets(buckets) => Some((node, buckets)),
+            _ => None,
+        }
+    }
+
+    /// It leaves out the nodes that do not answer.
+    pub(super) async fn page(
+        &self,
+        map: &ClusterMap,
+        nodes: &[NodeId],
+        from: Cursor,
+    ) -> Result<Page, NodeError> {
+        let list = async |&node| match self
+            .inquire(map, node, Inquiry::List { bucket: from.bucket, after: from.after }, SLOW)
+            .await?
+        {
+            Finding::Outlines(listing) => Some((node, listing)),
+            _ => None,
+        };
+        let theirs: Vec<_> = join_all(nodes.iter().map(list)).await.into_iter().flatten().collect();
+        // Last, so that a write under way is more likely to be here than missed.
+        let mine = BTreeMap::from_iter(self.store.list(from, Some(from.bucket), MAX_LISTED_BLOCKS)?);
+        let listings = theirs.iter().map(|(_, listing)| listing).chain([&mine]);
+        let cut_short = listings.filter(|listing| listing.len() >= MAX_LISTED_BLOCKS);
+        let last = cut_short.filter_map(|listing| listing.keys().next_back()).min().copied();
+        Ok(Page { mine, theirs, last, absent: Outline::default() })
+    }
+
+    /// `None` while no leader answers.
+    pub(super) async fn judge(&self, blocks: Vec<BlockId>) -> Option<BTreeMap<BlockId, Verdict>> {
+        let mut verdicts = BTreeMap::new();
+        for some in blocks.chunks(MAX_LISTED_BLOCKS) {
+            let leader = self.standing.leader()?;
+            let mut given = self.verdicts_of(leader, some, Call::Judge).await?;
+            let dead: Vec<_> = given
+                .iter()
+                .filter(|(_, verdict)| **verdict == Verdict::Dead)
+                .map(|(block, _)| *block)
+                .collect();
+            // Damage to one voter's namespace must not delete a file's data on all nodes.
+            let map = self.store.map();
+            let others = map.voters().filter(|&voter| voter != leader && !dead.is_empty());
+            let mut opinions: FuturesUnordered<_> =
+                others.map(|voter| self.verdicts_of(voter, &dead, Call::SecondOpinion)).collect();
+            while !opinions.is_empty() {
+                if let Some(Some(second)) = opinions.next().await {
+                    let disputed = second.into_iter().filter(|(_, verdict)| *verdict == Verdict::Mapped);
+                    given.extend(disputed.map(|(block, _)| (block, Verdict::Pending)));
+                    break;
+                }
+                (!opinions.is_empty()).then_some(())?;
+            }
+            verdicts.append(&mut given);
+        }
+        Some(verdicts)
+    }
+
+    async fn verdicts_of(
+        &self,
+        node: NodeId,
+        blocks: &[BlockId],
+        ask: fn(Vec<BlockId>) -> Call,
+    ) -> Option<BTreeMap<BlockId, Verdict>> {
+        match self.standing.transport.call_within(QUICK, node, ask(blocks.into())).await {
+            Ok(Answer::Verdicts(given)) if given.len() == blocks.len() => {
+                Some(blocks.iter().copied().zip(given).collect())
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns whether the store took the requests.
+    pub(super) async fn apply(
+        &self,
+        map: &ClusterMap,
+        requests: &[(BlockId, Request)],
+    ) -> Result<bool, NodeError> {
+        Ok(requests.is_empty() || self.store.serve(Requester::Repair(map.revision), requests).await?.is_ok())
+    }
+
+    /// Stores each want's tag, with its element where that can be had.
+    pub(super) async fn restore(&self, map: &ClusterMap, wants: &[Want<'_>]) -> Result<Restored, NodeError> {
+        let mut restored = Restored { is_complete: true, ..Restored::default() };
+        let needs_fetching = wants.iter().any(|want| !want.sources.is_empty());
+        for wants in wants.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
+        {
+            let (fetched, all_answered) = self.fetch(wants).await;
+            let requests = wants.iter().zip(fetched).map(|(want, elements)| {
+                (
+                    want.block,
+                    want.comparison.restore(want.tag, self.own_element(want.comparison.slot, elements)),
+                )
+            });
+            let requests: Vec<_> = requests.collect();
+            if !self.apply(map, &requests).await? {
+                return Ok(Restored { is_complete: false, ..restored });
+            }
+            restored.is_complete &= all_answered;
+            let stored = requests.iter().filter(|(_, request)| request.element().is_some());
+            restored.with_element.extend(stored.clone().map(|(block, _)| *block));
+            self.restored_blocks.fetch_add(stored.count() as u64, Relaxed);
+        }
+        Ok(restored)
+    }
+
+    /// The elements that came for each want, and whether all sources answered.
+    async fn fetch(&self, wants: &[Want<'_>]) -> (Vec<Vec<Element>>, bool) {
+        let mut shares = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (at, want) in wants.iter().enumerate() {
+            want.sources
+                .iter()
+                .take(self.layout.k())
+                .for_each(|&node| shares.entry(node).or_default().push(at));
+        }
+        let ask = async |(node, share): (NodeId, Vec<usize>)| {
+            let fetch = |&at: &usize| (wants[at].block, Request::Fetch { tag: wants[at].tag, part: None });
+            let call = Call::Upkeep { requests: share.iter().map(fetch).collect() };
+            (self.standing.transport.call_within(SLOW, node, call).await, share)
+        };
+        let (mut fetched, mut all_answered) = (vec![Vec::new(); wants.len()], true);
+        for (answer, share) in join_all(shares.into_iter().map(ask)).await {
+            let Ok(Answer::Replies(replies)) = answer else {
+                all_answered = false;
+                continue;
+            };
+            for (at, reply) in share.into_iter().zip(replies) {
+                if let Reply::Element { tag, element } = reply
+                    && tag == wants[at].tag
+                    && element.fits(&self.layout)
+                {
+                    fetched[at].push(element);
+                }
+            }
+        }
+        (fetched, all_answered)
+    }
+
+    fn own_element(&self, slot: Slot, elements: Vec<Element>) -> Option<Element> {
+        let value_bytes = elements.first()?.value_bytes;
+        let mut by_slot = vec![None; self.layout.n()];
+        for element in elements.into_iter().filter(|element| element.value_bytes == value_bytes) {
+            if element.slot == slot {
+                return Some(element);
+            }
+            *by_slot.get_mut(element.slot.index())? = Some(element.data.bytes().clone());
+        }
+        let value = self.code.decode(&by_slot, value_bytes as usize).ok()?;
+        Some(Element { slot, value_bytes, data: self.code.encode(&value).get(slot.index())?.clone().into() })
+    }
+}

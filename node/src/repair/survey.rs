@@ -1,0 +1,120 @@
+//! Finds the buckets that are worth listing, from the nodes' sums.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, Summary};
+use casfs_protocol::{Algorithm, Bucket, ClusterMap, GroupId, NodeId};
+use futures::future::join_all;
+
+use super::Repair;
+use super::peers::QUICK;
+
+/// One comparison of sums.
+pub(super) struct Survey<'a> {
+    pub(super) repair: &'a Repair,
+    pub(super) map: &'a ClusterMap,
+    /// Those who do not answer are added, and not asked again.
+    pub(super) unheard: &'a mut BTreeSet<NodeId>,
+}
+
+impl Survey<'_> {
+    /// The buckets that differ from another node's or lack elements, each with a guess at how many
+    /// blocks this node is behind by.
+    pub(super) async fn run(mut self) -> BTreeMap<Bucket, u64> {
+        let mut suspects = BTreeMap::new();
+        for groups in self.suspect_groups().await.chunks(MAX_INQUIRED_GROUPS) {
+            let nodes = self.partners(groups.iter().copied());
+            let answers =
+                join_all(nodes.iter().map(|&node| self.repair.buckets_of(self.map, node, groups.into())))
+                    .await;
+            let theirs = self.note_silence(nodes, answers);
+            let mine = self.repair.store.buckets(groups);
+            let buckets: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
+            let guess = |bucket: &Bucket| Some((*bucket, self.lag(bucket.group, bucket, &mine, &theirs)?));
+            suspects.extend(buckets.into_iter().filter_map(guess));
+        }
+        suspects
+    }
+
+    async fn suspect_groups(&mut self) -> Vec<GroupId> {
+        let is_mine = |group: &GroupId| {
+            self.map.seat_of(self.repair.me, *group).is_some_and(|(_, seat)| seat.remembers())
+        };
+        let groups: Vec<_> = self.map.groups().map(|(group, _)| group).filter(is_mine).collect();
+        let nodes = self.partners(groups.iter().copied());
+        let ask = async |&node| match self.repair.inquire(self.map, node, Inquiry::Groups, QUICK).await? {
+            Finding::Groups(groups) => Some((node, groups)),
+            _ => None,
+        };
+        let answers = join_all(nodes.iter().map(ask)).await;
+        let (theirs, mine) = (self.note_silence(nodes, answers), self.repair.store.groups());
+        let in_use: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
+        groups
+            .into_iter()
+            .filter(|group| in_use.contains(group) && self.lag(*group, group, &mine, &theirs).is_some())
+            .collect()
+    }
+
+    fn partners(&self, groups: impl Iterator<Item = GroupId>) -> Vec<NodeId> {
+        let mut nodes = Vec::new();
+        for seat in groups.flat_map(|group| self.map.seats(group)).filter(|seat| seat.remembers()) {
+            if let Err(at) = nodes.binary_search(&seat.node) {
+                nodes.insert(at, seat.node);
+            }
+        }
+        nodes.retain(|node| *node != self.repair.me && !self.unheard.contains(node));
+        nodes
+    }
+
+    fn note_silence<T>(
+        &mut self,
+        asked: Vec<NodeId>,
+        answers: Vec<Option<(NodeId, T)>>,
+    ) -> BTreeMap<NodeId, T> {
+        let answers = BTreeMap::from_iter(answers.into_iter().flatten());
+        self.unheard.extend(asked.into_iter().filter(|node| !answers.contains_key(node)));
+        answers
+    }
+
+    /// `None` where the sums under `key` give no cause to look closer.
+    fn lag<K: Ord>(
+        &self,
+        group: GroupId,
+        key: &K,
+        mine: &BTreeMap<K, Summary>,
+        theirs: &BTreeMap<NodeId, BTreeMap<K, Summary>>,
+    ) -> Option<u64> {
+        let sum = |sums: &BTreeMap<K, Summary>| sums.get(key).copied().unwrap_or_default();
+        let (mine, (slot, _)) = (sum(mine), self.map.seat_of(self.repair.me, group)?);
+        let others: Vec<_> = self
+            .repair
+            .partners(self.map, group)
+            .iter()
+            .filter_map(|node| theirs.get(node))
+            .map(sum)
+            .collect();
+        let bare = if slot.index() < self.map.layout.elements() { mine.bare } else { 0 };
+        let differing = others.iter().filter(|other| other.finalized != mine.finalized).count();
+        let is_odd_one_out = 2 * differing > others.len();
+        let absent =
+            others.iter().map(|other| other.registers.saturating_sub(mine.registers)).max().unwrap_or(0);
+        (bare > 0 || differing > 0)
+            .then(|| if is_odd_one_out { bare.saturating_add(absent).max(1) } else { bare })
+    }
+}
+
+impl Repair {
+    /// The buckets with older versions that may be due for trimming.
+    pub(super) fn untidy_buckets(&self) -> BTreeMap<Bucket, Summary> {
+        let trims = self.layout.algorithm() == Algorithm::Casgc;
+        let groups = self
+            .store
+            .groups()
+            .into_iter()
+            .filter(|(_, sum)| trims && sum.untidy > 0)
+            .map(|(group, _)| group);
+        let mut buckets = self.store.buckets(&groups.collect::<Vec<_>>());
+        buckets.retain(|_, sum| sum.untidy > 0);
+        buckets
+    }
+}

@@ -1,0 +1,161 @@
+//! The node's place in the cluster: it finds the charter, keeps up with it, and stops if the charter
+//! says that this data folder is not the one that it knows under this name.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_net::{Clock, Transport};
+use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{Charter, ClusterMap, Epoch, Fence, Moment, NodeId, Profile, Revision};
+use futures::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
+
+use crate::NodeError;
+use crate::store::Store;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+const FORMING_PAUSE: Duration = Duration::from_millis(50);
+/// A node that no leader has called for this long asks around: it may have been removed.
+const NEGLECT: Duration = Duration::from_secs(4);
+
+pub(crate) struct Standing {
+    pub(crate) me: NodeId,
+    pub(crate) profile: Profile,
+    pub(crate) store: Arc<Store>,
+    pub(crate) transport: Arc<dyn Transport>,
+    pub(crate) clock: Arc<dyn Clock>,
+    /// Who last took the census, and when.
+    last_census: Mutex<Option<(NodeId, Moment)>>,
+    one_question: tokio::sync::Mutex<()>,
+}
+
+impl Standing {
+    pub(crate) fn new(
+        me: NodeId,
+        profile: Profile,
+        store: Arc<Store>,
+        transport: Arc<dyn Transport>,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Arc<Self>, NodeError> {
+        transport.introduce_members(&store.map());
+        let (last_census, one_question) = Default::default();
+        let standing = Self { me, profile, store, transport, clock, last_census, one_question };
+        standing.check(&standing.store.map()).map(|()| Arc::new(standing))
+    }
+
+    /// Whether the cluster knows this very data folder under this name.
+    pub(crate) fn is_enrolled(&self) -> bool {
+        self.store.map().profile(self.me).is_some_and(|known| known.birth == self.profile.birth)
+    }
+
+    /// Whether it also knows of all that the node has forgotten. Until then, registers are not served.
+    pub(crate) fn is_trusted(&self) -> bool {
+        self.store.map().profile(self.me).is_some_and(|known| known.is_same_life(&self.profile))
+    }
+
+    fn check(&self, map: &ClusterMap) -> Result<(), NodeError> {
+        match map.profile(self.me) {
+            Some(known) if known.birth != self.profile.birth || known.lapses > self.profile.lapses => {
+                Err(NodeError::Wiped(self.me))
+            }
+            None if map.has_retired(self.me) => Err(NodeError::Retired(self.me)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn adopt(&self, charter: Charter) {
+        if charter.map.revision > self.store.map().revision {
+            if charter.map.layout != self.store.map().layout || !charter.map.is_sound() {
+                return tracing::error!(
+                    "ignoring a cluster map that does not fit the layout in this node's settings"
+                );
+            }
+            self.transport.introduce_members(&charter.map);
+        }
+        self.store.adopt(charter);
+    }
+
+    pub(crate) fn note_census(&self, leader: NodeId) {
+        *self.last_census.lock() = Some((leader, self.clock.now()));
+    }
+
+    /// The last known leader.
+    pub(crate) fn leader(&self) -> Option<NodeId> {
+        self.last_census.lock().map(|(leader, _)| leader)
+    }
+
+    /// Returns whether the store has got that far. Any node's word will do: it has only what is committed.
+    pub(crate) async fn catch_up(&self, epoch: Epoch, revision: Revision) -> bool {
+        let is_there = || self.store.epoch() >= epoch && self.store.map().revision >= revision;
+        if !is_there() {
+            self.ask(self.store.map().voters().chain(self.leader()).collect(), &is_there).await;
+        }
+        is_there()
+    }
+
+    async fn ask(&self, nodes: Vec<NodeId>, is_enough: &(dyn Fn() -> bool + Sync)) {
+        let ask = async {
+            let _alone = self.one_question.lock().await;
+            let mut answers: FuturesUnordered<_> =
+                nodes.into_iter().map(|node| self.transport.call(node, Call::Charter)).collect();
+            while !is_enough()
+                && let Some(answer) = answers.next().await
+            {
+                if let Ok(Answer::Charter(charter, _)) = answer {
+                    self.adopt(charter);
+                }
+            }
+        };
+        let _ = tokio::time::timeout(PATIENCE, ask).await;
+    }
+
+    /// Returns only when the node has to stop. Only the first nodes of a cluster `may_found` it.
+    pub(crate) async fn keep(&self, may_found: bool) -> NodeError {
+        let mut maps = self.store.maps();
+        if self.store.map().revision == Revision::UNFORMED {
+            tokio::select! {
+                _ = maps.wait_for(|map| map.revision != Revision::UNFORMED) => {}
+                () = self.meet_the_others(may_found) => {}
+            }
+        }
+        loop {
+            let map = maps.borrow_and_update().clone();
+            if let Err(error) = self.check(&map) {
+                return error;
+            }
+            let is_heard =
+                || self.last_census.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT);
+            if tokio::time::timeout(NEGLECT / 2, maps.changed()).await.is_err() && !is_heard() {
+                self.ask(map.members.keys().copied().collect(), &is_heard).await;
+            }
+        }
+    }
+
+    /// A new folder cannot tell whether it is the first under its name. It is, if no node has a map
+    /// yet; and since any one of them might, it has to hear from all.
+    async fn meet_the_others(&self, may_found: bool) {
+        let unformed = self.store.map();
+        let meet = async |node: NodeId| loop {
+            if let Ok(Answer::Charter(charter, profile)) = self.transport.call(node, Call::Charter).await {
+                let ours = (unformed.layout, Revision::UNFORMED);
+                let agrees = (charter.map.layout, charter.map.revision) == ours
+                    && charter.map.members.keys().eq(unformed.members.keys());
+                if may_found && agrees {
+                    return (node, profile);
+                }
+                self.adopt(charter);
+            }
+            tokio::time::sleep(FORMING_PAUSE).await;
+        };
+        let others = unformed.members.keys().copied().filter(|&node| node != self.me);
+        let mut profiles = BTreeMap::from_iter(futures::future::join_all(others.map(meet)).await);
+        profiles.insert(self.me, self.profile.clone());
+        if may_found {
+            self.adopt(Charter {
+                map: (*unformed).clone().founded(profiles).into(),
+                fence: Fence::default(),
+            });
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What the store holds, for repair and the scrub to look at.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use casfs_protocol::namespace::Timestamp;
+use casfs_protocol::register::{Outline, Request};
+use casfs_protocol::repair::Summary;
+use casfs_protocol::wire::MAX_CALL_BYTES;
+use casfs_protocol::{BlockId, Bucket, Fence, GroupId};
+use serde::{Deserialize, Serialize};
+
+use super::{Event, Requester, Store};
+use crate::NodeError;
+
+/// A place in the index, which is sorted by bucket and then by block.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Cursor {
+    pub(crate) bucket: Bucket,
+    pub(crate) after: Option<BlockId>,
+}
+
+/// How far the walks through the whole index have come, so that a restart does not set them back.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Rounds {
+    /// Where the scrub under way has got to.
+    pub(crate) scrubbing: Option<Cursor>,
+    pub(crate) scrubbed: Timestamp,
+    /// No block is left over from a client that this fence shuts out.
+    pub(crate) swept: Fence,
+}
+
+impl Store {
+    pub(crate) fn groups(&self) -> BTreeMap<GroupId, Summary> {
+        self.index.lock().groups.clone()
+    }
+
+    pub(crate) fn buckets(&self, groups: &[GroupId]) -> BTreeMap<Bucket, Summary> {
+        let index = self.index.lock();
+        groups
+            .iter()
+            .flat_map(|group| index.buckets.range(group.buckets()))
+            .map(|(&bucket, &sum)| (bucket, sum))
+            .collect()
+    }
+
+    /// Up to `most` registers from `from` on, to the end of bucket `last` or else of the index.
+    pub(crate) fn list(
+        &self,
+        from: Cursor,
+        last: Option<Bucket>,
+        most: usize,
+    ) -> Result<Vec<(BlockId, Outline)>, NodeError> {
+        let rows = self.index.lock().rows(from, last, most)?;
+        Ok(rows.into_iter().map(|(block, row)| (block, row.register.outline())).collect())
+    }
+
+    /// The place behind `block`.
+    pub(crate) fn after(&self, block: BlockId) -> Cursor {
+        Cursor { bucket: self.map().bucket_of(block), after: Some(block) }
+    }
+
+    pub(crate) fn outlines(&self, blocks: &[BlockId]) -> Result<BTreeMap<BlockId, Outline>, NodeError> {
+        let index = self.index.lock();
+        blocks.iter().map(|&block| Ok((block, index.row(block)?.register.outline()))).collect()
+    }
+
+    /// Reads the blocks' current elements, and drops those that are damaged. Returns how many were,
+    /// and the bytes read.
+    pub(crate) async fn verify(self: &Arc<Self>, blocks: &[BlockId]) -> Result<(u64, usize), NodeError> {
+        let mut fetches = Vec::new();
+        for (block, outline) in self.outlines(blocks)? {
+            let held = outline.versions.iter().filter(|sketch| sketch.element.is_some());
+            fetches.extend(held.map(|sketch| (block, Request::Fetch { tag: sketch.tag, part: None })));
+        }
+        let (mut damaged, mut bytes) = (0, 0);
+        for some in fetches.chunks(MAX_CALL_BYTES / self.map().layout.block_bytes() as usize) {
+            for handled in self.serve(Requester::Node, some).await?.unwrap_or_default() {
+                damaged += u64::from(handled.found_damage);
+                bytes += handled.reply.element().map_or(0, |element| element.data.bytes().len());
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok((damaged, bytes))
+    }
+
+    pub(crate) fn rounds(&self) -> Rounds {
+        self.index.lock().header.rounds.clone()
+    }
+
+    pub(crate) fn note_rounds(&self, change: impl FnOnce(&mut Rounds)) {
+        let rounds = &mut self.index.lock().header.rounds;
+        change(rounds);
+        self.log.append(&Event::Walked(rounds.clone()), Bytes::new());
+    }
+}

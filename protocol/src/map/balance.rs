@@ -1,0 +1,174 @@
+//! Decides which seats move where, and who votes.
+//!
+//! A seat moves only if that empties a leaving node, spreads its group over more zones, or brings
+//! the loads closer to the capacities. Each move lowers one of those costs and raises none before
+//! it, so moving ends; and a balanced cluster that gains a node moves only what that node gets.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{ClusterMap, Seat, Stage, hash};
+use crate::NodeId;
+
+/// A node as the planner sees it.
+#[derive(Clone, Copy)]
+struct Scale {
+    node: NodeId,
+    /// Nodes that name no zone are each in one of their own.
+    zone: usize,
+    capacity: f64,
+    /// It takes no more seats.
+    closed: bool,
+    leaving: bool,
+    load: f64,
+}
+
+impl Scale {
+    /// What one more seat adds to Σ load²/capacity, or with −1, what one less takes from it.
+    fn margin(&self, step: f64) -> f64 {
+        (2.0 * self.load + step) / self.capacity
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Move {
+    pub(super) group: usize,
+    pub(super) slot: usize,
+    pub(super) to: NodeId,
+}
+
+/// The placement as it will be once the moves under way have ended.
+pub(super) struct Planner {
+    scales: Vec<Scale>,
+    /// Indices into `scales`.
+    groups: Vec<Vec<usize>>,
+}
+
+impl Planner {
+    pub(super) fn new(map: &ClusterMap) -> Self {
+        let mut zones = BTreeMap::new();
+        let scale = |(place, (&node, member)): (usize, (_, &super::Member))| {
+            let profile = member.profile.as_ref();
+            Scale {
+                node,
+                zone: map.zone(node).map_or(place, |zone| *zones.entry(zone).or_insert(place)),
+                capacity: profile.map_or(1, |profile| profile.capacity_bytes.max(1)) as f64,
+                closed: member.leaving || profile.is_none(),
+                leaving: member.leaving,
+                load: 0.0,
+            }
+        };
+        let mut scales: Vec<_> = map.members.iter().enumerate().map(scale).collect();
+        let mut place = |seat: &Seat| {
+            let node = seat.successor().unwrap_or(seat.node);
+            let place = scales.partition_point(|scale| scale.node < node);
+            scales[place].load += 1.0;
+            place
+        };
+        let groups = map.groups.iter().map(|seats| seats.iter().map(&mut place).collect()).collect();
+        Self { scales, groups }
+    }
+
+    /// The nodes that take seats, the emptiest first.
+    fn takers(&self) -> Vec<usize> {
+        let mut takers: Vec<_> = (0..self.scales.len()).filter(|&place| !self.scales[place].closed).collect();
+        takers.sort_by(|&a, &b| self.scales[a].margin(1.0).total_cmp(&self.scales[b].margin(1.0)));
+        takers
+    }
+
+    /// How many of the group's other seats are in the zone of `place`.
+    fn crowding(&self, group: usize, slot: usize, place: usize) -> usize {
+        let others = self.groups[group].iter().enumerate().filter(|&(other, _)| other != slot);
+        others.filter(|&(_, &other)| self.scales[other].zone == self.scales[place].zone).count()
+    }
+
+    fn best_taker(&self, takers: &[usize], group: usize, slot: usize) -> Option<(usize, usize)> {
+        let mut best = None;
+        for &place in takers.iter().filter(|place| !self.groups[group].contains(place)) {
+            let crowding = self.crowding(group, slot, place);
+            if best.is_none_or(|(least, _)| crowding < least) {
+                best = Some((crowding, place));
+            }
+            if crowding == 0 {
+                break;
+            }
+        }
+        best
+    }
+
+    fn assign(&mut self, group: usize, slot: usize, place: usize) -> Move {
+        self.scales[std::mem::replace(&mut self.groups[group][slot], place)].load -= 1.0;
+        self.scales[place].load += 1.0;
+        Move { group, slot, to: self.scales[place].node }
+    }
+
+    /// Finds another node for one seat.
+    pub(super) fn refill(&mut self, group: usize, slot: usize) -> Option<Move> {
+        let (_, place) = self.best_taker(&self.takers(), group, slot)?;
+        Some(self.assign(group, slot, place))
+    }
+
+    /// The most useful move among the groups that are `free`, which it then counts as made.
+    pub(super) fn next_move(&mut self, free: impl Fn(usize) -> bool) -> Option<Move> {
+        let takers = self.takers();
+        let mut best = None;
+        for group in (0..self.groups.len()).filter(|&group| free(group)) {
+            for (slot, &place) in self.groups[group].iter().enumerate() {
+                let Some((crowding, taker)) = self.best_taker(&takers, group, slot) else { break };
+                let (from, to) = (&self.scales[place], &self.scales[taker]);
+                let spread = self.crowding(group, slot, place) as isize - crowding as isize;
+                let gain = (from.leaving, spread, from.margin(-1.0) - to.margin(1.0));
+                if gain <= (false, 0, 0.0) {
+                    continue;
+                }
+                // Ties fall at random, so that a node gets data and parity alike.
+                let rank = (gain, hash([group as u64, slot as u64, to.node.0.into()]));
+                if best.is_none_or(|(highest, _)| rank > highest) {
+                    best = Some((rank, (group, slot, taker)));
+                }
+            }
+        }
+        best.map(|(_, (group, slot, taker))| self.assign(group, slot, taker))
+    }
+}
+
+impl ClusterMap {
+    fn zone(&self, node: NodeId) -> Option<&str> {
+        self.profile(node)?.zone.as_deref()
+    }
+
+    /// For a cluster that holds nothing yet.
+    pub(super) fn balance_at_once(&mut self) {
+        let mut planner = Planner::new(self);
+        while let Some(Move { group, slot, to }) = planner.next_move(|_| true) {
+            self.groups[group][slot] = Seat { node: to, stage: Stage::Serving, since: self.revision };
+        }
+    }
+
+    /// How many seats have yet to move, those under way included.
+    pub fn moves_left(&self) -> usize {
+        let mut planner = Planner::new(self);
+        self.groups.iter().flatten().filter(|seat| seat.successor().is_some()).count()
+            + std::iter::from_fn(|| planner.next_move(|_| true)).count()
+    }
+
+    /// Spread over the zones, and otherwise those who vote already.
+    pub fn wanted_voters(&self) -> BTreeSet<NodeId> {
+        let staying = || self.members.iter().filter(|(_, member)| !member.leaving);
+        let has_run = staying().filter(|(_, member)| member.profile.is_some());
+        let mut candidates: BTreeSet<_> = has_run.map(|(&node, _)| node).collect();
+        if candidates.is_empty() {
+            return self.voters().collect();
+        }
+        let mut chosen = BTreeSet::new();
+        for _ in 0..self.layout.voters(staying().count()) {
+            let rank = |&node: &NodeId| {
+                let shares_zone =
+                    |&&other: &&NodeId| self.zone(node).is_some() && self.zone(other) == self.zone(node);
+                (chosen.iter().filter(shares_zone).count(), !self.members[&node].voter)
+            };
+            let best = candidates.iter().copied().min_by_key(rank);
+            chosen.extend(best.and_then(|node| candidates.take(&node)));
+        }
+        chosen
+    }
+}

@@ -1,0 +1,135 @@
+//! What an administrator may do to the membership, and what is refused.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::balance::Planner;
+use super::{ClusterMap, MAX_NODES, Member, Seat, Stage};
+use crate::NodeId;
+
+const MAX_ADDRESS_BYTES: usize = 300;
+
+/// With both parts, a replacement.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberChange {
+    /// The new node's name, which must be the next one, and its address.
+    pub add: Option<(NodeId, String)>,
+    pub remove: Option<NodeId>,
+    /// The nodes that answer. One of these is drained; any other is given up, with all that it holds.
+    pub up: BTreeSet<NodeId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum ChangeError {
+    #[error("{0} is not in the cluster; `casfs status` lists the nodes")]
+    Unknown(NodeId),
+    #[error("{0} has that address; each node needs its own")]
+    AddressTaken(NodeId),
+    #[error("that address is too long")]
+    LongAddress,
+    #[error("another change came in between; run the command again")]
+    Overtaken,
+    #[error("a cluster has at most {MAX_NODES} nodes at a time, and 65534 in its life")]
+    TooMany,
+    #[error(
+        "each block needs {width} nodes, and only {left} would be left; use `casfs cluster replace`, or add a node first"
+    )]
+    TooFew { width: usize, left: usize },
+    #[error(
+        "{node} does not answer, and its data can be rebuilt only from {needed} other nodes that hold it and are up; start the nodes that are down"
+    )]
+    Irreplaceable { node: NodeId, needed: usize },
+}
+
+impl ClusterMap {
+    /// The next revision, with the change made. The same one, if it has been made already.
+    pub fn changed(&self, MemberChange { add, remove, up }: &MemberChange) -> Result<Self, ChangeError> {
+        let is_added = |(node, address): &(NodeId, String)| {
+            self.members.get(node).is_some_and(|member| member.address == *address)
+        };
+        if add.as_ref().map_or(remove.is_some_and(|node| self.has_retired(node)), is_added) {
+            return Ok(self.clone());
+        }
+        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        if let Some(node) = *remove {
+            next.members.get_mut(&node).ok_or(ChangeError::Unknown(node))?.leaving = true;
+        }
+        let lost = remove.filter(|node| !up.contains(node));
+        if let Some((node, address)) = add {
+            next.admit(*node, address, lost)?;
+        }
+        let (width, left) = (self.layout.n(), next.members.values().filter(|member| !member.leaving).count());
+        if left < width {
+            return Err(ChangeError::TooFew { width, left });
+        }
+        if let Some(node) = lost {
+            let needed = self.layout.witnesses().max(self.layout.k());
+            if !self.can_do_without(node, needed, |other| up.contains(&other)) {
+                return Err(ChangeError::Irreplaceable { node, needed });
+            }
+            next.give_up(node, add.as_ref().map(|(heir, _)| *heir))?;
+        }
+        Ok(next)
+    }
+
+    fn admit(&mut self, node: NodeId, address: &str, lost: Option<NodeId>) -> Result<(), ChangeError> {
+        let mut others = self.members.iter().filter(|&(&other, _)| Some(other) != lost);
+        if let Some((&other, _)) = others.find(|(_, member)| member.address.eq_ignore_ascii_case(address)) {
+            return Err(ChangeError::AddressTaken(other));
+        } else if address.len() > MAX_ADDRESS_BYTES {
+            return Err(ChangeError::LongAddress);
+        } else if node != self.next_name() {
+            return Err(ChangeError::Overtaken);
+        } else if self.members.len() - usize::from(lost.is_some()) >= MAX_NODES || node.0 == u16::MAX {
+            return Err(ChangeError::TooMany);
+        }
+        self.members.insert(node, Member::at(address.into()));
+        self.newest = node;
+        Ok(())
+    }
+
+    /// Whether each group in which `node` remembers anything has `needed` other such seats that count.
+    pub(super) fn can_do_without(
+        &self,
+        node: NodeId,
+        needed: usize,
+        counts: impl Fn(NodeId) -> bool,
+    ) -> bool {
+        let remembering = |seats: &[Seat], which: &dyn Fn(NodeId) -> bool| {
+            seats.iter().filter(|seat| seat.remembers() && which(seat.node)).count()
+        };
+        self.groups.iter().all(|seats| {
+            remembering(seats, &|other| other == node) == 0
+                || remembering(seats, &|other| other != node && counts(other)) >= needed
+        })
+    }
+
+    /// Calls off the moves in every group that `node` is involved in.
+    pub(super) fn call_off_moves_around(&mut self, node: NodeId) {
+        let groups = self.groups.iter_mut().filter(|seats| seats.iter().any(|seat| seat.involves(node)));
+        for seat in groups.flatten().filter(|seat| seat.successor().is_some()) {
+            (seat.stage, seat.since) = (Stage::Serving, self.revision);
+        }
+    }
+
+    /// Hands the node's seats, empty, to `heir`, or else to the others.
+    fn give_up(&mut self, node: NodeId, heir: Option<NodeId>) -> Result<(), ChangeError> {
+        self.call_off_moves_around(node);
+        let mut planner = Planner::new(self);
+        for (group, seats) in self.groups.iter_mut().enumerate() {
+            let Some(slot) = seats.iter().position(|seat| seat.node == node) else { continue };
+            let not_yet_run = || {
+                let mut staying = self.members.iter().filter(|(_, member)| !member.leaving);
+                staying
+                    .find(|&(&other, _)| seats.iter().all(|seat| seat.node != other))
+                    .map(|(&other, _)| other)
+            };
+            let heir = heir.or_else(|| Some(planner.refill(group, slot)?.to)).or_else(not_yet_run);
+            let heir = heir.ok_or(ChangeError::TooFew { width: seats.len(), left: seats.len() - 1 })?;
+            seats[slot] = Seat { node: heir, stage: Stage::Learning, since: self.revision };
+        }
+        self.members.remove(&node);
+        Ok(())
+    }
+}

@@ -1,0 +1,294 @@
+//! The cluster map: which nodes there are, and which of them hold a block.
+//!
+//! Runs of blocks hash to placement groups, and each group has N seats on N different nodes. A seat
+//! is one server of the paper's protocol, and outlives the nodes that fill it. Every request names a
+//! revision of the map and is served in that revision only, so no operation counts one seat twice.
+
+mod balance;
+mod change;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+pub use self::change::{ChangeError, MemberChange};
+use crate::ids::number;
+use crate::register::Slot;
+use crate::{BlockId, ClientId, Epoch, Layout, NodeId};
+
+pub const MAX_NODES: usize = 1000;
+pub const MAX_ZONE_BYTES: usize = 64;
+const GROUPS: usize = 256;
+const RUN_BYTES: u64 = 4 << 20;
+/// The first runs of this many consecutive objects stay together, so that small files which were
+/// written together share their messages and their pages of the index.
+const NEIGHBOURS: u64 = 32;
+
+number! {
+    /// A version of the cluster map.
+    Revision(u64)
+}
+number! {
+    /// A placement group.
+    GroupId(u16)
+}
+number! {
+    /// Drawn at random when a node first writes to its data folder, so a wiped folder gets another.
+    Birth(u64)
+}
+
+impl Revision {
+    /// What a node starts from: only the addresses in its settings. Nothing is served in it.
+    pub const UNFORMED: Self = Self(0);
+    /// Made by a first node that has heard from all the others. It lets Raft start.
+    pub const FOUNDING: Self = Self(1);
+}
+
+/// A 256th of a group: the unit in which nodes compare what they hold.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Bucket {
+    pub group: GroupId,
+    pub part: u8,
+}
+
+impl GroupId {
+    pub fn buckets(self) -> std::ops::RangeInclusive<Bucket> {
+        Bucket { group: self, part: 0 }..=Bucket { group: self, part: u8::MAX }
+    }
+}
+
+/// What a node says of itself.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub birth: Birth,
+    /// How often it has found that damage made it forget something which it had acknowledged.
+    pub lapses: u32,
+    pub zone: Option<String>,
+    pub capacity_bytes: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// `HOST:PORT`.
+    pub address: String,
+    /// Absent until the node has first run.
+    pub profile: Option<Profile>,
+    pub voter: bool,
+    /// It goes once it has neither a seat nor a vote.
+    pub leaving: bool,
+}
+
+impl Member {
+    fn at(address: String) -> Self {
+        Self { address, profile: None, voter: false, leaving: false }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    Serving,
+    /// Serving, while that node copies the bulk of it.
+    Copying(NodeId),
+    /// Closed for a moment, while that node copies the rest.
+    Handing(NodeId),
+    /// Its state was lost. It is closed until its node has learnt the tags from the other seats.
+    Learning,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seat {
+    pub node: NodeId,
+    pub stage: Stage,
+    /// When the stage began.
+    pub since: Revision,
+}
+
+impl Seat {
+    pub fn is_open(&self) -> bool {
+        matches!(self.stage, Stage::Serving | Stage::Copying(_))
+    }
+
+    /// Whether its node has all that the seat ever acknowledged.
+    pub fn remembers(&self) -> bool {
+        self.stage != Stage::Learning
+    }
+
+    pub fn successor(&self) -> Option<NodeId> {
+        match self.stage {
+            Stage::Copying(node) | Stage::Handing(node) => Some(node),
+            Stage::Serving | Stage::Learning => None,
+        }
+    }
+
+    /// Whether the node has the seat, or is taking it over.
+    pub fn involves(&self, node: NodeId) -> bool {
+        self.node == node || self.successor() == Some(node)
+    }
+
+    /// The node that has work to do before the stage can end.
+    fn worker(&self) -> Option<NodeId> {
+        self.successor().or((!self.remembers()).then_some(self.node))
+    }
+}
+
+/// The work of one stage of one seat.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Chore {
+    pub group: GroupId,
+    pub slot: Slot,
+    pub since: Revision,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterMap {
+    pub layout: Layout,
+    pub revision: Revision,
+    pub members: BTreeMap<NodeId, Member>,
+    /// The highest name given out so far. None is used twice.
+    newest: NodeId,
+    groups: Vec<Vec<Seat>>,
+}
+
+impl ClusterMap {
+    /// `None` if there are fewer nodes than the layout is wide, or too many.
+    pub fn unformed(layout: Layout, addresses: &BTreeMap<NodeId, String>) -> Option<Self> {
+        let nodes: Vec<NodeId> = addresses.keys().copied().collect();
+        let newest = *nodes.last().filter(|_| (layout.n()..=MAX_NODES).contains(&nodes.len()))?;
+        let members = addresses.iter().map(|(&node, address)| (node, Member::at(address.clone()))).collect();
+        let revision = Revision::UNFORMED;
+        // Each group starts one node further on, so every node gets its share of data and of parity.
+        let seat = |at: usize| Seat { node: nodes[at % nodes.len()], stage: Stage::Serving, since: revision };
+        let group = |first: usize| (first..first + layout.n()).map(seat).collect();
+        let groups = (0..GROUPS.next_multiple_of(nodes.len())).map(group).collect();
+        Some(Self { layout, revision, members, newest, groups })
+    }
+
+    /// The founding map. Its voters depend on the names alone, so that all founders choose the same.
+    #[must_use]
+    pub fn founded(mut self, mut profiles: BTreeMap<NodeId, Profile>) -> Self {
+        let voters = self.layout.voters(self.members.len());
+        for (place, (node, member)) in self.members.iter_mut().enumerate() {
+            (member.profile, member.voter) = (profiles.remove(node), place < voters);
+        }
+        self.revision = Revision::FOUNDING;
+        self.balance_at_once();
+        self
+    }
+
+    /// Whether a map from a disk or the network is safe to use.
+    pub fn is_sound(&self) -> bool {
+        let sound = |group: &Vec<Seat>| {
+            let mut seen = BTreeSet::new();
+            let mut nodes = group.iter().flat_map(|seat| seat.successor().into_iter().chain([seat.node]));
+            group.len() == self.layout.n()
+                && nodes.all(|node| self.members.contains_key(&node) && seen.insert(node))
+        };
+        (1..=usize::from(u16::MAX)).contains(&self.groups.len()) && self.groups.iter().all(sound)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.members.iter().filter(|(_, member)| member.voter).map(|(&node, _)| node)
+    }
+
+    pub fn profile(&self, node: NodeId) -> Option<&Profile> {
+        self.members.get(&node)?.profile.as_ref()
+    }
+
+    /// Whether the node was once a member, and is one no more.
+    pub fn has_retired(&self, node: NodeId) -> bool {
+        node <= self.newest && !self.members.contains_key(&node)
+    }
+
+    /// The name that the next new node gets.
+    pub fn next_name(&self) -> NodeId {
+        self.newest.next()
+    }
+
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = (GroupId, &[Seat])> {
+        self.groups.iter().enumerate().map(|(group, seats)| (GroupId(group as u16), &seats[..]))
+    }
+
+    /// By slot. Empty if there is no such group.
+    pub fn seats(&self, group: GroupId) -> &[Seat] {
+        self.groups.get(usize::from(group.0)).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn seats_of(&self, block: BlockId) -> &[Seat] {
+        self.seats(self.bucket_of(block).group)
+    }
+
+    /// The seat that `node` fills in a group.
+    pub fn seat_of(&self, node: NodeId, group: GroupId) -> Option<(Slot, &Seat)> {
+        (0..).map(Slot).zip(self.seats(group)).find(|(_, seat)| seat.node == node)
+    }
+
+    /// How many seats each node fills.
+    pub fn loads(&self) -> BTreeMap<NodeId, usize> {
+        let mut loads = BTreeMap::new();
+        self.groups.iter().flatten().for_each(|seat| *loads.entry(seat.node).or_default() += 1);
+        loads
+    }
+
+    /// All unfinished work, each with the node that has to do it.
+    pub fn chores(&self) -> impl Iterator<Item = (NodeId, Chore)> + '_ {
+        self.groups().flat_map(|(group, seats)| {
+            let chore = move |(slot, seat): (_, &Seat)| {
+                Some((seat.worker()?, Chore { group, slot: Slot(slot), since: seat.since }))
+            };
+            (0..).zip(seats).filter_map(chore)
+        })
+    }
+
+    /// The chore's seat, while its stage lasts.
+    pub fn seat_for(&self, chore: Chore) -> Option<&Seat> {
+        self.seats(chore.group).get(chore.slot.index()).filter(|seat| seat.since == chore.since)
+    }
+
+    /// The number of consecutive blocks that share a group.
+    pub fn run_blocks(&self) -> u64 {
+        RUN_BYTES / self.layout.block_bytes()
+    }
+
+    pub fn bucket_of(&self, BlockId { object, index }: BlockId) -> Bucket {
+        let run = index / self.run_blocks();
+        let counter = if run == 0 { object.counter / NEIGHBOURS } else { object.counter };
+        let hash = hash([object.creator.0.into(), counter, run]);
+        Bucket { group: GroupId((hash % self.groups.len() as u64) as u16), part: (hash >> 56) as u8 }
+    }
+}
+
+/// Folds with SplitMix64. It decides where stored data lives, so it is part of the format.
+pub(crate) fn hash(words: impl IntoIterator<Item = u64>) -> u64 {
+    words.into_iter().fold(0, |hash: u64, word| {
+        let word = (hash ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let word = (word ^ (word >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let word = (word ^ (word >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        word ^ (word >> 31)
+    })
+}
+
+/// Which clients may still act, as of one epoch.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fence {
+    pub epoch: Epoch,
+    /// The highest id given out so far.
+    pub newest: ClientId,
+    pub registered: BTreeSet<ClientId>,
+}
+
+impl Fence {
+    /// A client newer than this fence is let in: it can only be expelled in a later epoch.
+    pub fn admits(&self, client: ClientId) -> bool {
+        client > self.newest || self.registered.contains(&client)
+    }
+}
+
+/// What every node has to know of the replicated state. The fence is never older than the map.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charter {
+    pub map: std::sync::Arc<ClusterMap>,
+    pub fence: Fence,
+}

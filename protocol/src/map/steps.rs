@@ -1,0 +1,120 @@
+//! What the leader does to the map by itself, as the nodes report.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::balance::{Move, Planner};
+use super::{Chore, ClusterMap, MAX_ZONE_BYTES, Profile, Seat, Stage};
+use crate::NodeId;
+
+const MOVES_AT_ONCE: usize = 32;
+/// Some filesystems report a size that wanders. Less than this share is not worth moving data for.
+const CAPACITY_SLACK: u64 = 20;
+
+impl ClusterMap {
+    /// The next revision, if anything is due. `up` has the nodes that answer.
+    pub fn advanced(&self, up: &BTreeMap<NodeId, Profile>, done: &BTreeSet<Chore>) -> Option<Self> {
+        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        for (&node, profile) in up {
+            next.hear(node, profile);
+        }
+        let is_fit = |node: &NodeId| {
+            up.get(node).zip(next.profile(*node)).is_some_and(|(says, known)| says.is_same_life(known))
+        };
+        let fit = up.keys().copied().filter(is_fit).collect();
+        next.end_stages(&fit, done);
+        next.start_moves(&fit);
+        let Self { members, groups, .. } = &mut next;
+        members.retain(|&node, member| {
+            !member.leaving || member.voter || groups.iter().flatten().any(|seat| seat.involves(node))
+        });
+        (next.members != self.members || next.groups != self.groups).then_some(next)
+    }
+
+    /// The next revision, if Raft's voters are not those that the map names.
+    pub fn with_voters(&self, voters: &BTreeSet<NodeId>) -> Option<Self> {
+        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        next.members.iter_mut().for_each(|(node, member)| member.voter = voters.contains(node));
+        (next.members != self.members).then_some(next)
+    }
+
+    fn hear(&mut self, node: NodeId, says: &Profile) {
+        let mut profile = says.clone();
+        if profile.zone.as_ref().is_some_and(|zone| zone.len() > MAX_ZONE_BYTES) {
+            return;
+        }
+        if let Some(known) = self.profile(node).cloned() {
+            if profile.birth != known.birth || profile.lapses < known.lapses {
+                return;
+            }
+            if profile.capacity_bytes.abs_diff(known.capacity_bytes) < known.capacity_bytes / CAPACITY_SLACK {
+                profile.capacity_bytes = known.capacity_bytes;
+            }
+            if profile.lapses > known.lapses && !self.relearn(node) {
+                return;
+            }
+        }
+        self.members.entry(node).and_modify(|member| member.profile = Some(profile));
+    }
+
+    /// Closes the seats of a node that has forgotten something. Returns whether the others can teach it.
+    fn relearn(&mut self, node: NodeId) -> bool {
+        let possible = self.can_do_without(node, self.layout.witnesses(), |_| true);
+        if possible {
+            self.call_off_moves_around(node);
+            for seat in self.groups.iter_mut().flatten().filter(|seat| seat.node == node) {
+                (seat.stage, seat.since) = (Stage::Learning, self.revision);
+            }
+        }
+        possible
+    }
+
+    fn end_stages(&mut self, fit: &BTreeSet<NodeId>, done: &BTreeSet<Chore>) {
+        for (_, chore) in self.chores().collect::<Vec<_>>() {
+            let seats = &mut self.groups[usize::from(chore.group.0)];
+            // Closing one seat must not take the group's last spare.
+            let can_spare = is_whole(seats, fit);
+            let (seat, is_done) = (&mut seats[chore.slot.index()], done.contains(&chore));
+            let is_leaving = |node| self.members.get(&node).is_none_or(|member| member.leaving);
+            (seat.node, seat.stage) = match seat.stage {
+                Stage::Learning if is_done => (seat.node, Stage::Serving),
+                Stage::Copying(to) | Stage::Handing(to) if is_leaving(to) => (seat.node, Stage::Serving),
+                Stage::Copying(to) if is_done && can_spare && fit.contains(&to) => {
+                    (seat.node, Stage::Handing(to))
+                }
+                Stage::Handing(to) if is_done => (to, Stage::Serving),
+                Stage::Handing(to) if !can_spare || !fit.contains(&to) => (seat.node, Stage::Copying(to)),
+                _ => continue,
+            };
+            seat.since = self.revision;
+        }
+    }
+
+    fn start_moves(&mut self, fit: &BTreeSet<NodeId>) {
+        // Until a new node has run, its share is not known.
+        if self.members.values().any(|member| member.profile.is_none() && !member.leaving) {
+            return;
+        }
+        let mut planner = Planner::new(self);
+        let moving = self.groups.iter().flatten().filter(|seat| seat.successor().is_some()).count();
+        for _ in moving..MOVES_AT_ONCE {
+            let is_free = |group: usize| {
+                let seats = &self.groups[group];
+                is_whole(seats, fit) && seats.iter().all(|seat| seat.stage == Stage::Serving)
+            };
+            let Some(Move { group, slot, to }) = planner.next_move(is_free) else { return };
+            let seat = &mut self.groups[group][slot];
+            (seat.stage, seat.since) = (Stage::Copying(to), self.revision);
+        }
+    }
+}
+
+fn is_whole(seats: &[Seat], fit: &BTreeSet<NodeId>) -> bool {
+    seats.iter().all(|seat| seat.remembers() && fit.contains(&seat.node))
+}
+
+impl Profile {
+    /// Whether both describe one data folder, with nothing forgotten in between.
+    pub fn is_same_life(&self, other: &Self) -> bool {
+        (self.birth, self.lapses) == (other.birth, other.lapses)
+    }
+}

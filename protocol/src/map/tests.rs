@@ -1,0 +1,142 @@
+//! Placement, and what each change of membership moves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::*;
+use crate::{LayoutChoices, ObjectId};
+
+type Profiles = BTreeMap<NodeId, Profile>;
+
+fn profile(capacity_bytes: u64, zone: Option<u16>) -> Profile {
+    Profile { capacity_bytes, zone: zone.map(|zone| zone.to_string()), ..Profile::default() }
+}
+
+fn found(count: u16, describe: impl Fn(u16) -> Profile) -> (ClusterMap, Profiles) {
+    let addresses = (1..=count).map(|i| (NodeId(i), format!("host{i}:1"))).collect();
+    let profiles: Profiles = (1..=count).map(|i| (NodeId(i), describe(i))).collect();
+    let map = ClusterMap::unformed(LayoutChoices::default().resolve(count.into()).unwrap(), &addresses);
+    (map.unwrap().founded(profiles.clone()), profiles)
+}
+
+fn change(
+    map: &ClusterMap,
+    add: bool,
+    remove: Option<u16>,
+    up: &Profiles,
+) -> Result<ClusterMap, ChangeError> {
+    let add = add.then(|| (map.next_name(), format!("host{}:1", map.next_name().0)));
+    map.changed(&MemberChange { add, remove: remove.map(NodeId), up: up.keys().copied().collect() })
+}
+
+/// Lets every chore be done. Returns how many seats were handed over.
+fn settle(map: &mut ClusterMap, up: &Profiles) -> usize {
+    let mut handovers = 0;
+    loop {
+        assert!(map.is_sound());
+        let closed =
+            |seats: &[Seat]| seats.iter().filter(|seat| matches!(seat.stage, Stage::Handing(_))).count();
+        assert!(map.groups().all(|(_, seats)| closed(seats) <= 1));
+        let handing = map.groups().map(|(_, seats)| closed(seats)).sum::<usize>();
+        let done = map.chores().map(|(_, chore)| chore).collect();
+        match map
+            .advanced(up, &done)
+            .inspect(|_| handovers += handing)
+            .or_else(|| map.with_voters(&map.wanted_voters()))
+        {
+            Some(next) => *map = next,
+            None => return handovers,
+        }
+    }
+}
+
+#[test]
+fn a_cluster_wider_than_its_layout_is_used_evenly() {
+    let (map, _) = found(9, |_| profile(100, None));
+    let mut load = BTreeMap::<NodeId, u32>::new();
+    for run in 0..9000 {
+        let object = ObjectId { creator: ClientId(1), counter: run % 3 };
+        let first = BlockId { object, index: run * map.run_blocks() };
+        assert_eq!(map.bucket_of(first), map.bucket_of(BlockId { object, index: first.index + 63 }));
+        map.seats_of(first).iter().for_each(|seat| *load.entry(seat.node).or_default() += 1);
+    }
+    assert!(load.len() == 9 && load.values().all(|runs| runs.abs_diff(6000) < 200), "{load:?}");
+}
+
+#[test]
+fn a_new_node_gets_its_share_and_nothing_else_moves() {
+    let (mut map, mut up) = found(6, |_| profile(100, None));
+    for count in 7..=12 {
+        map = change(&map, true, None, &up).unwrap();
+        assert_eq!(settle(&mut map, &up), 0, "it has not run yet");
+        up.insert(NodeId(count), profile(100, None));
+        let (moved, share) = (settle(&mut map, &up), map.groups().len() * 6 / usize::from(count));
+        assert!(
+            moved == map.loads()[&NodeId(count)]
+                && map.loads().values().all(|load| load.abs_diff(share) <= 1)
+        );
+        let slots = map.groups().filter_map(|(group, _)| Some(map.seat_of(NodeId(count), group)?.0));
+        assert_eq!(slots.collect::<BTreeSet<_>>().len(), 6, "data and parity alike");
+    }
+}
+
+#[test]
+fn seats_follow_capacity_and_spread_over_zones() {
+    let (map, _) = found(12, |i| profile(if i <= 4 { 200 } else { 100 }, None));
+    assert!(map.loads()[&NodeId(1)].abs_diff(2 * map.loads()[&NodeId(12)]) <= 3, "{:?}", map.loads());
+
+    let (mut map, up) = found(9, |i| profile(100, Some((i - 1) / 3)));
+    let in_zone =
+        |nodes: &mut dyn Iterator<Item = NodeId>, zone| nodes.filter(|node| (node.0 - 1) / 3 == zone).count();
+    assert_eq!(settle(&mut map, &up), 0);
+    for zone in 0..3 {
+        assert!(map.groups().all(|(_, seats)| in_zone(&mut seats.iter().map(|seat| seat.node), zone) == 2));
+        assert!((1..=2).contains(&in_zone(&mut map.voters(), zone)));
+    }
+}
+
+#[test]
+fn a_node_that_answers_is_drained_and_one_that_does_not_is_rebuilt() {
+    let (mut map, mut up) = found(8, |_| profile(100, None));
+    let load = map.loads()[&NodeId(2)];
+    map = change(&map, false, Some(2), &up).unwrap();
+    assert!(map.chores().count() == 0 && map.moves_left() >= load);
+    assert!(settle(&mut map, &up) < load * 11 / 10 && map.has_retired(NodeId(2)));
+
+    up.remove(&NodeId(3));
+    let load = map.loads()[&NodeId(3)];
+    map = change(&map, false, Some(3), &up).unwrap();
+    assert!(map.chores().count() == load && map.has_retired(NodeId(3)));
+    settle(&mut map, &up);
+    assert!(map.voters().count() == 5 && map.loads().values().all(|&load| load == map.groups().len()));
+    assert_eq!(change(&map, false, Some(3), &up), Ok(map.clone()), "a retry changes nothing");
+}
+
+#[test]
+fn a_change_that_would_break_the_layout_is_refused() {
+    let (map, mut up) = found(6, |_| profile(100, None));
+    assert_eq!(change(&map, false, Some(1), &up), Err(ChangeError::TooFew { width: 6, left: 5 }));
+    assert_eq!(change(&map, true, Some(9), &up), Err(ChangeError::Unknown(NodeId(9))));
+    let at_host1 = |up: &Profiles| {
+        let add = Some((NodeId(7), "HOST1:1".into()));
+        map.changed(&MemberChange { add, remove: Some(NodeId(1)), up: up.keys().copied().collect() })
+    };
+    assert_eq!(at_host1(&up), Err(ChangeError::AddressTaken(NodeId(1))));
+    up.retain(|node, _| node.0 > 2);
+    let twice = change(&at_host1(&up).unwrap(), true, Some(2), &up).unwrap();
+    up.remove(&NodeId(3));
+    up.extend([7, 8].map(|node| (NodeId(node), profile(100, None))));
+    assert_eq!(
+        change(&twice, true, Some(3), &up),
+        Err(ChangeError::Irreplaceable { node: NodeId(3), needed: 4 })
+    );
+}
+
+#[test]
+fn a_node_with_another_birth_is_not_heard_and_one_with_a_lapse_learns_again() {
+    let (map, mut up) = found(6, |_| profile(100, None));
+    up.insert(NodeId(1), Profile { birth: Birth(5), lapses: 1, ..profile(900, None) });
+    assert_eq!(map.advanced(&up, &BTreeSet::new()), None);
+    up.insert(NodeId(1), Profile { lapses: 1, ..profile(100, None) });
+    let next = map.advanced(&up, &BTreeSet::new()).unwrap();
+    assert_eq!(next.chores().filter(|(node, _)| *node == NodeId(1)).count(), map.groups().len());
+}

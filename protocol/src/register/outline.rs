@@ -1,0 +1,36 @@
+//! A register's state without its bytes, for other nodes to compare theirs with.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Slot, SlotSet, Tag};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sketch {
+    pub tag: Tag,
+    pub finalized: bool,
+    /// Which element is here, if any.
+    pub element: Option<Slot>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outline {
+    /// The highest finalized version, and then the highest of those above it, in rising order.
+    pub versions: Vec<Sketch>,
+    pub has_older: bool,
+    /// In an LDR directory.
+    pub holders: SlotSet,
+}
+
+impl Outline {
+    pub fn finalized(&self) -> Tag {
+        self.versions.first().filter(|sketch| sketch.finalized).map_or(Tag::INITIAL, |sketch| sketch.tag)
+    }
+
+    pub fn highest(&self) -> Tag {
+        self.versions.last().map_or(Tag::INITIAL, |sketch| sketch.tag)
+    }
+
+    pub fn element(&self, tag: Tag) -> Option<Slot> {
+        self.versions.iter().find(|sketch| sketch.tag == tag)?.element
+    }
+}

@@ -1,0 +1,197 @@
+//! How nodes compare what they hold, and what one of them concludes about a block.
+//!
+//! They compare sums: first for each group, then for each bucket of a group that differs, and only
+//! then do they list blocks. So the work follows what was missed, and not what is stored.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::map::hash;
+use crate::register::{Element, Outline, Register, Request, Slot, SlotSet, Tag};
+use crate::{Algorithm, BlockId, Bucket, GroupId, Layout, NodeId};
+
+/// The most blocks in one listing, and in one question about blocks.
+pub const MAX_LISTED_BLOCKS: usize = 2048;
+pub const MAX_INQUIRED_GROUPS: usize = 64;
+
+/// Sums over a set of registers. They wrap, so a register can be taken out again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub registers: u64,
+    /// Of the hashes of the highest finalized tags. All seats of a group come to agree on it.
+    pub finalized: u64,
+    /// Of the hashes of the outlines. Only a copy of the same seat has the same.
+    pub exact: u64,
+    /// How many lack the element of their highest finalized tag.
+    pub bare: u64,
+    /// How many have versions below it.
+    pub untidy: u64,
+}
+
+impl Summary {
+    pub fn of<D>(block: BlockId, register: &Register<Element<D>>) -> Self {
+        if register.is_initial() {
+            return Self::default();
+        }
+        let name = hash([block.object.creator.0.into(), block.object.counter, block.index]);
+        let with = |tag: Tag, detail| hash([name, tag.epoch.0, tag.counter, tag.writer.0.into(), detail]);
+        let current = register.highest_finalized();
+        let exact = register.sketches().map(|sketch| {
+            let slot = sketch.element.map_or(0, |slot| 1 + u64::from(slot.0));
+            with(sketch.tag, slot << 1 | u64::from(sketch.finalized))
+        });
+        Self {
+            registers: 1,
+            finalized: if current == Tag::INITIAL { 0 } else { with(current, 0) },
+            exact: hash(exact),
+            bare: (current != Tag::INITIAL && register.element(current).is_none()).into(),
+            untidy: register.has_older_than(current).into(),
+        }
+    }
+
+    /// Takes `old` out of the sums, and puts `new` in.
+    pub fn replace(&mut self, old: &Self, new: &Self) {
+        let swap = |sum: &mut u64, old: u64, new: u64| *sum = sum.wrapping_sub(old).wrapping_add(new);
+        swap(&mut self.registers, old.registers, new.registers);
+        swap(&mut self.finalized, old.finalized, new.finalized);
+        swap(&mut self.exact, old.exact, new.exact);
+        swap(&mut self.bare, old.bare, new.bare);
+        swap(&mut self.untidy, old.untidy, new.untidy);
+    }
+}
+
+/// A question about what a node holds. Empty groups, buckets and registers are left out of the answer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Inquiry {
+    Groups,
+    Buckets(Vec<GroupId>),
+    List {
+        bucket: Bucket,
+        after: Option<BlockId>,
+    },
+    /// The node first reads the blocks' elements, and drops those that are damaged.
+    Verify(Vec<BlockId>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Finding {
+    Groups(BTreeMap<GroupId, Summary>),
+    Buckets(BTreeMap<Bucket, Summary>),
+    /// A listing of [`MAX_LISTED_BLOCKS`] may go on.
+    Outlines(BTreeMap<BlockId, Outline>),
+}
+
+/// What the namespace says of a block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Mapped,
+    /// No file maps it, but its creator may still make one do so.
+    Pending,
+    /// No file maps it, and none ever will.
+    Dead,
+}
+
+/// One register, as this node and others have it.
+pub struct Comparison<'a> {
+    pub layout: &'a Layout,
+    /// The seat that this node has, or is taking over.
+    pub slot: Slot,
+    pub mine: &'a Outline,
+    pub others: Vec<(NodeId, &'a Outline)>,
+}
+
+impl Comparison<'_> {
+    fn all(&self) -> impl Iterator<Item = &Outline> {
+        self.others.iter().map(|(_, outline)| *outline).chain([self.mine])
+    }
+
+    /// The highest tag that is finalized anywhere.
+    pub fn current(&self) -> Tag {
+        self.all().map(Outline::finalized).max().unwrap_or_default()
+    }
+
+    pub fn has_element(&self, tag: Tag) -> bool {
+        self.mine.element(tag) == Some(self.slot)
+    }
+
+    pub fn lacks_element(&self) -> bool {
+        self.current() != Tag::INITIAL
+            && self.slot.index() < self.layout.elements()
+            && !self.has_element(self.current())
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.mine.finalized() < self.current() || self.lacks_element()
+    }
+
+    /// Whether the register may have been deleted while this node was away.
+    pub fn is_unknown_to_some(&self) -> bool {
+        !self.mine.versions.is_empty() && self.others.iter().any(|(_, outline)| outline.versions.is_empty())
+    }
+
+    /// Nodes that have different elements of `tag`, by slot.
+    pub fn sources(&self, tag: Tag) -> Vec<NodeId> {
+        let held = self.others.iter().filter_map(|(node, outline)| Some((outline.element(tag)?, *node)));
+        held.collect::<BTreeMap<_, _>>().into_values().collect()
+    }
+
+    /// Drops the older versions, if a quorum has the current one. This makes up for lost gossip.
+    pub fn trim(&self) -> Option<Request> {
+        let tag = self.current();
+        let holders =
+            self.all().filter(|outline| outline.finalized() == tag && outline.element(tag).is_some());
+        let is_due = self.layout.algorithm() == Algorithm::Casgc && self.mine.has_older;
+        (is_due && holders.count() >= self.layout.quorum()).then_some(Request::Trim { tag })
+    }
+
+    /// Drops the elements that are left from another seat of the same group.
+    pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
+        let foreign =
+            self.mine.versions.iter().filter(|sketch| sketch.element.is_some_and(|of| of != self.slot));
+        foreign.map(|sketch| Request::Discard { tag: sketch.tag })
+    }
+
+    /// Stores a version as the others have it.
+    pub fn restore(&self, tag: Tag, element: Option<Element>) -> Request {
+        let finalizing = || self.all().filter(|outline| outline.finalized() == tag);
+        let holders = finalizing().fold(SlotSet::default(), |all, outline| all.union(outline.holders));
+        Request::Restore { tag, finalized: finalizing().next().is_some(), holders, element }
+    }
+
+    /// What a seat has to know before it may answer a query: the current tag, and the highest of any
+    /// kind, so that a half-done write is still found and settled.
+    pub fn tags_to_learn(&self) -> BTreeSet<Tag> {
+        let highest = self.all().map(Outline::highest).max().filter(|&tag| tag > self.mine.highest());
+        highest.into_iter().chain(Some(self.current()).filter(|&tag| tag > self.mine.finalized())).collect()
+    }
+}
+
+/// How a node's share compares with the others'.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RepairReport {
+    /// Whether this comes from a whole comparison that began after it was asked for.
+    pub is_fresh: bool,
+    /// An estimate while a comparison is under way.
+    pub missing_blocks: u64,
+    /// Those of them that too few nodes have elements of, though all answered.
+    pub lost_blocks: u64,
+    /// The groups that the missing blocks are in.
+    pub behind: BTreeSet<GroupId>,
+    /// The nodes that did not answer.
+    pub unheard: BTreeSet<NodeId>,
+    /// Since the node started, and moves included.
+    pub restored_blocks: u64,
+}
+
+/// Of the last scrub that was asked for since the node started.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    /// Whether it is under way.
+    pub is_urgent: bool,
+    pub has_ended: bool,
+    pub checked_blocks: u64,
+    pub total_blocks: u64,
+    pub damaged_elements: u64,
+    pub swept_blocks: u64,
+}

@@ -1,0 +1,166 @@
+//! `casfs cluster add`, `remove` and `replace`: each shows its plan, and then has the leader start it.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile};
+
+use super::{Admin, Led};
+use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec};
+use crate::init::{self, Made};
+use crate::process::{complain, quoted, say};
+use crate::units;
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const ATTEMPTS: usize = 3;
+
+/// A node to add, and where its folder goes.
+pub(crate) struct Newcomer {
+    pub(crate) spec: NodeSpec,
+    pub(crate) out: PathBuf,
+}
+
+pub(crate) async fn run(
+    admin: Admin,
+    newcomer: Option<Newcomer>,
+    remove: Option<NodeId>,
+    yes: bool,
+) -> anyhow::Result<()> {
+    if let Some(Newcomer { out, .. }) = &newcomer {
+        admin.config.authority().with_context(|| admin.file.display().to_string())?;
+        let is_free = !out.try_exists()? || out.read_dir().is_ok_and(|mut entries| entries.next().is_none());
+        ensure!(is_free, "{} is in the way; --out needs a new or empty folder", out.display());
+    }
+    let led = admin.find_leader().await?;
+    let is_fit = |node: &NodeId| {
+        led.map.profile(*node).is_none_or(|known| known.is_same_life(&led.survey.statuses[node].profile))
+    };
+    let change = MemberChange {
+        add: newcomer.as_ref().map(|newcomer| (led.map.next_name(), newcomer.spec.address.clone())),
+        remove,
+        up: led.survey.statuses.keys().copied().filter(is_fit).collect(),
+    };
+    if let Some(node) = remove.filter(|&node| led.map.has_retired(node)) {
+        bail!("{node} has been removed already");
+    }
+    let planned = led.map.changed(&change)?;
+    say(plan(&led, &planned, &change, newcomer.as_ref().map(|newcomer| &newcomer.spec)));
+    ensure!(yes || confirm()?, "nothing was changed; add --yes to go ahead without being asked");
+
+    // The folder comes first, so that no node joins whose key is then lost.
+    let mut made = Made::default();
+    let added = change.add.as_ref().map(|(node, _)| *node).zip(newcomer);
+    if let Some((node, Newcomer { spec, out })) = &added {
+        let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
+        let keys = admin.config.authority()?.issue(Role::Node(*node))?;
+        init::write_node(out, settings, &addresses(&planned), keys, &mut made)
+            .and_then(|()| made.sync())
+            .with_context(|| format!("cannot write {}", out.display()))?;
+    }
+    let outcome = send(&admin, led.leader, &change).await;
+    if !matches!(outcome, Some(Err(_))) {
+        made.keep();
+    }
+    let map =
+        outcome.context("the leader was lost, and the change may have been made; see `casfs status`")??;
+    update_address_lists(&admin, &map);
+    say(match added {
+        Some((node, Newcomer { out, .. })) => {
+            format!("Move {0} to the host of {node}, and run it there:  casfs node {0}", quoted(&out))
+        }
+        None => "It has begun. A node that is being drained stops by itself once it is empty.".into(),
+    });
+    say(format!("To follow it:  casfs status --config {} --wait-healthy 3600", quoted(&admin.file)));
+    Ok(())
+}
+
+/// `None` where the outcome is not known. The leader makes a repeated change only once.
+async fn send(
+    admin: &Admin,
+    mut leader: NodeId,
+    change: &MemberChange,
+) -> Option<anyhow::Result<ClusterMap>> {
+    for _ in 0..ATTEMPTS {
+        if let Ok(Answer::Changed(result)) =
+            admin.transport.call_within(PATIENCE, leader, Call::Change(change.clone())).await
+        {
+            return Some(result.map(|map| (*map).clone()).map_err(Into::into));
+        }
+        leader = admin.find_leader().await.ok()?.leader;
+    }
+    None
+}
+
+fn addresses(map: &ClusterMap) -> BTreeMap<NodeId, String> {
+    map.members.iter().map(|(&node, member)| (node, member.address.clone())).collect()
+}
+
+fn plan(
+    Led { map, survey, .. }: &Led,
+    planned: &ClusterMap,
+    change: &MemberChange,
+    spec: Option<&NodeSpec>,
+) -> String {
+    let (loads, mut lines) = (map.loads(), Vec::new());
+    let reporting_seats: usize = survey.statuses.keys().filter_map(|node| loads.get(node)).sum();
+    let reported_bytes: u128 =
+        survey.statuses.values().map(|status| u128::from(status.disk.element_bytes)).sum();
+    let size =
+        |seats: usize| units::size((reported_bytes * seats as u128 / reporting_seats.max(1) as u128) as u64);
+    let mut planned = planned.clone();
+    if let Some(((node, address), spec)) = change.add.as_ref().zip(spec) {
+        lines.push(format!("Add {node} at {address}."));
+        let capacities =
+            || map.members.keys().filter_map(|&node| Some(u128::from(map.profile(node)?.capacity_bytes)));
+        let usual = (capacities().sum::<u128>() / capacities().count().max(1) as u128) as u64;
+        let guess = Profile {
+            zone: spec.zone.clone(),
+            capacity_bytes: spec.capacity.unwrap_or(usual),
+            ..Profile::default()
+        };
+        planned.members.entry(*node).and_modify(|member| member.profile = Some(guess));
+    }
+    lines.extend(change.remove.map(|node| match change.up.contains(&node) {
+        true => format!("Drain {node}, which is up, and then remove it."),
+        false => format!(
+            "Give up {node}, which does not answer, for good. Rebuild its {} from the other nodes.",
+            size(loads.get(&node).copied().unwrap_or(0))
+        ),
+    }));
+    let (moves, seats) = (planned.moves_left(), map.groups().len() * map.layout.n());
+    lines.extend(
+        (moves > 0)
+            .then(|| format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(seats), size(moves))),
+    );
+    format!(
+        "The plan, with the volume in use throughout:{}",
+        lines.iter().map(|line| format!("\n  - {line}")).collect::<String>()
+    )
+}
+
+fn confirm() -> io::Result<bool> {
+    let mut answer = String::new();
+    if io::stdin().is_terminal() {
+        write!(io::stderr(), "Go ahead? [y/N] ")?;
+        io::stdin().read_line(&mut answer)?;
+    }
+    Ok(["y", "yes"].contains(&&*answer.trim().to_lowercase()))
+}
+
+/// Any one node's address is enough to find the rest, so this matters only once all have been replaced.
+fn update_address_lists(admin: &Admin, map: &ClusterMap) {
+    let client_file = admin.file.with_file_name(CLIENT_FILE);
+    let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == admin.config.cluster);
+    for file in [Some(&*admin.file), is_ours.then_some::<&Path>(&client_file)].into_iter().flatten() {
+        if let Err(error) = config::set_nodes(file, &addresses(map)) {
+            complain(format!(
+                "the change is made, but [nodes] in {} was not updated: {error:#}",
+                quoted(file)
+            ));
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! What an administrator does to a simulated cluster.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_net::Transport;
+use casfs_net::admin::{self, Check, Survey};
+use casfs_protocol::health::{self, Health, Statuses};
+use casfs_protocol::wire::{Answer, Call, Leading};
+use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use crate::world::{OBSERVER, PATIENCE, World};
+
+const PAUSE: Duration = Duration::from_millis(200);
+
+/// Any node that says that it leads.
+async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
+    loop {
+        for node in transport.nodes() {
+            if let Ok(Answer::Leads { term: Some(_), .. }) =
+                transport.call_within(PAUSE, node, Call::Leader).await
+                && rand::random_bool(0.8)
+            {
+                return node;
+            }
+        }
+        sleep(PAUSE).await;
+    }
+}
+
+impl World {
+    fn as_admin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &self,
+        work: impl FnOnce(Arc<dyn Transport>) -> F,
+    ) -> JoinHandle<T> {
+        self.hosts[&OBSERVER].runtime.spawn(work(self.network.transport(OBSERVER, self.node_ids())))
+    }
+
+    /// What the nodes that answer say of themselves.
+    pub(crate) fn statuses(&mut self) -> Statuses {
+        let task = self.as_admin(async |transport| Survey::take(&transport).await.statuses);
+        self.finish(task)
+    }
+
+    pub(crate) fn health(&mut self) -> Health {
+        Health::of(&self.statuses())
+    }
+
+    #[track_caller]
+    fn statuses_that(&mut self, will_do: impl Fn(&Statuses) -> bool) -> Statuses {
+        let deadline = self.elapsed + PATIENCE;
+        loop {
+            let statuses = self.statuses();
+            if will_do(&statuses) {
+                return statuses;
+            }
+            assert!(self.elapsed < deadline, "it does not heal: {:?}", Health::of(&statuses));
+            self.pass(PAUSE);
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn await_health(&mut self) -> Statuses {
+        self.statuses_that(|statuses| Health::of(statuses).problems.is_empty())
+    }
+
+    pub(crate) fn leader(&mut self) -> (NodeId, Leading) {
+        let statuses = self.statuses_that(|statuses| health::leader(statuses).is_some());
+        statuses.into_iter().find_map(|(node, status)| Some((node, status.leading?))).unwrap()
+    }
+
+    pub(crate) fn map(&mut self) -> Arc<ClusterMap> {
+        health::newest_map(&self.statuses()).unwrap().clone().into()
+    }
+
+    /// Asks until a leader answers. A node to add is started at once. `lost` counts as down.
+    pub(crate) fn begin_change(
+        &mut self,
+        add: bool,
+        remove: Option<NodeId>,
+        lost: &[NodeId],
+    ) -> JoinHandle<Result<(), ChangeError>> {
+        let up: BTreeSet<_> = self.node_ids().into_iter().filter(|node| !lost.contains(node)).collect();
+        let add = add.then(|| self.add_node()).map(|node| (node, node.to_string()));
+        let change = MemberChange { add, remove, up };
+        self.as_admin(async move |transport| {
+            loop {
+                let call = transport.call_within(
+                    10 * PAUSE,
+                    claimant(&transport).await,
+                    Call::Change(change.clone()),
+                );
+                if let Ok(Answer::Changed(result)) = call.await {
+                    return result.map(drop);
+                }
+                sleep(PAUSE).await;
+            }
+        })
+    }
+
+    #[track_caller]
+    pub(crate) fn change(&mut self, add: bool, remove: Option<NodeId>, lost: &[NodeId]) {
+        let task = self.begin_change(add, remove, lost);
+        self.finish(task).unwrap();
+    }
+
+    /// Returns how many damaged elements the nodes found.
+    pub(crate) fn scrub(&mut self) -> u64 {
+        let map = self.map();
+        let task = self.as_admin(async move |transport| {
+            let scrub = async |&node| {
+                let mut start = true;
+                loop {
+                    match transport
+                        .call(node, Call::Scrub { start: std::mem::take(&mut start) })
+                        .await
+                        .unwrap()
+                    {
+                        Answer::Scrub(report) if report.has_ended => return report.damaged_elements,
+                        _ => sleep(PAUSE).await,
+                    }
+                }
+            };
+            futures::future::join_all(map.members.keys().map(scrub)).await.into_iter().sum()
+        });
+        self.finish(task)
+    }
+
+    pub(crate) fn check(&mut self) -> Check {
+        let (leader, map) = (self.leader().0, self.map());
+        let task = self
+            .as_admin(async move |transport| admin::check(&transport, leader, map, &|_| ()).await.unwrap());
+        self.finish(task)
+    }
+
+    /// Waits for health, and checks that it was the truth.
+    #[track_caller]
+    pub(crate) fn assert_heals(&mut self) -> Statuses {
+        let (statuses, check) = (self.await_health(), self.check());
+        assert!(
+            check.faults.is_empty() && check.degraded_blocks == 0 && check.unheard.is_empty(),
+            "{check:?}"
+        );
+        statuses
+    }
+}

@@ -1,0 +1,159 @@
+//! The faults that a seed chooses from.
+//!
+//! Any number of nodes may be down or cut off. But only one at a time, the victim, loses what it had
+//! stored, since that is all that every layout promises to survive.
+
+use std::collections::BTreeMap;
+
+use casfs_protocol::{ChangeError, NodeId};
+use futures::FutureExt;
+use rand::seq::IndexedRandom;
+use rand::{random_bool, random_range};
+use tokio::task::JoinHandle;
+
+use crate::disk::Fullness;
+use crate::network::Address;
+use crate::world::World;
+
+const MOST_NODES: usize = 8;
+
+pub(crate) fn pick<T: Copy>(choices: &[T]) -> T {
+    *choices.choose(&mut rand::rng()).unwrap()
+}
+
+struct Change {
+    task: JoinHandle<Result<(), ChangeError>>,
+    name: &'static str,
+    adds: Option<NodeId>,
+    removes: Option<NodeId>,
+}
+
+#[derive(Default)]
+pub(crate) struct Faults {
+    pub(crate) counts: BTreeMap<&'static str, u32>,
+    victim: Option<NodeId>,
+    /// Whether the victim may have damage that nobody has found yet.
+    has_rot: bool,
+    change: Option<Change>,
+    /// Nodes that are being drained, or have been.
+    leaving: Vec<NodeId>,
+}
+
+impl Faults {
+    pub(crate) fn count(&mut self, fault: &'static str) {
+        *self.counts.entry(fault).or_default() += 1;
+    }
+
+    /// `mount` is a running one.
+    pub(crate) fn inject(&mut self, world: &mut World, mount: Address) {
+        self.conclude_change(world, false);
+        let node = pick(&world.node_ids());
+        let anyone = if random_bool(0.5) { Address::Node(node) } else { mount };
+        let passing =
+            ["node crash", "power cut", "blackout", "pause", "isolation", "partition", "lossy links"];
+        let fault = if random_bool(0.7) {
+            pick(&passing)
+        } else {
+            pick(&["bit rot", "bit rot", "full disk", "members", "members"])
+        };
+        match fault {
+            "node crash" => world.crash_node(node, false),
+            "power cut" => world.disks[&node].0.lock().fuse = Some(random_range(1..12)),
+            "blackout" => world.node_ids().into_iter().for_each(|node| world.crash_node(node, true)),
+            "pause" => _ = world.hosts.entry(anyone).and_modify(|host| host.paused = true),
+            "isolation" => world.isolate(anyone, pick(&[(true, true), (true, false), (false, true)])),
+            "partition" => {
+                let cut = world.node_ids().into_iter().filter(|_| random_bool(0.5)).map(Address::Node);
+                let links = cut.map(|other| if random_bool(0.7) { (anyone, other) } else { (other, anyone) });
+                world.network.0.lock().blocked.extend(links);
+            }
+            "lossy links" => {
+                let mut switch = world.network.0.lock();
+                (switch.slow_share, switch.break_share) = (pick(&[0.02, 0.2]), pick(&[0.0, 0.01, 0.05]));
+            }
+            "full disk" => {
+                let (share, fullness) =
+                    (pick(&[0.0, 0.3, 1.0]), pick(&[Fullness::Nearly, Fullness::Nearly, Fullness::Wholly]));
+                let full = world.disks.iter().filter(|&(&other, _)| other == node || random_bool(share));
+                full.for_each(|(_, disk)| disk.0.lock().fullness = fullness);
+            }
+            "bit rot" => {
+                let victim = *self.victim.get_or_insert(node);
+                if !world.disks.get(&victim).is_some_and(|disk| disk.rot(pick(&[1, 20, 200]))) {
+                    return;
+                }
+                self.has_rot = true;
+                // A restart meets the damage in the log's tail, and not only in the elements.
+                if random_bool(0.5) {
+                    world.crash_node(victim, false);
+                }
+            }
+            _ => return self.change_members(world, node),
+        }
+        self.count(fault);
+    }
+
+    fn change_members(&mut self, world: &mut World, node: NodeId) {
+        if self.change.is_some() {
+            return;
+        }
+        let staying = world.node_ids().into_iter().filter(|node| !self.leaving.contains(node)).count();
+        let has_spare = staying > world.layout.n();
+        let name = pick(&["added", "drained", "given up"]);
+        let adds = name == "added" || !has_spare || random_bool(0.5);
+        let target = if name == "given up" { self.victim.unwrap_or(node) } else { node };
+        if adds && world.node_ids().len() >= MOST_NODES
+            || !world.disks.contains_key(&target)
+            || self.leaving.contains(&target)
+        {
+            return;
+        }
+        let lost = (name == "given up").then_some(target);
+        if let Some(lost) = lost {
+            self.victim = Some(lost);
+            // Otherwise it runs on, and is told only when the news reaches it.
+            if random_bool(0.7) {
+                world.wipe(lost);
+                self.count("wiped");
+            }
+        }
+        let removes = (name != "added").then_some(target);
+        let task = world.begin_change(adds, removes, lost.as_slice());
+        self.change = Some(Change { task, name, adds: adds.then_some(world.newest), removes });
+    }
+
+    pub(crate) fn conclude_change(&mut self, world: &mut World, waits: bool) {
+        let Some(Change { task, name, adds, removes }) =
+            self.change.take_if(|change| waits || change.task.is_finished())
+        else {
+            return;
+        };
+        match if waits { world.finish(task) } else { task.now_or_never().unwrap().unwrap() } {
+            Ok(()) => self.count(name),
+            Err(refusal) => panic!("{name} {adds:?} {removes:?}: {refusal}"),
+        }
+        self.leaving.extend(removes);
+        if name == "given up" {
+            self.has_rot = false;
+        }
+    }
+
+    /// Ends all that passes. Once repair is idle too, another node may be the victim.
+    pub(crate) fn heal(&mut self, world: &mut World) {
+        world.reconnect();
+        world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Roomy);
+        world.start_nodes();
+        {
+            let mut switch = world.network.0.lock();
+            (switch.slow_share, switch.break_share) = (0.0, 0.0);
+        }
+        self.conclude_change(world, false);
+        if self.victim.is_some()
+            && !self.has_rot
+            && self.change.is_none()
+            && world.health().problems.is_empty()
+        {
+            self.victim = None;
+        }
+    }
+}
