@@ -51,7 +51,7 @@ impl Sandbox {
             if stopped.recv_timeout(limit).is_err() {
                 eprintln!("the test has overrun {limit:?}; killing its processes");
             }
-            kill_all_in_this_network();
+            kill_all_in_this_sandbox();
         });
         Self { folder, watchdog: Some((stop, watchdog)) }
     }
@@ -68,6 +68,22 @@ impl Sandbox {
             .env("CASFS", CASFS)
             .stdin(Stdio::null());
         command.env_remove("XDG_DATA_HOME").env_remove("XDG_STATE_HOME").env_remove("CASFS_CONFIG");
+        command
+    }
+
+    /// Where the network namespace of the node or mount `name` is bound, if it has one of its own.
+    pub(crate) fn network_of(&self, name: &str) -> PathBuf {
+        self.path(&format!("{name}.net"))
+    }
+
+    /// A command in the network of the node or mount `name`.
+    pub(crate) fn command_on(&self, name: &str, program: &str) -> Command {
+        let network = self.network_of(name);
+        if !network.exists() {
+            return self.command(program);
+        }
+        let mut command = self.command("nsenter");
+        command.arg(format!("--net={}", network.display())).arg(program);
         command
     }
 
@@ -103,13 +119,16 @@ impl Sandbox {
     }
 }
 
-/// Only this test has started anything in its network namespace.
-fn kill_all_in_this_network() {
-    let ours = fs::read_link("/proc/thread-self/ns/net").unwrap();
+/// Only this test has started anything in its namespaces. A process may have left one of the two.
+fn kill_all_in_this_sandbox() {
+    let ours =
+        ["ns/net", "ns/mnt"].map(|kind| (kind, fs::read_link(format!("/proc/thread-self/{kind}")).unwrap()));
     for entry in fs::read_dir("/proc").unwrap().flatten() {
         let pid = entry.file_name().to_string_lossy().parse().ok().and_then(Pid::from_raw);
         if let Some(pid) = pid.filter(|&pid| pid != rustix::process::getpid())
-            && fs::read_link(entry.path().join("ns/net")).is_ok_and(|theirs| theirs == ours)
+            && ours.iter().any(|(kind, ours)| {
+                fs::read_link(entry.path().join(kind)).is_ok_and(|theirs| theirs == *ours)
+            })
         {
             let _ = kill_process(pid, Signal::KILL);
         }
@@ -197,7 +216,13 @@ impl Cluster {
     }
 
     pub(crate) fn inside(sandbox: Sandbox, count: usize, flags: &str) -> Self {
-        let addresses: String = (1..=count).map(|i| format!(" --node 127.0.0.1:{}", 7000 + i)).collect();
+        let addresses: Vec<_> = (1..=count).map(|i| format!("127.0.0.1:{}", 7000 + i)).collect();
+        Self::at(sandbox, &addresses, flags)
+    }
+
+    pub(crate) fn at(sandbox: Sandbox, addresses: &[String], flags: &str) -> Self {
+        let count = addresses.len();
+        let addresses: String = addresses.iter().map(|address| format!(" --node {address}")).collect();
         sandbox.sh(&format!("$CASFS init c {flags} {addresses}"));
         let mut cluster = Self {
             processes: BTreeMap::new(),
@@ -211,8 +236,13 @@ impl Cluster {
 
     fn spawn(&mut self, name: &str, arguments: &[&str]) {
         let log = File::options().create(true).append(true).open(self.path(&format!("{name}.log"))).unwrap();
-        let child =
-            self.command(CASFS).args(arguments).env("CASFS_LOG", "casfs=info").stderr(log).spawn().unwrap();
+        let child = self
+            .command_on(name, CASFS)
+            .args(arguments)
+            .env("CASFS_LOG", "casfs=info")
+            .stderr(log)
+            .spawn()
+            .unwrap();
         assert!(self.processes.insert(name.into(), child).is_none(), "{name} is running");
     }
 
@@ -283,19 +313,30 @@ impl Cluster {
         report
     }
 
-    pub(crate) fn leader(&self) -> String {
-        let mut leader = None;
+    /// A report that has a leader. On a busy machine, an election may come between any two reports.
+    fn status_with_leader(&self) -> Value {
+        let mut report = Value::Null;
         eventually("there is a leader", || {
-            leader = self.status()["leader"].as_str().map(String::from);
-            leader.is_some()
+            report = self.status();
+            report["leader"].is_string()
         });
-        leader.unwrap()
+        report
+    }
+
+    pub(crate) fn leader(&self) -> String {
+        self.status_with_leader()["leader"].as_str().unwrap().into()
+    }
+
+    pub(crate) fn voters(&self) -> Vec<String> {
+        let status = self.status_with_leader();
+        let nodes = status["nodes"].as_array().unwrap().iter();
+        let voters = nodes.filter(|node| node["role"] == "voter" || node["role"] == "leader");
+        voters.map(|node| node["name"].as_str().unwrap().into()).collect()
     }
 
     /// Each expulsion raises it by one.
     pub(crate) fn epoch(&self) -> u64 {
-        self.leader();
-        self.status()["epoch"].as_u64().unwrap()
+        self.status_with_leader()["epoch"].as_u64().unwrap()
     }
 
     /// What the nodes' folders take on disk.

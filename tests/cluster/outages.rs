@@ -11,6 +11,15 @@ use crate::harness::{Cluster, errno, eventually, waits_on_a_mount};
 
 const HALF: [&str; 3] = ["node1", "node2", "node3"];
 
+/// Leaves three voters down and no leader, and returns those three. The others are restarted, because
+/// a leader that loses its majority rightly goes on granting until the mounts' leases run out.
+fn lose_the_majority(cluster: &mut Cluster) -> Vec<String> {
+    let (all, down) = (cluster.nodes.clone(), cluster.voters()[..3].to_vec());
+    cluster.kill(&all);
+    cluster.start_nodes(&all.iter().filter(|node| !down.contains(node)).collect::<Vec<_>>());
+    down
+}
+
 #[test]
 fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     let mut cluster = Cluster::start();
@@ -19,7 +28,7 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     cluster.mount("b");
     cluster.sh("echo before >b/old; touch b/{1,2,3}; sync b");
     let mut pending = File::create(a.join("new")).unwrap();
-    cluster.kill(&HALF);
+    let down = lose_the_majority(&mut cluster);
     pending.write_all(b"during").unwrap();
 
     let handler = "import os, signal\nsignal.signal(signal.SIGUSR1, lambda *_: os._exit(7))\nos.stat('a/2')";
@@ -38,7 +47,7 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     (0..3).for_each(|_| assert_eq!(errno(fs::metadata(bounded.join("3"))), libc::EIO));
     assert!(waits_on_a_mount(&patient));
 
-    cluster.start_nodes(&HALF);
+    cluster.start_nodes(&down);
     assert!(patient.wait().unwrap().success());
     pending.sync_all().unwrap();
     assert_eq!(fs::read(bounded.join("new")).unwrap(), b"during");
