@@ -1,13 +1,17 @@
 //! Real processes and real mounts. These need root, and the tools that `tests/run` installs.
 
 mod algorithms;
+mod churn;
 mod command_line;
 mod conformance;
 mod faults;
 mod harness;
 mod keys;
+mod lan;
+mod ledger;
 mod linearizable;
 mod locks;
 mod model;
 mod outages;
+mod soak;
 mod storage;
