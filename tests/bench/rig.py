@@ -1,0 +1,177 @@
+"""A throwaway cluster, and timed loads to put on it."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any, Self
+
+MIB = 1 << 20
+GIB = 1 << 30
+PATIENCE = 120
+NOISE = memoryview(random.Random(1).randbytes(2 * MIB))
+INSIDE = "CASFS_BENCH_INSIDE"
+
+Steps = Generator[None, None, None]
+
+
+def enter_namespaces() -> None:
+    """Runs this program again as the first process of its own namespaces, so that nothing outlives it."""
+    if INSIDE not in os.environ:
+        unshare = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
+        os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], os.environ | {INSIDE: "1"})
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def chunk(index: int) -> bytes:
+    """What a file holds in its MiB number `index`."""
+    start = index * 4099 % MIB
+    return bytes(NOISE[start : start + MIB])
+
+
+def write_file(path: Path, mebibytes: int) -> float:
+    """Writes in place and syncs. Returns the seconds that it took."""
+    start = time.monotonic()
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as file:
+        file.writelines(chunk(index) for index in range(mebibytes))
+        file.flush()
+        os.fsync(file.fileno())
+    return time.monotonic() - start
+
+
+class Load:
+    """Takes steps on a thread, one every `period` seconds if it can, and times them."""
+
+    def __init__(self, steps: Steps, period: float = 0) -> None:
+        self.steps = 0
+        self.longest = 0.0
+        self.seconds = 0.0
+        self._error: Exception | None = None
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(steps, period), daemon=True)
+        self._thread.start()
+
+    def _run(self, steps: Steps, period: float) -> None:
+        first = start = time.monotonic()
+        try:
+            for _ in steps:
+                self.steps += 1
+                took = time.monotonic() - start
+                self.longest = max(self.longest, took)
+                stopping = self._stopping.wait(max(0, period - took))
+                start = time.monotonic()
+                if stopping:
+                    break
+            steps.close()
+        except (OSError, RuntimeError) as error:
+            self._error = error
+        self.longest = max(self.longest, time.monotonic() - start)
+        self.seconds = time.monotonic() - first
+
+    def stop(self) -> Self:
+        self._stopping.set()
+        self._thread.join(PATIENCE)
+        if self._thread.is_alive():
+            raise TimeoutError(f"a call has been stuck for {PATIENCE} s")
+        if self._error:
+            raise self._error
+        return self
+
+
+class Cluster:
+    """Six nodes on loopback, in a temporary folder. Past `limit` seconds it is killed, which frees any stuck call."""
+
+    def __init__(self, binary: Path, limit: float = 1200) -> None:
+        self.binary = binary
+        self._temporary = tempfile.TemporaryDirectory(prefix="casfs-bench-")
+        self.folder = Path(self._temporary.name)
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._mounts: list[Path] = []
+        self._watchdog = threading.Timer(limit, self._kill_all)
+        self._watchdog.daemon = True
+
+    def __enter__(self) -> Self:
+        self._watchdog.start()
+        self._run("init", "c", *(f"--node=127.0.0.1:{7000 + number}" for number in range(1, 7)))
+        for number in range(1, 7):
+            self.start_node(f"node{number}")
+        self.await_health()
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self._watchdog.cancel()
+        self._kill_all()
+        for mount in self._mounts:
+            subprocess.run(["umount", "--lazy", "--no-canonicalize", mount], check=False, timeout=PATIENCE)
+        if error:
+            subprocess.run(["tail", "-n", "10", *sorted(self.folder.glob("*.log"))], stdout=sys.stderr, check=False)
+        self._temporary.cleanup()
+
+    def _kill_all(self) -> None:
+        for name in list(self.processes):
+            self.kill(name)
+
+    def _run(self, *arguments: str, check: bool = True) -> str:
+        result = subprocess.run([self.binary, *arguments], cwd=self.folder, capture_output=True, text=True, check=False)
+        if check and result.returncode != 0:
+            raise RuntimeError(f"casfs {' '.join(arguments)}: {result.stdout}{result.stderr}")
+        return result.stdout
+
+    def _spawn(self, name: str, *arguments: str) -> None:
+        with open(self.folder / f"{name}.log", "ab") as log:
+            self.processes[name] = subprocess.Popen([self.binary, *arguments], cwd=self.folder, stdout=log, stderr=log)
+
+    def admin(self, *arguments: str, check: bool = True) -> str:
+        return self._run(*arguments, "--config", "c/admin.toml", check=check)
+
+    def start_node(self, name: str) -> None:
+        self._spawn(name, "node", f"c/{name}")
+
+    def kill(self, name: str) -> None:
+        process = self.processes.pop(name)
+        process.send_signal(signal.SIGKILL)
+        process.wait()
+
+    def mount(self, name: str, *options: str) -> Path:
+        path = self.folder / name
+        path.mkdir()
+        self._spawn(name, "mount", "-f", "c/client.toml", name, *(f"-o{option}" for option in options))
+        self._mounts.append(path)
+        while not path.is_mount():
+            if name not in self.processes or self.processes[name].poll() is not None:
+                raise RuntimeError(f"the mount {name} has ended")
+            time.sleep(0.02)
+        return path
+
+    def await_health(self, seconds: int = PATIENCE) -> None:
+        self.admin("status", "--wait-healthy", str(seconds))
+
+    def status(self) -> dict[str, Any]:
+        report: dict[str, Any] = json.loads(self.admin("status", "--json", check=False))
+        return report
+
+    def node(self, name: str) -> dict[str, Any]:
+        return next(node for node in self.status()["nodes"] if node["name"] == name)
+
+    def leader(self) -> str:
+        deadline = time.monotonic() + PATIENCE
+        while time.monotonic() < deadline:
+            if leader := self.status()["leader"]:
+                return str(leader)
+            time.sleep(0.05)
+        raise TimeoutError("there is no leader")
+
+    def followers(self) -> list[str]:
+        leader = self.leader()
+        return [name for name in self.processes if name.startswith("node") and name != leader]
+
+    def disk_bytes(self) -> int:
+        # du fails, but still sums up, when a segment is removed while it looks.
+        return int(subprocess.run(["du", "-sB1", self.folder / "c"], capture_output=True, check=False).stdout.split()[0])
