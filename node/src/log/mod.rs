@@ -4,6 +4,8 @@
 //! The element store and Raft each keep one such log.
 
 mod format;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod recovery;
 #[cfg(test)]
 mod tests;
