@@ -89,9 +89,10 @@ fn isolate_node(soak: &mut Soak, node: String) -> String {
 }
 
 fn cut_node_off_one_way(soak: &mut Soak) -> String {
-    let node = if soak.random.random() { soak.cluster.leader() } else { soak.follower() };
+    let (role, node) =
+        if soak.random.random() { ("leader", soak.cluster.leader()) } else { ("follower", soak.follower()) };
     let direction = *[Direction::In, Direction::Out].choose(&mut soak.random).unwrap();
-    soak.cut_off(node, direction, Soak::work_on)
+    format!("{role} {}", soak.cut_off(node, direction, Soak::work_on))
 }
 
 /// The mounts reach both sides, and so perhaps two nodes that claim to lead.
