@@ -21,7 +21,6 @@ mod waiting;
 pub use disk::{Disk, DiskFile, DiskSpace};
 pub use error::NodeError;
 pub use local_disk::LocalDisk;
-pub use server::{Node, NodeSetup, Purpose};
 #[cfg(fuzzing)]
 pub use log::fuzz::fuzz_segments;
-pub use server::{Node, NodeSetup};
+pub use server::{Node, NodeSetup, Purpose};

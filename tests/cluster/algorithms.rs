@@ -80,15 +80,16 @@ fn ccoas_delivers_elements_after_the_write_and_readers_wait_for_them() {
     fs::write(cluster.path("expected"), &data).unwrap();
     // The reader takes its leases now, so that it will need nothing of the writer but the elements.
     cluster.sh("stat b/f");
-    cluster.freeze("a");
-    cluster.start_nodes(&["node6"]);
-    cluster.await_health();
     let leader = cluster.leader();
+    cluster.freeze("a");
+    // In this order, so that repair never finds enough elements to make node6's from.
     cluster.kill(&[if leader == "node1" { "node2" } else { "node1" }]);
+    cluster.start_nodes(&["node6"]);
 
     let mut reader = cluster.command("cmp").args(["b/f", "expected"]).spawn().unwrap();
     std::thread::sleep(std::time::Duration::from_secs(2));
-    assert!(waits_on_a_mount(&reader), "four elements are not enough for a (6, 5) code");
+    eventually("it waits", || waits_on_a_mount(&reader));
+    assert!(reader.try_wait().unwrap().is_none(), "four elements are not enough for a (6, 5) code");
     cluster.signal("a", rustix::process::Signal::CONT);
     assert!(reader.wait().unwrap().success());
 }

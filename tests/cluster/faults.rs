@@ -6,9 +6,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
-use std::time::Instant;
 
-use casfs_protocol::lease::LEASE;
 use rustix::process::Signal;
 
 use crate::harness::{Cluster, MIB, errno, eventually, noise};
@@ -109,7 +107,7 @@ fn a_voter_that_missed_much_catches_up_from_a_snapshot() {
 }
 
 #[test]
-fn a_frozen_mount_delays_others_by_one_lease_and_cannot_harm_them() {
+fn a_frozen_mount_is_expelled_and_cannot_harm_the_others() {
     let mut cluster = Cluster::start();
     let (a, b, c) = (cluster.mount("a"), cluster.mount("b"), cluster.mount("c2"));
     fs::write(a.join("f"), vec![b'0'; 4 * MIB]).unwrap();
@@ -130,9 +128,9 @@ fn a_frozen_mount_delays_others_by_one_lease_and_cannot_harm_them() {
     cluster.freeze("a");
     frozen.iter().for_each(|node| cluster.signal(node, Signal::CONT));
 
-    let start = Instant::now();
+    // How long this takes is checked on the simulator's clock.
     let file = File::options().write(true).open(b.join("f")).unwrap();
-    assert!(start.elapsed() < LEASE * 3 / 2, "waited {:?}, which is more than one lease", start.elapsed());
+
     file.write_all_at(&vec![b'b'; MIB + 100], MIB as u64).unwrap();
     file.sync_all().unwrap();
     let settled = fs::read(b.join("f")).unwrap();

@@ -50,6 +50,10 @@ impl Lan {
         format!("{SUBNET}.{}", self.hosts[name])
     }
 
+    pub(crate) fn number(&self, name: &str) -> u8 {
+        self.hosts[name]
+    }
+
     pub(crate) fn hosts(&self) -> Vec<String> {
         self.hosts.keys().cloned().collect()
     }

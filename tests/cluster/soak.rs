@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;
 
 use crate::churn::Churn;
-use crate::harness::{Cluster, MIB, Sandbox};
+use crate::harness::{Cluster, MIB, Sandbox, eventually};
 use crate::lan::Lan;
 
 const MOUNTS: [&str; 3] = ["mount1", "mount2", "mount3"];
@@ -37,7 +37,45 @@ const FAULTS: &[(&str, Fault)] = &[
     ("split the nodes", split_nodes),
     ("cut a mount off", cut_mount_off),
     ("lose packets", lose_packets),
+    ("replace a node", replace_node),
+    ("rot a disk", rot_disk),
 ];
+
+/// In odd rounds the node is lost, and its successor gets its address. In even ones it hands over.
+fn replace_node(soak: &mut Soak) -> String {
+    let old = soak.cluster.nodes.choose(&mut soak.random).unwrap().clone();
+    soak.newest_node += 1;
+    let (new, is_lost) = (format!("node{}", soak.newest_node), soak.round % 2 == 1);
+    let taken: Vec<_> = soak.cluster.nodes.iter().map(|node| soak.lan.number(node)).collect();
+    let number =
+        if is_lost { soak.lan.number(&old) } else { (1..).find(|number| !taken.contains(number)).unwrap() };
+    if is_lost {
+        soak.cluster.kill(&[&old]);
+    }
+    soak.lan.plug_in(&soak.cluster, &new, number);
+    let said =
+        soak.cluster.change(&format!("replace {old} --with {}:7000", soak.lan.address(&new)), Some(&new));
+    if !said.contains("Give up") {
+        assert!(soak.cluster.wait(&old).success());
+    }
+    soak.cluster.sh(&format!("rm -r c/{old}"));
+    soak.cluster.nodes.retain(|node| *node != old);
+    soak.cluster.nodes.push(new.clone());
+    format!("{old} by {new}, {}", if said.contains("Give up") { "rebuilt" } else { "drained" })
+}
+
+fn rot_disk(soak: &mut Soak) -> String {
+    let node = soak.cluster.nodes.choose(&mut soak.random).unwrap().clone();
+    let found = |soak: &Soak| soak.cluster.log(&node).matches("an element is damaged").count();
+    let before = found(soak);
+    // Most of a segment may be dead already.
+    eventually("live elements are hit", || {
+        soak.cluster.rot(&node, 3001);
+        soak.cluster.admin_json("scrub");
+        found(soak) > before
+    });
+    format!("{node}, {} elements found damaged", found(soak) - before)
+}
 
 fn kill_node(soak: &mut Soak, node: String) -> String {
     soak.cluster.kill(&[&node]);
@@ -134,6 +172,7 @@ struct Soak {
     lan: Lan,
     random: SmallRng,
     round: u32,
+    newest_node: u32,
 }
 
 impl Soak {
@@ -152,7 +191,7 @@ impl Soak {
         let pause = Duration::from_millis(if length.is_zero() { 60 } else { 10 });
         let churn = Churn::start(&mounts, seed, pause);
         churn.await_recovery();
-        Self { churn, cluster, lan, random: SmallRng::seed_from_u64(seed), round: 1 }
+        Self { churn, cluster, lan, random: SmallRng::seed_from_u64(seed), round: 1, newest_node: 6 }
     }
 
     /// How long a fault lasts, at least.
@@ -233,6 +272,8 @@ fn nothing_synced_is_lost_under_any_fault() {
 
     let totals = soak.churn.stop();
     soak.cluster.await_health();
+    let (check, intact) = soak.cluster.admin_json("check");
+    assert!(intact && check["degraded_blocks"] == 0, "{check}");
     let files = soak.churn.verify(&soak.cluster.mount("fresh"));
     assert!(files > 0);
     for (name, totals) in MOUNTS.iter().zip(totals) {

@@ -1,9 +1,9 @@
-//! What the nodes store and send, and what becomes of damage.
+//! What the nodes store and send.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Cluster, MIB, errno, eventually, noise};
+use crate::harness::{Cluster, MIB, eventually, noise};
 
 fn write_synced(path: &std::path::Path, data: &[u8]) {
     let file = File::options().create(true).write(true).truncate(false).open(path).unwrap();
@@ -64,33 +64,6 @@ fn other_layouts_hold_data_too() {
 }
 
 #[test]
-fn damaged_elements_are_read_around_and_never_returned() {
-    let mut cluster = Cluster::start();
-    let (file, data) = (cluster.mount("a").join("f"), noise(1, 16 * MIB));
-    write_synced(&file, &data);
-    for (damaged, node) in (1..).zip(["node1", "node2", "node3"]) {
-        cluster.unmount("a");
-        let segment = File::options()
-            .read(true)
-            .write(true)
-            .open(cluster.path(&format!("c/{node}/data/elements-0000000001.log")))
-            .unwrap();
-        (1000..segment.metadata().unwrap().len())
-            .step_by(4000)
-            .for_each(|at| segment.write_all_at(b"rot!", at).unwrap());
-        cluster.mount("a");
-        if damaged <= 2 {
-            assert!(fs::read(&file).unwrap() == data, "with {damaged} nodes damaged");
-        } else {
-            assert_eq!(errno(fs::read(&file)), libc::EIO);
-        }
-    }
-    assert!(
-        ["node1", "node2", "node3"].iter().all(|node| cluster.log(node).contains("an element is damaged"))
-    );
-}
-
-#[test]
 fn tiny_caches_lose_nothing() {
     let mut cluster = Cluster::start();
     for name in ["a", "b"] {
@@ -112,24 +85,4 @@ fn tiny_caches_lose_nothing() {
         file.read_exact_at(&mut got, offset as u64).unwrap();
         assert!(got == data[offset..][..got.len()], "at {offset}");
     }
-}
-
-#[test]
-fn a_full_volume_refuses_writes_stays_readable_and_can_be_emptied() {
-    let sandbox = crate::harness::Sandbox::new();
-    sandbox.sh("mkdir c; mount -t tmpfs -o size=640M none c");
-    let mut cluster = Cluster::inside(sandbox, 3, "");
-    let (a, data) = (cluster.mount("a"), noise(1, MIB));
-    let file = File::create(a.join("f")).unwrap();
-    let full_at = (0..640).find(|i| {
-        file.write_all_at(&data, i * MIB as u64)
-            .is_err_and(|error| error.raw_os_error() == Some(libc::ENOSPC))
-    });
-    file.sync_all().unwrap();
-    drop(file);
-    let written = fs::read(cluster.mount("b").join("f")).unwrap();
-    assert!(full_at.is_some_and(|mib| mib > 20 && written.len() >= mib as usize * MIB), "{full_at:?}");
-    assert!(written.chunks(MIB).all(|chunk| data.starts_with(chunk)));
-    fs::remove_file(a.join("f")).unwrap();
-    eventually("there is room again", || fs::write(a.join("g"), &data).is_ok());
 }

@@ -24,7 +24,7 @@ use crate::network::Address;
 use crate::workload::{self, CELL_BYTES, Worker};
 use crate::world::World;
 
-const FAULTY_TIME: Duration = Duration::from_secs(40);
+const FAULTY_TIME: Duration = Duration::from_secs(12);
 
 /// The kinds of fault and of event that a run counts.
 const KINDS: usize = 23;
@@ -123,13 +123,13 @@ impl Run {
     fn run(mut self) -> BTreeMap<&'static str, u32> {
         (0..3).for_each(|_| self.start_worker());
         while self.world.elapsed < FAULTY_TIME {
-            self.world.pass(Duration::from_millis(random_range(500..4000)));
-            for _ in 0..random_range(1..4) {
+            self.world.pass(Duration::from_millis(random_range(200..1500)));
+            for _ in 0..random_range(1..5) {
                 self.inject();
                 self.world.pass(Duration::from_millis(random_range(0..300)));
             }
             // Sometimes for longer than a lease.
-            self.world.pass(Duration::from_millis(pick(&[100, 1000, 3000, 12_000])));
+            self.world.pass(Duration::from_millis(pick(&[100, 100, 1000, 1000, 3000, 12_000])));
             self.heal();
         }
         self.world
@@ -218,15 +218,28 @@ fn in_a_process(seed: u64, flaw: &str) -> Result<BTreeMap<String, u64>, String> 
 fn many_seeds_lose_nothing() {
     let (first, mut totals) = (number("CASFS_FIRST_SEED").unwrap_or(1), BTreeMap::<String, u64>::new());
     let mut failed = Vec::new();
-    for seed in first..first + number("CASFS_SEEDS").unwrap_or(60) {
-        match in_a_process(seed, "") {
+    let seeds = parking_lot::Mutex::new(first..first + number("CASFS_SEEDS").unwrap_or(100));
+    let work = || {
+        let next = || seeds.lock().next();
+        let report = |seed, failure: &String| {
+            eprintln!("{failure:.600}\nreplay it with: CASFS_SEED={seed} cargo test --test sim one_seed")
+        };
+        Vec::from_iter(
+            std::iter::from_fn(next)
+                .map(|seed| (seed, in_a_process(seed, "").inspect_err(|failure| report(seed, failure)))),
+        )
+    };
+    let results: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> =
+            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
+    for (seed, result) in results {
+        match result {
             Ok(counts) => {
                 counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count)
             }
-            Err(failure) => {
-                eprintln!("{failure:.600}\nreplay it with: CASFS_SEED={seed} cargo test --test sim one_seed");
-                failed.push(seed);
-            }
+            Err(_) => failed.push(seed),
         }
     }
     totals.remove("trace");
@@ -246,5 +259,5 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_removed_fsync_is_caught() {
-    assert!((1..30).any(|seed| in_a_process(seed, "no-fsync").is_err() && in_a_process(seed, "").is_ok()));
+    assert!((1..60).any(|seed| in_a_process(seed, "no-fsync").is_err() && in_a_process(seed, "").is_ok()));
 }

@@ -265,15 +265,16 @@ fn what_a_dead_mount_wrote_and_never_mapped_is_swept_and_what_a_live_one_wrote_i
 fn elements_that_arrive_after_their_deletion_go_once_the_mount_has_sealed_them() {
     let mut world = World::started(4);
     let (mount, late) = (world.mount(), Address::Node(NodeId(4)));
+    world.await_health();
     world.network.0.lock().blocked.insert((mount.address, late));
     world.on(&mount, async |fs| {
         fs.release(create(&fs, "0", content(0)).await.1).await.and(fs.sync_all().await).unwrap()
     });
     world.remove_files(&mount, 0..1);
-    world.pass(4 * SECOND);
+    world.pass(7 * SECOND / 2);
     world.reconnect();
     world.pass(20 * SECOND);
-    assert_eq!((world.element_bytes(), world.health().problems), (2 * 2048, vec![]));
+    assert_eq!((world.element_bytes(), world.health().problems), (2 * 2048, vec![]), "they came late");
     world.pass(300 * SECOND);
     world.scrub();
     assert_eq!(world.element_bytes(), 0);

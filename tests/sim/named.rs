@@ -304,3 +304,25 @@ fn a_node_that_stalls_for_a_moment_still_gets_its_elements_before_the_mount_ends
     world.pass(Duration::from_secs(2));
     assert!(world.statuses().values().all(|status| status.disk.element_bytes == 6 << 20));
 }
+
+#[test]
+fn a_leader_that_can_send_but_not_receive_is_soon_replaced() {
+    let mut world = World::started(6);
+    let (mount, leader) = (world.mount(), world.leader().0);
+    world.on(&mount, async |fs| create(&fs, "before", Vec::new()).await);
+    world.isolate(Address::Node(leader), (false, true));
+    let began = world.elapsed;
+    world.on(&mount, async |fs| (create(&fs, "during", Vec::new()).await, fs.sync_all().await.unwrap()));
+    assert!(world.elapsed - began < Duration::from_secs(4), "{:?} of simulated time", world.elapsed - began);
+}
+
+#[test]
+fn a_frozen_mount_delays_another_by_one_lease() {
+    let mut world = World::started(3);
+    let (frozen, other) = (world.mount(), world.mount());
+    world.on(&frozen, async |fs| create(&fs, "f", "unsynced".into()).await);
+    world.hosts.get_mut(&frozen.address).unwrap().paused = true;
+    let began = world.elapsed;
+    world.on(&other, async |fs| create(&fs, "g", Vec::new()).await);
+    assert!((world.elapsed - began).abs_diff(casfs_protocol::lease::LEASE) < Duration::from_millis(600));
+}

@@ -17,6 +17,8 @@ use crate::disk::SimDisk;
 use crate::host::Host;
 use crate::network::{Address, Network};
 
+/// Few, so that each move carries some of the workload's blocks.
+const GROUPS: usize = 8;
 const STEP: Duration = Duration::from_millis(10);
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 pub(crate) const OBSERVER: Address = Address::Mount(0);
@@ -113,7 +115,7 @@ impl World {
     pub(crate) fn start_node(&mut self, id: NodeId) {
         if !self.nodes.contains_key(&id) {
             let addresses = self.disks.keys().map(|&node| (node, node.to_string())).collect();
-            let settings = || ClusterMap::unformed(self.layout, &addresses).unwrap();
+            let settings = || ClusterMap::unformed_with(GROUPS, self.layout, &addresses).unwrap();
             let unformed = self.unformed.entry(id).or_insert_with(settings).clone();
             let purpose =
                 if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };

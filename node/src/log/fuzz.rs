@@ -108,6 +108,13 @@ fn check_damage(segment: &[u8]) {
     }
     log.records(SegmentId::FIRST).iter().flatten().for_each(check_record);
 
+    // The element store goes on after damage, with all the records that it can find.
+    let salvage = |found: Result<Record<u32>, NodeError>| {
+        found.iter().for_each(check_record);
+        Ok(())
+    };
+    let _ = Log::open(MemoryDisk::holding(segment.to_vec()), NAME, SEGMENT_BYTES, None, salvage);
+
     // Damage that is there at the start.
     if let Some(records) = replay(&MemoryDisk::holding(segment.to_vec())) {
         records.iter().for_each(check_record);
@@ -147,8 +154,8 @@ fn replay(disk: &Arc<MemoryDisk>) -> Option<Vec<Record<u32>>> {
 
 fn open(disk: &Arc<MemoryDisk>) -> Result<(Arc<Log>, Vec<Record<u32>>), NodeError> {
     let mut records = Vec::new();
-    let log = Log::open(disk.clone(), NAME, SEGMENT_BYTES, None, |record| {
-        records.push(record);
+    let log = Log::open(disk.clone(), NAME, SEGMENT_BYTES, None, |found| {
+        records.push(found?);
         Ok(())
     })?;
     Ok((log, records))

@@ -155,6 +155,15 @@ pub struct ClusterMap {
 impl ClusterMap {
     /// `None` if there are fewer nodes than the layout is wide, or too many.
     pub fn unformed(layout: Layout, addresses: &BTreeMap<NodeId, String>) -> Option<Self> {
+        Self::unformed_with(GROUPS, layout, addresses)
+    }
+
+    /// With at least that many placement groups.
+    pub fn unformed_with(
+        groups: usize,
+        layout: Layout,
+        addresses: &BTreeMap<NodeId, String>,
+    ) -> Option<Self> {
         let nodes: Vec<NodeId> = addresses.keys().copied().collect();
         let newest = *nodes.last().filter(|_| (layout.n()..=MAX_NODES).contains(&nodes.len()))?;
         let members = addresses.iter().map(|(&node, address)| (node, Member::at(address.clone()))).collect();
@@ -162,7 +171,7 @@ impl ClusterMap {
         // Each group starts one node further on, so every node gets its share of data and of parity.
         let seat = |at: usize| Seat { node: nodes[at % nodes.len()], stage: Stage::Serving, since: revision };
         let group = |first: usize| (first..first + layout.n()).map(seat).collect();
-        let groups = (0..GROUPS.next_multiple_of(nodes.len())).map(group).collect();
+        let groups = (0..groups.max(1).next_multiple_of(nodes.len())).map(group).collect();
         Some(Self { layout, revision, members, newest, groups })
     }
 
