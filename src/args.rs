@@ -55,7 +55,13 @@ pub(crate) enum Command {
     },
     /// Run one node in the foreground, with its data in its folder
     #[command(after_help = "Example: casfs node cluster/node1")]
-    Node { dir: PathBuf },
+    Node {
+        dir: PathBuf,
+        /// Serve although damage has cost it records and too few nodes are left to learn from;
+        /// recent changes to files may then be undone
+        #[arg(long)]
+        accept_loss: bool,
+    },
     /// Mount a volume; returns when it is usable
     #[command(after_help = "Example: casfs mount cluster/client.toml /mnt/data -o allow_other")]
     Mount {
@@ -94,6 +100,9 @@ pub(crate) enum Command {
         /// Go ahead without asking
         #[arg(long, global = true)]
         yes: bool,
+        /// Give up a node that is down even if some data may be on no other
+        #[arg(long, global = true)]
+        accept_loss: bool,
     },
     /// Verify every stored element now, and wait for the repairs; exits 0 only when all is in place
     #[command(after_help = "Example: casfs scrub --config cluster/admin.toml")]

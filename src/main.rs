@@ -20,7 +20,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::admin::members::{self, Newcomer};
+use crate::admin::members::{self, Consent, Newcomer};
 use crate::admin::{Admin, check, scrub, status};
 use crate::args::{Arguments, Bench, Command, Members};
 use crate::background::Readiness;
@@ -55,7 +55,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
             say(init::next_steps(&dir, nodes.len(), &layout));
             init::warnings(&layout).for_each(say);
         }
-        Command::Node { dir } => node::run(&dir, readiness)?,
+        Command::Node { dir, accept_loss } => node::run(&dir, accept_loss, readiness)?,
         Command::Mount { config, mountpoint, foreground: true, options } => {
             mount::run(&config, &mountpoint, &options, readiness)?
         }
@@ -77,7 +77,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Check { config, json } => {
             return Admin::run(&config.path()?, async |admin| check::run(admin, json).await).map(verdict);
         }
-        Command::Cluster { change, config, yes } => {
+        Command::Cluster { change, config, yes, accept_loss } => {
             let newcomer =
                 |address: &str, out| NodeSpec::parse(address).map(|spec| Some(Newcomer { spec, out }));
             let (newcomer, remove) = match change {
@@ -85,7 +85,9 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
                 Members::Replace { name, with, out } => (newcomer(&with, out)?, Some(name.parse()?)),
                 Members::Remove { name } => (None, Some(name.parse()?)),
             };
-            Admin::run(&config.path()?, async |admin| members::run(admin, newcomer, remove, yes).await)?
+            Admin::run(&config.path()?, async |admin| {
+                members::run(admin, newcomer, remove, Consent { yes, accept_loss }).await
+            })?
         }
     }
     Ok(ExitCode::SUCCESS)

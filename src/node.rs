@@ -21,7 +21,7 @@ use crate::process::{self, StopSignals};
 const LOCK_FILE: &str = "lock";
 const DATA_FOLDER: &str = "data";
 
-pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
+pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> anyhow::Result<()> {
     let file = dir.join(NODE_FILE);
     let config = Config::load(&file)?;
     let (Role::Node(id), Some(settings)) = (config.role, &config.node) else {
@@ -60,6 +60,7 @@ pub(crate) fn run(dir: &Path, readiness: &mut Readiness) -> anyhow::Result<()> {
             unformed: map,
             purpose: if settings.joins { Purpose::Join } else { Purpose::Found { root_owner } },
             zone: settings.zone.clone(),
+            accept_loss,
             capacity_bytes: settings.capacity.map(|size| size.0),
             disk,
             transport: config.dial()?,

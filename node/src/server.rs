@@ -44,6 +44,8 @@ pub struct NodeSetup {
     pub zone: Option<String>,
     /// Its weight. By default, the size of the disk.
     pub capacity_bytes: Option<u64>,
+    /// Serve on after records were lost, without learning from the others. Blocks may go back in time.
+    pub accept_loss: bool,
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,
     pub clock: Arc<dyn Clock>,
@@ -63,9 +65,22 @@ pub struct Node {
 impl Node {
     /// Recovers what the disk holds.
     pub async fn open(setup: NodeSetup) -> Result<Arc<Self>, NodeError> {
-        let NodeSetup { id: me, cluster, unformed, purpose, zone, capacity_bytes, disk, transport, clock } =
-            setup;
+        let NodeSetup {
+            id: me,
+            cluster,
+            unformed,
+            purpose,
+            zone,
+            capacity_bytes,
+            accept_loss,
+            disk,
+            transport,
+            clock,
+        } = setup;
         let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed)?;
+        if accept_loss {
+            store.overlook_lapses();
+        }
         let (birth, lapses) = store.life();
         let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
         let profile = Profile { birth, lapses, zone, capacity_bytes };
@@ -218,8 +233,12 @@ impl Node {
                 Answer::Leads { term: self.leader().map(|leader| leader.term), voters }
             }
             (Call::Inquire { revision, inquiry }, _) => return self.repair.answer(revision, inquiry).await,
-            (Call::SecondOpinion(blocks), _) if blocks.len() <= MAX_LISTED_BLOCKS => {
-                Answer::Verdicts(self.office.consensus.machine.read().judge(&blocks, |_| false)?)
+            (Call::SecondOpinion { blocks, applied }, _) => {
+                let consensus = &self.office.consensus;
+                if blocks.len() > MAX_LISTED_BLOCKS || !consensus.has_applied(applied).await {
+                    return Ok(None);
+                }
+                Answer::Verdicts(consensus.machine.read().judge(&blocks, |_| false)?, applied)
             }
             (Call::Scrub { start }, _) => Answer::Scrub(self.repair.scrub_report(start)),
             (call, _) => {

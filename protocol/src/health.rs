@@ -17,7 +17,10 @@ pub enum Problem {
     Down(NodeId),
     #[error("{0} has not joined yet; run `casfs node` on its folder")]
     NotJoined(NodeId),
-    #[error("{0} has lost or damaged records, and serves nothing until the cluster has taken that in")]
+    #[error(
+        "{0} has lost records, and serves nothing until it has learnt from the others; \
+         if too few are left for that, see `casfs node --help`"
+    )]
     Untrusted(NodeId),
     #[error("{0} does not hear from the leader")]
     Astray(NodeId),
@@ -94,7 +97,24 @@ impl Health {
     }
 }
 
-fn is_trusted(node: NodeId, map: &ClusterMap, statuses: &Statuses) -> bool {
+/// Whether the nodes that answer have shown that they hold enough of every block, without `node`.
+pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
+    let is_sure =
+        |other: &NodeId| *other != node && statuses.get(other).is_some_and(|status| status.repair.is_fresh);
+    newest_map(statuses).is_some_and(|map| {
+        map.groups().filter(|(_, seats)| seats.iter().any(|seat| seat.node == node && seat.remembers())).all(
+            |(group, seats)| {
+                let holders = seats[..map.layout.elements()]
+                    .iter()
+                    .filter(|seat| seat.remembers() && is_sure(&seat.node));
+                holders.filter(|seat| !statuses[&seat.node].repair.behind.contains(&group)).count()
+                    >= map.layout.k()
+            },
+        )
+    })
+}
+
+pub fn is_trusted(node: NodeId, map: &ClusterMap, statuses: &Statuses) -> bool {
     statuses
         .get(&node)
         .zip(map.profile(node))

@@ -20,4 +20,4 @@ pub use layout::{Algorithm, Layout, LayoutChoices, LayoutError};
 pub use map::{
     Birth, Bucket, ChangeError, Charter, Chore, ClusterMap, Fence, GroupId, MAX_NODES, MAX_ZONE_BYTES,
 };
-pub use map::{Member, MemberChange, Profile, Revision, Seat, Stage};
+pub use map::{Member, MemberChange, Profile, Revision, Seat, Stage, Tally};

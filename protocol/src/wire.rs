@@ -55,8 +55,11 @@ pub enum Call {
     },
     /// To the leader: whether files map these blocks.
     Judge(Vec<BlockId>),
-    /// To a voter: whether they are mapped as far as it knows. It never says that one is dead.
-    SecondOpinion(Vec<BlockId>),
+    /// To a voter: whether they are mapped, once it has applied that many entries. It calls none dead.
+    SecondOpinion {
+        blocks: Vec<BlockId>,
+        applied: u64,
+    },
     /// To the leader.
     Change(MemberChange),
     /// To the leader: a page of a directory.
@@ -86,7 +89,7 @@ impl Call {
                 is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
             Self::Session => !is_node,
-            Self::Raft | Self::Charter | Self::Census(_) | Self::SecondOpinion(_) => is_node,
+            Self::Raft | Self::Charter | Self::Census(_) | Self::SecondOpinion { .. } => is_node,
             Self::Status | Self::Inquire { .. } | Self::Judge(_) => is_node || role == Role::Admin,
             Self::Change(_) | Self::Browse { .. } | Self::Extents { .. } | Self::Scrub { .. } => {
                 role == Role::Admin
@@ -117,7 +120,8 @@ pub enum Answer {
         voters: Vec<(NodeId, String)>,
     },
     Finding(Finding),
-    Verdicts(Vec<Verdict>),
+    /// With the number of entries that the namespace had applied.
+    Verdicts(Vec<Verdict>, u64),
     Changed(Result<Arc<ClusterMap>, ChangeError>),
     /// Empty at the end.
     Entries(Vec<Browsed>),

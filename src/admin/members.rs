@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use casfs_net::admin::Survey;
 use casfs_protocol::wire::{Answer, Call, Role};
-use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile};
+use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
 
 use super::{Admin, Led};
 use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec};
@@ -17,6 +18,11 @@ use crate::units;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const ATTEMPTS: usize = 3;
+
+pub(crate) struct Consent {
+    pub(crate) yes: bool,
+    pub(crate) accept_loss: bool,
+}
 
 /// A node to add, and where its folder goes.
 pub(crate) struct Newcomer {
@@ -28,7 +34,7 @@ pub(crate) async fn run(
     admin: Admin,
     newcomer: Option<Newcomer>,
     remove: Option<NodeId>,
-    yes: bool,
+    Consent { yes, accept_loss }: Consent,
 ) -> anyhow::Result<()> {
     if let Some(Newcomer { out, .. }) = &newcomer {
         admin.config.authority().with_context(|| admin.file.display().to_string())?;
@@ -36,8 +42,8 @@ pub(crate) async fn run(
         ensure!(is_free, "{} is in the way; --out needs a new or empty folder", out.display());
     }
     let led = admin.find_leader().await?;
-    let is_fit = |node: &NodeId| {
-        led.map.profile(*node).is_none_or(|known| known.is_same_life(&led.survey.statuses[node].profile))
+    let is_fit = |&node: &NodeId| {
+        led.map.profile(node).is_none() || health::is_trusted(node, &led.map, &led.survey.statuses)
     };
     let change = MemberChange {
         add: newcomer.as_ref().map(|newcomer| (led.map.next_name(), newcomer.spec.address.clone())),
@@ -50,6 +56,15 @@ pub(crate) async fn run(
     let planned = led.map.changed(&change)?;
     say(plan(&led, &planned, &change, newcomer.as_ref().map(|newcomer| &newcomer.spec)));
     ensure!(yes || confirm()?, "nothing was changed; add --yes to go ahead without being asked");
+
+    if let Some(lost) = remove.filter(|node| !change.up.contains(node) && !accept_loss) {
+        let can_spare = |survey: &Survey| health::can_spare(&survey.statuses, lost);
+        ensure!(
+            can_spare(&admin.survey(PATIENCE, can_spare).await?),
+            "nothing was changed: some data may have too few elements without {lost}. Bring it back, or let repair \
+             finish; if it is gone for good, add --accept-loss"
+        );
+    }
 
     // The folder comes first, so that no node joins whose key is then lost.
     let mut made = Made::default();

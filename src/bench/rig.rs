@@ -64,6 +64,7 @@ impl Rig {
                 unformed: unformed.clone(),
                 purpose: Purpose::Measure { trim_idle_blocks: shortcuts },
                 zone: None,
+                accept_loss: false,
                 capacity_bytes: None,
                 disk,
                 transport,

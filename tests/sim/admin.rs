@@ -76,7 +76,8 @@ impl World {
         health::newest_map(&self.statuses()).unwrap().clone().into()
     }
 
-    /// Asks until a leader answers. A node to add is started at once. `lost` counts as down.
+    /// Asks until a leader answers. A node to add is started at once. `lost` counts as down;
+    /// one that turns out to answer is drained instead.
     pub(crate) fn begin_change(
         &mut self,
         add: bool,
@@ -85,7 +86,7 @@ impl World {
     ) -> JoinHandle<Result<(), ChangeError>> {
         let up: BTreeSet<_> = self.node_ids().into_iter().filter(|node| !lost.contains(node)).collect();
         let add = add.then(|| self.add_node()).map(|node| (node, node.to_string()));
-        let change = MemberChange { add, remove, up };
+        let mut change = MemberChange { add, remove, up };
         self.as_admin(async move |transport| {
             loop {
                 let call = transport.call_within(
@@ -93,8 +94,13 @@ impl World {
                     claimant(&transport).await,
                     Call::Change(change.clone()),
                 );
-                if let Ok(Answer::Changed(result)) = call.await {
-                    return result.map(drop);
+                match call.await {
+                    Ok(Answer::Changed(Err(ChangeError::Answers(node)))) => _ = change.up.insert(node),
+                    Ok(Answer::Changed(Err(
+                        ChangeError::Irreplaceable { .. } | ChangeError::NeededVoter(_),
+                    ))) => {}
+                    Ok(Answer::Changed(result)) => return result.map(drop),
+                    _ => {}
                 }
                 sleep(PAUSE).await;
             }

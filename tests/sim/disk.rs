@@ -116,6 +116,19 @@ impl SimDisk {
         flipped
     }
 
+    /// Damages every copy of `bytes`, and returns whether there was one.
+    pub(crate) fn rot_all_of(&self, bytes: &[u8]) -> bool {
+        let mut found = false;
+        for mut content in self.0.lock().files.values().map(|content| content.lock()) {
+            while let Some(at) = content.current.windows(bytes.len()).position(|window| window == bytes) {
+                content.current[at] ^= 1;
+                content.durable[at] ^= 1;
+                found = true;
+            }
+        }
+        found
+    }
+
     pub(crate) fn attach(&self) -> Arc<dyn Disk> {
         Arc::new(Attached { disk: self.clone(), boot: self.0.lock().boot })
     }

@@ -111,10 +111,15 @@ impl Faults {
         let lost = (name == "given up").then_some(target);
         if let Some(lost) = lost {
             self.victim = Some(lost);
-            // Otherwise it runs on, and is told only when the news reaches it.
+
             if random_bool(0.7) {
                 world.wipe(lost);
                 self.count("wiped");
+            } else {
+                // It runs on, for the mounts and on an old map, until the news reaches it.
+                let links =
+                    world.node_ids().into_iter().map(|other| (Address::Node(lost), Address::Node(other)));
+                world.network.0.lock().blocked.extend(links.flat_map(|(from, to)| [(from, to), (to, from)]));
             }
         }
         let removes = (name != "added").then_some(target);
@@ -133,9 +138,7 @@ impl Faults {
             Err(refusal) => panic!("{name} {adds:?} {removes:?}: {refusal}"),
         }
         self.leaving.extend(removes);
-        if name == "given up" {
-            self.has_rot = false;
-        }
+        self.has_rot &= name != "given up";
     }
 
     /// Ends all that passes. Once repair is idle too, another node may be the victim.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use casfs_fs::{Error, WriteAt};
 use casfs_net::admin::Fault;
 use casfs_node::NodeError;
-use casfs_protocol::health::{Problem, Statuses};
+use casfs_protocol::health::{self, Problem, Statuses};
 use casfs_protocol::{Algorithm, Inode, LayoutChoices, NodeId};
 
 use crate::disk::Fullness;
@@ -271,7 +271,7 @@ fn elements_that_arrive_after_their_deletion_go_once_the_mount_has_sealed_them()
         fs.release(create(&fs, "0", content(0)).await.1).await.and(fs.sync_all().await).unwrap()
     });
     world.remove_files(&mount, 0..1);
-    world.pass(7 * SECOND / 2);
+    world.pass(5 * SECOND);
     world.reconnect();
     world.pass(20 * SECOND);
     assert_eq!((world.element_bytes(), world.health().problems), (2 * 2048, vec![]), "they came late");
@@ -338,4 +338,81 @@ fn a_mount_outlasts_the_replacement_of_every_node_that_it_knew() {
     );
     assert!(world.on(&mount, async |fs| fs.read(open(&fs, "7").await, 0, 9999).await.unwrap()) == content(7));
     assert_eq!(world.leader().1.epoch.0, 0);
+}
+
+#[test]
+fn a_node_is_not_spared_while_others_have_only_the_tags() {
+    let mut world = World::started(6);
+    world.store(0..5);
+    world.await_health();
+    let lost = [1, 2].map(NodeId);
+    lost.into_iter().for_each(|node| world.wipe(node));
+    world.pass(5 * SECOND);
+    assert!(health::can_spare(&world.statuses(), NodeId(1)));
+    for node in lost {
+        let task = world.begin_change(true, Some(node), &lost);
+        world.disks[&world.newest].0.lock().fullness = Fullness::Nearly;
+        world.finish(task).unwrap();
+    }
+    world.pass(10 * SECOND);
+    assert!(world.map().chores().count() == 0 && !health::can_spare(&world.statuses(), NodeId(6)));
+}
+
+#[test]
+fn a_node_that_answers_is_drained_and_not_given_up_whatever_the_administrator_saw() {
+    let mut world = World::started(4);
+    world.store(0..5);
+    world.change(true, Some(NodeId(2)), &[NodeId(2)]);
+    assert!(world.map().members[&NodeId(2)].leaving);
+}
+
+#[test]
+fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
+    let choices = LayoutChoices {
+        algorithm: Some(Algorithm::Abd),
+        block_bytes: Some(BLOCK as u64),
+        ..Default::default()
+    };
+    let mut world = World::new(choices.resolve(3).unwrap(), 3);
+    world.start_nodes();
+    world.store(0..1);
+    let (writer, lone) = (world.mount(), NodeId(3));
+    let handle = world.on(&writer, async |fs| {
+        let handle = open(&fs, "0").await;
+        fs.write(handle, WriteAt::Offset(0), content(0).into(), false)
+            .await
+            .and(fs.sync(handle).await)
+            .map(|()| handle)
+            .unwrap()
+    });
+    for other in [1, 2].map(|node| Address::Node(NodeId(node))) {
+        world.network.0.lock().blocked.extend([(writer.address, other), (Address::Node(lone), other)]);
+    }
+    world.begin(&writer, async move |fs| {
+        fs.write(handle, WriteAt::Offset(0), content(1).into(), false).await.and(fs.sync(handle).await)
+    });
+    world.pass(8 * SECOND);
+    world.crash(writer.address);
+    assert!(world.disks[&lone].rot_all_of(&content(1)[..BLOCK]));
+    world.reconnect();
+    world.pass(15 * SECOND);
+    assert!(world.health().problems.iter().any(|problem| matches!(problem, Problem::Lost { .. })));
+    world.assert_reads(0..1);
+    world.assert_heals();
+}
+
+#[test]
+fn a_lone_node_that_has_lost_records_serves_only_when_told_to() {
+    let mut world = World::started(1);
+    (0..4).for_each(|file| world.store(file..file + 1));
+    world.crash_node(NodeId(1), false);
+    assert!(world.disks[&NodeId(1)].rot(3000));
+    world.start_nodes();
+    world.pass(10 * SECOND);
+    assert_eq!(world.health().problems, [Problem::Untrusted(NodeId(1))]);
+    world.crash_node(NodeId(1), false);
+    world.accept_loss = true;
+    world.start_nodes();
+    world.store(9..10);
+    world.assert_reads(9..10);
 }

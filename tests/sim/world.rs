@@ -51,6 +51,7 @@ pub(crate) struct World {
     pub(crate) drift: f64,
     /// How often a power loss has dropped or torn a write.
     pub(crate) torn: u32,
+    pub(crate) accept_loss: bool,
     nodes: BTreeMap<NodeId, JoinHandle<Result<(), NodeError>>>,
     last_mount: u32,
 }
@@ -73,6 +74,7 @@ impl World {
             elapsed: Duration::ZERO,
             drift: 0.0,
             torn: 0,
+            accept_loss: false,
             nodes,
             last_mount: 0,
         }
@@ -120,6 +122,7 @@ impl World {
             let purpose =
                 if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };
             let (disk, incoming) = (self.disks[&id].attach(), self.network.listen(id));
+            let accept_loss = self.accept_loss;
             let (host, transport) = self.boot(Address::Node(id), Vec::new());
             let setup = NodeSetup {
                 id,
@@ -127,6 +130,7 @@ impl World {
                 unformed,
                 purpose,
                 zone: None,
+                accept_loss,
                 capacity_bytes: None,
                 disk,
                 transport,

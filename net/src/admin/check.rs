@@ -1,7 +1,7 @@
 //! Walks the namespace, and has the nodes verify the elements of every mapped block.
 //!
 //! The volume stays in use meanwhile, so a block that seems short of elements counts only if it is
-//! still mapped, and still short, a moment later.
+//! still mapped, and still short under the same tag, a moment later.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -124,19 +124,21 @@ impl Walk<'_> {
         let (queue, layout) = (std::mem::take(&mut self.queue), self.map.layout);
         let counts = self.count_elements(queue.iter().map(|(block, _)| *block).collect()).await;
         self.check.blocks += queue.len() as u64;
-        let is_degraded = |count: &&usize| (layout.k()..layout.elements()).contains(count);
+        let is_degraded = |(_, count): &&(Tag, usize)| (layout.k()..layout.elements()).contains(count);
         self.check.degraded_blocks += counts.iter().filter(is_degraded).count() as u64;
         let suspects: Vec<_> =
-            queue.into_iter().zip(counts).filter(|(_, count)| *count < layout.k()).collect();
+            queue.into_iter().zip(counts).filter(|(_, (_, count))| *count < layout.k()).collect();
         if !suspects.is_empty() {
             tokio::time::sleep(SECOND_LOOK_AFTER).await;
             let blocks: Vec<_> = suspects.iter().map(|((block, _), _)| *block).collect();
             let counts = self.count_elements(blocks.clone()).await;
-            let Answer::Verdicts(verdicts) = self.ask_leader(Call::Judge(blocks)).await? else {
+            let Answer::Verdicts(verdicts, _) = self.ask_leader(Call::Judge(blocks)).await? else {
                 return Err(NetError::Unexpected);
             };
-            for ((((block, path), _), count), verdict) in suspects.into_iter().zip(counts).zip(verdicts) {
-                if count < layout.k() && verdict == Verdict::Mapped {
+            for ((((block, path), (earlier, _)), (tag, count)), verdict) in
+                suspects.into_iter().zip(counts).zip(verdicts)
+            {
+                if tag == earlier && count < layout.k() && verdict == Verdict::Mapped {
                     self.note(&path, Fault::Unreadable { blocks: 1, first: block.index });
                 }
             }
@@ -145,8 +147,8 @@ impl Walk<'_> {
         Ok(())
     }
 
-    /// How many different intact elements of each block's current version there are.
-    async fn count_elements(&mut self, blocks: Vec<BlockId>) -> Vec<usize> {
+    /// Each block's current tag, and how many different intact elements of it there are.
+    async fn count_elements(&mut self, blocks: Vec<BlockId>) -> Vec<(Tag, usize)> {
         let found = loop {
             if let Some(found) = self.ask_nodes(&blocks).await {
                 break found;
@@ -155,7 +157,10 @@ impl Walk<'_> {
         let count = |block: &BlockId| {
             let outlines = || found.iter().filter_map(|outlines| outlines.get(block));
             let current = outlines().map(Outline::finalized).max().unwrap_or(Tag::INITIAL);
-            outlines().filter_map(|outline| outline.element(current)).collect::<BTreeSet<_>>().len()
+            (
+                current,
+                outlines().filter_map(|outline| outline.element(current)).collect::<BTreeSet<_>>().len(),
+            )
         };
         blocks.iter().map(count).collect()
     }

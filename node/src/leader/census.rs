@@ -1,11 +1,11 @@
 //! The leader's view of the nodes: which are up, what they have done, and how much room the volume has.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use casfs_protocol::session::Space;
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
-use casfs_protocol::{Chore, ClusterMap, Moment, NodeId, Profile};
+use casfs_protocol::{ClusterMap, Moment, NodeId, Tally};
 
 use super::Leader;
 
@@ -13,7 +13,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// For a node with chores: seats may be closed until it reports.
 const EAGER_PERIOD: Duration = Duration::from_millis(50);
 /// A node that has not reported for this long counts as down.
-const FRESH: Duration = Duration::from_secs(3);
+pub(super) const FRESH: Duration = Duration::from_secs(3);
 /// A mount's share of the free space is no less than this, so that the last of it is soon used.
 const MIN_SHARE_BYTES: u64 = 16 << 20;
 
@@ -30,10 +30,14 @@ impl Census {
         fresh.map(|(&node, (report, _))| (node, report))
     }
 
-    /// The nodes that are up, and the chores that they have done.
-    pub(super) fn tally(&self, now: Moment) -> (BTreeMap<NodeId, Profile>, BTreeSet<Chore>) {
-        let profiles = self.up(now).map(|(node, report)| (node, report.profile.clone())).collect();
-        (profiles, self.up(now).flat_map(|(_, report)| report.done.iter().copied()).collect())
+    pub(super) fn tally(&self, now: Moment) -> Tally {
+        let mut tally = Tally::default();
+        for (node, NodeReport { profile, disk, done, .. }) in self.up(now) {
+            tally.up.insert(node, profile.clone());
+            tally.crowded.extend((disk.free_bytes < disk.reserve_bytes()).then_some(node));
+            tally.done.extend(done);
+        }
+        tally
     }
 
     /// Whether every placement group has a quorum of open seats on nodes that are up.

@@ -20,7 +20,7 @@ impl Leader {
         }
         Ok(match call {
             Call::Judge(blocks) if blocks.len() <= MAX_LISTED_BLOCKS => {
-                Some(Answer::Verdicts(self.judge(&blocks)?))
+                Some(Answer::Verdicts(self.judge(&blocks)?, self.office.consensus.applied()))
             }
             Call::Browse { dir, from } => Some(Answer::Entries(self.browse(dir, from)?)),
             Call::Extents { inode, from } => {
@@ -30,7 +30,7 @@ impl Leader {
                 Some(Answer::Extents(extents))
             }
             Call::Change(change) => tokio::select! {
-                changed = self.change_members(&change) => changed.map(Answer::Changed),
+                changed = self.change_members(&change) => Some(Answer::Changed(changed)),
                 () = self.deposed() => None,
             },
             _ => None,

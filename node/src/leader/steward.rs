@@ -1,16 +1,20 @@
 //! Changes the cluster map: as an administrator asks, as the nodes finish their chores, and as Raft's
 //! voters follow the membership.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::{ChangeError, ClusterMap, MemberChange};
+use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{ChangeError, Chore, ClusterMap, MemberChange, Profile, Stage, Tally};
 use tokio::time::{sleep, timeout};
 
 use super::Leader;
+use super::census::FRESH;
 use crate::namespace::Command;
 
 const PERIOD: Duration = Duration::from_millis(500);
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
 /// Each revision makes the operations under way start again, so they get this long to finish.
 const REVISION_GAP: Duration = Duration::from_millis(100);
 
@@ -31,24 +35,52 @@ impl Leader {
         Ok(self.map())
     }
 
-    /// `None` for a change that counts this very node as lost.
-    pub(super) async fn change_members(
-        &self,
-        change: &MemberChange,
-    ) -> Option<Result<Arc<ClusterMap>, ChangeError>> {
-        let me = self.office.standing.me;
-        (change.remove != Some(me) || change.up.contains(&me)).then_some(())?;
-        Some(self.remap(|map| map.changed(change)).await)
+    /// The administrator's view may be minutes old, so the leader looks for itself.
+    pub(super) async fn change_members(&self, change: &MemberChange) -> Result<Arc<ClusterMap>, ChangeError> {
+        let mut answers = false;
+        if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
+            let answer = self.office.standing.transport.call_within(PERIOD, lost, Call::Census(None)).await;
+            let is_known =
+                |says: &Profile| self.map().profile(lost).is_some_and(|known| known.is_same_life(says));
+            answers = lost == self.office.standing.me
+                || matches!(answer, Ok(Answer::Census(report)) if is_known(&report.profile));
+        }
+        let (mut change, up) = (change.clone(), self.census.lock().tally(self.now()).up);
+        change.up.retain(|node| up.contains_key(node) || change.remove == Some(*node));
+        let unless_it_answers = |map: &ClusterMap| match (map.changed(&change)?, change.remove) {
+            (next, Some(node)) if answers && next.revision != map.revision => Err(ChangeError::Answers(node)),
+            (next, _) => Ok(next),
+        };
+        self.remap(unless_it_answers).await
     }
 
     pub(super) async fn advance_map(&self) {
-        let mut considered = None;
+        // Before the first reports, every node looks down, and every move would be called off.
+        let all_report = async {
+            while self.census.lock().tally(self.now()).up.len() < self.map().members.len() {
+                self.work_out_room();
+                self.news.notified().await;
+            }
+        };
+        let _ = timeout(FRESH, all_report).await;
+        let (mut considered, mut closed_since) = (None, BTreeMap::new());
         loop {
             self.work_out_room();
-            let facts = (self.map().revision, self.census.lock().tally(self.now()));
+            let (map, now) = (self.map(), self.now());
+            let is_handover = |chore: &Chore| {
+                map.seat_for(*chore).is_some_and(|seat| matches!(seat.stage, Stage::Handing(_)))
+            };
+            let handovers = map.chores().map(|(_, chore)| chore).filter(is_handover);
+            closed_since =
+                handovers.map(|chore| (chore, closed_since.get(&chore).copied().unwrap_or(now))).collect();
+            let overdue = closed_since.iter().filter(|(_, since)| now.since(**since) > HANDOVER_PATIENCE);
+            let tally = Tally {
+                overdue: overdue.map(|(chore, _)| *chore).collect(),
+                ..self.census.lock().tally(now)
+            };
+            let facts = (map.revision, tally);
             if considered.as_ref() != Some(&facts) {
-                let (_, (up, done)) = &facts;
-                if self.remap(|map| map.advanced(up, done).ok_or(())).await.is_ok() {
+                if self.remap(|map| map.advanced(&facts.1).ok_or(())).await.is_ok() {
                     sleep(REVISION_GAP).await;
                     continue;
                 }
@@ -73,7 +105,7 @@ impl Leader {
                 }
                 continue;
             }
-            let (up, _) = self.census.lock().tally(self.now());
+            let up = self.census.lock().tally(self.now()).up;
             let current = consensus.voters();
             // A group whose majority is not up could not even change back.
             if wanted.difference(&current).all(|node| up.contains_key(node))

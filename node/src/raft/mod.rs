@@ -38,6 +38,8 @@ openraft::declare_raft_types!(
 const HEARTBEAT_MS: u64 = 150;
 /// A follower stands for election after the longer of these plus a random time between the two.
 const ELECTION_MS: (u64, u64) = (450, 900);
+/// A leader that hears from no majority falls silent for this long, or it would hold off the election.
+const DEAF_SILENCE_MS: u64 = 2 * ELECTION_MS.1;
 const SNAPSHOT_EVERY_ENTRIES: u64 = 5000;
 const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
@@ -70,6 +72,7 @@ impl Consensus {
             election_timeout_min: ELECTION_MS.0,
             election_timeout_max: ELECTION_MS.1,
             enable_pre_vote: Some(true),
+            quorum_loss_probe_interval: Some(DEAF_SILENCE_MS),
             // Leases are soft state, so a leader that restarts must do so in a new term.
             enable_leader_restore: Some(false),
             snapshot_policy: SnapshotPolicy::LogsSinceLast(SNAPSHOT_EVERY_ENTRIES),
@@ -107,6 +110,18 @@ impl Consensus {
     pub(crate) fn leader(&self) -> Option<NodeId> {
         let leader = self.raft.server_metrics().borrow_watched().current_leader;
         Some(NodeId(leader?.try_into().ok()?))
+    }
+
+    /// Counts the entries that the namespace has applied.
+    pub(crate) fn applied(&self) -> u64 {
+        self.machine.applied()
+    }
+
+    /// Waits a moment for that many.
+    pub(crate) async fn has_applied(&self, count: u64) -> bool {
+        let wait = self.raft.wait(Some(Duration::from_secs(1)));
+        self.applied() >= count
+            || wait.applied_index_at_least(count.checked_sub(1), "a verdict").await.is_ok()
     }
 
     /// Seals the log when it rests, and checkpoints the namespace when its changes take too much

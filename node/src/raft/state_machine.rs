@@ -52,6 +52,10 @@ impl StateMachine {
         MutexGuard::map(self.state.lock(), |state| &mut state.namespace)
     }
 
+    pub(super) fn applied(&self) -> u64 {
+        self.state.lock().progress.applied.map_or(0, |id| id.index + 1)
+    }
+
     /// As far as it is committed.
     pub(super) fn membership(&self) -> openraft::Membership<u64, openraft::EmptyNode> {
         self.state.lock().progress.membership.clone().theirs()

@@ -34,7 +34,7 @@ impl Repair {
     }
 
     pub(super) async fn do_chores(&self) -> Result<Infallible, NodeError> {
-        let (mut maps, turns) = (self.store.maps(), Semaphore::new(CHORES_AT_ONCE));
+        let (mut maps, turns) = (self.store.maps(), [(); 2].map(|()| Semaphore::new(CHORES_AT_ONCE)));
         let (mut begun, mut running) = (BTreeSet::new(), FuturesUnordered::new());
         loop {
             let map = maps.borrow_and_update().clone();
@@ -53,10 +53,14 @@ impl Repair {
     }
 
     /// Returns when the chore is done, or has been called off.
-    async fn do_chore(&self, chore: Chore, turns: &Semaphore) -> Result<(), NodeError> {
+    async fn do_chore(&self, chore: Chore, [learning, copying]: &[Semaphore; 2]) -> Result<(), NodeError> {
         let Some(&seat) = self.store.map().seat_for(chore) else { return Ok(()) };
-        // A seat that is closed for its handover does not queue.
-        let _turn = if matches!(seat.stage, Stage::Handing(_)) { None } else { turns.acquire().await.ok() };
+        // A seat that is closed never queues behind one that is open.
+        let _turn = match seat.stage {
+            Stage::Learning => learning.acquire().await.ok(),
+            Stage::Copying(_) => copying.acquire().await.ok(),
+            Stage::Handing(_) | Stage::Serving => None,
+        };
         let mut silent = BTreeSet::new();
         // The second pass of a copy picks up what was written during the first.
         for _ in 0..if matches!(seat.stage, Stage::Copying(_)) { 2 } else { 1 } {
@@ -156,7 +160,7 @@ impl Repair {
         let (mut tidying, mut wants) = (Vec::new(), Vec::new());
         for &(block, ref comparison) in &blocks {
             tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
-            let want = |tag, sources| Want { block, tag, comparison, sources };
+            let want = |tag, sources| Want { block, tag, comparison, sources, even_bare: true };
             match comparison.others[..] {
                 [(_, original)] if seat.remembers() && original.versions.is_empty() => {
                     tidying.push((block, Request::Delete))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use casfs_protocol::register::{Request, Tag};
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport, Verdict};
-use casfs_protocol::{BlockId, Bucket, NodeId};
+use casfs_protocol::{Algorithm, BlockId, Bucket, NodeId};
 use futures::stream::{self, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -36,7 +36,7 @@ struct Shortfall {
 #[derive(Default)]
 pub(super) struct Progress {
     shortfalls: BTreeMap<Bucket, Shortfall>,
-    unheard: BTreeSet<NodeId>,
+    pub(super) unheard: BTreeSet<NodeId>,
     /// The last request for a comparison that a whole round has answered.
     answered: u64,
 }
@@ -196,7 +196,9 @@ impl Repair {
                 if verdict.is_none() || comparison.lacks_element() {
                     unhealed.insert((block, tag, is_short && verdict.is_some() && page.theirs.len() == all));
                 }
-                wants.extend(verdict.map(|_| Want { block, tag, comparison, sources }));
+                // An ABD tag may stand on one node alone, and must not displace a value that a majority has.
+                let even_bare = self.layout.algorithm() != Algorithm::Abd;
+                wants.extend(verdict.map(|_| Want { block, tag, comparison, sources, even_bare }));
             }
         }
         self.apply(&map, &tidying).await?;

@@ -49,6 +49,8 @@ pub(super) struct Want<'a> {
     pub(super) comparison: &'a Comparison<'a>,
     /// Empty where only the tag is wanted.
     pub(super) sources: Vec<NodeId>,
+    /// Whether the tag is stored even if no element comes.
+    pub(super) even_bare: bool,
 }
 
 /// What became of some wants.
@@ -120,7 +122,7 @@ impl Repair {
         let mut verdicts = BTreeMap::new();
         for some in blocks.chunks(MAX_LISTED_BLOCKS) {
             let leader = self.standing.leader()?;
-            let mut given = self.verdicts_of(leader, some, Call::Judge).await?;
+            let (mut given, applied) = self.verdicts_of(leader, some, Call::Judge(some.into())).await?;
             let dead: Vec<_> = given
                 .iter()
                 .filter(|(_, verdict)| **verdict == Verdict::Dead)
@@ -129,10 +131,13 @@ impl Repair {
             // Damage to one voter's namespace must not delete a file's data on all nodes.
             let map = self.store.map();
             let others = map.voters().filter(|&voter| voter != leader && !dead.is_empty());
-            let mut opinions: FuturesUnordered<_> =
-                others.map(|voter| self.verdicts_of(voter, &dead, Call::SecondOpinion)).collect();
+            let mut opinions: FuturesUnordered<_> = others
+                .map(|voter| {
+                    self.verdicts_of(voter, &dead, Call::SecondOpinion { blocks: dead.clone(), applied })
+                })
+                .collect();
             while !opinions.is_empty() {
-                if let Some(Some(second)) = opinions.next().await {
+                if let Some(Some((second, _))) = opinions.next().await {
                     let disputed = second.into_iter().filter(|(_, verdict)| *verdict == Verdict::Mapped);
                     given.extend(disputed.map(|(block, _)| (block, Verdict::Pending)));
                     break;
@@ -148,11 +153,11 @@ impl Repair {
         &self,
         node: NodeId,
         blocks: &[BlockId],
-        ask: fn(Vec<BlockId>) -> Call,
-    ) -> Option<BTreeMap<BlockId, Verdict>> {
-        match self.standing.transport.call_within(QUICK, node, ask(blocks.into())).await {
-            Ok(Answer::Verdicts(given)) if given.len() == blocks.len() => {
-                Some(blocks.iter().copied().zip(given).collect())
+        call: Call,
+    ) -> Option<(BTreeMap<BlockId, Verdict>, u64)> {
+        match self.standing.transport.call_within(QUICK, node, call).await {
+            Ok(Answer::Verdicts(given, applied)) if given.len() == blocks.len() => {
+                Some((blocks.iter().copied().zip(given).collect(), applied))
             }
             _ => None,
         }
@@ -171,14 +176,16 @@ impl Repair {
     pub(super) async fn restore(&self, map: &ClusterMap, wants: &[Want<'_>]) -> Result<Restored, NodeError> {
         let mut restored = Restored { is_complete: true, ..Restored::default() };
         let needs_fetching = wants.iter().any(|want| !want.sources.is_empty());
+        if needs_fetching && self.store.usage()?.is_full() {
+            return Ok(Restored::default());
+        }
         for wants in wants.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
         {
             let (fetched, all_answered) = self.fetch(wants).await;
-            let requests = wants.iter().zip(fetched).map(|(want, elements)| {
-                (
-                    want.block,
-                    want.comparison.restore(want.tag, self.own_element(want.comparison.slot, elements)),
-                )
+            let requests = wants.iter().zip(fetched).filter_map(|(want, elements)| {
+                let element = self.own_element(want.comparison.slot, elements);
+                (element.is_some() || want.even_bare)
+                    .then(|| (want.block, want.comparison.restore(want.tag, element)))
             });
             let requests: Vec<_> = requests.collect();
             if !self.apply(map, &requests).await? {

@@ -42,10 +42,13 @@ impl Survey<'_> {
         };
         let groups: Vec<_> = self.map.groups().map(|(group, _)| group).filter(is_mine).collect();
         let nodes = self.partners(groups.iter().copied());
-        let ask = async |&node| match self.repair.inquire(self.map, node, Inquiry::Groups, QUICK).await? {
-            Finding::Groups(groups) => Some((node, groups)),
-            _ => None,
-        };
+        let was_silent = self.repair.progress.borrow().unheard.clone();
+        let patience = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
+        let ask =
+            async |&node| match self.repair.inquire(self.map, node, Inquiry::Groups, patience(node)).await? {
+                Finding::Groups(groups) => Some((node, groups)),
+                _ => None,
+            };
         let answers = join_all(nodes.iter().map(ask)).await;
         let (theirs, mine) = (self.note_silence(nodes, answers), self.repair.store.groups());
         let in_use: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();

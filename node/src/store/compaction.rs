@@ -17,9 +17,9 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
 const CHECKPOINT_INDEX_BYTES: usize = 8 << 20;
 const CHECKPOINT_SEGMENTS: u32 = 8;
-/// A segment is rewritten once less than this share of it is in use. A busy store waits longer,
-/// since more of the segment is likely to die by itself.
-const IDLE_PERCENT: u64 = 85;
+/// A segment is rewritten once less than this share of it is in use. A busy store with room to spare
+/// waits longer, since more of the segment is likely to die by itself.
+const THOROUGH_PERCENT: u64 = 85;
 const BUSY_PERCENT: u64 = 30;
 /// A generous allowance for the meta parts of an element's records.
 const META_BYTES: usize = 160;
@@ -30,18 +30,37 @@ const SPARE_BYTES: u64 = 1 << 20;
 const SALVAGE_STEP_ROWS: usize = 1024;
 const REWRITES_PER_ROUND: usize = 4;
 
+const TRICKLE_BYTES: u64 = 1 << 20;
+
+/// How much the log has grown in the last period.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pace {
+    Idle,
+    Slow,
+    Busy,
+}
+
 impl Store {
     pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
         loop {
-            let before = self.position();
+            let (before, stored_before) = (self.position(), self.log.stored_bytes());
             tokio::time::sleep(PERIOD).await;
-            self.tidy(self.position() == before).await?;
+            let appended_bytes = self.log.stored_bytes().saturating_sub(stored_before);
+            let pace = match appended_bytes {
+                _ if self.position() == before => Pace::Idle,
+                ..TRICKLE_BYTES => Pace::Slow,
+                _ => Pace::Busy,
+            };
+            self.tidy(pace).await?;
         }
     }
 
     /// One round.
-    pub(super) async fn tidy(self: &Arc<Self>, idle: bool) -> Result<(), NodeError> {
-        let mut wasteful = self.wasteful_segments(idle);
+    pub(super) async fn tidy(self: &Arc<Self>, pace: Pace) -> Result<(), NodeError> {
+        let (idle, disk) = (pace == Pace::Idle, self.usage()?);
+        let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
+        let is_cramped = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
+        let mut wasteful = self.wasteful_segments(pace != Pace::Busy || is_cramped);
 
         if wasteful.contains(&self.position().segment) {
             self.close_segment();
@@ -81,15 +100,19 @@ impl Store {
             || now.segment.0 - index.checkpointed.segment.0 >= CHECKPOINT_SEGMENTS
     }
 
-    fn wasteful_segments(&self, idle: bool) -> Vec<SegmentId> {
+    /// The cheapest to copy come first.
+    fn wasteful_segments(&self, thorough: bool) -> Vec<SegmentId> {
         let index = self.index.lock();
-        let (current, percent) = (self.position().segment, if idle { IDLE_PERCENT } else { BUSY_PERCENT });
+        let (current, percent) =
+            (self.position().segment, if thorough { THOROUGH_PERCENT } else { BUSY_PERCENT });
         let wasteful = self.log.segments().into_iter().filter(|&(segment, size)| {
             let Live { elements, element_bytes } = index.live.get(&segment).copied().unwrap_or_default();
             let used = element_bytes + elements * record_bytes(META_BYTES, 1) as u64;
-            used * 100 < size * percent && (segment < current || idle && size - used > MIN_WASTE_BYTES)
+            used * 100 < size * percent && (segment < current || thorough && size - used > MIN_WASTE_BYTES)
         });
-        wasteful.map(|(segment, _)| segment).collect()
+        let mut segments: Vec<_> = wasteful.map(|(segment, _)| segment).collect();
+        segments.sort_by_key(|segment| index.live.get(segment).map(|live| live.element_bytes));
+        segments
     }
 
     /// Copies the live elements of a closed segment to the end of the log.

@@ -74,6 +74,9 @@ impl Store {
                 }
             }
         })?;
+        // Whatever took these may have taken the newest segment too, which nothing else would show.
+        let on_disk = log.segments();
+        has_lapsed |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
         index.header.lapses += u32::from(has_lapsed);
         let map = watch::Sender::new(index.map.clone());
         Ok(Arc::new(Self { disk, log, index: Mutex::new(index), map, one_checkpoint: Default::default() }))
@@ -95,6 +98,12 @@ impl Store {
     pub(crate) fn life(&self) -> (Birth, u32) {
         let header = &self.index.lock().header;
         (header.birth, header.lapses)
+    }
+
+    /// Takes back the lapses that the map does not have.
+    pub(crate) fn overlook_lapses(&self) {
+        let mut index = self.index.lock();
+        index.header.lapses = index.map.profile(index.header.owner.node).map_or(0, |known| known.lapses);
     }
 
     pub(crate) fn epoch(&self) -> Epoch {

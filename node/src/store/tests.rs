@@ -11,6 +11,7 @@ use casfs_protocol::{
 };
 use tempfile::TempDir;
 
+use super::compaction::Pace;
 use super::{Owner, Refusal, Requester, Store};
 use crate::{Disk, DiskFile, DiskSpace, LocalDisk};
 
@@ -22,7 +23,10 @@ struct Faults {
     /// Reads of more than an element meet a bad sector.
     bad_sector: AtomicBool,
     full: AtomicBool,
+    /// Zero for a disk with plenty.
+    free_bytes: AtomicU64,
     failed_syncs: AtomicBool,
+    failed_reads: AtomicBool,
     injected: AtomicU64,
 }
 
@@ -57,8 +61,9 @@ impl Disk for Faulty<LocalDisk> {
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
+        let room = Some(self.1.free_bytes.load(Relaxed)).filter(|&bytes| bytes > 0).unwrap_or(1 << 40);
         Ok(DiskSpace {
-            free_bytes: if self.1.full.load(Relaxed) { 0 } else { 1 << 40 },
+            free_bytes: if self.1.full.load(Relaxed) { 0 } else { room },
             total_bytes: 1 << 40,
             filesystem: 0,
         })
@@ -72,7 +77,10 @@ impl Disk for Faulty<LocalDisk> {
 impl DiskFile for Faulty<Arc<dyn DiskFile>> {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.1
-            .inject(self.1.bad_sector.load(Relaxed) && buffer.len() > 2 * ELEMENT_BYTES)
+            .inject(
+                self.1.failed_reads.load(Relaxed)
+                    || self.1.bad_sector.load(Relaxed) && buffer.len() > 2 * ELEMENT_BYTES,
+            )
             .and(self.0.read_at(buffer, offset))
     }
 
@@ -204,7 +212,7 @@ async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
     let store = rig.open().await;
     store.serve(Requester::Node, &writes(0..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
-    store.tidy(true).await.unwrap();
+    store.tidy(Pace::Idle).await.unwrap();
     assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64);
     drop(store);
 
@@ -212,7 +220,7 @@ async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
     store.serve(Requester::Node, &writes(10..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
     rig.faults.bad_sector.store(true, Relaxed);
-    store.tidy(true).await.unwrap();
+    store.tidy(Pace::Idle).await.unwrap();
     assert_eq!((rig.faults.injected.load(Relaxed), present(&store, 0..100).await), (1, (0..10).collect()));
     assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64, "the damaged segment has gone");
 }
@@ -224,7 +232,7 @@ async fn on_a_full_disk_dead_segments_go_and_nothing_is_copied() {
     store.serve(Requester::Node, &writes(0..600)).await.unwrap().unwrap();
     delete(&store, 0..590).await;
     rig.faults.full.store(true, Relaxed);
-    store.tidy(true).await.unwrap();
+    store.tidy(Pace::Idle).await.unwrap();
     assert!(store.usage().unwrap().stored_bytes < 100 * ELEMENT_BYTES as u64);
     assert_eq!(present(&store, 580..600).await, (590..600).collect::<Vec<_>>());
 }
@@ -249,4 +257,45 @@ async fn closing_a_segment_does_not_misplace_an_element_that_is_being_stored() {
     done.store(true, Relaxed);
     closer.join().unwrap();
     assert!(written.is_ok() && present(&store, 0..1000).await.len() == 1000);
+}
+
+#[tokio::test]
+async fn half_dead_segments_go_under_a_trickle_of_writes_and_on_a_cramped_disk() {
+    for (pace, free_bytes, most_elements) in
+        [(Pace::Slow, 0, 310), (Pace::Busy, 100 << 20, 310), (Pace::Busy, 0, 610)]
+    {
+        let rig = Rig::new();
+        let store = rig.open().await;
+        store.serve(Requester::Node, &writes(0..600)).await.unwrap().unwrap();
+        delete(&store, (0..600).step_by(2)).await;
+        rig.faults.free_bytes.store(free_bytes, Relaxed);
+        store.tidy(pace).await.unwrap();
+        let elements = store.usage().unwrap().stored_bytes / ELEMENT_BYTES as u64;
+        assert!((most_elements - 10..most_elements).contains(&elements), "{elements}");
+    }
+}
+
+#[tokio::test]
+async fn segments_too_large_to_copy_do_not_hold_up_a_small_one() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    for first in (0..500).step_by(100) {
+        store.serve(Requester::Node, &writes(first..first + 100)).await.unwrap().unwrap();
+        store.close_segment();
+    }
+    delete(&store, (0..400).step_by(3).chain(401..500)).await;
+    rig.faults.free_bytes.store(2 << 20, Relaxed);
+    store.tidy(Pace::Idle).await.unwrap();
+    assert!(store.usage().unwrap().stored_bytes < 410 * ELEMENT_BYTES as u64);
+}
+
+#[tokio::test]
+async fn an_error_of_the_device_stops_the_store_and_drops_no_element() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..1)).await.unwrap().unwrap();
+    rig.faults.failed_reads.store(true, Relaxed);
+    assert!(matches!(store.verify(&[block(0)]).await, Err(crate::NodeError::Disk { .. })));
+    rig.faults.failed_reads.store(false, Relaxed);
+    assert_eq!(present(&store, 0..1).await, [0]);
 }

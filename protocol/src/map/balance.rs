@@ -68,6 +68,10 @@ impl Planner {
         Self { scales, groups }
     }
 
+    pub(super) fn close_all_but(&mut self, takers: &BTreeSet<NodeId>) {
+        self.scales.iter_mut().for_each(|scale| scale.closed |= !takers.contains(&scale.node));
+    }
+
     /// The nodes that take seats, the emptiest first.
     fn takers(&self) -> Vec<usize> {
         let mut takers: Vec<_> = (0..self.scales.len()).filter(|&place| !self.scales[place].closed).collect();

@@ -26,6 +26,10 @@ pub enum ChangeError {
     Unknown(NodeId),
     #[error("{0} has that address; each node needs its own")]
     AddressTaken(NodeId),
+    #[error("{0} answers again, so it is not lost; run the command again for a new plan")]
+    Answers(NodeId),
+    #[error("too few of the other voters are up to do without {0}; start the nodes that are down")]
+    NeededVoter(NodeId),
     #[error("that address is too long")]
     LongAddress,
     #[error("another change came in between; run the command again")]
@@ -67,6 +71,9 @@ impl ClusterMap {
             let needed = self.layout.witnesses().max(self.layout.k());
             if !self.can_do_without(node, needed, |other| up.contains(&other)) {
                 return Err(ChangeError::Irreplaceable { node, needed });
+            }
+            if 2 * self.voters().filter(|voter| up.contains(voter)).count() <= self.voters().count() {
+                return Err(ChangeError::NeededVoter(node));
             }
             next.give_up(node, add.as_ref().map(|(heir, _)| *heir))?;
         }

@@ -15,6 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 pub use self::change::{ChangeError, MemberChange};
+pub use self::steps::Tally;
 use crate::ids::number;
 use crate::register::Slot;
 use crate::{BlockId, ClientId, Epoch, Layout, NodeId};

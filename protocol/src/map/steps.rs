@@ -10,9 +10,21 @@ const MOVES_AT_ONCE: usize = 32;
 /// Some filesystems report a size that wanders. Less than this share is not worth moving data for.
 const CAPACITY_SLACK: u64 = 20;
 
+/// What the leader knows of the nodes.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Those that answer.
+    pub up: BTreeMap<NodeId, Profile>,
+    /// Those with no room for another seat.
+    pub crowded: BTreeSet<NodeId>,
+    pub done: BTreeSet<Chore>,
+    /// Handovers that have kept their seats closed for too long.
+    pub overdue: BTreeSet<Chore>,
+}
+
 impl ClusterMap {
-    /// The next revision, if anything is due. `up` has the nodes that answer.
-    pub fn advanced(&self, up: &BTreeMap<NodeId, Profile>, done: &BTreeSet<Chore>) -> Option<Self> {
+    /// The next revision, if anything is due.
+    pub fn advanced(&self, tally @ Tally { up, crowded, .. }: &Tally) -> Option<Self> {
         let mut next = Self { revision: self.revision.next(), ..self.clone() };
         for (&node, profile) in up {
             next.hear(node, profile);
@@ -20,9 +32,10 @@ impl ClusterMap {
         let is_fit = |node: &NodeId| {
             up.get(node).zip(next.profile(*node)).is_some_and(|(says, known)| says.is_same_life(known))
         };
-        let fit = up.keys().copied().filter(is_fit).collect();
-        next.end_stages(&fit, done);
-        next.start_moves(&fit);
+        let fit: BTreeSet<_> = up.keys().copied().filter(is_fit).collect();
+        let takers = fit.difference(crowded).copied().filter(|node| !next.members[node].leaving).collect();
+        next.end_stages(&fit, &takers, tally);
+        next.start_moves(&fit, &takers);
         let Self { members, groups, .. } = &mut next;
         members.retain(|&node, member| {
             !member.leaving || member.voter || groups.iter().flatten().any(|seat| seat.involves(node))
@@ -68,33 +81,43 @@ impl ClusterMap {
         possible
     }
 
-    fn end_stages(&mut self, fit: &BTreeSet<NodeId>, done: &BTreeSet<Chore>) {
+    fn end_stages(
+        &mut self,
+        fit: &BTreeSet<NodeId>,
+        takers: &BTreeSet<NodeId>,
+        Tally { done, overdue, .. }: &Tally,
+    ) {
         for (_, chore) in self.chores().collect::<Vec<_>>() {
             let seats = &mut self.groups[usize::from(chore.group.0)];
             // Closing one seat must not take the group's last spare.
             let can_spare = is_whole(seats, fit);
             let (seat, is_done) = (&mut seats[chore.slot.index()], done.contains(&chore));
-            let is_leaving = |node| self.members.get(&node).is_none_or(|member| member.leaving);
             (seat.node, seat.stage) = match seat.stage {
                 Stage::Learning if is_done => (seat.node, Stage::Serving),
-                Stage::Copying(to) | Stage::Handing(to) if is_leaving(to) => (seat.node, Stage::Serving),
-                Stage::Copying(to) if is_done && can_spare && fit.contains(&to) => {
-                    (seat.node, Stage::Handing(to))
-                }
                 Stage::Handing(to) if is_done => (to, Stage::Serving),
-                Stage::Handing(to) if !can_spare || !fit.contains(&to) => (seat.node, Stage::Copying(to)),
+                // A move that cannot go on makes way for one that can.
+                Stage::Copying(to) | Stage::Handing(to)
+                    if !takers.contains(&to) || !fit.contains(&seat.node) =>
+                {
+                    (seat.node, Stage::Serving)
+                }
+                Stage::Copying(to) if is_done && can_spare => (seat.node, Stage::Handing(to)),
+                Stage::Handing(to) if !can_spare || overdue.contains(&chore) => {
+                    (seat.node, Stage::Copying(to))
+                }
                 _ => continue,
             };
             seat.since = self.revision;
         }
     }
 
-    fn start_moves(&mut self, fit: &BTreeSet<NodeId>) {
+    fn start_moves(&mut self, fit: &BTreeSet<NodeId>, takers: &BTreeSet<NodeId>) {
         // Until a new node has run, its share is not known.
         if self.members.values().any(|member| member.profile.is_none() && !member.leaving) {
             return;
         }
         let mut planner = Planner::new(self);
+        planner.close_all_but(takers);
         let moving = self.groups.iter().flatten().filter(|seat| seat.successor().is_some()).count();
         for _ in moving..MOVES_AT_ONCE {
             let is_free = |group: usize| {

@@ -28,6 +28,10 @@ fn change(
     map.changed(&MemberChange { add, remove: remove.map(NodeId), up: up.keys().copied().collect() })
 }
 
+fn tally(up: &Profiles) -> Tally {
+    Tally { up: up.clone(), ..Tally::default() }
+}
+
 /// Lets every chore be done. Returns how many seats were handed over.
 fn settle(map: &mut ClusterMap, up: &Profiles) -> usize {
     let mut handovers = 0;
@@ -37,9 +41,9 @@ fn settle(map: &mut ClusterMap, up: &Profiles) -> usize {
             |seats: &[Seat]| seats.iter().filter(|seat| matches!(seat.stage, Stage::Handing(_))).count();
         assert!(map.groups().all(|(_, seats)| closed(seats) <= 1));
         let handing = map.groups().map(|(_, seats)| closed(seats)).sum::<usize>();
-        let done = map.chores().map(|(_, chore)| chore).collect();
+        let tally = Tally { done: map.chores().map(|(_, chore)| chore).collect(), ..tally(up) };
         match map
-            .advanced(up, &done)
+            .advanced(&tally)
             .inspect(|_| handovers += handing)
             .or_else(|| map.with_voters(&map.wanted_voters()))
         {
@@ -135,8 +139,29 @@ fn a_change_that_would_break_the_layout_is_refused() {
 fn a_node_with_another_birth_is_not_heard_and_one_with_a_lapse_learns_again() {
     let (map, mut up) = found(6, |_| profile(100, None));
     up.insert(NodeId(1), Profile { birth: Birth(5), lapses: 1, ..profile(900, None) });
-    assert_eq!(map.advanced(&up, &BTreeSet::new()), None);
+    assert_eq!(map.advanced(&tally(&up)), None);
     up.insert(NodeId(1), Profile { lapses: 1, ..profile(100, None) });
-    let next = map.advanced(&up, &BTreeSet::new()).unwrap();
+    let next = map.advanced(&tally(&up)).unwrap();
     assert_eq!(next.chores().filter(|(node, _)| *node == NodeId(1)).count(), map.groups().len());
+}
+
+#[test]
+fn a_move_that_cannot_end_opens_its_seat_again_and_makes_way() {
+    let (map, mut up) = found(6, |_| profile(100, None));
+    let map = change(&change(&map, true, None, &up).unwrap(), true, None, &up).unwrap();
+    up.extend([7, 8].map(|node| (NodeId(node), profile(100, None))));
+    let chores = |map: &ClusterMap| map.chores().map(|(_, chore)| chore).collect();
+    let closed =
+        |map: &ClusterMap| map.groups().flat_map(|(_, seats)| seats).filter(|seat| !seat.is_open()).count();
+    let copying = map.advanced(&tally(&up)).unwrap();
+    let handing = copying.advanced(&Tally { done: chores(&copying), ..tally(&up) }).unwrap();
+    assert_eq!((closed(&handing), handing.advanced(&tally(&up))), (32, None));
+    assert_eq!(closed(&handing.advanced(&Tally { overdue: chores(&handing), ..tally(&up) }).unwrap()), 0);
+
+    let full = Tally { crowded: [NodeId(7)].into(), ..tally(&up) };
+    up.remove(&NodeId(7));
+    for tally in [full, tally(&up)] {
+        let next = handing.advanced(&tally).unwrap();
+        assert_eq!(next.chores().map(|(node, _)| node).collect::<Vec<_>>(), [NodeId(8); 32]);
+    }
 }

@@ -68,17 +68,21 @@ pub(super) struct Reader {
     get: Census,
     /// The newest copy so far.
     value: (Tag, Bytes),
+    /// The tags of servers whose copy is damaged, or is yet to be rebuilt. Such a server counts only
+    /// once another has shown a copy that is as new: its tag may be that of a write which went no further.
+    bare: Vec<Tag>,
     putting: bool,
 }
 
 impl Reader {
     pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
-        Self { get: Census::new(&client, hints), client, value: Default::default(), putting: false }
-    }
-
-    /// A server whose copy is damaged, or is yet to be rebuilt, names a tag without its value.
-    fn has_got_all(&self) -> bool {
-        self.get.is_done(&self.client) && self.value.0 == self.get.tag()
+        Self {
+            get: Census::new(&client, hints),
+            client,
+            value: Default::default(),
+            bare: Vec::new(),
+            putting: false,
+        }
     }
 
     fn write_back(&mut self, out: &mut Outbox) {
@@ -104,11 +108,17 @@ impl Machine for Reader {
                 }
                 self.get.count(&self.client, tag);
             }
-            Reply::Tags { finalized, .. } => self.get.count(&self.client, finalized),
+            Reply::Tags { finalized, .. } => self.bare.push(finalized),
             // It has only just found its copy damaged.
             _ => self.get.stop_waiting_for_all(),
         }
-        if !self.has_got_all() {
+        for tag in self.bare.extract_if(.., |tag| *tag <= self.value.0) {
+            self.get.count(&self.client, tag);
+        }
+        if out.answered().count() == self.client.layout.n() {
+            self.get.stop_waiting_for_all();
+        }
+        if !self.get.is_done(&self.client) {
             return (out.answered().count() == self.client.layout.n()).then_some(Outcome::Lost);
         }
         if self.get.needs_no_write_back(&self.client) {
@@ -120,7 +130,7 @@ impl Machine for Reader {
 
     fn on_late(&mut self, out: &mut Outbox) {
         self.get.stop_waiting_for_all();
-        if !self.putting && self.has_got_all() {
+        if !self.putting && self.get.is_done(&self.client) {
             self.write_back(out);
         }
     }
