@@ -70,7 +70,7 @@ pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> a
         let listener = Listener::new(&config.keys, socket)?;
         readiness.ready();
         // On a worker, beside the tasks that it wakes.
-        let served = tokio::spawn(node.run(listener, async move { signals.next().await })).await?;
+        let served = tokio::spawn(node.run(Box::new(listener), Box::pin(async move { signals.next().await }))).await?;
         match served {
             Err(news @ NodeError::Retired(_)) => process::say(news),
             served => served.with_context(|| format!("{id} in {} has stopped", dir.display()))?,

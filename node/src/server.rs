@@ -9,6 +9,7 @@ use casfs_protocol::repair::MAX_LISTED_BLOCKS;
 use casfs_protocol::session::ToClient;
 use casfs_protocol::wire::{Answer, Call, NodeReport, NodeStatus, Role};
 use casfs_protocol::{ClusterMap, NodeId, Profile, Revision};
+use futures::future::BoxFuture;
 use tokio::task::JoinSet;
 
 use crate::error::Alarm;
@@ -64,7 +65,14 @@ pub struct Node {
 
 impl Node {
     /// Recovers what the disk holds.
-    pub async fn open(setup: NodeSetup) -> Result<Arc<Self>, NodeError> {
+    ///
+    /// The futures of this and of [`Self::run`] are boxed, or each caller would compile the whole node again.
+    #[inline(never)]
+    pub fn open(setup: NodeSetup) -> BoxFuture<'static, Result<Arc<Self>, NodeError>> {
+        Box::pin(Self::recover(setup))
+    }
+
+    async fn recover(setup: NodeSetup) -> Result<Arc<Self>, NodeError> {
         let NodeSetup {
             id: me,
             cluster,
@@ -102,11 +110,12 @@ impl Node {
     }
 
     /// Serves until `stop` resolves, or until the node can no longer be trusted.
-    pub async fn run(
-        self: Arc<Self>,
-        incoming: impl Incoming,
-        stop: impl Future<Output = ()>,
-    ) -> Result<(), NodeError> {
+    #[inline(never)]
+    pub fn run(self: Arc<Self>, incoming: Box<dyn Incoming>, stop: BoxFuture<'static, ()>) -> BoxFuture<'static, Result<(), NodeError>> {
+        Box::pin(self.serve_until(incoming, stop))
+    }
+
+    async fn serve_until(self: Arc<Self>, incoming: Box<dyn Incoming>, stop: BoxFuture<'static, ()>) -> Result<(), NodeError> {
         let in_earnest = !matches!(self.purpose, Purpose::Measure { .. });
         let trims = self.purpose != Purpose::Measure { trim_idle_blocks: false };
         let consensus = &self.office.consensus;
@@ -155,7 +164,7 @@ impl Node {
         pending().await
     }
 
-    async fn accept(self: &Arc<Self>, mut incoming: impl Incoming) {
+    async fn accept(self: &Arc<Self>, mut incoming: Box<dyn Incoming>) {
         let mut streams = JoinSet::new();
         while let Some((role, stream)) = incoming.accept().await {
             while streams.try_join_next().is_some() {}

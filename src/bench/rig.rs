@@ -70,11 +70,8 @@ impl Rig {
                 transport,
                 clock: Arc::new(SystemClock),
             };
-            nodes.spawn(
-                Node::open(setup)
-                    .await?
-                    .run(Listener::new(&authority.issue(Role::Node(id))?, socket)?, std::future::pending()),
-            );
+            let listener = Listener::new(&authority.issue(Role::Node(id))?, socket)?;
+            nodes.spawn(Node::open(setup).await?.run(Box::new(listener), Box::pin(std::future::pending())));
         }
         let admin: Arc<dyn Transport> = dial(Role::Admin)?;
         let map = tokio::time::timeout(FORMING_PATIENCE, formed_map(&admin))

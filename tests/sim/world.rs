@@ -138,7 +138,7 @@ impl World {
             };
             let task = host
                 .runtime
-                .spawn(async { Node::open(setup).await?.run(incoming, std::future::pending()).await });
+                .spawn(async { Node::open(setup).await?.run(Box::new(incoming), Box::pin(std::future::pending())).await });
             self.nodes.insert(id, task);
         }
     }
