@@ -122,10 +122,22 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Measure
+    /// Time everyday work on a mounted volume, in a scratch folder that is removed afterwards
+    #[command(after_help = "Example: casfs bench /mnt/data", args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
     Bench {
         #[command(subcommand)]
-        which: Bench,
+        other: Option<Bench>,
+        #[arg(required = true)]
+        mountpoint: Option<PathBuf>,
+        /// The size of the large file; well above the mount's cache, or reads come from there
+        #[arg(long, default_value = "1GiB", value_parser = units::parse_size)]
+        size: u64,
+        /// How many small files
+        #[arg(long, value_name = "COUNT", default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
+        files: u32,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
     },
 }
 

@@ -45,6 +45,8 @@ pub(crate) struct NodeSettings {
     pub(crate) zone: Option<String>,
     /// Its weight. By default, the size of its disk.
     pub(crate) capacity: Option<Size>,
+    /// Memory for the pages of its index and of the namespace.
+    pub(crate) cache: Option<Size>,
     /// The owner of a new volume's root directory.
     pub(crate) root_uid: u32,
     pub(crate) root_gid: u32,
@@ -66,6 +68,7 @@ impl NodeSettings {
             joins: false,
             zone: zone.clone(),
             capacity: capacity.map(Size),
+            cache: None,
             root_uid,
             root_gid,
             layout,

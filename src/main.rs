@@ -63,8 +63,11 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
             let log = mount::start(&config, &mountpoint, &options, None)?;
             say(format!("Mounted on {}. The log is {}", mountpoint.display(), log.display()));
         }
-        Command::Bench { which: Bench::Costs { layout, blocks, json } } => {
-            bench::costs(layout.choices(), blocks, json)?
+        Command::Bench { other: Some(Bench::Costs { layout, blocks, json }), .. } => {
+            bench::costs::run(layout.choices(), blocks, json)?
+        }
+        Command::Bench { other: None, mountpoint, size, files, json } => {
+            bench::volume::run(&mountpoint.unwrap_or_default(), size, files, json)?
         }
         Command::Umount { mountpoint } => umount::run(&mountpoint)?,
         Command::Status { config, json, wait_healthy } => {

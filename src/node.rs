@@ -52,7 +52,7 @@ pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> a
     let runtime = process::runtime()?;
     let result = runtime.block_on(async {
         let mut signals = StopSignals::new()?;
-        let disk = Arc::new(LocalDisk::new(data.clone())?);
+        let disk = Arc::new(LocalDisk::new(data.clone())?.with_cache(settings.cache.map(|size| size.0)));
         let root_owner = (settings.root_uid, settings.root_gid);
         let setup = NodeSetup {
             id,

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use indicatif::{ProgressBar, ProgressStyle};
 use rustix::process::Pid;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -17,6 +18,12 @@ pub(crate) fn say(text: impl Display) {
 
 pub(crate) fn complain(text: impl Display) {
     let _ = writeln!(io::stderr(), "casfs: {text}");
+}
+
+/// It shows on a terminal only.
+pub(crate) fn progress_bar(template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(0).with_style(style)
 }
 
 /// `text` with its control characters escaped.

@@ -23,7 +23,7 @@ pub trait Disk: Send + Sync + 'static {
     fn remove(&self, name: &str) -> io::Result<()>;
 
     /// Creates the database if it is missing.
-    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database>;
+    fn open_database(&self, name: &str) -> io::Result<redb::Database>;
 
     fn space(&self) -> io::Result<DiskSpace>;
 

@@ -14,7 +14,6 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{Disk, NodeError};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("casfs");
-const CACHE_BYTES: usize = 32 << 20;
 
 /// A key and its sealed value.
 pub(crate) type Row = (Vec<u8>, Vec<u8>);
@@ -37,7 +36,7 @@ pub(crate) struct Image {
 
 impl Backing {
     pub(crate) fn open(disk: &dyn Disk, name: &'static str) -> Result<Self, NodeError> {
-        let database = disk.open_database(name, Database::builder().set_cache_size(CACHE_BYTES));
+        let database = disk.open_database(name);
         Ok(Self { database: database.map_err(|cause| NodeError::disk(name, cause))?.into(), name })
     }
 

@@ -15,6 +15,7 @@ use rustix::io::ReadWriteFlags;
 
 use crate::{Disk, DiskFile, DiskSpace};
 
+const DEFAULT_CACHE_BYTES: u64 = 64 << 20;
 const BALLAST_FILE: &str = "ballast";
 const BALLAST_BYTES: u64 = 4 << 20;
 /// It is put back only when this many times its size is free.
@@ -56,6 +57,7 @@ pub struct LocalDisk {
     folder: PathBuf,
     handle: File,
     filesystem: u64,
+    cache_bytes: u64,
     ballast: Arc<Ballast>,
     runtime: tokio::runtime::Handle,
 }
@@ -73,7 +75,13 @@ impl LocalDisk {
         let machine = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let filesystem = u64::from(casfs_codec::checksum::of(&[&machine])) << 32 ^ handle.metadata()?.dev();
         let ballast = Arc::new(Ballast { path: folder.join(BALLAST_FILE), is_in_place: Mutex::new(false) });
-        Ok(Self { folder, handle, filesystem, ballast, runtime: tokio::runtime::Handle::current() })
+        Ok(Self { folder, handle, filesystem, cache_bytes: DEFAULT_CACHE_BYTES, ballast, runtime: tokio::runtime::Handle::current() })
+    }
+
+    /// Sets the memory that the two databases share.
+    #[must_use]
+    pub fn with_cache(self, bytes: Option<u64>) -> Self {
+        Self { cache_bytes: bytes.unwrap_or(self.cache_bytes), ..self }
     }
 
     fn file(&self, name: &str, options: &OpenOptions) -> io::Result<LocalFile> {
@@ -104,7 +112,9 @@ impl Disk for LocalDisk {
         self.handle.sync_all()
     }
 
-    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
+    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
+        let mut builder = redb::Database::builder();
+        builder.set_cache_size((self.cache_bytes / 2).try_into().unwrap_or(usize::MAX));
         let path = self.folder.join(name);
         if !path.try_exists()? {
             // Made under another name, so that a crash half-way leaves nothing that looks like damage.

@@ -54,6 +54,8 @@ pub struct Wants {
     pub listing: Option<(Inode, Cookie)>,
     /// The extents of a file in `inodes`, from this block on.
     pub extents: Option<(Inode, u64)>,
+    /// No operation needs these yet. The way is cleared for them, but they are then only offered.
+    pub on_spec: bool,
 }
 
 impl Wants {
@@ -61,7 +63,7 @@ impl Wants {
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
         self.inodes.len() + self.names.len() <= MAX_WANTS
-            && covered.all(|dir| self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
+            && covered.all(|dir| !self.on_spec && self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
     }
 }
 
@@ -161,15 +163,13 @@ impl LeaseTable {
         &self.blockers
     }
 
-    /// Grants a shared lease that was not asked for, if it is in nobody's way. Call after `decide`.
-    pub fn offer(&mut self, client: ClientId, inode: Inode) -> bool {
-        let exclusive = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
-            holder != client && held.hold == Hold::Exclusive
-        };
+    /// Grants a lease that is not needed yet, if it is in nobody's way. Call after `decide`.
+    pub fn offer(&mut self, client: ClientId, inode: Inode, hold: Hold) -> bool {
+        let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| holder != client && held.hold > hold.leaves();
         let free =
-            !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(exclusive);
+            !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(conflicts);
         if free {
-            self.record(client, inode, Hold::Shared);
+            self.record(client, inode, hold);
         }
         free
     }
@@ -199,6 +199,9 @@ impl LeaseTable {
                 }
                 self.waiting.push_back((client, id, wants));
                 continue;
+            }
+            if wants.on_spec {
+                holds.clear();
             }
             for (&inode, hold) in &mut holds {
                 match catalog.existence(inode)? {

@@ -14,10 +14,9 @@ use casfs_net::admin::Survey;
 use casfs_net::{NetError, Transport};
 use casfs_protocol::wire::Role;
 use casfs_protocol::{ClusterMap, NodeId, health};
-use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::config::Config;
-use crate::process;
+use crate::process::{self, progress_bar};
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(15);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -89,8 +88,4 @@ impl Admin {
     }
 }
 
-/// It shows on a terminal only.
-fn progress_bar(template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::new(0).with_style(style)
-}
+

@@ -1,22 +1,19 @@
 #!/usr/bin/env python3
 """Measures what a failure costs: stalls, the rate of a rebuild, and how soon space returns. Needs root."""
 
-import argparse
 import itertools
 import os
 import random
 import shutil
 import signal
 import statistics
-import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
-from rig import GIB, MIB, Cluster, Load, Steps, chunk, enter_namespaces, write_file
+from rig import GIB, MIB, Cluster, Load, Row, Steps, checked_reads, chunk, run_parts, verify, write_file
 
-Row = tuple[str, str]
+TRIALS = int(os.environ.get("CASFS_TRIALS", "5"))
 PAGE = 4096
 SMALL_CACHE = "cache=1M"
 PACE_BYTES = 10 * MIB
@@ -77,35 +74,20 @@ def stall_trial(binary: Path, streaming: bool, victim: str | None, how: signal.S
         return {name: load.stop().longest for name, load in loads.items()}
 
 
-def stalls(binary: Path, trials: int) -> Iterator[Row]:
+def stalls(binary: Path) -> Iterator[Row]:
     faults = [("no fault", None, signal.SIGCONT)] + [
         (f"{victim} {verb}", victim, how)
         for victim in ("non-leader", "leader")
         for verb, how in (("killed", signal.SIGKILL), ("frozen", signal.SIGSTOP))
     ]
     for streaming, (fault, victim, how) in itertools.product((False, True), faults):
-        results = [stall_trial(binary, streaming, victim, how) for _ in range(trials)]
+        results = [stall_trial(binary, streaming, victim, how) for _ in range(TRIALS)]
         for load in results[0]:
             seconds = [result[load] for result in results]
             yield f"Longest stall: {load}, {fault}", f"worst {max(seconds):.3f} s, median {statistics.median(seconds):.3f} s"
 
 
-def checked_reads(path: Path, mebibytes: int) -> Steps:
-    with open(path, "rb", buffering=0) as file:
-        for index in itertools.cycle(range(mebibytes)):
-            if os.pread(file.fileno(), MIB, index * MIB) != chunk(index):
-                raise RuntimeError(f"{path} has wrong bytes in MiB {index}")
-            yield
-
-
-def verify(path: Path, mebibytes: int) -> None:
-    if path.stat().st_size != mebibytes * MIB:
-        raise RuntimeError(f"{path} has the wrong size")
-    for _ in itertools.islice(checked_reads(path, mebibytes), mebibytes):
-        pass
-
-
-def rebuild(binary: Path, _trials: int) -> Iterator[Row]:
+def rebuild(binary: Path) -> Iterator[Row]:
     with Cluster(binary) as cluster:
         writer, reader = cluster.mount("writer"), cluster.mount("reader", SMALL_CACHE)
         write_rate = GIB / write_file(writer / "big", 1024)
@@ -157,7 +139,7 @@ def watch_disk(cluster: Cluster, what: str, goal_gib: float) -> Iterator[Row]:
     yield f"Disk use {what}: in the end", f"{samples[-1][1]:.3f} GiB at {samples[-1][0]:.0f} s"
 
 
-def space(binary: Path, _trials: int) -> Iterator[Row]:
+def space(binary: Path) -> Iterator[Row]:
     with Cluster(binary) as cluster:
         path = cluster.mount("writer") / "big"
         for _ in range(3):
@@ -167,27 +149,5 @@ def space(binary: Path, _trials: int) -> Iterator[Row]:
         yield from watch_disk(cluster, "after rm", 0.2)
 
 
-PARTS: dict[str, Callable[[Path, int], Iterator[Row]]] = {"stalls": stalls, "rebuild": rebuild, "space": space}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("casfs", nargs="?", type=Path, default=Path(__file__).resolve().parents[2] / "target/release/casfs")
-    parser.add_argument("--only", choices=PARTS, action="append", help="run just this part; may be repeated")
-    parser.add_argument("--trials", type=int, default=5, help="for each kind of stall (default: 5)")
-    arguments = parser.parse_args()
-    if arguments.trials < 1:
-        parser.error("--trials must be at least 1")
-    if not os.access(arguments.casfs, os.X_OK):
-        sys.exit(f"{arguments.casfs} is not a program; run `cargo build --release`")
-    if os.geteuid() != 0:
-        sys.exit("this mounts filesystems and makes namespaces, so it needs root")
-    enter_namespaces()
-    print(f"Six nodes on {os.cpu_count()} cores, with their data in {tempfile.gettempdir()}\n\n| {'What':<60} | Measured |\n|---|---|")
-    for part in arguments.only or PARTS:
-        for what, figure in PARTS[part](arguments.casfs.resolve(), arguments.trials):
-            print(f"| {what:<60} | {figure} |", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {"stalls": stalls, "rebuild": rebuild, "space": space})

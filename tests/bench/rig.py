@@ -1,5 +1,7 @@
 """A throwaway cluster, and timed loads to put on it."""
 
+import argparse
+import itertools
 import json
 import os
 import random
@@ -9,7 +11,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +21,7 @@ PATIENCE = 120
 NOISE = memoryview(random.Random(1).randbytes(2 * MIB))
 INSIDE = "CASFS_BENCH_INSIDE"
 
+Row = tuple[str, str]
 Steps = Generator[None, None, None]
 
 
@@ -28,6 +31,23 @@ def enter_namespaces() -> None:
         unshare = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
         os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], os.environ | {INSIDE: "1"})
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def run_parts(description: str, parts: dict[str, Callable[[Path], Iterator[Row]]]) -> None:
+    """The command line of a benchmark. Each part is given the program, and yields rows of one table."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("casfs", nargs="?", type=Path, default=Path(__file__).resolve().parents[2] / "target/release/casfs")
+    parser.add_argument("--only", choices=parts, action="append", help="run just this part; may be repeated")
+    arguments = parser.parse_args()
+    if not os.access(arguments.casfs, os.X_OK):
+        sys.exit(f"{arguments.casfs} is not a program; run `cargo build --release`")
+    if os.geteuid() != 0:
+        sys.exit("this mounts filesystems and makes namespaces, so it needs root")
+    enter_namespaces()
+    print(f"Six nodes on {os.cpu_count()} cores, with their data in {tempfile.gettempdir()}\n\n| What | Measured |\n|---|---|")
+    for part in arguments.only or parts:
+        for what, figure in parts[part](arguments.casfs.resolve()):
+            print(f"| {what} | {figure} |", flush=True)
 
 
 def chunk(index: int) -> bytes:
@@ -44,6 +64,21 @@ def write_file(path: Path, mebibytes: int) -> float:
         file.flush()
         os.fsync(file.fileno())
     return time.monotonic() - start
+
+
+def checked_reads(path: Path, mebibytes: int) -> Steps:
+    with open(path, "rb", buffering=0) as file:
+        for index in itertools.cycle(range(mebibytes)):
+            if os.pread(file.fileno(), MIB, index * MIB) != chunk(index):
+                raise RuntimeError(f"{path} has wrong bytes in MiB {index}")
+            yield
+
+
+def verify(path: Path, mebibytes: int) -> None:
+    if path.stat().st_size != mebibytes * MIB:
+        raise RuntimeError(f"{path} has the wrong size")
+    for _ in itertools.islice(checked_reads(path, mebibytes), mebibytes):
+        pass
 
 
 class Load:
@@ -86,10 +121,11 @@ class Load:
 
 
 class Cluster:
-    """Six nodes on loopback, in a temporary folder. Past `limit` seconds it is killed, which frees any stuck call."""
+    """Six nodes on one address, in a temporary folder. Past `limit` seconds it is killed, which frees any stuck call."""
 
-    def __init__(self, binary: Path, limit: float = 1200) -> None:
+    def __init__(self, binary: Path, limit: float = 1200, host: str = "127.0.0.1") -> None:
         self.binary = binary
+        self._host = host
         self._temporary = tempfile.TemporaryDirectory(prefix="casfs-bench-")
         self.folder = Path(self._temporary.name)
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -99,7 +135,7 @@ class Cluster:
 
     def __enter__(self) -> Self:
         self._watchdog.start()
-        self._run("init", "c", *(f"--node=127.0.0.1:{7000 + number}" for number in range(1, 7)))
+        self._run("init", "c", *(f"--node={self._host}:{7000 + number}" for number in range(1, 7)))
         for number in range(1, 7):
             self.start_node(f"node{number}")
         self.await_health()
@@ -124,30 +160,36 @@ class Cluster:
             raise RuntimeError(f"casfs {' '.join(arguments)}: {result.stdout}{result.stderr}")
         return result.stdout
 
-    def _spawn(self, name: str, *arguments: str) -> None:
+    def _spawn(self, name: str, *arguments: str, network: str | None = None) -> None:
+        enter = ["nsenter", f"--net=/run/netns/{network}"] if network else []
         with open(self.folder / f"{name}.log", "ab") as log:
-            self.processes[name] = subprocess.Popen([self.binary, *arguments], cwd=self.folder, stdout=log, stderr=log)
+            command = [*enter, self.binary, *arguments, "--report-readiness"]
+            self.processes[name] = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.PIPE, stderr=log)
+
+    def _await_ready(self, name: str) -> None:
+        said = self.processes[name].stdout
+        if not said or said.readline() != b"ready\n":
+            raise RuntimeError(f"{name} has not started")
 
     def admin(self, *arguments: str, check: bool = True) -> str:
         return self._run(*arguments, "--config", "c/admin.toml", check=check)
 
-    def start_node(self, name: str) -> None:
+    def start_node(self, name: str, await_ready: bool = False) -> None:
         self._spawn(name, "node", f"c/{name}")
+        if await_ready:
+            self._await_ready(name)
 
     def kill(self, name: str) -> None:
         process = self.processes.pop(name)
         process.send_signal(signal.SIGKILL)
         process.wait()
 
-    def mount(self, name: str, *options: str) -> Path:
+    def mount(self, name: str, *options: str, network: str | None = None) -> Path:
         path = self.folder / name
         path.mkdir()
-        self._spawn(name, "mount", "-f", "c/client.toml", name, *(f"-o{option}" for option in options))
+        self._spawn(name, "mount", "-f", "c/client.toml", name, *(f"-o{option}" for option in options), network=network)
         self._mounts.append(path)
-        while not path.is_mount():
-            if name not in self.processes or self.processes[name].poll() is not None:
-                raise RuntimeError(f"the mount {name} has ended")
-            time.sleep(0.02)
+        self._await_ready(name)
         return path
 
     def await_health(self, seconds: int = PATIENCE) -> None:

@@ -179,7 +179,7 @@ impl Disk for Attached {
         self.platter(true)?.files.remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
+    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
         let is_new = !self.platter(false)?.files.contains_key(name);
         let file = if is_new {
             File { disk: self.clone(), name: name.into(), content: Arc::default() }
@@ -187,7 +187,7 @@ impl Disk for Attached {
             self.file(name)?
         };
         let content = file.content.clone();
-        let database = builder.create_with_backend(file).map_err(io::Error::other)?;
+        let database = redb::Database::builder().create_with_backend(file).map_err(io::Error::other)?;
         self.platter(is_new)?.files.insert(name.into(), content);
         Ok(database)
     }

@@ -15,7 +15,7 @@ use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, watch};
 
 use super::cache::Tenure;
 use super::dirty::Dirty;
-use super::{Seq, Session, Stop, Ticket, Txn};
+use super::{Seq, Session, State, Stop, Ticket, Txn};
 use crate::Error;
 
 const MAX_TAGS: usize = 400_000;
@@ -259,36 +259,44 @@ impl Txn<'_> {
         self.state.dirty.value(block).or_else(|| if reuse { values.get(&key) } else { values.peek(&key) })
     }
 
+    /// Whether a block is neither here nor on its way, and the file's lease is staying.
+    pub(crate) fn is_worth_fetching(&self, inode: Inode, block: BlockId) -> bool {
+        let State { cache, clean, dirty, leases, .. } = &*self.state;
+        let is_absent = |key| !clean.values.contains_key(&key) && !clean.coming.contains_key(&key);
+        cache.inodes.get(&inode).is_some_and(|cached| is_absent((cached.tenure, block)))
+            && dirty.value(block).is_none()
+            && !leases.recalled.contains_key(&inode)
+    }
+
+    /// The right to read a file whose lease is held, if that needs no wait. It has to go to [`Self::read_ahead`].
+    pub(super) fn try_access(&mut self, inode: Inode) -> Option<Access> {
+        let cached = self.state.cache.inodes.get(&inode)?;
+        let (tenure, guard) = (cached.tenure, Guard::Read { _held: cached.file.io.clone().try_read_owned().ok()? });
+        let ticket = Ticket::new(self.session, self.state, [(inode, Hold::Shared)].into(), Vec::new());
+        Some(Access { inode, tenure, guard, ticket })
+    }
+
     /// Starts to load blocks into the cache. Errors are left for the read that needs the block to meet.
-    pub(crate) fn read_ahead(&mut self, access: &Arc<Access>, mut blocks: Vec<BlockId>) {
-        let key = |block: &BlockId| (access.tenure, *block);
-        blocks.retain(|block| {
-            self.block(access, *block, false).is_none() && !self.state.clean.coming.contains_key(&key(block))
-        });
-        if blocks.is_empty() || self.state.leases.recalled.contains_key(&access.inode) {
-            return;
-        }
+    pub(crate) fn read_ahead(&mut self, blocks: Vec<(Arc<Access>, BlockId)>) {
+        let keys: Vec<_> = blocks.iter().map(|(access, block)| (access.tenure, *block)).collect();
         let clean = &mut self.state.clean;
         let (done, coming) = watch::channel(());
-        clean.coming.extend(blocks.iter().map(|block| (key(block), coming.clone())));
-        let read = |block: &BlockId| {
-            (*block, Task::Read { known: clean.tags.get(&key(block)).copied(), part: None })
-        };
-        let (tasks, session, access) =
-            (blocks.iter().map(read).collect(), self.session.clone(), access.clone());
+        clean.coming.extend(keys.iter().map(|&key| (key, coming.clone())));
+        let read = |key: &Key| (key.1, Task::Read { known: clean.tags.get(key).copied(), part: None });
+        let (tasks, session) = (keys.iter().map(read).collect(), self.session.clone());
         self.session.spawn(async move {
             let outcomes = session.run_tasks(tasks).await.unwrap_or_default();
-            let clean = &mut session.state.lock().clean;
-            blocks.iter().for_each(|block| _ = clean.coming.remove(&(access.tenure, *block)));
-            for (block, outcome) in blocks.into_iter().zip(outcomes) {
+            let mut state = session.state.lock();
+            keys.iter().for_each(|key| _ = state.clean.coming.remove(key));
+            for (key, outcome) in keys.into_iter().zip(outcomes) {
                 if let Outcome::Read { tag, data, highest, .. } = outcome
                     && tag == highest
                     && tag != Tag::INITIAL
                 {
-                    clean.insert((access.tenure, block), tag, Some(data));
+                    state.clean.insert(key, tag, Some(data));
                 }
             }
-            drop(done);
+            drop((state, blocks, done));
         });
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use casfs_protocol::lease::Hold;
-use casfs_protocol::namespace::{Attr, Content, Edit, ExtentMap};
+use casfs_protocol::namespace::{Attr, Content, Cookie, Edit, ExtentMap};
 use casfs_protocol::session::ExtentPage;
 use casfs_protocol::{Inode, Moment, ObjectId};
 use tokio::sync::RwLock;
@@ -48,6 +48,12 @@ pub(super) struct File {
     pub(super) filler: Option<ObjectId>,
     /// The last truncate that cut into a block. Until it commits, that block must keep its bytes.
     pub(super) cut_by: Seq,
+    /// When a write last set the timestamps, unless anybody may have seen them since.
+    pub(super) stamped_unseen: Option<Moment>,
+    /// The directory entry that it was last reached by.
+    pub(super) found_at: Option<(Inode, Cookie)>,
+    /// Whether it was fetched along with a neighbour, and has not been read yet.
+    pub(super) fetched_on_spec: bool,
     /// Makes reads and writes atomic with respect to each other on this mount.
     pub(super) io: Arc<RwLock<()>>,
 }
@@ -125,6 +131,7 @@ impl Cache {
                     cached.file.filler = None;
                 }
                 (cached.attr, cached.needed_by, cached.last_changed) = (attr, seq, seq);
+                cached.file.stamped_unseen = None;
                 None
             }
         };

@@ -8,6 +8,8 @@ use std::ops::Range;
 use casfs_protocol::namespace::{Cookie, Entry, Name};
 use casfs_protocol::session::Listing;
 
+use super::neighbours::Walk;
+
 const NAME_BYTES: usize = 192;
 
 #[derive(Default)]
@@ -17,6 +19,7 @@ pub(super) struct Directory {
     by_cookie: BTreeMap<Cookie, Name>,
     /// Every entry with a cookie in this range is known.
     listed: Range<Cookie>,
+    pub(super) walk: Walk,
 }
 
 impl Directory {
@@ -46,6 +49,11 @@ impl Directory {
         let page: Vec<_> =
             names.filter_map(|(_, name)| Some((name.clone(), (*self.by_name.get(name)?)?))).collect();
         if page.is_empty() && self.listed.end != Cookie::END { Err(self.listed.end) } else { Ok(page) }
+    }
+
+    /// The entries that are known within `range`, in order.
+    pub(super) fn known(&self, range: Range<Cookie>) -> impl DoubleEndedIterator<Item = Entry> {
+        self.by_cookie.range(range).filter_map(|(_, name)| *self.by_name.get(name)?)
     }
 
     pub(super) fn put(&mut self, name: Name, entry: Entry) {

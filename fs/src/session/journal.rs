@@ -14,7 +14,8 @@ pub(crate) struct Seq(u64);
 
 #[derive(Default)]
 pub(super) struct Journal {
-    queued: VecDeque<(Seq, Change)>,
+    /// `None` stands for a write that changes only data, and is committed once that is durable.
+    queued: VecDeque<(Seq, Option<Change>)>,
     queued_bytes: usize,
     /// With the last change that it holds.
     in_flight: Option<(Batch, Seq)>,
@@ -40,9 +41,9 @@ impl Journal {
         self.queued_bytes >= MAX_BATCH_BYTES
     }
 
-    pub(super) fn push(&mut self, change: Change) -> Seq {
+    pub(super) fn push(&mut self, change: Option<Change>) -> Seq {
         self.last.0 += 1;
-        self.queued_bytes += change.weight_bytes();
+        self.queued_bytes += weight_bytes(&change);
         self.queued.push_back((self.last, change));
         self.last
     }
@@ -61,9 +62,11 @@ impl Journal {
             && let Some((seq, change)) =
                 self.queued.pop_front_if(|(seq, _)| gate.is_none_or(|gate| *seq < gate))
         {
-            bytes += change.weight_bytes();
+            bytes += weight_bytes(&change);
             last = Some(seq);
-            if !changes.last_mut().is_some_and(|previous| previous.absorb(&change)) {
+            if let Some(change) = change
+                && !changes.last_mut().is_some_and(|previous| previous.absorb(&change))
+            {
                 changes.push(change);
             }
         }
@@ -73,9 +76,24 @@ impl Journal {
         self.in_flight()
     }
 
+    /// Commits the leading entries that have nothing to tell the leader, as far as `gate` allows.
+    pub(super) fn pass_plain_writes(&mut self, gate: Option<Seq>) {
+        while self.in_flight.is_none()
+            && let Some((seq, change)) =
+                self.queued.pop_front_if(|(seq, change)| change.is_none() && gate.is_none_or(|gate| *seq < gate))
+        {
+            self.queued_bytes -= weight_bytes(&change);
+            self.committed = seq;
+        }
+    }
+
     pub(super) fn on_committed(&mut self, number: BatchNumber) {
         if let Some((_, last)) = self.in_flight.take_if(|(batch, _)| batch.number == number) {
             self.committed = last;
         }
     }
+}
+
+fn weight_bytes(change: &Option<Change>) -> usize {
+    change.as_ref().map_or(size_of::<Option<Change>>(), Change::weight_bytes)
 }

@@ -90,9 +90,8 @@ impl Session {
         let mut request = Some((wants, answer));
         self.until(|state| {
             let (wants, answer) = request.take_if(|_| state.leases.requests.len() < MAX_WAITING_REQUESTS)?;
-            let id = state.line.new_request();
-            state.line.send(ToLeader::Acquire { id, wants: wants.clone() });
-            state.leases.requests.insert(id, (wants, answer));
+            state.lease_ahead_of(&wants);
+            state.request(wants, answer);
             Some(())
         })
         .await?;
@@ -182,7 +181,7 @@ impl Session {
             }
             let name_lingers = cached.name_lingers_here.since(now);
             let keep = if limit >= Hold::Shared {
-                cached.hold = Hold::Shared;
+                (cached.hold, cached.file.stamped_unseen) = (Hold::Shared, None);
                 Hold::Shared
             } else {
                 cache.inodes.remove(&inode);
@@ -225,6 +224,12 @@ impl Session {
 }
 
 impl State {
+    pub(super) fn request(&mut self, wants: Wants, answer: oneshot::Sender<Ticket>) {
+        let id = self.line.new_request();
+        self.line.send(ToLeader::Acquire { id, wants: wants.clone() });
+        self.leases.requests.insert(id, (wants, answer));
+    }
+
     fn release(&mut self, released: &[Released]) {
         for part in released.chunks(RELEASES_PER_MESSAGE) {
             self.leases.releases_sent += 1;

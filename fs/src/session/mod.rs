@@ -12,6 +12,7 @@ mod journal;
 mod leases;
 mod link;
 mod locks;
+mod neighbours;
 mod objects;
 mod space;
 mod txn;
@@ -84,6 +85,8 @@ struct State {
     /// Rises with each write, commit and operation that a recall may be waiting for.
     progress: u64,
     cache_was_used: bool,
+    /// How many small files may be fetched before anybody asks for them.
+    spec_credit: usize,
     inodes_created: u64,
     objects: Objects,
 }
@@ -126,6 +129,7 @@ impl Session {
             urged: Seq::default(),
             progress: 0,
             cache_was_used: false,
+            spec_credit: 0,
             inodes_created: 0,
             objects: Objects::default(),
         };

@@ -21,9 +21,14 @@ use crate::Error;
 
 /// How long the kernel may keep attributes. They are also dropped when the lease goes back.
 const ATTR_TTL: Duration = Duration::from_secs(1);
-/// How long the kernel may keep the name of a directory. The rest of [`NAME_LINGER`] allows for the
+/// How long the kernel may keep a name. The rest of [`NAME_LINGER`] allows for the
 /// time until the kernel starts to count.
 const NAME_TTL: Duration = Duration::from_millis(100);
+
+/// The names of files are lent only in a directory that has been unchanged for this long.
+const QUIET_SECONDS: i64 = 2;
+/// An overwrite leaves timestamps alone that are younger than this and that nobody has seen, as on ext4.
+const TIME_GRAIN: Duration = Duration::from_millis(10);
 
 /// Why an attempt stopped.
 pub(crate) enum Stop {
@@ -164,8 +169,9 @@ impl Txn<'_> {
         if cached.attr.kind() == Kind::Directory { Ok(cached) } else { Err(Refusal::NotDirectory.into()) }
     }
 
-    /// How long the kernel may keep the attributes of an inode that this attempt has read.
-    pub(crate) fn attr_ttl(&self, inode: Inode) -> Duration {
+    /// Hands out the attributes of an inode that this attempt has read. Returns how long they may be kept.
+    pub(crate) fn lend_attr(&mut self, inode: Inode) -> Duration {
+        self.state.cache.inodes.entry(inode).and_modify(|cached| cached.file.stamped_unseen = None);
         if self.state.leases.recalled.contains_key(&inode) {
             Duration::ZERO
         } else {
@@ -173,11 +179,13 @@ impl Txn<'_> {
         }
     }
 
-    /// The same for its name. Whoever moves or removes it next will wait that out.
-    pub(crate) fn lend_name(&mut self, inode: Inode) -> Duration {
-        let ttl = NAME_TTL.min(self.attr_ttl(inode));
-        match self.state.cache.inodes.get_mut(&inode) {
-            Some(cached) if cached.attr.kind() == Kind::Directory && !ttl.is_zero() => {
+    /// The same for its name in `dir`. Whoever moves or removes it next will wait that out.
+    pub(crate) fn lend_name(&mut self, dir: Inode, inode: Inode) -> Duration {
+        let (ttl, now) = (NAME_TTL.min(self.lend_attr(inode)), self.wall());
+        let inodes = &mut self.state.cache.inodes;
+        let is_quiet = inodes.get(&dir).is_some_and(|dir| dir.attr.ctime.seconds <= now.seconds - QUIET_SECONDS);
+        match inodes.get_mut(&inode) {
+            Some(cached) if (is_quiet || cached.attr.kind() == Kind::Directory) && !ttl.is_zero() => {
                 cached.name_lingers_here = self.now + NAME_LINGER;
                 ttl
             }
@@ -210,14 +218,24 @@ impl Txn<'_> {
         for edit in &edits {
             if let Edit::RemoveEntry(_, _, entry) = edit
                 && let Some(cached) = state.cache.inodes.get(&entry.inode)
-                && entry.kind == Kind::Directory
                 && cached.name_lingers_elsewhere > self.now
             {
                 return Err(Stop::Linger(cached.name_lingers_elsewhere.since(self.now)));
             }
         }
+        self.session.has_work.notify_one();
+        let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
+        if let Some(cached) = written.and_then(|inode| state.cache.inodes.get_mut(&inode))
+            && cached.file.stamped_unseen.is_some_and(|stamped| self.now.since(stamped) < TIME_GRAIN)
+            && let [Edit::PutInode(_, attr)] = &edits[..]
+            && (Attr { mtime: cached.attr.mtime, ctime: cached.attr.ctime, ..attr.clone() }) == cached.attr
+        {
+            let seq = state.journal.push(None);
+            (cached.needed_by, cached.last_changed) = (seq, seq);
+            return Ok(seq);
+        }
         state.inodes_created += u64::from(matches!(change.op, Op::Create { .. }));
-        let seq = state.journal.push(change);
+        let seq = state.journal.push(Some(change));
         for inode in self.wants.inodes.keys() {
             state.cache.inodes.entry(*inode).and_modify(|cached| cached.needed_by = seq);
         }
@@ -227,7 +245,9 @@ impl Txn<'_> {
             }
             state.cache.apply(edit, seq, self.now);
         }
-        self.session.has_work.notify_one();
+        if let Some(cached) = written.and_then(|inode| state.cache.inodes.get_mut(&inode)) {
+            cached.file.stamped_unseen = Some(self.now);
+        }
         Ok(seq)
     }
 

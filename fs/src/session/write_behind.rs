@@ -104,12 +104,13 @@ impl Session {
 
     pub(super) fn on_committed(self: &Arc<Self>, state: &mut State, number: BatchNumber) {
         state.journal.on_committed(number);
-        self.answer_recalls(state);
         self.made_progress(state);
     }
 
     fn made_progress(self: &Arc<Self>, state: &mut State) {
         state.progress += 1;
+        state.journal.pass_plain_writes(state.dirty.gate());
+        self.answer_recalls(state);
         self.pump(state, Due::Urged);
         self.changed.notify_waiters();
     }

@@ -28,23 +28,24 @@ pub struct DirEntry {
     pub next: Cookie,
 }
 
-fn found(txn: &mut Txn, inode: Inode, attr: Attr) -> Found {
+fn found(txn: &mut Txn, parent: Inode, inode: Inode, attr: Attr) -> Found {
     txn.session.host.uses.lock().reference(inode, attr.kind(), txn.now);
-    Found { inode, attr, name_ttl: txn.lend_name(inode) }
+    Found { inode, attr, name_ttl: txn.lend_name(parent, inode) }
 }
 
 fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> Result<Found, Stop> {
     let inode = txn.next_inode()?;
     txn.commit(txn.wall(), Op::Create { parent, name: name.cloned(), inode, new: new.clone() })?;
-    Ok(found(txn, inode, txn.changed(inode)?))
+    Ok(found(txn, parent, inode, txn.changed(inode)?))
 }
 
 impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
-            let inode = txn.entry(parent, name, Hold::Shared)?.ok_or(Refusal::NotFound)?.inode;
-            let attr = txn.attr(inode, Hold::Shared)?;
-            Ok(found(txn, inode, attr))
+            let entry = txn.entry(parent, name, Hold::Shared)?.ok_or(Refusal::NotFound)?;
+            let attr = txn.attr(entry.inode, Hold::Shared)?;
+            txn.note_reached(parent, entry);
+            Ok(found(txn, parent, entry.inode, attr))
         })
         .await
     }
@@ -82,7 +83,7 @@ impl Volume {
             }
             txn.commit(txn.wall(), Op::Link { parent, name: name.clone(), inode })?;
             self.0.host.uses.lock().set_unnamed(inode, false);
-            Ok(found(txn, inode, txn.changed(inode)?))
+            Ok(found(txn, parent, inode, txn.changed(inode)?))
         })
         .await
     }

@@ -135,6 +135,9 @@ impl Read<'_> {
                 }
                 pieces.push((piece, within));
             }
+            if self.range.start == 0 && self.sequential {
+                txn.fetch_neighbours(inode, missing.is_empty());
+            }
             self.start_ahead(txn, &access, size)
         });
         planned.await?;
@@ -152,10 +155,11 @@ impl Read<'_> {
         let block_bytes = self.session.block_bytes;
         let ahead = self.ahead.start.div_ceil(block_bytes)..self.ahead.end.min(size).div_ceil(block_bytes);
         let extents = txn.extent_map(access.inode)?.overlapping(ahead.clone());
-        let blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
+        let mut blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
+        blocks.retain(|&block| txn.is_worth_fetching(access.inode, block));
         blocks
             .chunks((STEP_BYTES / block_bytes) as usize)
-            .for_each(|step| txn.read_ahead(access, step.to_vec()));
+            .for_each(|step| txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect()));
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ use crate::namespace::Namespace;
 const FIRST_EXTENTS: usize = 16;
 const PAGE_EXTENTS: usize = 8192;
 const PAGE_ENTRIES: usize = 1024;
-/// For the attributes that a listing brings along.
+/// For the attributes that come with offered leases.
 const PAGE_ATTR_BYTES: usize = 1 << 20;
 
 pub(super) fn build(
@@ -54,20 +54,22 @@ pub(super) fn build(
     for (dir, name, _) in &wants.names {
         grant.names.push((*dir, name.clone(), namespace.entry(*dir, name)?));
     }
+    let mut offers: Vec<_> = wants.inodes.iter().filter(|_| wants.on_spec).map(|(&inode, &hold)| (inode, hold)).collect();
     if let Some((dir, from)) = wants.listing {
         let entries: Vec<_> = namespace.listing(dir, from)?.take(PAGE_ENTRIES).collect::<Result<_, _>>()?;
-        let mut attr_bytes = 0;
-        for (_, entry) in &entries {
-            if attr_bytes < PAGE_ATTR_BYTES
-                && let Some(attr) = namespace.attr(entry.inode)?
-                && table.offer(client, entry.inode)
-            {
-                attr_bytes += attr.weight_bytes();
-                grant.leases.push(lease(entry.inode, Hold::Shared, attr)?);
-            }
-        }
+        offers.extend(entries.iter().map(|(_, entry)| (entry.inode, Hold::Shared)));
         let to = entries.get(PAGE_ENTRIES - 1).map_or(Cookie::END, |(_, last)| last.cookie.next());
         grant.listing = Some(Listing { dir, from, to, entries });
+    }
+    let mut attr_bytes = 0;
+    for (inode, hold) in offers {
+        if attr_bytes < PAGE_ATTR_BYTES
+            && let Some(attr) = namespace.attr(inode)?.filter(|attr| attr.links > 0 && hold > Hold::Pin)
+            && table.offer(client, inode, hold)
+        {
+            attr_bytes += attr.weight_bytes();
+            grant.leases.push(lease(inode, hold, attr)?);
+        }
     }
     Ok(grant)
 }

@@ -192,7 +192,7 @@ impl Disk for MemoryDisk {
         self.0.lock().remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn open_database(&self, _: &str, _: &redb::Builder) -> io::Result<redb::Database> {
+    fn open_database(&self, _: &str) -> io::Result<redb::Database> {
         Err(io::ErrorKind::Unsupported.into())
     }
 

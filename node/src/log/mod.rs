@@ -2,6 +2,9 @@
 //!
 //! Appending only queues a record. One writer takes all that has queued, writes it and syncs once.
 //! The element store and Raft each keep one such log.
+//!
+//! A sync that extends a file has to write the filesystem's own records too. So under a run of small
+//! commits the last segment is padded with zeros, which the commits that follow overwrite.
 
 mod format;
 #[cfg(fuzzing)]
@@ -27,6 +30,10 @@ pub(crate) use self::recovery::Record;
 use crate::{Disk, DiskFile, NodeError};
 
 const OPEN_FILES: usize = 128;
+const SMALL_COMMIT_BYTES: u32 = 96 << 10;
+const SMALL_COMMITS_BEFORE_PADDING: u32 = 32;
+const FREE_BYTES_FOR_PADDING: u64 = 256 << 20;
+static PADDING: [u8; 512 << 10] = [0; _];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct SegmentId(pub(crate) u32);
@@ -85,11 +92,21 @@ struct Tail {
     segments: BTreeMap<SegmentId, u64>,
 }
 
+/// What only the one writer uses.
+#[derive(Default)]
+struct Padding {
+    /// The end of the zeros, while there may be any.
+    end: Option<Position>,
+    /// In a row.
+    small_commits: u32,
+}
+
 pub(crate) struct Log {
     disk: Arc<dyn Disk>,
     name: &'static str,
     segment_bytes: u32,
     tail: Mutex<Tail>,
+    padding: Mutex<Padding>,
     /// The end of what is on disk.
     synced: watch::Sender<Result<Position, NodeError>>,
     files: quick_cache::sync::Cache<SegmentId, Arc<dyn DiskFile>>,
@@ -180,6 +197,7 @@ impl Log {
     fn write_commit(&self, records: &[Queued]) -> io::Result<Position> {
         let Queued { at: start, salt, .. } = records[0];
         if !self.tail.lock().segments.contains_key(&start.segment) {
+            self.cut_padding()?;
             // The header is synced alone, so that a bad one with records behind it is never a torn write.
             let file = self.disk.create(&self.file_name(start.segment))?;
             file.write_at(&[&format::header(start.segment, salt)], 0)?;
@@ -190,17 +208,46 @@ impl Log {
             format::record_head(salt, record.at.offset, start.offset, &record.meta, &record.data)
         };
         let heads: Vec<_> = records.iter().map(head).collect();
-        let pieces: Vec<&[u8]> = records
+        let mut pieces: Vec<&[u8]> = records
             .iter()
             .zip(&heads)
             .flat_map(|(record, head)| [head, &record.data[..], &record.meta])
             .collect();
+        let end = Position { offset: start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>(), ..start };
+        pieces.push(self.padding_behind(start..end)?);
         let file = self.file(start.segment)?;
         file.write_at(&pieces, start.offset.into())?;
         file.sync()?;
-        let end = start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>();
-        self.tail.lock().segments.insert(start.segment, end.into());
-        Ok(Position { offset: end, ..start })
+        self.tail.lock().segments.insert(start.segment, end.offset.into());
+        Ok(end)
+    }
+
+    /// The zeros to write along with a commit.
+    fn padding_behind(&self, Range { start, end }: Range<Position>) -> io::Result<&'static [u8]> {
+        let mut padding = self.padding.lock();
+        let is_small = end.offset - start.offset < SMALL_COMMIT_BYTES;
+        padding.small_commits = if is_small { padding.small_commits.saturating_add(1) } else { 0 };
+        padding.end.take_if(|padded| *padded <= end);
+        if padding.end.is_some()
+            || padding.small_commits < SMALL_COMMITS_BEFORE_PADDING
+            || self.disk.space()?.free_bytes < FREE_BYTES_FOR_PADDING
+        {
+            return Ok(&[]);
+        }
+        let len = self.segment_bytes.saturating_sub(end.offset).min(PADDING.len() as u32);
+        padding.end = (len > 0).then_some(Position { offset: end.offset + len, ..end });
+        Ok(&PADDING[..len as usize])
+    }
+
+    /// Zeros at the end of any segment but the last are damage, so they go before another begins.
+    fn cut_padding(&self) -> io::Result<()> {
+        let Some(Position { segment, .. }) = self.padding.lock().end.take() else { return Ok(()) };
+        let Some(len) = self.tail.lock().segments.get(&segment).copied() else { return Ok(()) };
+        match self.file(segment) {
+            // Compaction is just removing it.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            file => file.and_then(|file| file.truncate(len).and_then(|()| file.sync())),
+        }
     }
 
     /// Reads `range`, which must lie within the data of a synced record, and verifies it.

@@ -53,7 +53,7 @@ impl Log {
         };
         let synced = tokio::sync::watch::Sender::new(Ok(from));
         let files = quick_cache::sync::Cache::new(OPEN_FILES);
-        let log = Self { disk, name, segment_bytes, tail: Mutex::new(tail), synced, files };
+        let log = Self { disk, name, segment_bytes, tail: Mutex::new(tail), padding: Mutex::default(), synced, files };
 
         if last.is_some() || from != Position::start_of(from.segment) {
             let last = last.unwrap_or(from.segment);
@@ -139,12 +139,10 @@ impl Log {
                 records.truncate(first_torn);
             }
             let handle = self.file(segment).map_err(disk_error)?;
+            if file[end..].iter().any(|&byte| byte != 0) {
+                tracing::warn!(file = name, "cutting off a write that was never finished");
+            }
             if end < file.len() {
-                tracing::warn!(
-                    file = name,
-                    bytes = file.len() - end,
-                    "cutting off a write that was never finished"
-                );
                 handle.truncate(end as u64).map_err(disk_error)?;
             }
             // After a mere crash of the process, what was just read may exist in the page cache only.

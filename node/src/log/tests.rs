@@ -136,6 +136,27 @@ async fn a_read_verifies_just_the_chunks_that_it_touches() {
     assert!([0..12_500, 4095..4097].into_iter().all(|range| log.read(place, range, Patience::Wait).is_err()));
 }
 
+#[tokio::test]
+async fn padding_is_neither_a_record_nor_left_in_a_closed_segment() {
+    let folder = TempDir::new().unwrap();
+    let mut log = open(&folder).unwrap().0;
+    let first = folder.path().join(log.file_name(SegmentId::FIRST));
+    let file_bytes = || fs::metadata(&first).unwrap().len();
+    for round in 1..=2 {
+        for _ in 0..40 {
+            log.sync(log.append(&1_u32, data_of(1)).1).await.unwrap();
+        }
+        assert!(file_bytes() > log.stored_bytes(), "it should be padded");
+        if round == 1 {
+            log = open(&folder).unwrap().0;
+        }
+    }
+    let records_bytes = log.stored_bytes();
+    log.roll();
+    log.sync(log.append(&1_u32, data_of(1)).1).await.unwrap();
+    assert_eq!((file_bytes(), open(&folder).unwrap().1), (records_bytes, vec![(1, true); 81]));
+}
+
 #[test]
 fn the_segment_format_is_pinned() {
     use super::format::{Salt, header, record_head};

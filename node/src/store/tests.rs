@@ -56,8 +56,8 @@ impl Disk for Faulty<LocalDisk> {
         self.0.remove(name)
     }
 
-    fn open_database(&self, name: &str, builder: &redb::Builder) -> io::Result<redb::Database> {
-        self.0.open_database(name, builder)
+    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
+        self.0.open_database(name)
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
