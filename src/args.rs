@@ -11,7 +11,12 @@ use crate::{config, process, units};
 
 /// An erasure-coded distributed filesystem that behaves like one local disk
 #[derive(Parser)]
-#[command(name = "casfs", version, after_help = "To try it on this machine: casfs up ./mnt")]
+#[command(
+    name = "casfs",
+    version,
+    after_help = "Example, to try it on this machine: casfs up ./mnt\n\n\
+    It exits with 0 on success, 1 on failure and 2 on a usage error. CASFS_LOG=casfs=debug makes it say more."
+)]
 pub(crate) struct Arguments {
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -61,6 +66,9 @@ pub(crate) enum Command {
         /// recent changes to files may then be undone
         #[arg(long)]
         accept_loss: bool,
+        /// Serve Prometheus metrics here, to anybody [default: `metrics` in node.toml, or none]
+        #[arg(long, value_name = "HOST:PORT")]
+        metrics: Option<String>,
     },
     /// Mount a volume; returns when it is usable
     #[command(after_help = "Example: casfs mount cluster/client.toml /mnt/data -o allow_other")]
@@ -71,7 +79,7 @@ pub(crate) enum Command {
         #[arg(short = 'f')]
         foreground: bool,
         /// Comma-separated: allow_other, ro, suid, dev, noexec, sync, durable_close, page_cache,
-        /// timeout=SECONDS, cache=SIZE, inode_cache=SIZE
+        /// timeout=SECONDS, cache=SIZE, inode_cache=SIZE, subdir=PATH, metrics=HOST:PORT, log=FILE
         #[arg(short = 'o', value_name = "OPTS")]
         options: Vec<String>,
     },
@@ -122,8 +130,37 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Issue, list and revoke the keys of mounts
+    #[command(after_help = "Example: casfs key issue backup --read-only --out backup.toml")]
+    Key {
+        #[command(subcommand)]
+        action: Keys,
+        #[command(flatten)]
+        config: AdminConfig,
+    },
+    /// Show a mount's throughput, latency, cache hits and unsent bytes as they change
+    #[command(after_help = "Example: casfs stats /mnt/data")]
+    Stats {
+        mountpoint: PathBuf,
+        /// The time between two lines
+        #[arg(long, value_name = "SECONDS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+        interval: u32,
+        /// Stop after this many lines
+        #[arg(long)]
+        count: Option<u64>,
+        /// Print one JSON object a line
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write the man pages, and completions for bash, zsh and fish, into a folder
+    #[command(after_help = "Example: casfs manual ~/.local/share/casfs-manual")]
+    Manual { dir: PathBuf },
     /// Time everyday work on a mounted volume, in a scratch folder that is removed afterwards
-    #[command(after_help = "Example: casfs bench /mnt/data", args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+    #[command(
+        after_help = "Example: casfs bench /mnt/data",
+        args_conflicts_with_subcommands = true,
+        subcommand_negates_reqs = true
+    )]
     Bench {
         #[command(subcommand)]
         other: Option<Bench>,
@@ -167,6 +204,31 @@ pub(crate) enum Members {
     /// Move a node's data to the others, or rebuild it there if the node is down, and drop the node
     #[command(after_help = "Example: casfs cluster remove node3")]
     Remove { name: String },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Keys {
+    /// Write a file like client.toml, with a key of its own
+    #[command(after_help = "Example: casfs key issue backup --read-only --out backup.toml")]
+    Issue {
+        name: String,
+        /// The nodes refuse every change that is made with it
+        #[arg(long)]
+        read_only: bool,
+        /// The file to write
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// List the keys; that of client.toml is named `client`
+    #[command(after_help = "Example: casfs key list --config cluster/admin.toml")]
+    List {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Shut a key out for good, and expel its mounts; exits 0 only when every node refuses it
+    #[command(after_help = "Example: casfs key revoke backup")]
+    Revoke { name: String },
 }
 
 #[derive(Subcommand)]

@@ -26,6 +26,9 @@ impl Readiness {
 
     pub(crate) fn ready(&mut self) {
         self.report(READY);
+        if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+            tracing::warn!(%error, "cannot tell the service manager that this is ready");
+        }
     }
 
     pub(crate) fn failed(&mut self, error: &str) {

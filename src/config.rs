@@ -1,19 +1,20 @@
 //! The `.toml` files that `init` writes. Each holds the nodes' addresses and one member's keys.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use casfs_net::{Authority, Dialer, Keys, Transport};
 use casfs_protocol::wire::Role;
-use casfs_protocol::{Layout, MAX_ZONE_BYTES, NodeId};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use casfs_protocol::{Algorithm, Layout, LayoutChoices, MAX_ZONE_BYTES, NodeId};
+use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
 
+use crate::spelling;
 use crate::units::{Size, parse_size};
 
 pub(crate) const CLIENT_FILE: &str = "client.toml";
@@ -47,10 +48,31 @@ pub(crate) struct NodeSettings {
     pub(crate) capacity: Option<Size>,
     /// Memory for the pages of its index and of the namespace.
     pub(crate) cache: Option<Size>,
+    /// Where to serve metrics.
+    pub(crate) metrics: Option<String>,
     /// The owner of a new volume's root directory.
     pub(crate) root_uid: u32,
     pub(crate) root_gid: u32,
+    #[serde(deserialize_with = "typed_layout")]
     pub(crate) layout: Layout,
+}
+
+/// A layout whose block size may have a unit.
+fn typed_layout<'de, D: Deserializer<'de>>(input: D) -> Result<Layout, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Typed {
+        algorithm: Option<Algorithm>,
+        width: Option<u16>,
+        k: Option<u16>,
+        tolerate: Option<u16>,
+        delta: Option<u16>,
+        block_bytes: Option<Size>,
+    }
+    let Typed { algorithm, width, k, tolerate, delta, block_bytes } = Typed::deserialize(input)?;
+    let choices =
+        LayoutChoices { algorithm, width, k, tolerate, delta, block_bytes: block_bytes.map(|size| size.0) };
+    choices.try_into().map_err(serde::de::Error::custom)
 }
 
 impl NodeSettings {
@@ -69,6 +91,7 @@ impl NodeSettings {
             zone: zone.clone(),
             capacity: capacity.map(Size),
             cache: None,
+            metrics: None,
             root_uid,
             root_gid,
             layout,
@@ -96,7 +119,8 @@ impl NodeSpec {
                     spec.capacity = Some(parse_size(size).map_err(|cause| anyhow!(cause))?)
                 }
                 _ => bail!(
-                    "{part:?} says nothing about a node; write it like host:7000,zone=rack1,capacity=4TiB"
+                    "{part:?} says nothing about a node, which is written like host:7000,zone=rack1,capacity=4TiB{}",
+                    spelling::hint(part.split('=').next().unwrap_or_default().trim(), ["zone", "capacity"])
                 ),
             }
         }
@@ -128,9 +152,7 @@ impl Settings {
         let nodes = addresses.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
         Self { format: FORMAT, authority_key: None, node: None, nodes, keys }
     }
-    /// Never overwrites.
-    pub(crate) fn save(&self, path: &Path) -> anyhow::Result<()> {
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    pub(crate) fn save(&self, mut file: File) -> anyhow::Result<()> {
         write!(file, "# This file holds a secret key.\n{}", toml::to_string_pretty(self)?)?;
         Ok(file.sync_all()?)
     }
@@ -147,6 +169,7 @@ impl Config {
     fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
         #[derive(Deserialize)]
         struct Version {
+            #[serde(default)]
             format: u32,
         }
         let text = std::str::from_utf8(bytes)
@@ -228,7 +251,7 @@ fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {
     // The parser's full message quotes the line, which may be part of a key.
     toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+        anyhow!("line {}: {}", before.matches('\n').count() + 1, spelling::improved(error.message()))
     })
 }
 

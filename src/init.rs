@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
-
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use casfs_net::{Authority, Keys};
+use casfs_protocol::keyring::ClientKey;
 use casfs_protocol::wire::Role;
 use casfs_protocol::{Algorithm, Layout, LayoutChoices, MAX_NODES, NodeId};
 
@@ -61,9 +61,11 @@ impl Made {
         Ok(())
     }
 
-    fn settings(&mut self, path: PathBuf, settings: &Settings) -> anyhow::Result<()> {
-        self.0.push(path.clone());
-        settings.save(&path)
+    /// Never overwrites.
+    pub(crate) fn settings(&mut self, path: PathBuf, settings: &Settings) -> anyhow::Result<()> {
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
+        self.0.push(path);
+        settings.save(file)
     }
 
     /// Makes the names of all of them durable.
@@ -101,7 +103,10 @@ fn write(dir: &Path, nodes: &BTreeMap<NodeId, NodeSpec>, layout: Layout) -> anyh
             &mut made,
         )?;
     }
-    made.settings(dir.join(CLIENT_FILE), &Settings::new(&addresses, authority.issue(Role::Client)?))?;
+    made.settings(
+        dir.join(CLIENT_FILE),
+        &Settings::new(&addresses, authority.issue(Role::Client(ClientKey::FIRST))?),
+    )?;
     let admin = Settings::new(&addresses, authority.issue(Role::Admin)?);
     made.settings(dir.join(ADMIN_FILE), &Settings { authority_key: Some(authority.private_key()), ..admin })?;
     made.sync()?;

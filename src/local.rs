@@ -61,7 +61,7 @@ pub(crate) fn up(
         let layout = check_unchanged(dir, &folders, nodes, choices)?;
         start_nodes(&folders, &mut started)?;
         if live_source.is_none() {
-            mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir.join("mount.log")))?;
+            mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir))?;
         }
         Ok((layout, folders))
     };

@@ -5,29 +5,41 @@ mod args;
 mod background;
 mod bench;
 mod config;
+mod fstab;
 mod init;
 mod local;
+mod manual;
+mod metrics;
 mod mount;
 mod mount_options;
 mod mount_table;
 mod node;
 mod process;
+mod spelling;
+mod stats;
 mod table;
 mod umount;
 mod units;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 
 use crate::admin::members::{self, Consent, Newcomer};
-use crate::admin::{Admin, check, scrub, status};
-use crate::args::{Arguments, Bench, Command, Members};
+use crate::admin::{Admin, check, keys, scrub, status};
+use crate::args::{Arguments, Bench, Command, Keys, Members};
 use crate::background::Readiness;
 use crate::config::NodeSpec;
 use crate::process::say;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
+    if fstab::is_invoked() {
+        return fstab::main();
+    }
     let arguments = Arguments::parse();
     process::start_logging();
     let mut readiness = Readiness::new(arguments.report_readiness);
@@ -55,7 +67,21 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
             say(init::next_steps(&dir, nodes.len(), &layout));
             init::warnings(&layout).for_each(say);
         }
-        Command::Node { dir, accept_loss } => node::run(&dir, accept_loss, readiness)?,
+        Command::Node { dir, accept_loss, metrics } => node::run(&dir, accept_loss, metrics, readiness)?,
+        Command::Stats { mountpoint, interval, count, json } => {
+            stats::run(&mountpoint, Duration::from_secs(interval.into()), count, json)?
+        }
+        Command::Manual { dir } => manual::write(&dir)?,
+        Command::Key { action, config } => {
+            let act = async |admin| match action {
+                Keys::Issue { name, read_only, out } => {
+                    keys::issue(admin, name, read_only, &out).await.map(|()| true)
+                }
+                Keys::List { json } => keys::list(admin, json).await.map(|()| true),
+                Keys::Revoke { name } => keys::revoke(admin, &name).await,
+            };
+            return Admin::run(&config.path()?, act).map(verdict);
+        }
         Command::Mount { config, mountpoint, foreground: true, options } => {
             mount::run(&config, &mountpoint, &options, readiness)?
         }

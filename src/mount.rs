@@ -3,17 +3,20 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use casfs_fs::{Mount, Volume};
 use casfs_net::SystemClock;
 use casfs_protocol::Inode;
+use casfs_protocol::namespace::{Kind, Name};
 use casfs_protocol::wire::Role;
 
 use crate::background::{Readiness, Starting};
 use crate::config::Config;
+use crate::metrics::{self, Endpoint};
+use crate::mount_options::Options;
 use crate::process::{self, StopSignals};
 use crate::{mount_options, mount_table};
 
@@ -64,23 +67,36 @@ fn load(config: &Path) -> anyhow::Result<Config> {
     Ok(loaded)
 }
 
+/// Checks the arguments, and says whether this cluster is mounted there already.
+pub(crate) fn is_mounted(config: &Path, mountpoint: &Path, options: &[String]) -> anyhow::Result<bool> {
+    mount_options::parse(options)?;
+    let source = load(config)?.mount_source();
+    let path = mount_table::resolve(mountpoint)
+        .with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
+    let ours = mount_table::find(&path)?.filter(|mounted| mounted.source == source);
+    Ok(ours.map(|mounted| mounted.daemon()).transpose()?.flatten().is_some())
+}
+
 /// Mounts in the background, and returns the log's path once the mount is usable.
 pub(crate) fn start(
     config: &Path,
     mountpoint: &Path,
     options: &[String],
-    log: Option<PathBuf>,
+    log_folder: Option<&Path>,
 ) -> anyhow::Result<PathBuf> {
-    mount_options::parse(options)?;
+    let log = mount_options::parse(options)?.log;
     let cluster = load(config)?.cluster;
     let (config, mountpoint) = (std::path::absolute(config)?, prepare(mountpoint)?);
     let log = match log {
         Some(log) => log,
         None => {
-            let folder = process::user_folder("XDG_STATE_HOME", ".local/state")
-                .context("HOME is not set, so there is nowhere to log; use -f")?;
-            fs::create_dir_all(&folder)
-                .with_context(|| format!("cannot create {} for the log; use -f", folder.display()))?;
+            let folder = log_folder
+                .map(PathBuf::from)
+                .or_else(|| process::user_folder("XDG_STATE_HOME", ".local/state"))
+                .context("HOME is not set, so there is nowhere to log; use -o log=FILE")?;
+            fs::create_dir_all(&folder).with_context(|| {
+                format!("cannot create {} for the log; use -o log=FILE", folder.display())
+            })?;
             folder.join(format!("mount-{cluster}.log"))
         }
     };
@@ -97,11 +113,17 @@ pub(crate) fn run(
     options: &[String],
     readiness: &mut Readiness,
 ) -> anyhow::Result<()> {
-    let (mount_options, volume_options) = mount_options::parse(options)?;
+    let Options { mount: mut mount_options, volume: mut volume_options, subdir, metrics, .. } =
+        mount_options::parse(options)?;
     let (config, mountpoint) = (load(config_file)?, prepare(mountpoint)?);
+    volume_options.read_only = config.role.is_read_only();
+    mount_options.read_only |= volume_options.read_only;
+    volume_options.label =
+        format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), mountpoint.display());
     let runtime = process::runtime()?;
     let result = runtime.block_on(async {
         let mut signals = StopSignals::new()?;
+        let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
         let connect = async {
             let volume = Volume::connect(config.dial()?, Arc::new(SystemClock), volume_options).await?;
             // After a crash, this waits until the leases of the dead mounts have run out.
@@ -112,17 +134,38 @@ pub(crate) fn run(
             volume = connect => volume.with_context(|| format!("cannot mount the cluster of {}", config_file.display()))?,
             () = signals.next() => bail!("stopped before the volume was mounted"),
         };
-        let served = match Mount::new(volume.clone(), config.mount_source(), &mountpoint, mount_options).await {
-            Ok(mount) => serve(mount, &mountpoint, &mut signals, readiness).await,
-            Err(error) => Err(error).with_context(|| format!("cannot mount on {}", mountpoint.display())),
+        if let Some(endpoint) = endpoint {
+            let volume = volume.clone();
+            endpoint.serve(config.cluster.clone(), move |page| metrics::mount::fill(page, &volume.stats()));
+        }
+        let served = async {
+            let root = find_directory(&volume, &subdir).await.with_context(|| format!("cannot mount the subdirectory {}", subdir.display()))?;
+            let mount = Mount::new(volume.clone(), root, config.mount_source(), &mountpoint, mount_options).await;
+            let mount = mount.with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
+            serve(mount, &mountpoint, &mut signals, readiness).await
         };
+        let served = served.await;
+        // systemd sends one signal right after it has unmounted.
         tokio::select! {
             left = volume.shut_down() => served.and(left.context("some changes were not saved")),
-            () = signals.next() => bail!("stopped before all changes were known to be saved"),
+            () = signals.repeated() => bail!("stopped before all changes were known to be saved"),
         }
     });
     runtime.shutdown_background();
     result
+}
+
+/// Links are not followed. The directory stays referenced.
+async fn find_directory(volume: &Volume, path: &Path) -> anyhow::Result<Inode> {
+    let mut dir = Inode::ROOT;
+    for part in path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
+        ensure!(part != Component::ParentDir, "write it without `..`");
+        let found = volume.lookup(dir, &Name::new(part.as_os_str().as_encoded_bytes())?).await;
+        let found = found.context("mount the whole volume, and create it first")?;
+        ensure!(found.attr.kind() == Kind::Directory, "{} is not a directory", part.as_os_str().display());
+        dir = found.inode;
+    }
+    Ok(dir)
 }
 
 async fn serve(

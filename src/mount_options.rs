@@ -1,22 +1,48 @@
 //! The words after `-o`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use casfs_fs::{MountOptions, VolumeOptions};
 
-use crate::units;
+use crate::{spelling, units};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
 const MAX_CACHE_BYTES: u64 = 1 << 40;
+const FLAGS: &str = "allow_other ro rw suid nosuid dev nodev exec noexec sync async page_cache durable_close";
+const VALUED: &str = "cache inode_cache timeout subdir metrics log";
+/// These are meant for mount(8) and systemd, or ask for what casfs does anyway.
+const IGNORED: &str =
+    "defaults auto noauto nofail _netdev nouser noatime nodiratime relatime default_permissions";
 
-pub(crate) fn parse(lists: &[String]) -> anyhow::Result<(MountOptions, VolumeOptions)> {
-    let (mut mount, mut volume) = (MountOptions::default(), VolumeOptions::default());
+#[derive(Default)]
+pub(crate) struct Options {
+    pub(crate) mount: MountOptions,
+    pub(crate) volume: VolumeOptions,
+    /// The directory of the volume to show at the mount point.
+    pub(crate) subdir: PathBuf,
+    pub(crate) metrics: Option<String>,
+    pub(crate) log: Option<PathBuf>,
+}
+
+pub(crate) fn parse(lists: &[String]) -> anyhow::Result<Options> {
+    let mut options = Options::default();
     for option in
         lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty())
     {
-        let (name, value) =
-            option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
+        match option.split_once('=') {
+            Some((name, value)) => options.set(name.trim(), Some(value.trim()))?,
+            None => options.set(option, None)?,
+        }
+    }
+    Ok(options)
+}
+
+impl Options {
+    fn set(&mut self, name: &str, value: Option<&str>) -> anyhow::Result<()> {
+        let Self { mount, volume, .. } = self;
+        let is_in = |list: &str| list.split(' ').any(|word| word == name);
         let cache_size = |value| {
             let bytes = units::parse_size(value).map_err(|cause| anyhow!("mount option {name}: {cause}"))?;
             ensure!(
@@ -26,17 +52,23 @@ pub(crate) fn parse(lists: &[String]) -> anyhow::Result<(MountOptions, VolumeOpt
             Ok(bytes)
         };
         match (name, value) {
-            ("allow_other", None) => mount.allow_other = true,
-            ("ro" | "rw", None) => mount.read_only = name == "ro",
-            ("suid" | "nosuid", None) => mount.suid = name == "suid",
-            ("dev" | "nodev", None) => mount.devices = name == "dev",
-            ("exec" | "noexec", None) => mount.no_exec = name == "noexec",
-            ("sync" | "async", None) => mount.sync = name == "sync",
-            ("page_cache", None) => mount.page_cache = true,
-            ("durable_close", None) => volume.durable_close = true,
-            ("defaults" | "noatime" | "default_permissions", None) => {}
+            (_, None | Some("")) if is_in(VALUED) => {
+                bail!("mount option {name} needs a value; write {name}=VALUE")
+            }
+            (_, Some(_)) if is_in(FLAGS) || is_in(IGNORED) => bail!("mount option {name} takes no value"),
+            ("allow_other", _) => mount.allow_other = true,
+            ("ro" | "rw", _) => mount.read_only = name == "ro",
+            ("suid" | "nosuid", _) => mount.suid = name == "suid",
+            ("dev" | "nodev", _) => mount.devices = name == "dev",
+            ("exec" | "noexec", _) => mount.no_exec = name == "noexec",
+            ("sync" | "async", _) => mount.sync = name == "sync",
+            ("page_cache", _) => mount.page_cache = true,
+            ("durable_close", _) => volume.durable_close = true,
             ("cache", Some(size)) => volume.cache_bytes = cache_size(size)?,
             ("inode_cache", Some(size)) => volume.inode_cache_bytes = cache_size(size)?.try_into()?,
+            ("subdir", Some(path)) => self.subdir = path.into(),
+            ("metrics", Some(address)) => self.metrics = Some(address.into()),
+            ("log", Some(path)) => self.log = Some(path.into()),
             ("timeout", Some(seconds)) => {
                 let parsed = seconds.parse::<std::num::NonZeroU32>().ok();
                 let seconds = parsed.with_context(|| {
@@ -44,10 +76,18 @@ pub(crate) fn parse(lists: &[String]) -> anyhow::Result<(MountOptions, VolumeOpt
                 })?;
                 mount.timeout = Some(Duration::from_secs(seconds.get().into()));
             }
-            _ => bail!(
-                "unknown mount option {option:?}; `casfs mount --help` lists the options and their values"
-            ),
+            _ if is_in(IGNORED) || name.starts_with("x-") || name == "comment" => {}
+            _ => {
+                let hint = spelling::hint(
+                    name,
+                    [FLAGS, VALUED, IGNORED].into_iter().flat_map(|list| list.split(' ')),
+                );
+                bail!(
+                    "unknown mount option {name:?}{}",
+                    if hint.is_empty() { "; `casfs mount --help` lists them" } else { &hint }
+                )
+            }
         }
+        Ok(())
     }
-    Ok((mount, volume))
 }

@@ -48,6 +48,17 @@ pub(crate) fn find(resolved: &Path) -> anyhow::Result<Option<Mounted>> {
     Ok(list()?.into_iter().rfind(|mounted| mounted.path == resolved))
 }
 
+/// The casfs mount that a user has named.
+pub(crate) fn require(mountpoint: &Path) -> anyhow::Result<Mounted> {
+    let path = resolve(mountpoint).with_context(|| format!("cannot find {}", mountpoint.display()))?;
+    find(&path)?.with_context(|| {
+        format!(
+            "no casfs volume is mounted on {}; `findmnt -t fuse.casfs` lists those that are",
+            path.display()
+        )
+    })
+}
+
 impl Mounted {
     /// `None` if the daemon is dead.
     pub(crate) fn daemon(&self) -> anyhow::Result<Option<Pid>> {

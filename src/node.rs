@@ -16,12 +16,18 @@ use rustix::process::{Flock, FlockType, Pid};
 
 use crate::background::Readiness;
 use crate::config::{Config, NODE_FILE};
+use crate::metrics::{self, Endpoint};
 use crate::process::{self, StopSignals};
 
 const LOCK_FILE: &str = "lock";
 const DATA_FOLDER: &str = "data";
 
-pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> anyhow::Result<()> {
+pub(crate) fn run(
+    dir: &Path,
+    accept_loss: bool,
+    metrics: Option<String>,
+    readiness: &mut Readiness,
+) -> anyhow::Result<()> {
     let file = dir.join(NODE_FILE);
     let config = Config::load(&file)?;
     let (Role::Node(id), Some(settings)) = (config.role, &config.node) else {
@@ -53,6 +59,12 @@ pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> a
     let result = runtime.block_on(async {
         let mut signals = StopSignals::new()?;
         let disk = Arc::new(LocalDisk::new(data.clone())?.with_cache(settings.cache.map(|size| size.0)));
+        let endpoint = metrics.or(settings.metrics.clone()).as_deref().map(Endpoint::bind).transpose()?;
+        let transport = config.dial()?;
+        let as_a_mount = transport.clone();
+        let settle = move |inode, bytes| {
+            casfs_fs::settle_for_a_reader(as_a_mount.clone(), Arc::new(SystemClock), inode, bytes)
+        };
         let root_owner = (settings.root_uid, settings.root_gid);
         let setup = NodeSetup {
             id,
@@ -63,14 +75,23 @@ pub(crate) fn run(dir: &Path, accept_loss: bool, readiness: &mut Readiness) -> a
             accept_loss,
             capacity_bytes: settings.capacity.map(|size| size.0),
             disk,
-            transport: config.dial()?,
+            transport,
+            settler: Some(Box::new(settle)),
             clock: Arc::new(SystemClock),
         };
         let node = Node::open(setup).await.with_context(|| format!("cannot open {}", data.display()))?;
         let listener = Listener::new(&config.keys, socket)?;
+        if let Some(endpoint) = endpoint {
+            let node = node.clone();
+            // An error of the disk stops the node anyway.
+            endpoint.serve(config.cluster.clone(), move |page| {
+                _ = node.vitals().map(|vitals| metrics::node::fill(page, &vitals))
+            });
+        }
         readiness.ready();
         // On a worker, beside the tasks that it wakes.
-        let served = tokio::spawn(node.run(Box::new(listener), Box::pin(async move { signals.next().await }))).await?;
+        let served =
+            tokio::spawn(node.run(Box::new(listener), Box::pin(async move { signals.next().await }))).await?;
         match served {
             Err(news @ NodeError::Retired(_)) => process::say(news),
             served => served.with_context(|| format!("{id} in {} has stopped", dir.display()))?,

@@ -67,16 +67,31 @@ pub(crate) fn user_folder(variable: &str, fallback: &str) -> Option<PathBuf> {
 }
 
 /// SIGTERM and SIGINT.
-pub(crate) struct StopSignals([Signal; 2]);
+pub(crate) struct StopSignals {
+    signals: [Signal; 2],
+    any_came: bool,
+}
 
 impl StopSignals {
     pub(crate) fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self {
+            signals: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?],
+            any_came: false,
+        })
     }
 
     pub(crate) async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
+        let [terminate, interrupt] = &mut self.signals;
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        self.any_came = true;
+    }
+
+    /// The next one that is not the first.
+    pub(crate) async fn repeated(&mut self) {
+        if !self.any_came {
+            self.next().await;
+        }
+        self.next().await;
     }
 }
 

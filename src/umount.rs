@@ -11,10 +11,8 @@ use crate::{mount_table, process};
 const EXIT_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
-    let path = mount_table::resolve(mountpoint)
-        .with_context(|| format!("cannot unmount {}", mountpoint.display()))?;
-    let mounted = mount_table::find(&path)?
-        .with_context(|| format!("no casfs volume is mounted on {}", path.display()))?;
+    let mounted = mount_table::require(mountpoint)?;
+    let path = mounted.path.clone();
     let Some(daemon) = mounted.daemon()? else {
         process::complain(format!(
             "the daemon of {} had died, so changes that were not synced may be lost",
@@ -30,7 +28,7 @@ pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
     };
     flush().with_context(|| {
         format!(
-            "{} stays mounted, because some changes could not be saved; see the mount's log",
+            "{} stays mounted, because some changes could not be saved; see the mount's log, and use `fusermount3 -u` to give them up",
             path.display()
         )
     })?;

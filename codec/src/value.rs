@@ -7,7 +7,10 @@ use crate::frame::MAX_FRAME_BYTES;
 /// Why some bytes are not what they should be.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
-    #[error("format version {found} is not the version {known} that this casfs knows; upgrade casfs")]
+    #[error(
+        "format version {found} is not the version {known} that this casfs knows; upgrade casfs {}",
+        if found > known { "here" } else { "where it came from" }
+    )]
     Version { found: u8, known: u8 },
     #[error("{0} bytes exceed the limit of {MAX_FRAME_BYTES} for one frame")]
     TooLarge(u64),

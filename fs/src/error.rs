@@ -14,6 +14,8 @@ pub enum Error {
     Damaged,
     #[error("the volume is full")]
     Full,
+    #[error("this key may only read")]
+    ReadOnly,
     #[error("the file is not open")]
     BadHandle,
     #[error("there is no data or hole at or after that offset")]
@@ -28,7 +30,7 @@ pub enum Error {
     Interrupted,
     #[error("the cluster did not answer in time")]
     TimedOut,
-    #[error("the volume is closed")]
+    #[error("the volume is closed, or its key has been revoked")]
     Closed,
 }
 

@@ -3,11 +3,15 @@
 
 mod error;
 mod fuse;
+mod meters;
 mod session;
 mod uses;
 mod volume;
 
 pub use error::{ConnectError, Error};
-pub use fuse::{Mount, MountOptions, PID_XATTR};
+pub use fuse::{Mount, MountOptions, PID_XATTR, STATS_XATTR};
+pub use meters::{Calls, Stats};
 pub use uses::Handle;
-pub use volume::{Allocation, DirEntry, Found, KernelCache, Seek, Volume, VolumeOptions, WriteAt};
+pub use volume::{
+    Allocation, DirEntry, Found, KernelCache, Seek, Volume, VolumeOptions, WriteAt, settle_for_a_reader,
+};

@@ -1,9 +1,9 @@
 //! The cluster's certificate authority, and the keys that it issues.
 //!
-//! A certificate's one DNS name states its role: `node3.casfs`, `client.casfs` or `admin.casfs`. Only
-//! a node's certificate is valid for a server.
+//! A certificate's one DNS name states its role: `node3.casfs`, `admin.casfs`, or for the client key
+//! with the id 1f, `key1f.client.casfs` or `key1f.reader.casfs`. Only a node's certificate is valid for a server.
 
-use casfs_protocol::NodeId;
+use casfs_protocol::keyring::{ClientKey, KeyId};
 use casfs_protocol::wire::Role;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rcgen::{ExtendedKeyUsagePurpose, KeyUsagePurpose};
@@ -81,7 +81,9 @@ impl Authority {
 
 pub(crate) fn name_of(role: Role) -> String {
     match role {
-        Role::Client => format!("client{DOMAIN}"),
+        Role::Client(key) => {
+            format!("key{:x}.{}{DOMAIN}", key.id.0, if key.read_only { "reader" } else { "client" })
+        }
         Role::Admin => format!("admin{DOMAIN}"),
         Role::Node(node) => format!("{node}{DOMAIN}"),
     }
@@ -90,9 +92,14 @@ pub(crate) fn name_of(role: Role) -> String {
 /// The role that a certificate claims. It counts only once the certificate has been verified.
 pub(crate) fn role_of(certificate: &CertificateDer) -> Option<Role> {
     let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
-    match certificate.valid_dns_names().next()?.strip_suffix(DOMAIN)? {
-        "client" => Some(Role::Client),
-        "admin" => Some(Role::Admin),
-        name => Some(Role::Node(NodeId(name.strip_prefix("node")?.parse().ok()?))),
+    let name = certificate.valid_dns_names().next()?.strip_suffix(DOMAIN)?;
+    match name.split_once('.') {
+        None if name == "admin" => Some(Role::Admin),
+        None => name.parse().ok().map(Role::Node),
+        Some((key, kind @ ("client" | "reader"))) => {
+            let id = KeyId(u64::from_str_radix(key.strip_prefix("key")?, 16).ok()?);
+            Some(Role::Client(ClientKey { id, read_only: kind == "reader" }))
+        }
+        Some(_) => None,
     }
 }

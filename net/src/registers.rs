@@ -7,11 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_codec::CodeError;
-use casfs_protocol::register::{
-    Client, Operation, Outcome, Outgoing, ReadHints, Reply, Shortcuts, SlotSet, Span, Tag,
-};
-use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch};
+use casfs_protocol::register::{Client, Operation, Outcome, Outgoing, ReadHints, Reply, SlotSet, Span, Tag};
+use casfs_protocol::{BlockId, ClusterMap, Epoch};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
@@ -51,16 +48,10 @@ pub struct Registers {
 }
 
 impl Registers {
-    /// `map` must be sound.
-    pub fn new(
-        transport: Arc<dyn Transport>,
-        map: Arc<ClusterMap>,
-        client: ClientId,
-        shortcuts: Shortcuts,
-    ) -> Result<Self, CodeError> {
-        let client = Client::new(client, map.layout, shortcuts)?;
+    /// `map` must be sound, and have the client's layout.
+    pub fn new(transport: Arc<dyn Transport>, map: Arc<ClusterMap>, client: Arc<Client>) -> Self {
         let routes = watch::Sender::new(Routes::new(&transport, &client, map));
-        Ok(Self { transport, client, routes })
+        Self { transport, client, routes }
     }
 
     fn routes(&self) -> Arc<Routes> {

@@ -16,6 +16,8 @@ pub enum NetError {
     WrongKey,
     #[error("this key is not allowed to do that")]
     Denied,
+    #[error("this key has been revoked; get another from `casfs key issue`")]
+    Revoked,
     #[error("the stream ended early")]
     Closed,
     #[error("the peer's message does not fit the conversation")]
@@ -27,7 +29,10 @@ pub enum NetError {
 impl NetError {
     /// Whether trying again cannot help until somebody changes the set-up.
     pub fn is_permanent(&self) -> bool {
-        matches!(self, Self::WrongKey | Self::Denied | Self::Frame(FormatError::Version { .. }))
+        matches!(
+            self,
+            Self::WrongKey | Self::Denied | Self::Revoked | Self::Frame(FormatError::Version { .. })
+        )
     }
 }
 
@@ -106,6 +111,7 @@ impl dyn Transport {
         drop(sender);
         match receiver.receive().await? {
             Answer::Denied => Err(NetError::Denied),
+            Answer::Revoked => Err(NetError::Revoked),
             answer => Ok(answer),
         }
     }

@@ -23,4 +23,4 @@ pub use error::NodeError;
 pub use local_disk::LocalDisk;
 #[cfg(fuzzing)]
 pub use log::fuzz::fuzz_segments;
-pub use server::{Node, NodeSetup, Purpose};
+pub use server::{Node, NodeSetup, Purpose, Settler, Vitals};

@@ -75,7 +75,14 @@ impl LocalDisk {
         let machine = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let filesystem = u64::from(casfs_codec::checksum::of(&[&machine])) << 32 ^ handle.metadata()?.dev();
         let ballast = Arc::new(Ballast { path: folder.join(BALLAST_FILE), is_in_place: Mutex::new(false) });
-        Ok(Self { folder, handle, filesystem, cache_bytes: DEFAULT_CACHE_BYTES, ballast, runtime: tokio::runtime::Handle::current() })
+        Ok(Self {
+            folder,
+            handle,
+            filesystem,
+            cache_bytes: DEFAULT_CACHE_BYTES,
+            ballast,
+            runtime: tokio::runtime::Handle::current(),
+        })
     }
 
     /// Sets the memory that the two databases share.

@@ -1,15 +1,17 @@
 //! A running node: it opens its stores, and hands each incoming stream to the part that serves it.
 
 use std::future::pending;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Clock, Incoming, NetError, Stream, Transport};
-use casfs_protocol::repair::MAX_LISTED_BLOCKS;
-use casfs_protocol::session::ToClient;
-use casfs_protocol::wire::{Answer, Call, NodeReport, NodeStatus, Role};
-use casfs_protocol::{ClusterMap, NodeId, Profile, Revision};
+use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
+use casfs_protocol::session::{Space, ToClient};
+use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Settled, Traffic};
+use casfs_protocol::{ClusterMap, Inode, NodeId, Profile, Revision};
 use futures::future::BoxFuture;
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::error::Alarm;
@@ -23,6 +25,7 @@ use crate::{Disk, NodeError};
 
 /// Beyond this, new streams wait.
 const MAX_STREAMS: usize = 16_384;
+const MAX_SETTLING: usize = 8;
 const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,6 +36,20 @@ pub enum Purpose {
     Join,
     /// Serves registers and does nothing else, so that their costs can be counted.
     Measure { trim_idle_blocks: bool },
+}
+
+/// Settles some bytes of a file for a read-only mount. That takes a mount, which this crate knows nothing of.
+pub type Settler = Box<dyn Fn(Inode, Range<u64>) -> BoxFuture<'static, Option<Settled>> + Send + Sync>;
+
+/// What a node knows of itself without asking any other.
+pub struct Vitals {
+    pub is_trusted: bool,
+    pub has_leader: bool,
+    pub disk: DiskUsage,
+    pub traffic: Traffic,
+    pub repair: RepairReport,
+    /// Known to the leader only.
+    pub space: Option<Space>,
 }
 
 pub struct NodeSetup {
@@ -50,6 +67,7 @@ pub struct NodeSetup {
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,
     pub clock: Arc<dyn Clock>,
+    pub settler: Option<Settler>,
 }
 
 pub struct Node {
@@ -61,6 +79,8 @@ pub struct Node {
     /// It rests until the node is made a voter.
     office: Arc<Office>,
     alarm: Alarm,
+    settler: Option<Settler>,
+    settling: Semaphore,
 }
 
 impl Node {
@@ -84,6 +104,7 @@ impl Node {
             disk,
             transport,
             clock,
+            settler,
         } = setup;
         let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed)?;
         if accept_loss {
@@ -106,16 +127,26 @@ impl Node {
             store,
             standing,
             alarm,
+            settler,
+            settling: Semaphore::new(MAX_SETTLING),
         }))
     }
 
     /// Serves until `stop` resolves, or until the node can no longer be trusted.
     #[inline(never)]
-    pub fn run(self: Arc<Self>, incoming: Box<dyn Incoming>, stop: BoxFuture<'static, ()>) -> BoxFuture<'static, Result<(), NodeError>> {
+    pub fn run(
+        self: Arc<Self>,
+        incoming: Box<dyn Incoming>,
+        stop: BoxFuture<'static, ()>,
+    ) -> BoxFuture<'static, Result<(), NodeError>> {
         Box::pin(self.serve_until(incoming, stop))
     }
 
-    async fn serve_until(self: Arc<Self>, incoming: Box<dyn Incoming>, stop: BoxFuture<'static, ()>) -> Result<(), NodeError> {
+    async fn serve_until(
+        self: Arc<Self>,
+        incoming: Box<dyn Incoming>,
+        stop: BoxFuture<'static, ()>,
+    ) -> Result<(), NodeError> {
         let in_earnest = !matches!(self.purpose, Purpose::Measure { .. });
         let trims = self.purpose != Purpose::Measure { trim_idle_blocks: false };
         let consensus = &self.office.consensus;
@@ -187,6 +218,9 @@ impl Node {
             Err(error) if error.is_permanent() => return stream.sender.send(Answer::Denied).await,
             other => other?,
         };
+        if role.client_key().is_some_and(|key| self.store.is_revoked(key.id)) {
+            return stream.sender.send(Answer::Revoked).await;
+        }
         // A node that has been removed may only find that out.
         let has_retired = matches!(role, Role::Node(peer) if self.store.map().has_retired(peer));
         if !call.is_open_to(role) || has_retired && call != Call::Charter {
@@ -202,7 +236,7 @@ impl Node {
             }
             (Call::Session, _) => {
                 return match self.leader() {
-                    Some(leader) => Box::pin(leader.serve(stream)).await,
+                    Some(leader) => Box::pin(leader.serve(role, stream)).await,
                     None => stream.sender.send(ToClient::NotLeader).await,
                 };
             }
@@ -249,6 +283,12 @@ impl Node {
                 }
                 Answer::Verdicts(consensus.machine.read().judge(&blocks, |_| false)?, applied)
             }
+            (Call::Settle { inode, bytes }, _) => {
+                let (Some(settle), Ok(_turn)) = (&self.settler, self.settling.try_acquire()) else {
+                    return Ok(None);
+                };
+                return Ok(settle(inode, bytes).await.map(Answer::Settled));
+            }
             (Call::Scrub { start }, _) => Answer::Scrub(self.repair.scrub_report(start)),
             (call, _) => {
                 return if let Some(leader) = self.leader() { leader.answer(call).await } else { Ok(None) };
@@ -260,11 +300,23 @@ impl Node {
         self.office.leader.borrow().clone()
     }
 
+    pub fn vitals(&self) -> Result<Vitals, NodeError> {
+        Ok(Vitals {
+            is_trusted: self.standing.is_trusted(),
+            has_leader: self.standing.has_leader(),
+            disk: self.store.usage()?,
+            traffic: self.registers.traffic(),
+            repair: self.repair.report(),
+            space: self.leader().map(|leader| leader.space()),
+        })
+    }
+
     async fn status(&self) -> Result<NodeStatus, NodeError> {
         let is_compared = !matches!(self.purpose, Purpose::Measure { .. }) && self.standing.is_trusted();
         let repair = if is_compared { self.repair.fresh_report().await } else { Default::default() };
         Ok(NodeStatus {
             version: env!("CARGO_PKG_VERSION").into(),
+            epoch: self.store.epoch(),
             map: self.store.map(),
             profile: self.standing.profile.clone(),
             disk: self.store.usage()?,

@@ -80,6 +80,11 @@ impl Standing {
         *self.last_census.lock() = Some((leader, self.clock.now()));
     }
 
+    /// Whether a leader has called lately.
+    pub(crate) fn has_leader(&self) -> bool {
+        self.last_census.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT)
+    }
+
     /// The last known leader.
     pub(crate) fn leader(&self) -> Option<NodeId> {
         self.last_census.lock().map(|(leader, _)| leader)
@@ -124,8 +129,7 @@ impl Standing {
             if let Err(error) = self.check(&map) {
                 return error;
             }
-            let is_heard =
-                || self.last_census.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT);
+            let is_heard = || self.has_leader();
             if tokio::time::timeout(NEGLECT / 2, maps.changed()).await.is_err() && !is_heard() {
                 self.ask(map.members.keys().copied().collect(), &is_heard).await;
             }

@@ -31,7 +31,7 @@ number! {
     ClientId(u32)
 }
 number! {
-    /// Counts expulsions.
+    /// Counts expulsions and revocations.
     Epoch(u64)
 }
 number! {

@@ -63,7 +63,8 @@ impl Wants {
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
         self.inodes.len() + self.names.len() <= MAX_WANTS
-            && covered.all(|dir| !self.on_spec && self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
+            && covered
+                .all(|dir| !self.on_spec && self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
     }
 }
 
@@ -165,7 +166,9 @@ impl LeaseTable {
 
     /// Grants a lease that is not needed yet, if it is in nobody's way. Call after `decide`.
     pub fn offer(&mut self, client: ClientId, inode: Inode, hold: Hold) -> bool {
-        let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| holder != client && held.hold > hold.leaves();
+        let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
+            holder != client && held.hold > hold.leaves()
+        };
         let free =
             !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(conflicts);
         if free {

@@ -3,6 +3,7 @@
 
 pub mod health;
 mod ids;
+pub mod keyring;
 mod layout;
 pub mod lease;
 pub mod lock;

@@ -50,6 +50,10 @@ impl Roster {
         self.0.insert(client, seat);
     }
 
+    pub fn clients(&self) -> impl Iterator<Item = ClientId> {
+        self.0.keys().copied()
+    }
+
     pub fn remove(&mut self, client: ClientId) {
         self.0.remove(&client);
     }

@@ -70,10 +70,12 @@ pub enum LockAnswer {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToLeader {
-    /// Without an id, this registers a new client. `attempt` rises with each stream it opens.
+    /// Without an id, this registers a new client. `attempt` rises with each stream it opens. The
+    /// label is for `casfs status`.
     Hello {
         client: Option<ClientId>,
         attempt: u64,
+        label: String,
     },
     /// A part of what the client holds. It takes effect with the last part.
     Restate {

@@ -1,11 +1,13 @@
 //! The first message of every stream, and the answers to those that are single calls.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_codec::{Blob, Message};
 use serde::{Deserialize, Serialize};
 
+use crate::keyring::{ClientKey, KeyChange, KeyRefusal, Keyring};
 use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
 use crate::register::{Reply, Request};
 use crate::repair::{Finding, Inquiry, RepairReport, ScrubReport, Verdict};
@@ -18,12 +20,25 @@ pub const MAX_CALL_REQUESTS: usize = 4096;
 /// The most bytes of elements that one call may ask for.
 pub const MAX_CALL_BYTES: usize = 4 << 20;
 
+/// The most bytes of a file that one call may have settled.
+pub const MAX_SETTLE_BYTES: u64 = 1 << 20;
+
 /// What a key may do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    Client,
+    Client(ClientKey),
     Admin,
     Node(NodeId),
+}
+
+impl Role {
+    pub fn client_key(self) -> Option<ClientKey> {
+        if let Self::Client(key) = self { Some(key) } else { None }
+    }
+
+    pub fn is_read_only(self) -> bool {
+        self.client_key().is_some_and(|key| key.read_only)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,25 +91,34 @@ pub enum Call {
     Scrub {
         start: bool,
     },
+    /// To the leader: the client keys, after this change.
+    Keys(Option<KeyChange>),
+    /// From a mount that may not write: has the node settle these bytes of a file.
+    Settle {
+        inode: Inode,
+        bytes: Range<u64>,
+    },
 }
 
 impl Call {
     pub fn is_open_to(&self, role: Role) -> bool {
         let is_node = matches!(role, Role::Node(_));
         match self {
-            Self::Registers { requests, .. } => {
-                !is_node && requests.iter().all(|(_, request)| request.is_for_clients())
-            }
+            Self::Registers { requests, .. } => requests
+                .iter()
+                .all(|(_, request)| request.only_reads() || request.is_for_clients() && !role.is_read_only()),
             Self::Upkeep { requests } => {
                 is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
-            Self::Session => !is_node,
             Self::Raft | Self::Charter | Self::Census(_) | Self::SecondOpinion { .. } => is_node,
             Self::Status | Self::Inquire { .. } | Self::Judge(_) => is_node || role == Role::Admin,
-            Self::Change(_) | Self::Browse { .. } | Self::Extents { .. } | Self::Scrub { .. } => {
-                role == Role::Admin
-            }
-            Self::Leader => true,
+            Self::Change(_)
+            | Self::Browse { .. }
+            | Self::Extents { .. }
+            | Self::Scrub { .. }
+            | Self::Keys(_) => role == Role::Admin,
+            Self::Settle { bytes, .. } => bytes.end.saturating_sub(bytes.start) <= MAX_SETTLE_BYTES,
+            Self::Leader | Self::Session => true,
         }
     }
 }
@@ -128,6 +152,19 @@ pub enum Answer {
     /// Empty at the end.
     Extents(Vec<Extent>),
     Scrub(ScrubReport),
+    /// With the epoch in which they stand so.
+    Keys(Result<(Keyring, Epoch), KeyRefusal>),
+    Settled(Settled),
+    /// The key has been revoked.
+    Revoked,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Settled {
+    Done,
+    Damaged,
+    /// There is no such file.
+    Gone,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,6 +191,7 @@ pub struct NodeReport {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub version: String,
+    pub epoch: Epoch,
     pub map: Arc<ClusterMap>,
     pub profile: Profile,
     pub disk: DiskUsage,
@@ -196,10 +234,21 @@ pub struct Traffic {
     pub element_bytes_out: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MountReport {
+    pub client: ClientId,
+    /// The name of its key, if that is a client's.
+    pub key: Option<String>,
+    /// What the mount calls itself. `None` while it is not connected.
+    pub label: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leading {
     pub epoch: Epoch,
     pub clients: u32,
+    /// The first few thousand of them.
+    pub mounts: Vec<MountReport>,
     pub space: Space,
 }
 

@@ -1,6 +1,5 @@
 //! `casfs cluster add`, `remove` and `replace`: each shows its plan, and then has the leader start it.
 
-use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -17,7 +16,6 @@ use crate::process::{complain, quoted, say};
 use crate::units;
 
 const PATIENCE: Duration = Duration::from_secs(20);
-const ATTEMPTS: usize = 3;
 
 pub(crate) struct Consent {
     pub(crate) yes: bool,
@@ -72,11 +70,12 @@ pub(crate) async fn run(
     if let Some((node, Newcomer { spec, out })) = &added {
         let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
         let keys = admin.config.authority()?.issue(Role::Node(*node))?;
-        init::write_node(out, settings, &addresses(&planned), keys, &mut made)
+        init::write_node(out, settings, &planned.addresses(), keys, &mut made)
             .and_then(|()| made.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
-    let outcome = send(&admin, led.leader, &change).await;
+    let answer = admin.ask_leader(Call::Change(change)).await?;
+    let outcome = if let Some(Answer::Changed(outcome)) = answer { Some(outcome) } else { None };
     if !matches!(outcome, Some(Err(_))) {
         made.keep();
     }
@@ -91,27 +90,6 @@ pub(crate) async fn run(
     });
     say(format!("To follow it:  casfs status --config {} --wait-healthy 3600", quoted(&admin.file)));
     Ok(())
-}
-
-/// `None` where the outcome is not known. The leader makes a repeated change only once.
-async fn send(
-    admin: &Admin,
-    mut leader: NodeId,
-    change: &MemberChange,
-) -> Option<anyhow::Result<ClusterMap>> {
-    for _ in 0..ATTEMPTS {
-        if let Ok(Answer::Changed(result)) =
-            admin.transport.call_within(PATIENCE, leader, Call::Change(change.clone())).await
-        {
-            return Some(result.map(|map| (*map).clone()).map_err(Into::into));
-        }
-        leader = admin.find_leader().await.ok()?.leader;
-    }
-    None
-}
-
-fn addresses(map: &ClusterMap) -> BTreeMap<NodeId, String> {
-    map.members.iter().map(|(&node, member)| (node, member.address.clone())).collect()
 }
 
 fn plan(
@@ -171,7 +149,7 @@ fn update_address_lists(admin: &Admin, map: &ClusterMap) {
     let client_file = admin.file.with_file_name(CLIENT_FILE);
     let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == admin.config.cluster);
     for file in [Some(&*admin.file), is_ours.then_some::<&Path>(&client_file)].into_iter().flatten() {
-        if let Err(error) = config::set_nodes(file, &addresses(map)) {
+        if let Err(error) = config::set_nodes(file, &map.addresses()) {
             complain(format!(
                 "the change is made, but [nodes] in {} was not updated: {error:#}",
                 quoted(file)

@@ -1,6 +1,7 @@
 //! The commands that manage a cluster, and what they share: its admin.toml, and a first look at it.
 
 pub(crate) mod check;
+pub(crate) mod keys;
 pub(crate) mod members;
 pub(crate) mod scrub;
 pub(crate) mod status;
@@ -12,13 +13,15 @@ use std::time::{Duration, Instant};
 use anyhow::{bail, ensure};
 use casfs_net::admin::Survey;
 use casfs_net::{NetError, Transport};
-use casfs_protocol::wire::Role;
+use casfs_protocol::wire::{Answer, Call, Role};
 use casfs_protocol::{ClusterMap, NodeId, health};
 
 use crate::config::Config;
 use crate::process::{self, progress_bar};
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(15);
+const CHANGE_PATIENCE: Duration = Duration::from_secs(20);
+const ATTEMPTS: usize = 3;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Admin {
@@ -71,6 +74,20 @@ impl Admin {
         }
     }
 
+    /// For a call that may be repeated. `None` where its outcome is not known.
+    async fn ask_leader(&self, call: Call) -> anyhow::Result<Option<Answer>> {
+        for attempt in 0..ATTEMPTS {
+            let leader = match self.find_leader().await {
+                Err(_) if attempt > 0 => break,
+                found => found?.leader,
+            };
+            if let Ok(answer) = self.transport.call_within(CHANGE_PATIENCE, leader, call.clone()).await {
+                return Ok(Some(answer));
+            }
+        }
+        Ok(None)
+    }
+
     async fn find_leader(&self) -> anyhow::Result<Led> {
         ensure!(
             self.config.role == Role::Admin,
@@ -87,5 +104,3 @@ impl Admin {
         Ok(Led { leader, map: map.clone().into(), survey })
     }
 }
-
-

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use casfs_net::admin::Survey;
 use casfs_protocol::health::{self, Health, Problem};
-use casfs_protocol::{Layout, NodeId};
+use casfs_protocol::wire::{DiskUsage, MountReport};
+use casfs_protocol::{ClusterMap, Layout, NodeId};
 use serde::Serialize;
 
 use super::{Admin, progress_bar};
@@ -27,9 +28,23 @@ struct Report {
     leader: Option<String>,
     epoch: Option<u64>,
     mounts: Option<u32>,
+    /// In file data.
     total_bytes: Option<u64>,
     free_bytes: Option<u64>,
+    /// On the filesystems of the nodes that are up.
+    raw_total_bytes: u64,
+    raw_free_bytes: u64,
     nodes: Vec<NodeReport>,
+    clients: Vec<ClientReport>,
+}
+
+#[derive(Serialize)]
+struct ClientReport {
+    id: u32,
+    key: Option<String>,
+    connected: bool,
+    /// `HOST:MOUNTPOINT`, in the mount's own words.
+    mount: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -68,9 +83,16 @@ impl Report {
         let (health, map, leader) =
             (Health::of(statuses), health::newest_map(statuses), health::leader(statuses));
         let leading = leader.and_then(|node| statuses[&node].leading.as_ref());
-        let addresses: BTreeMap<NodeId, String> = map.map_or(admin.config.addresses.clone(), |map| {
-            map.members.iter().map(|(&node, member)| (node, member.address.clone())).collect()
-        });
+        let addresses = map.map_or(admin.config.addresses.clone(), ClusterMap::addresses);
+        let filesystems: BTreeMap<_, _> =
+            statuses.values().map(|status| (status.disk.filesystem, status.disk)).collect();
+        let raw = |part: fn(&DiskUsage) -> u64| filesystems.values().map(part).fold(0, u64::saturating_add);
+        let client = |MountReport { client, key, label }| ClientReport {
+            id: client.0,
+            key,
+            connected: label.is_some(),
+            mount: label,
+        };
         let loads = map.map(|map| (map.loads(), map.groups().len() * map.layout.n()));
         let describe = |(node, address): (NodeId, String)| {
             let (status, member) = (statuses.get(&node), map.and_then(|map| map.members.get(&node)));
@@ -122,7 +144,10 @@ impl Report {
             mounts: leading.map(|leading| leading.clients),
             total_bytes: leading.map(|leading| leading.space.total_bytes),
             free_bytes: leading.map(|leading| leading.space.free_bytes),
+            raw_total_bytes: raw(|disk| disk.total_bytes),
+            raw_free_bytes: raw(|disk| disk.free_bytes),
             nodes: addresses.into_iter().map(describe).collect(),
+            clients: leading.iter().flat_map(|leading| leading.mounts.clone()).map(client).collect(),
         }
     }
 
@@ -137,10 +162,10 @@ impl Report {
             .extend(self.can_lose.zip(self.can_stop).map(|(can_lose, can_stop)| margins(can_lose, can_stop)));
         lines.extend(self.layout.map(|layout| format!("Layout: {}.", init::describe(&layout))));
         if let (Some(free), Some(total), Some(mounts)) = (self.free_bytes, self.total_bytes, self.mounts) {
+            let [free, total, raw_free, raw_total] =
+                [free, total, self.raw_free_bytes, self.raw_total_bytes].map(units::size);
             lines.push(format!(
-                "Space: {} free of {}. Mounts: {mounts}.",
-                units::size(free),
-                units::size(total)
+                "Space: {free} free of {total} usable; {raw_free} free of {raw_total} raw. Mounts: {mounts}."
             ));
         }
         let row = |node: &NodeReport| {
@@ -163,6 +188,16 @@ impl Report {
         };
         let heads = ["NODE", "ADDRESS", "STATE", "ROLE", "ZONE", "VERSION", "SHARE", "STORED", "FREE"];
         lines.extend([String::new(), table::of(heads, self.nodes.iter().map(row))]);
+        if !self.clients.is_empty() {
+            let row = |client: &ClientReport| {
+                let state = if client.connected { "connected" } else { "away" };
+                [Some(client.id.to_string()), client.key.clone(), Some(state.into()), client.mount.clone()]
+            };
+            lines.extend([
+                String::new(),
+                table::of(["MOUNT", "KEY", "STATE", "WHERE"], self.clients.iter().map(row)),
+            ]);
+        }
         lines.join("\n")
     }
 }

@@ -71,9 +71,13 @@ impl<'a> Trial<'a> {
             files: self.files,
             sequential_write_mib_s: rate("writing", &|| self.write(&large))?,
             sequential_read_mib_s: rate("reading", &|| self.read(&large))?,
-            random_reads_s: rate("reading at random", &|| self.at_random(|at| self.verify(&large, at, &mut [0; PAGE])))?,
+            random_reads_s: rate("reading at random", &|| {
+                self.at_random(|at| self.verify(&large, at, &mut [0; PAGE]))
+            })?,
             synced_writes_s: rate("writing at random", &|| {
-                self.at_random(|at| large.write_all_at(&self.noise[..PAGE], at).and_then(|()| large.sync_all()))
+                self.at_random(|at| {
+                    large.write_all_at(&self.noise[..PAGE], at).and_then(|()| large.sync_all())
+                })
             })?,
             files_created_s: rate("creating files", &|| self.create())?,
             files_listed_s: rate("listing files", &|| self.list())?,

@@ -138,7 +138,11 @@ fn a_mount_that_cannot_start_says_why() {
     cluster.refused("$CASFS mount c/node1/node.toml mnt", &["client.toml"]);
     cluster.refused("$CASFS mount c/client.toml nowhere", &["nowhere", "No such file"]);
     cluster.refused("$CASFS mount c/client.toml c/client.toml", &["not a folder"]);
-    cluster.refused("$CASFS mount c/client.toml mnt -o allow_others", &["allow_others"]);
+    cluster
+        .refused("$CASFS mount c/client.toml mnt -o allow_others", &["allow_others", "mean `allow_other`"]);
+    cluster.refused("$CASFS mount c/client.toml mnt -o cache", &["cache", "needs a value"]);
+    cluster.refused("$CASFS mount c/client.toml mnt -o subdir=/none", &["/none", "create it first"]);
+    cluster.refused("$CASFS mount c/client.toml mnt -o metrics=9700", &["metrics", "127.0.0.1:9700"]);
     cluster.refused("$CASFS mount c/client.toml mnt -o timeout=soon", &["timeout", "soon"]);
     cluster.refused(
         "sed 's/^format = 1/format = 9/' c/client.toml >new.toml; $CASFS mount new.toml mnt",
@@ -146,7 +150,7 @@ fn a_mount_that_cannot_start_says_why() {
     );
     cluster.refused(
         "sed 's/^private_key/privat_key/' c/client.toml >bad.toml; $CASFS mount bad.toml mnt",
-        &["line ", "privat_key"],
+        &["line ", "privat_key", "mean `private_key`"],
     );
     cluster.refused("$CASFS umount mnt", &["no casfs volume"]);
     let without_fuse = "unshare -m sh -c 'mount -t tmpfs none /dev; exec $CASFS";
@@ -171,4 +175,53 @@ fn up_never_mounts_over_its_own_data_and_leaves_nothing_when_it_fails() {
     here.refused("$CASFS up /proc/nowhere --dir new/data", &["/proc/nowhere"]);
     here.refused("$CASFS up fresh/mnt --dir /proc/nowhere", &["/proc/nowhere"]);
     assert_eq!(here.sh("find . | sort"), ".\n./link\n./real\n");
+}
+
+#[test]
+fn settings_mean_the_same_however_they_were_saved() {
+    let here = Sandbox::new();
+    here.sh("printf '::1 six\\n' >hosts; mount --bind hosts /etc/hosts; $CASFS init c --node six:7001 --node [::1]:7002 --node 127.0.0.1:7003
+        $CASFS up mnt --dir c; echo data >mnt/f; $CASFS down --dir c
+        sed -i 's/^block_bytes = .*/block_bytes = \"64k\"/' c/node1/node.toml
+        sed -i 's/^block_bytes = .*/block_bytes = \" 64 KiB\"/; s/^\\[node\\]/&\\ncache = \"8M\"/' c/node2/node.toml
+        sed -i 's/^/  /; s/$/ \\r/; 1s/^/\\xef\\xbb\\xbf/' c/*.toml c/*/node.toml");
+    assert_eq!(here.sh("$CASFS up mnt --dir c >/dev/null; cat mnt/f"), "data\n");
+    here.sh("$CASFS status --config c/admin.toml --wait-healthy 60; $CASFS down --dir c");
+    let line = here.sh(
+        "grep -n tolerate c/node1/node.toml | cut -d: -f1; sed -i s/tolerate/tolerant/ c/node1/node.toml",
+    );
+    here.refused(
+        "$CASFS node c/node1",
+        &[&format!("line {}:", line.trim()), "`tolerant`", "mean `tolerate`"],
+    );
+}
+
+#[test]
+fn a_subdirectory_is_a_volume_of_its_own_and_stays_current() {
+    let mut cluster = Cluster::with_layout(1, "");
+    cluster.mount("all");
+    cluster.sh("mkdir -p all/home/ann; touch all/secret");
+    cluster.mount_with("part", "subdir=/home/ann/");
+    cluster.sh("mkdir part/d; echo one >part/d/f; mv part/d/f part/g; ln part/g part/h; stat part >/dev/null
+        chmod 700 all/home/ann; mv all/home/ann all/bob");
+    assert_eq!(cluster.sh("stat -c %a part; ls part; cat all/bob/h"), "700\nd\ng\nh\none\n");
+    cluster.unmount("part");
+}
+
+#[test]
+fn the_help_of_every_command_has_an_example() {
+    let (here, mut commands) = (Sandbox::new(), vec![String::new()]);
+    let mut seen = 0;
+    while let Some(command) = commands.pop() {
+        let help = here.sh(&format!("$CASFS {command} --help"));
+        assert!(help.contains("\nExample"), "{help}");
+        let listed = help
+            .split("Commands:\n")
+            .skip(1)
+            .flat_map(|rest| rest.lines().take_while(|line| !line.is_empty()));
+        let names = listed.filter_map(|line| line.split_whitespace().next()).filter(|&name| name != "help");
+        commands.extend(names.map(|name| format!("{command} {name}")));
+        seen += 1;
+    }
+    assert!(seen > 20, "only {seen} commands were found");
 }

@@ -1,6 +1,7 @@
 //! Damage and absences on real nodes: repair, `scrub`, `check`, and disks that are full.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::os::unix::fs::FileExt;
 
 use serde_json::Value;
@@ -14,9 +15,12 @@ impl Cluster {
         let files = fs::read_dir(self.path(&format!("c/{node}/data"))).unwrap().flatten();
         let segments = files.filter(|file| file.file_name().to_string_lossy().starts_with("elements-"));
         // Compaction may remove one meanwhile.
-        let open = segments.filter_map(|file| File::options().write(true).open(file.path()).ok());
-        let spoil = |segment: File| {
-            let places = (1000..segment.metadata().unwrap().len() * 3 / 4).step_by(stride);
+        let open = segments.filter_map(|file| File::options().read(true).write(true).open(file.path()).ok());
+        let spoil = |mut segment: File| {
+            let mut content = Vec::new();
+            segment.read_to_end(&mut content).unwrap();
+            let without_padding = content.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64;
+            let places = (1000..without_padding * 3 / 4).step_by(stride);
             places.map(|at| segment.write_all_at(b"rot!", at).unwrap()).count()
         };
         open.map(spoil).sum()

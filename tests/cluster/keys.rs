@@ -6,21 +6,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_net::{Dialer, Keys, Listener, NetError, Transport};
-use casfs_protocol::register::{Request, Tag};
-use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{BlockId, ClientId, Epoch, MemberChange, NodeId, ObjectId};
+use casfs_protocol::namespace::{Change, Name, Op};
+use casfs_protocol::register::{Element, Request, Slot, Tag};
+use casfs_protocol::session::{Batch, BatchNumber, ToClient, ToLeader};
+use casfs_protocol::wire::{Answer, Call, Settled};
+use casfs_protocol::{BlockId, ClientId, Epoch, Inode, MemberChange, NodeId, ObjectId};
 
-use crate::harness::Cluster;
+use crate::harness::{Cluster, Sandbox, eventually};
 
 const NODE: NodeId = NodeId(1);
 const BLOCK: BlockId = BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index: 0 };
 
-fn table(cluster: &Cluster, file: &str) -> toml::Value {
+fn table(cluster: &Sandbox, file: &str) -> toml::Value {
     toml::from_str::<toml::Table>(&std::fs::read_to_string(cluster.path(file)).unwrap()).unwrap()["keys"]
         .clone()
 }
 
-fn keys(cluster: &Cluster, file: &str) -> Keys {
+pub(crate) fn keys(cluster: &Sandbox, file: &str) -> Keys {
     table(cluster, file).try_into().unwrap()
 }
 
@@ -64,7 +66,9 @@ fn each_key_does_only_its_own_work() {
             assert_eq!(client.call(NODE, call.clone()).await, Err(NetError::Denied), "{call:?}");
         }
         assert_eq!(node.call(NODE, change).await, Err(NetError::Denied));
-        assert_eq!(node.call(NODE, Call::Session).await, Err(NetError::Denied));
+        for other in [&client, &node] {
+            assert_eq!(other.call(NODE, Call::Keys(None)).await, Err(NetError::Denied));
+        }
         assert!(matches!(client.call(NODE, as_mount(Request::Query)).await, Ok(Answer::Replies(_))));
 
         assert!(matches!(node.call(NODE, delete).await, Ok(Answer::Replies(_))));
@@ -85,6 +89,125 @@ fn each_key_does_only_its_own_work() {
             assert_eq!(victim.call(NODE, Call::Leader).await, Err(NetError::WrongKey), "{posing_as_node1}");
         }
     });
+}
+
+#[test]
+fn a_peer_without_a_key_gets_nothing() {
+    let cluster = Cluster::with_layout(1, "");
+    run(async {
+        let authority = table(&cluster, "c/client.toml")["authority"].as_str().unwrap().to_owned();
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(rustls::pki_types::pem::PemObject::from_pem_slice(authority.as_bytes()).unwrap()).unwrap();
+        #[allow(deprecated, reason = "it is the provider that the product uses")]
+        let provider = rustls::crypto::ring::default_provider();
+        let mut endpoint = quinn::Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
+        let mut tls = rustls::ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        tls.alpn_protocols = vec![b"casfs".to_vec()];
+        let tls = quinn::crypto::rustls::QuicClientConfig::try_from(tls).unwrap();
+        endpoint.set_default_client_config(quinn::ClientConfig::new(Arc::new(tls)));
+        // In TLS 1.3 a client finishes its part before the server has judged it.
+        let refusal = match endpoint.connect("127.0.0.1:7001".parse().unwrap(), "node1.casfs").unwrap().await
+        {
+            Ok(connection) => connection.closed().await,
+            Err(refusal) => refusal,
+        };
+        assert_eq!(NetError::from(refusal), NetError::WrongKey);
+    });
+}
+
+#[test]
+fn a_read_only_key_changes_neither_data_nor_names() {
+    let mut cluster = Cluster::with_layout(1, "");
+    cluster.mount("rw");
+    cluster.sh("$CASFS key issue backup --read-only --out ro.toml --config c/admin.toml
+        echo data >rw/f; mkdir ro; $CASFS mount ro.toml ro -o rw; cmp ro/f rw/f
+        ! touch ro/new 2>error; grep -q Read-only error
+        mount -i -o remount,rw ro; ! (echo more >>ro/f) 2>error; grep -q Read-only error");
+    let inode = Inode(std::os::unix::fs::MetadataExt::ino(&cluster.path("rw/f").metadata().unwrap()));
+    run(async {
+        let [reader, admin] =
+            ["ro.toml", "c/admin.toml"].map(|file| dial(&keys(&cluster, file), "127.0.0.1:7001"));
+        let Ok(Answer::Status(status)) = admin.call(NODE, Call::Status).await else { panic!("no status") };
+        let (tag, element) = (
+            Tag { counter: 99, ..Tag::INITIAL },
+            Element { slot: Slot(0), value_bytes: 1, data: Bytes::from("x").into() },
+        );
+        for request in [
+            Request::PreWrite { tag, element: element.clone() },
+            Request::Put { tag, element },
+            Request::Finalize { tag },
+            Request::FinalizeRead { tag },
+            Request::PutMetadata { tag, holders: Default::default() },
+        ] {
+            let call = Call::Registers {
+                client: ClientId(1),
+                epoch: Epoch(0),
+                revision: status.map.revision,
+                requests: vec![(BLOCK, request)],
+            };
+            assert_eq!(reader.call(NODE, call).await, Err(NetError::Denied));
+        }
+        let settled = reader.call(NODE, Call::Settle { inode, bytes: 0..9 }).await;
+        assert_eq!(settled, Ok(Answer::Settled(Settled::Done)));
+
+        let hello = async |client| {
+            let mut stream = reader.begin(NODE, Call::Session).await.unwrap();
+            stream.sender.send(ToLeader::Hello { client, attempt: 99, label: String::new() }).await.unwrap();
+            stream.receiver.receive::<ToClient>().await.map(|_| stream)
+        };
+        assert!(hello(Some(ClientId(1))).await.is_err(), "it has taken over the writer's session");
+        let mut stream = hello(None).await.unwrap();
+        let op = Op::Remove { parent: Inode::ROOT, name: Name::new(b"f").unwrap(), directory: false };
+        let batch = Batch { number: BatchNumber(1), changes: vec![Change { now: Default::default(), op }] };
+        stream
+            .sender
+            .send(ToLeader::Restate { holds: Vec::new(), locks: Vec::new(), last: true })
+            .await
+            .unwrap();
+        stream.sender.send(ToLeader::Commit(batch)).await.unwrap();
+        assert_eq!(stream.receiver.receive::<ToClient>().await, Err(NetError::Closed));
+    });
+    cluster.mount("fresh");
+    assert_eq!(cluster.sh("ls fresh; cat fresh/f"), "f\ndata\n");
+}
+
+#[test]
+fn a_revoked_key_gets_nothing_even_on_an_open_connection() {
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster.mount("kept");
+    let key = |action: &str| format!("$CASFS key {action} --config c/admin.toml");
+    cluster.sh(&key("issue laptop --out laptop.toml"));
+    cluster.refused(&key("issue laptop --out again.toml"), &["already"]);
+    cluster.refused(&key("issue 'a b' --out again.toml"), &["cannot name a key"]);
+    cluster.refused(&key("issue other --out laptop.toml"), &["never overwrites"]);
+    cluster.refused(&key("revoke nobody"), &["no key named"]);
+    cluster
+        .sh("test ! -e again.toml; mkdir lost; $CASFS mount laptop.toml lost; echo mine >lost/f; sync lost");
+    assert_eq!(cluster.status()["clients"][1]["key"], "laptop");
+    run(async {
+        let open = dial(&keys(&cluster, "laptop.toml"), "127.0.0.1:7001");
+        assert!(open.call(NODE, Call::Leader).await.is_ok());
+        cluster.sh(&key("revoke laptop"));
+        assert_eq!(open.call(NODE, Call::Leader).await, Err(NetError::Revoked));
+    });
+    eventually("the mount has noticed", || cluster.sh("cat .local/state/casfs/*.log").contains("revoked"));
+    cluster.refused("cat lost/f", &["Input/output error"]);
+    assert_eq!(cluster.sh("echo more >>kept/f; cat kept/f; fusermount3 -u lost"), "mine\nmore\n");
+
+    let nodes = cluster.nodes.clone();
+    cluster.kill(&nodes);
+    cluster.start_nodes(&nodes);
+    cluster.refused("$CASFS mount laptop.toml lost", &["revoked"]);
+    cluster.sh(&key("issue laptop --read-only --out again.toml"));
+    let listed: serde_json::Value = serde_json::from_str(&cluster.sh(&key("list --json"))).unwrap();
+    assert_eq!([0, 1, 2].map(|at| listed["keys"][at]["revoked"] == true), [false, true, false]);
+    let secret = cluster.sh("sed -n '/BEGIN PRIVATE/{n;p}' c/*.toml c/*/*.toml *.toml");
+    let logs = cluster.sh("cat *.log .local/state/casfs/*.log");
+    assert!(secret.lines().count() >= 7 && !secret.lines().any(|line| logs.contains(line)));
 }
 
 #[test]

@@ -27,7 +27,7 @@ use crate::world::World;
 const FAULTY_TIME: Duration = Duration::from_secs(12);
 
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 23;
+const KINDS: usize = 24;
 
 struct Run {
     world: World,
@@ -91,14 +91,17 @@ impl Run {
             skip_finalize: random_bool(0.8),
             fetch_least: random_bool(0.8),
         };
+        let read_only = id % 3 == 0 && random_bool(0.5);
         let options = VolumeOptions {
             cache_bytes: pick(&[8 << 10, 1 << 20]),
             inode_cache_bytes: pick(&[1000, 1 << 20]),
             shortcuts,
+            read_only,
             ..Default::default()
         };
-        let (address, task) =
-            self.world.spawn_mount(options, move |volume| Worker::new(volume, id, history).work(stop));
+        let (address, task) = self
+            .world
+            .spawn_mount(options, move |volume| Worker::new(volume, id, history).work(stop, read_only));
         self.workers.insert(address, (id, task));
     }
 
@@ -167,6 +170,7 @@ impl Run {
             ("lapses", total(|status| status.profile.lapses.into())),
             ("scrubbed out", damaged as u32),
             ("stops on a full disk", stopped_full.count() as u32),
+            ("settled for a reader", self.world.settled.next() as u32),
             ("trace", switch.trace),
         ]);
         self.faults.counts

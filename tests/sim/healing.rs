@@ -268,7 +268,9 @@ fn elements_that_arrive_after_their_deletion_go_once_the_mount_has_sealed_them()
     world.await_health();
     world.network.0.lock().blocked.insert((mount.address, late));
     world.on(&mount, async |fs| {
-        fs.release(create(&fs, "0", content(0)).await.1).await.and(fs.sync_all().await).unwrap()
+        let (inode, handle) = create(&fs, "0", content(0)).await;
+        fs.forget(inode, 1);
+        fs.release(handle).await.and(fs.sync_all().await).unwrap()
     });
     world.remove_files(&mount, 0..1);
     world.pass(5 * SECOND);
@@ -391,8 +393,10 @@ fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
     world.begin(&writer, async move |fs| {
         fs.write(handle, WriteAt::Offset(0), content(1).into(), false).await.and(fs.sync(handle).await)
     });
-    world.pass(8 * SECOND);
+    world.pass(SECOND);
     world.crash(writer.address);
+    // Until what it has sent to the others is given up.
+    world.pass(7 * SECOND);
     assert!(world.disks[&lone].rot_all_of(&content(1)[..BLOCK]));
     world.reconnect();
     world.pass(15 * SECOND);

@@ -28,7 +28,8 @@ impl Clock for HostClock {
     }
 
     fn wall(&self) -> Timestamp {
-        Timestamp { seconds: self.now().0.as_secs() as i64, nanos: 0 }
+        let now = self.now().0;
+        Timestamp { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
     }
 }
 

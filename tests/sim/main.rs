@@ -11,5 +11,6 @@ mod host;
 mod named;
 mod network;
 mod safeguards;
+mod shortcuts;
 mod workload;
 mod world;

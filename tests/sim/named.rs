@@ -34,10 +34,11 @@ impl World {
     }
 
     pub(crate) fn mount(&mut self) -> Mount {
-        let (address, task) = self
-            .spawn_mount(VolumeOptions { cache_bytes: 16 << 10, ..Default::default() }, async |volume| {
-                volume
-            });
+        self.mount_with(VolumeOptions { cache_bytes: 16 << 10, ..Default::default() })
+    }
+
+    pub(crate) fn mount_with(&mut self, options: VolumeOptions) -> Mount {
+        let (address, task) = self.spawn_mount(options, async |volume| volume);
         Mount { address, volume: self.finish(task) }
     }
 
@@ -78,7 +79,7 @@ pub(crate) async fn open(fs: &Volume, text: &str) -> Handle {
     fs.open(fs.lookup(ROOT, &name(text)).await.unwrap().inode).await.unwrap()
 }
 
-async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
+pub(crate) async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
     fs.create(parent, &name(text), new(Content::empty_directory(parent))).await.unwrap().inode
 }
 

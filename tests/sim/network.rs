@@ -12,10 +12,13 @@ use bytes::Bytes;
 use casfs_codec::frame;
 use casfs_net::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
 use casfs_protocol::NodeId;
+use casfs_protocol::keyring::ClientKey;
 use casfs_protocol::wire::Role;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
+
+use crate::world::OBSERVER;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRANSMIT: Duration = Duration::from_millis(200);
@@ -34,6 +37,8 @@ pub(crate) struct Switch {
     listeners: BTreeMap<NodeId, mpsc::Sender<(Role, Stream)>>,
     /// From, to.
     pub(crate) blocked: BTreeSet<(Address, Address)>,
+    /// The mounts whose key may only read.
+    pub(crate) readers: BTreeSet<Address>,
     pub(crate) slow_share: f64,
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,
@@ -91,7 +96,14 @@ impl Transport for Port {
         let (to, [ask, answer]) = (Address::Node(node), self.network.0.lock().tamper);
         let ((sender, theirs_in), (theirs_out, receiver)) =
             (self.network.pipe((self.from, to), ask), self.network.pipe((to, self.from), answer));
-        let role = if let Address::Node(id) = self.from { Role::Node(id) } else { Role::Admin };
+        let role = match self.from {
+            Address::Node(id) => Role::Node(id),
+            OBSERVER => Role::Admin,
+            mount => Role::Client(ClientKey {
+                read_only: self.network.0.lock().readers.contains(&mount),
+                ..ClientKey::FIRST
+            }),
+        };
         let door =
             self.network.0.lock().listeners.get(&node).filter(|_| self.nodes.lock().contains(&node)).cloned();
         if door.is_some_and(|door| {

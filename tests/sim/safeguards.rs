@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_codec::{Message, frame};
-use casfs_fs::WriteAt;
+use casfs_fs::{VolumeOptions, WriteAt};
 use casfs_protocol::register::Reply;
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{Epoch, NodeId};
@@ -77,7 +77,7 @@ fn fencing_stops_a_write_that_arrives_after_its_mount_was_expelled() {
 
 #[test]
 fn settling_buries_a_write_that_was_finalized_on_one_node() {
-    let changes_between_reads = |tamper, steps| {
+    let changes_between_reads = |tamper, steps, read_only| {
         let (mut world, writer, leader) = overwriting([None, tamper]);
         (0..steps).for_each(|_| world.step());
         // From here on only node6 hears the writer, and nobody hears node6.
@@ -86,7 +86,7 @@ fn settling_buries_a_write_that_was_finalized_on_one_node() {
         world.network.0.lock().blocked.extend(others.flat_map(|node| [(writer.address, node), (lone, node)]));
         world.pass(Duration::from_secs(8));
         world.crash(writer.address);
-        let early = world.mount();
+        let early = world.mount_with(VolumeOptions { read_only, ..Default::default() });
         world.isolate(lone, (true, false));
         let before = read(&mut world, &early);
         // Every quorum now has node6 in it.
@@ -95,6 +95,8 @@ fn settling_buries_a_write_that_was_finalized_on_one_node() {
         let late = world.mount();
         read(&mut world, &late) != before
     };
-    assert!((1..8).all(|steps| !changes_between_reads(None, steps)));
-    assert!((1..8).any(|steps| changes_between_reads(Some(hide_pre_writes), steps)));
+    for read_only in [false, true] {
+        assert!((1..8).all(|steps| !changes_between_reads(None, steps, read_only)));
+        assert!((1..8).any(|steps| changes_between_reads(Some(hide_pre_writes), steps, read_only)));
+    }
 }

@@ -47,11 +47,12 @@ impl Worker {
         Self { volume, id, history, handles: Default::default(), unsynced: Default::default() }
     }
 
-    pub(crate) async fn work(mut self, stop: Arc<AtomicBool>) {
+    pub(crate) async fn work(mut self, stop: Arc<AtomicBool>, read_only: bool) {
         let (longest_pause_ms, favourite) = ([20, 200, 1000][random_range(0..3)], random_range(0..FILES));
         while !stop.load(Relaxed) {
             let file = if rand::random_bool(0.7) { favourite } else { random_range(0..FILES) };
             let result = match random_range(0..20) {
+                0..7 | 15..17 if read_only => self.read(file).await,
                 0..7 => self.write(file).await,
                 7..13 => self.read(file).await,
                 13..15 => self.sync(file).await,

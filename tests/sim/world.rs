@@ -52,6 +52,8 @@ pub(crate) struct World {
     /// How often a power loss has dropped or torn a write.
     pub(crate) torn: u32,
     pub(crate) accept_loss: bool,
+    /// Counts the times that a read-only mount has had a node settle.
+    pub(crate) settled: Sequence,
     nodes: BTreeMap<NodeId, JoinHandle<Result<(), NodeError>>>,
     last_mount: u32,
 }
@@ -75,6 +77,7 @@ impl World {
             drift: 0.0,
             torn: 0,
             accept_loss: false,
+            settled: Sequence::default(),
             nodes,
             last_mount: 0,
         }
@@ -122,9 +125,15 @@ impl World {
             let purpose =
                 if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };
             let (disk, incoming) = (self.disks[&id].attach(), self.network.listen(id));
-            let accept_loss = self.accept_loss;
+            let (accept_loss, settled) = (self.accept_loss, self.settled.clone());
             let (host, transport) = self.boot(Address::Node(id), Vec::new());
+            let (as_a_mount, clock) = (transport.clone(), host.clock.clone());
+            let settle = move |inode, bytes| {
+                settled.next();
+                casfs_fs::settle_for_a_reader(as_a_mount.clone(), clock.clone(), inode, bytes)
+            };
             let setup = NodeSetup {
+                settler: Some(Box::new(settle)),
                 id,
                 cluster: String::new(),
                 unformed,
@@ -136,9 +145,9 @@ impl World {
                 transport,
                 clock: host.clock.clone(),
             };
-            let task = host
-                .runtime
-                .spawn(async { Node::open(setup).await?.run(Box::new(incoming), Box::pin(std::future::pending())).await });
+            let task = host.runtime.spawn(async {
+                Node::open(setup).await?.run(Box::new(incoming), Box::pin(std::future::pending())).await
+            });
             self.nodes.insert(id, task);
         }
     }
@@ -161,6 +170,7 @@ impl World {
     ) -> (Address, JoinHandle<T>) {
         self.last_mount += 1;
         let address = Address::Mount(self.last_mount);
+        self.network.0.lock().readers.extend(options.read_only.then_some(address));
         let (host, transport) = self.boot(address, self.node_ids());
         let connect = Volume::connect(
             transport,

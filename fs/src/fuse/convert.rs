@@ -34,6 +34,7 @@ pub(super) fn errno(error: Error) -> Errno {
         },
         Error::Expelled | Error::Damaged | Error::TimedOut | Error::Closed => libc::EIO,
         Error::Full => libc::ENOSPC,
+        Error::ReadOnly => libc::EROFS,
         Error::BadHandle => libc::EBADF,
         Error::PastEnd => libc::ENXIO,
         Error::Locked => libc::EAGAIN,

@@ -19,6 +19,8 @@ use crate::{KernelCache, Volume};
 
 /// Reading this extended attribute of a mount's root gives the process id of its daemon.
 pub const PID_XATTR: &str = "system.casfs.pid";
+/// And this one gives its [`crate::Stats`], in JSON.
+pub const STATS_XATTR: &str = "system.casfs.stats";
 const MAX_THREADS: usize = 4;
 
 #[derive(Debug, Clone, Default)]
@@ -37,6 +39,8 @@ pub struct MountOptions {
 
 struct Adapter {
     volume: Volume,
+    /// The directory that is at the mount point.
+    root: Inode,
     options: MountOptions,
     block_bytes: u32,
     runtime: tokio::runtime::Handle,
@@ -46,11 +50,26 @@ struct Adapter {
 
 struct Filesystem(Arc<Adapter>);
 
-impl KernelCache for Notifier {
+impl Adapter {
+    fn inode(&self, ino: INodeNo) -> Inode {
+        if ino == INodeNo::ROOT { self.root } else { Inode(ino.0) }
+    }
+}
+
+struct Kernel {
+    notifier: Notifier,
+    root: Inode,
+}
+
+impl KernelCache for Kernel {
     fn drop_attributes(&self, inode: Inode) {
         // With a negative offset this leaves the pages alone, and so never waits for a request. It
         // fails only where the kernel has nothing to drop.
-        let _ = self.inval_inode(INodeNo(inode.0), -1, 0);
+        let _ = self.notifier.inval_inode(
+            if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) },
+            -1,
+            0,
+        );
     }
 }
 
@@ -58,9 +77,10 @@ impl KernelCache for Notifier {
 pub struct Mount(fuser::Session<Filesystem>);
 
 impl Mount {
-    /// `source` is what the mount table shows in place of a device.
+    /// `source` is what the mount table shows in place of a device. `root` must stay referenced.
     pub async fn new(
         volume: Volume,
+        root: Inode,
         source: String,
         mountpoint: &Path,
         options: MountOptions,
@@ -84,6 +104,7 @@ impl Mount {
         let adapter = Arc::new(Adapter {
             block_bytes: volume.block_bytes().await.map_err(io::Error::other)? as u32,
             volume,
+            root,
             options,
             runtime: tokio::runtime::Handle::current(),
             notifier: OnceLock::new(),
@@ -91,7 +112,7 @@ impl Mount {
         });
         let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
         adapter.notifier.get_or_init(|| session.notifier());
-        adapter.volume.attach_kernel(session.notifier());
+        adapter.volume.attach_kernel(Kernel { notifier: session.notifier(), root });
         Ok(Self(session))
     }
 

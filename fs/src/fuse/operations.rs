@@ -7,7 +7,6 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use casfs_protocol::Inode;
 use casfs_protocol::lock::LockOwner;
 use casfs_protocol::namespace::{
     Content, Cookie, MAX_NAME_BYTES, Name, NewInode, Refusal, RenameMode, SetAttr, XattrMode,
@@ -24,7 +23,7 @@ use fuser::{
 use fuser::{ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
 use super::signals::{self, Wait};
-use super::{Adapter, Filesystem, PID_XATTR, convert};
+use super::{Adapter, Filesystem, PID_XATTR, STATS_XATTR, convert};
 use crate::{Allocation, Error, Found, Handle, Seek, WriteAt};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -88,7 +87,7 @@ impl Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.create(Inode(parent.0), &name?, new?).await,
+            async move |fs| fs.volume.create(fs.inode(parent), &name?, new?).await,
             reply_entry,
         );
     }
@@ -98,7 +97,7 @@ impl Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.remove(Inode(parent.0), &name?, directory).await,
+            async move |fs| fs.volume.remove(fs.inode(parent), &name?, directory).await,
             reply_ok,
         );
     }
@@ -120,7 +119,7 @@ impl Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.set_xattr(Inode(ino.0), name, value, mode, may_keep_setgid).await,
+            async move |fs| fs.volume.set_xattr(fs.inode(ino), name, value, mode, may_keep_setgid).await,
             reply_ok,
         );
     }
@@ -158,15 +157,15 @@ impl fuser::Filesystem for Filesystem {
 
     fn lookup(&self, req: &Request, parent: INodeNo, text: &OsStr, reply: ReplyEntry) {
         let (name, pid) = (name(text), req.pid());
-        self.call(pid, reply, async move |fs| fs.lookup(pid, Inode(parent.0), &name?).await, reply_entry);
+        self.call(pid, reply, async move |fs| fs.lookup(pid, fs.inode(parent), &name?).await, reply_entry);
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
-        self.0.volume.forget(Inode(ino.0), references);
+        self.0.volume.forget(self.0.inode(ino), references);
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let inode = Inode(ino.0);
+        let inode = self.0.inode(ino);
         self.call(
             req.pid(),
             reply,
@@ -186,7 +185,7 @@ impl fuser::Filesystem for Filesystem {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let inode = Inode(ino.0);
+        let inode = self.0.inode(ino);
         self.call(
             req.pid(),
             reply,
@@ -219,7 +218,7 @@ impl fuser::Filesystem for Filesystem {
         _kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let inode = Inode(ino.0);
+        let inode = self.0.inode(ino);
         let set = move |now| {
             let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| convert::timestamp(time, now)));
             SetAttr { mode: mode.map(|mode| mode as u16), uid, gid, size, atime, mtime }
@@ -238,7 +237,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.attr(Inode(ino.0)).await,
+            async move |fs| fs.volume.attr(fs.inode(ino)).await,
             |_, reply, (attr, _)| match attr.content {
                 Content::Symlink { target } => reply.data(&target),
                 _ => reply.error(Errno::EINVAL),
@@ -280,7 +279,7 @@ impl fuser::Filesystem for Filesystem {
             req,
             parent,
             name,
-            Ok(new_inode(Content::empty_directory(Inode(parent.0)), mode, umask, owner)),
+            Ok(new_inode(Content::empty_directory(self.0.inode(parent)), mode, umask, owner)),
             reply,
         );
     }
@@ -314,7 +313,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             pid,
             reply,
-            async move |fs| fs.create(pid, Inode(parent.0), name?, new, flags & libc::O_EXCL != 0).await,
+            async move |fs| fs.create(pid, fs.inode(parent), name?, new, flags & libc::O_EXCL != 0).await,
             reply_created(flags),
         );
     }
@@ -334,7 +333,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.create_open(Inode(parent.0), None, new).await,
+            async move |fs| fs.volume.create_open(fs.inode(parent), None, new).await,
             reply_created(flags),
         );
     }
@@ -369,7 +368,7 @@ impl fuser::Filesystem for Filesystem {
             req.pid(),
             reply,
             async move |fs| {
-                fs.volume.rename((Inode(from.0), &from_name?), (Inode(to.0), &to_name?), mode).await
+                fs.volume.rename((fs.inode(from), &from_name?), (fs.inode(to), &to_name?), mode).await
             },
             reply_ok,
         );
@@ -380,7 +379,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.link(Inode(ino.0), Inode(parent.0), &name?).await,
+            async move |fs| fs.volume.link(fs.inode(ino), fs.inode(parent), &name?).await,
             reply_entry,
         );
     }
@@ -389,7 +388,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.open(Inode(ino.0)).await,
+            async move |fs| fs.volume.open(fs.inode(ino)).await,
             move |fs, reply, handle| {
                 reply.opened(FileHandle(handle.0), fs.open_flags(flags.0));
             },
@@ -537,7 +536,7 @@ impl fuser::Filesystem for Filesystem {
         self.call(
             req.pid(),
             reply,
-            async move |fs| fs.volume.open(Inode(ino.0)).await,
+            async move |fs| fs.volume.open(fs.inode(ino)).await,
             |_, reply, handle| {
                 reply.opened(FileHandle(handle.0), FopenFlags::empty());
             },
@@ -573,7 +572,7 @@ impl fuser::Filesystem for Filesystem {
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         // Taking the lease has another mount's changes to the directory commit first.
         let sync = async move |fs: std::sync::Arc<Adapter>| {
-            fs.volume.attr(Inode(ino.0)).await.and(fs.volume.sync_all().await)
+            fs.volume.attr(fs.inode(ino)).await.and(fs.volume.sync_all().await)
         };
         self.call(req.pid(), reply, sync, reply_ok);
     }
@@ -624,12 +623,19 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        if ino.0 == Inode::ROOT.0 && name == PID_XATTR {
+        if ino == INodeNo::ROOT && name == PID_XATTR {
             return reply_xattr(room)(&self.0, reply, std::process::id().to_string().into());
+        }
+        if ino == INodeNo::ROOT && name == STATS_XATTR {
+            return reply_xattr(room)(
+                &self.0,
+                reply,
+                serde_json::to_vec(&self.0.volume.stats()).unwrap_or_default().into(),
+            );
         }
         let name = name.as_bytes().to_vec();
         let get = async move |fs: std::sync::Arc<Adapter>| {
-            Ok(fs.volume.attr(Inode(ino.0)).await?.0.xattrs.get(&name[..]).ok_or(Refusal::NoXattr)?.clone())
+            Ok(fs.volume.attr(fs.inode(ino)).await?.0.xattrs.get(&name[..]).ok_or(Refusal::NoXattr)?.clone())
         };
         self.call(req.pid(), reply, get, reply_xattr(room));
     }
@@ -637,7 +643,7 @@ impl fuser::Filesystem for Filesystem {
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = req.uid() == Some(0);
         let list = async move |fs: std::sync::Arc<Adapter>| {
-            let xattrs = fs.volume.attr(Inode(ino.0)).await?.0.xattrs;
+            let xattrs = fs.volume.attr(fs.inode(ino)).await?.0.xattrs;
             let visible = xattrs.keys().filter(|name| is_root || !name.starts_with(b"trusted."));
             Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
         };

@@ -99,6 +99,13 @@ pub(crate) enum LoadError {
     Unsettled,
 }
 
+impl LoadError {
+    /// Loading whole blocks with the intent to write leaves none unsettled.
+    pub(crate) fn for_a_writer(self) -> Error {
+        if let Self::Failed(error) = self { error } else { Error::Damaged }
+    }
+}
+
 impl From<Error> for LoadError {
     fn from(error: Error) -> Self {
         Self::Failed(error)
@@ -182,6 +189,18 @@ impl Session {
         Ok(pieces)
     }
 
+    /// Writes the blocks' values again, which settles them even where this mount sees no need.
+    pub(crate) async fn write_again(
+        self: &Arc<Self>,
+        access: &Arc<Access>,
+        blocks: Vec<BlockId>,
+    ) -> Result<(), Error> {
+        let whole: Vec<_> = blocks.iter().map(|&block| (block, None)).collect();
+        let pieces = self.load(access, &whole).await.map_err(LoadError::for_a_writer)?;
+        let writes = pieces.into_iter().map(|piece| Task::Write { value: piece.data, known: None });
+        self.run_tasks(blocks.into_iter().zip(writes).collect()).await.map(drop)
+    }
+
     /// Settles what a read found, if it needs that, and caches it.
     async fn accept(
         self: &Arc<Self>,
@@ -194,6 +213,7 @@ impl Session {
             Outcome::Read { tag, data, offset, whole, highest } if tag != Tag::INITIAL => {
                 (tag, data, offset, whole, highest)
             }
+            Outcome::Unsettled => return Err(LoadError::Unsettled),
             _ => {
                 tracing::error!(
                     inode = access.inode.0,
@@ -271,7 +291,8 @@ impl Txn<'_> {
     /// The right to read a file whose lease is held, if that needs no wait. It has to go to [`Self::read_ahead`].
     pub(super) fn try_access(&mut self, inode: Inode) -> Option<Access> {
         let cached = self.state.cache.inodes.get(&inode)?;
-        let (tenure, guard) = (cached.tenure, Guard::Read { _held: cached.file.io.clone().try_read_owned().ok()? });
+        let (tenure, guard) =
+            (cached.tenure, Guard::Read { _held: cached.file.io.clone().try_read_owned().ok()? });
         let ticket = Ticket::new(self.session, self.state, [(inode, Hold::Shared)].into(), Vec::new());
         Some(Access { inode, tenure, guard, ticket })
     }

@@ -79,8 +79,9 @@ impl Journal {
     /// Commits the leading entries that have nothing to tell the leader, as far as `gate` allows.
     pub(super) fn pass_plain_writes(&mut self, gate: Option<Seq>) {
         while self.in_flight.is_none()
-            && let Some((seq, change)) =
-                self.queued.pop_front_if(|(seq, change)| change.is_none() && gate.is_none_or(|gate| *seq < gate))
+            && let Some((seq, change)) = self
+                .queued
+                .pop_front_if(|(seq, change)| change.is_none() && gate.is_none_or(|gate| *seq < gate))
         {
             self.queued_bytes -= weight_bytes(&change);
             self.committed = seq;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use casfs_net::{NetError, Receiver, Registers, Sender, Stream, Transport};
 use casfs_protocol::lease::{Hold, TRUSTED, Wants};
+use casfs_protocol::register::Client;
 use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{ClientId, ClusterMap, Epoch, NodeId, Term};
@@ -67,17 +68,25 @@ async fn leads(transport: &Arc<dyn Transport>, node: NodeId) -> Result<Option<Te
     Ok(term)
 }
 
-/// Runs one session after another, until one leaves on purpose.
+/// Runs one session after another, until one leaves on purpose or the key is revoked.
 pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Option<Arc<Session>>>) {
-    let mut caller = Caller { transport: host.transport.clone(), term: Term(0), attempt: 0 };
-    loop {
+    let mut caller = Caller {
+        transport: host.transport.clone(),
+        label: host.options.label.clone(),
+        term: Term(0),
+        attempt: 0,
+        is_revoked: false,
+    };
+    while !caller.is_revoked {
         let Some((stream, Welcomed { client, epoch, map })) = caller.call_leader(None).await else {
             continue;
         };
-        let Ok(registers) = Registers::new(host.transport.clone(), map, client, host.options.shortcuts)
-        else {
-            return;
+        let own = if host.options.read_only {
+            Client::read_only(client, map.layout)
+        } else {
+            Client::new(client, map.layout, host.options.shortcuts)
         };
+        let Ok(registers) = own.map(|own| Registers::new(host.transport.clone(), map, own)) else { return };
         registers.enter_epoch(epoch);
         let session = Session::start(host.clone(), client, registers);
         session.pin_open_files();
@@ -100,9 +109,12 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
             return;
         }
     }
+    tracing::error!("every call fails from now on: {}", NetError::Revoked);
 }
 
 struct Caller {
+    label: String,
+    is_revoked: bool,
     transport: Arc<dyn Transport>,
     /// The latest term seen. Leaders of earlier ones are ignored.
     term: Term,
@@ -116,14 +128,20 @@ struct Welcomed {
 }
 
 impl Caller {
-    /// Tries until a leader answers. `None` if it says that the client has been expelled.
+    /// Tries until a leader answers. `None` if the client has been expelled, or its key revoked.
     async fn call_leader(&mut self, client: Option<ClientId>) -> Option<(Stream, Welcomed)> {
         loop {
-            let leader = self.find_leader().await;
+            let Some(leader) = self.find_leader().await else {
+                self.is_revoked = true;
+                return None;
+            };
             self.attempt += 1;
             let hello = async {
                 let mut stream = self.transport.begin(leader, Call::Session).await?;
-                stream.sender.send(ToLeader::Hello { client, attempt: self.attempt }).await?;
+                stream
+                    .sender
+                    .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })
+                    .await?;
                 Ok::<_, NetError>((stream.receiver.receive().await?, stream))
             };
             // A registration that is given up on leaves a client behind for the leader to expel.
@@ -141,10 +159,12 @@ impl Caller {
         }
     }
 
-    async fn find_leader(&self) -> NodeId {
+    /// `None` if a node says that the key is revoked.
+    async fn find_leader(&self) -> Option<NodeId> {
         let claim = async |node: NodeId| loop {
             match leads(&self.transport, node).await {
-                Ok(Some(term)) if term >= self.term => break (term, node),
+                Ok(Some(term)) if term >= self.term => break Some((term, node)),
+                Err(NetError::Revoked) => break None,
                 _ => sleep(POLL_PAUSE).await,
             }
         };
@@ -152,11 +172,12 @@ impl Caller {
         let first = loop {
             claims.extend(self.transport.nodes().into_iter().filter(|&node| asked.insert(node)).map(claim));
             tokio::select! {
-                Some(first) = claims.next() => break first,
+                Some(first) = claims.next() => break first?,
                 () = sleep(POLL_PAUSE) => {}
             }
         };
-        timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().map_or(first, |rival| first.max(rival)).1
+        let rival = timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().flatten();
+        Some(rival.map_or(first, |rival| first.max(rival)).1)
     }
 }
 

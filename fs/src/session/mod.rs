@@ -23,7 +23,7 @@ use std::sync::{Arc, OnceLock};
 
 use casfs_net::{Clock, Registers, Transport};
 use casfs_protocol::session::ToLeader;
-use casfs_protocol::{ClientId, Moment, RequestId};
+use casfs_protocol::{ClientId, Moment, NodeId, RequestId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -41,6 +41,7 @@ use self::locks::Locks;
 use self::objects::Objects;
 use self::space::Allowance;
 pub(crate) use self::txn::{Stop, Txn};
+use crate::meters::Meters;
 use crate::uses::Uses;
 use crate::{Error, KernelCache, VolumeOptions};
 
@@ -52,6 +53,7 @@ pub(crate) struct Host {
     /// Locked after a session's state, never before.
     pub(crate) uses: Mutex<Uses>,
     pub(crate) kernel: OnceLock<Box<dyn KernelCache>>,
+    pub(crate) meters: Meters,
 }
 
 pub(crate) struct Session {
@@ -152,6 +154,17 @@ impl Session {
         self.ended.is_cancelled()
     }
 
+    /// There is at least one.
+    pub(crate) fn members(&self) -> Vec<NodeId> {
+        self.registers.map().members.keys().copied().collect()
+    }
+
+    /// The unsent bytes, and whether the leases hold.
+    pub(crate) fn gauges(&self) -> (u64, bool) {
+        let state = self.state.lock();
+        (state.dirty.bytes(), self.host.clock.now() < state.valid_until)
+    }
+
     /// Runs background work for as long as the session lasts.
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(work));
@@ -197,6 +210,7 @@ impl Session {
         }
         let changed: BTreeSet<_> = state.cache.changed_after(state.journal.committed()).collect();
         if !state.leaving {
+            self.host.meters.expulsions.add(1);
             tracing::warn!(inodes_with_lost_changes = changed.len(), "this mount's session has ended");
         }
         let mut uses = self.host.uses.lock();

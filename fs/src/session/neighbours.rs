@@ -85,9 +85,14 @@ impl Txn<'_> {
         let mut room = BATCH_BYTES.min(self.session.host.options.cache_bytes / 8);
         let (mut batch, mut files) = (Vec::new(), 0);
         for Entry { inode: other, .. } in near {
-            let Some(cached) = self.state.cache.inodes.get(&other).filter(|_| other != inode) else { continue };
+            let Some(cached) = self.state.cache.inodes.get(&other).filter(|_| other != inode) else {
+                continue;
+            };
             let size = cached.attr.size();
-            if files == credit || size > SMALL_FILE_BYTES.min(room) || batch.iter().any(|(access, _): &(Arc<super::Access>, _)| access.inode == other) {
+            if files == credit
+                || size > SMALL_FILE_BYTES.min(room)
+                || batch.iter().any(|(access, _): &(Arc<super::Access>, _)| access.inode == other)
+            {
                 continue;
             }
             let blocks = cached.file.extents.overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());

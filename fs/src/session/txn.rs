@@ -121,6 +121,9 @@ impl Session {
 
 impl Txn<'_> {
     pub(super) fn cached(&mut self, inode: Inode, hold: Hold) -> Result<&mut Cached, Stop> {
+        if hold == Hold::Exclusive && self.session.host.options.read_only {
+            return Err(Error::ReadOnly.into());
+        }
         let wanted = self.wants.inodes.entry(inode).or_default();
         *wanted = hold.max(*wanted);
         let tickets = || self.tickets.iter().flatten();
@@ -183,7 +186,8 @@ impl Txn<'_> {
     pub(crate) fn lend_name(&mut self, dir: Inode, inode: Inode) -> Duration {
         let (ttl, now) = (NAME_TTL.min(self.lend_attr(inode)), self.wall());
         let inodes = &mut self.state.cache.inodes;
-        let is_quiet = inodes.get(&dir).is_some_and(|dir| dir.attr.ctime.seconds <= now.seconds - QUIET_SECONDS);
+        let is_quiet =
+            inodes.get(&dir).is_some_and(|dir| dir.attr.ctime.seconds <= now.seconds - QUIET_SECONDS);
         match inodes.get_mut(&inode) {
             Some(cached) if (is_quiet || cached.attr.kind() == Kind::Directory) && !ttl.is_zero() => {
                 cached.name_lingers_here = self.now + NAME_LINGER;
@@ -209,6 +213,9 @@ impl Txn<'_> {
 
     /// Makes a change: it takes effect here at once, and joins the journal.
     pub(crate) fn commit(&mut self, now: Timestamp, op: Op) -> Result<Seq, Stop> {
+        if self.session.host.options.read_only {
+            return Err(Error::ReadOnly.into());
+        }
         let change = Change { now, op };
         let edits = namespace::plan(self, &change)?;
         let state = &mut *self.state;

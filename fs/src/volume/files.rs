@@ -19,6 +19,7 @@ impl Volume {
 
     /// Waits until the file is durable, with what other mounts have written to it.
     pub async fn sync(&self, handle: Handle) -> Result<(), Error> {
+        let _timing = self.0.host.meters.syncs.start();
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
             session.sync(session.with(None, |txn| txn.last_change(inode)).await?).await

@@ -7,6 +7,7 @@ mod files;
 mod locks;
 mod names;
 mod read;
+mod settle;
 mod write;
 
 use std::sync::Arc;
@@ -22,11 +23,12 @@ use tokio::task::JoinHandle;
 pub use self::names::{DirEntry, Found};
 pub(crate) use self::read::ReadAhead;
 pub use self::read::Seek;
+pub use self::settle::settle_for_a_reader;
 pub use self::write::{Allocation, WriteAt};
 use crate::session::{self, Host, Session, Stop, Txn};
-use crate::{ConnectError, Error};
+use crate::{ConnectError, Error, Stats};
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct VolumeOptions {
     /// For file data.
     pub cache_bytes: u64,
@@ -35,6 +37,10 @@ pub struct VolumeOptions {
     /// Whether closing any file waits for its changes. Closing one larger than a block always does.
     pub durable_close: bool,
     pub shortcuts: Shortcuts,
+    /// Whether the key may only read.
+    pub read_only: bool,
+    /// What `casfs status` shows for this mount.
+    pub label: String,
     /// How long [`Volume::connect`] waits for the cluster to have a leader.
     pub connect_patience: Duration,
 }
@@ -46,6 +52,8 @@ impl Default for VolumeOptions {
             inode_cache_bytes: 128 << 20,
             durable_close: false,
             shortcuts: Shortcuts::ALL,
+            read_only: false,
+            label: String::new(),
             connect_patience: Duration::from_secs(15),
         }
     }
@@ -87,6 +95,7 @@ impl Volume {
             options,
             uses: Default::default(),
             kernel: Default::default(),
+            meters: Default::default(),
         });
         let (announce, current) = watch::channel(None);
         let link = tokio::spawn(session::keep_registered(host.clone(), announce));
@@ -107,8 +116,16 @@ impl Volume {
 
     /// Waits until all that this mount has done is durable. Fails, once, if any of it was lost.
     pub async fn sync_all(&self) -> Result<(), Error> {
+        let _timing = self.0.host.meters.syncs.start();
         let synced = self.session().await?.sync_all().await;
         self.0.host.uses.lock().take_loss().and(synced)
+    }
+
+    /// This never waits.
+    pub fn stats(&self) -> Stats {
+        let session = self.0.current.borrow().clone().filter(|session| !session.has_ended());
+        let (unsent_bytes, is_connected) = session.map_or((0, false), |session| session.gauges());
+        self.0.host.meters.stats(unsent_bytes, is_connected)
     }
 
     pub async fn space(&self) -> Result<Space, Error> {
@@ -142,6 +159,7 @@ impl Volume {
     }
 
     async fn with<T>(&self, attempt: impl Fn(&mut Txn) -> Result<T, Stop>) -> Result<T, Error> {
+        let _timing = self.0.host.meters.others.start();
         self.in_session(|session| {
             let attempt = &attempt;
             async move { session.with(None, attempt).await }

@@ -61,6 +61,8 @@ pub(super) fn split(range: Range<u64>, block_bytes: u64) -> impl Iterator<Item =
 impl Volume {
     /// Fewer bytes than `len` only at the end of the file.
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes, Error> {
+        let meters = &self.0.host.meters;
+        let _timing = meters.reads.start();
         self.in_session(|session| async move {
             let range = offset..offset.saturating_add(len.into());
             let (inode, (sequential, ahead)) = {
@@ -76,7 +78,14 @@ impl Volume {
             let mut intent = Intent::Read;
             loop {
                 match read.run(Arc::new(session.access(inode, intent).await?)).await {
-                    Ok(data) => return Ok(data),
+                    Ok(data) => {
+                        meters.read_bytes.add(data.len() as u64);
+                        return Ok(data);
+                    }
+                    Err(LoadError::Unsettled) if self.0.host.options.read_only => {
+                        read.ahead = 0..0;
+                        self.have_settled(inode, read.range.clone()).await?;
+                    }
                     Err(LoadError::Failed(error)) => return Err(error),
                     Err(LoadError::Unsettled) => {
                         (intent, read.sequential, read.ahead) = (Intent::Write, true, 0..0)
@@ -141,6 +150,8 @@ impl Read<'_> {
             self.start_ahead(txn, &access, size)
         });
         planned.await?;
+        session.host.meters.cache_hits.add((pieces.len() - missing.len()) as u64);
+        session.host.meters.cache_misses.add(missing.len() as u64);
         if !missing.is_empty() {
             for (place, piece) in places.into_iter().zip(session.load(&access, &missing).await?) {
                 pieces[place].0 = piece;

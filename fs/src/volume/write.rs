@@ -64,7 +64,7 @@ impl Volume {
         data: Bytes,
         drop_setid: bool,
     ) -> Result<(), Error> {
-        let data = &data;
+        let (data, _timing) = (&data, self.0.host.meters.writes.start());
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
             if data.is_empty() {
@@ -107,7 +107,7 @@ impl Volume {
                     patches,
                 })
             });
-            written.await.map(drop)
+            written.await.map(|_| self.0.host.meters.written_bytes.add(data.len() as u64))
         })
         .await
     }
@@ -195,13 +195,8 @@ async fn rewrite(
             Ok(attr) => return Ok(attr),
             Err(missing) => missing.into_iter().map(|block| (block, None)).collect(),
         };
-        match session.load(access, &missing).await {
-            Ok(pieces) => {
-                loaded.extend(missing.into_iter().zip(pieces).map(|((block, _), piece)| (block, piece.data)))
-            }
-            Err(LoadError::Failed(error)) => return Err(error),
-            Err(LoadError::Unsettled) => return Err(Error::Damaged),
-        }
+        let pieces = session.load(access, &missing).await.map_err(LoadError::for_a_writer)?;
+        loaded.extend(missing.into_iter().zip(pieces).map(|((block, _), piece)| (block, piece.data)));
     }
 }
 

@@ -80,7 +80,7 @@ impl Census {
 }
 
 impl Leader {
-    pub(super) fn space(&self) -> Space {
+    pub(crate) fn space(&self) -> Space {
         let (used, free_bytes) = self.census.lock().room;
         let header = &self.office.consensus.machine.read().header;
         let share_bytes =

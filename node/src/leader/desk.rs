@@ -18,6 +18,7 @@ use crate::namespace::Namespace;
 struct Line {
     outbox: mpsc::Sender<ToClient>,
     releases_seen: u64,
+    label: String,
 }
 
 #[derive(Default)]
@@ -42,14 +43,25 @@ impl Desk {
         client: ClientId,
         holds: Vec<(Inode, Hold)>,
         locks: Vec<(Inode, Lock)>,
-        outbox: mpsc::Sender<ToClient>,
+        (outbox, label): (mpsc::Sender<ToClient>, String),
     ) {
         self.leases.forget(client);
         self.locks.forget(client);
         holds.into_iter().for_each(|(inode, hold)| self.leases.record(client, inode, hold));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
         self.roster.mark_restated(client);
-        self.lines.insert(client, Line { outbox, releases_seen: 0 });
+        self.lines.insert(client, Line { outbox, releases_seen: 0, label });
+    }
+
+    /// What a connected client calls itself.
+    pub(super) fn label(&self, client: ClientId) -> Option<String> {
+        self.lines.get(&client).map(|line| line.label.clone())
+    }
+
+    /// Removes the clients that a revocation has expelled.
+    pub(super) fn remove_unregistered(&mut self, namespace: &Namespace) {
+        let gone = self.roster.clients().filter(|client| !namespace.header.clients.contains_key(client));
+        gone.collect::<Vec<_>>().into_iter().for_each(|client| self.remove(client));
     }
 
     /// For a client whose last releases may have been lost with its stream.

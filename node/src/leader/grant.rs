@@ -54,7 +54,8 @@ pub(super) fn build(
     for (dir, name, _) in &wants.names {
         grant.names.push((*dir, name.clone(), namespace.entry(*dir, name)?));
     }
-    let mut offers: Vec<_> = wants.inodes.iter().filter(|_| wants.on_spec).map(|(&inode, &hold)| (inode, hold)).collect();
+    let mut offers: Vec<_> =
+        wants.inodes.iter().filter(|_| wants.on_spec).map(|(&inode, &hold)| (inode, hold)).collect();
     if let Some((dir, from)) = wants.listing {
         let entries: Vec<_> = namespace.listing(dir, from)?.take(PAGE_ENTRIES).collect::<Result<_, _>>()?;
         offers.extend(entries.iter().map(|(_, entry)| (entry.inode, Hold::Shared)));

@@ -1,5 +1,6 @@
-//! The leader's answers about the namespace, for repair and for `casfs check`.
+//! The leader's answers to single calls: those of repair, and of an administrator.
 
+use casfs_protocol::keyring::KeyChange;
 use casfs_protocol::namespace::Cookie;
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
@@ -7,6 +8,7 @@ use casfs_protocol::{BlockId, Inode};
 
 use super::Leader;
 use crate::NodeError;
+use crate::namespace::{Applied, Command};
 
 const ENTRIES_PER_PAGE: usize = 512;
 const EXTENTS_PER_ENTRY: usize = 16;
@@ -33,8 +35,22 @@ impl Leader {
                 changed = self.change_members(&change) => Some(Answer::Changed(changed)),
                 () = self.deposed() => None,
             },
+            Call::Keys(change) => tokio::select! {
+                keys = self.keys_after(change) => Some(keys),
+                () = self.deposed() => None,
+            },
             _ => None,
         })
+    }
+
+    async fn keys_after(&self, change: Option<KeyChange>) -> Answer {
+        if let Some(change) = change
+            && let Applied::KeyRefused(refusal) = self.office.propose(Command::ChangeKeys(change)).await
+        {
+            return Answer::Keys(Err(refusal));
+        }
+        let header = &self.office.consensus.machine.read().header;
+        Answer::Keys(Ok((header.keys.clone(), header.epoch)))
     }
 
     fn judge(&self, blocks: &[BlockId]) -> Result<Vec<Verdict>, NodeError> {

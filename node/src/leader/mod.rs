@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::wire::Leading;
+use casfs_protocol::wire::{Leading, MountReport};
 use casfs_protocol::{Charter, ClientId, ClusterMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use openraft::async_runtime::WatchReceiver;
@@ -25,13 +25,14 @@ use self::census::Census;
 use self::desk::Desk;
 use crate::NodeError;
 use crate::error::Alarm;
-use crate::namespace::{Applied, Command};
+use crate::namespace::{Applied, Command, Registration};
 use crate::raft::Consensus;
 use crate::standing::Standing;
 
 const TICK: Duration = Duration::from_millis(100);
 /// A tick that comes this late shows that the leader itself was not running.
 const PAUSE: Duration = Duration::from_secs(1);
+const MAX_REPORTED_MOUNTS: usize = 4096;
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a voter needs to lead, whenever it is elected.
@@ -168,8 +169,15 @@ impl Leader {
     pub(crate) async fn report(&self) -> Option<Leading> {
         self.office.confirm(self.term).await.then(|| {
             let space = self.space();
-            let namespace = self.office.consensus.machine.read();
-            Leading { epoch: namespace.header.epoch, clients: namespace.header.clients.len() as u32, space }
+            let desk = self.desk.lock();
+            let header = &self.office.consensus.machine.read().header;
+            let describe = |(&client, registration): (_, &Registration)| MountReport {
+                client,
+                key: registration.key.and_then(|key| Some(header.keys.records().get(&key)?.name.clone())),
+                label: desk.label(client),
+            };
+            let mounts = header.clients.iter().take(MAX_REPORTED_MOUNTS).map(describe).collect();
+            Leading { epoch: header.epoch, clients: header.clients.len() as u32, mounts, space }
         })
     }
 
@@ -229,7 +237,10 @@ impl Leader {
             let has_blockers = !self.desk.lock().leases.blockers().is_empty();
             let can_flush = has_blockers && self.census.lock().has_quorums(&self.map(), now);
             let was_paused = now.since(std::mem::replace(&mut last_tick, now)) > PAUSE;
-            let condemned = self.at_desk(|desk| desk.condemn(was_paused, can_flush, now));
+            let condemned = self.at_desk(|desk| {
+                desk.remove_unregistered(&self.office.consensus.machine.read());
+                desk.condemn(was_paused, can_flush, now)
+            });
             expulsions.extend(condemned.into_iter().map(|client| self.expel(client)));
         }
     }

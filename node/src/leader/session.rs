@@ -8,6 +8,7 @@ use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::namespace::Op;
 use casfs_protocol::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
+use casfs_protocol::wire::Role;
 use casfs_protocol::{ClientId, ClusterMap, Moment};
 use tokio::sync::{mpsc, watch};
 
@@ -16,6 +17,7 @@ use super::desk::Desk;
 use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
+const MAX_LABEL_BYTES: usize = 256;
 const MAX_RESTATED_HOLDS: usize = 16 << 20;
 
 /// One stream of one client. It falls silent once the client has opened a newer one.
@@ -23,25 +25,44 @@ struct Session<'a> {
     leader: &'a Leader,
     client: ClientId,
     attempt: u64,
+    read_only: bool,
 }
 
 impl Leader {
     /// Serves a session until its stream or this term ends.
-    pub(crate) async fn serve(&self, stream: Stream) -> Result<(), NetError> {
+    pub(crate) async fn serve(&self, role: Role, stream: Stream) -> Result<(), NetError> {
         tokio::select! {
-            result = self.converse(stream) => result,
+            result = self.converse(role, stream) => result,
             () = self.deposed() => Ok(()),
         }
     }
 
-    async fn converse(&self, Stream { mut sender, mut receiver }: Stream) -> Result<(), NetError> {
-        let ToLeader::Hello { client: known, attempt } = receiver.receive().await? else {
+    async fn converse(
+        &self,
+        role: Role,
+        Stream { mut sender, mut receiver }: Stream,
+    ) -> Result<(), NetError> {
+        let ToLeader::Hello { client: known, attempt, mut label } = receiver.receive().await? else {
             return Err(NetError::Unexpected);
         };
+        label.truncate(label.floor_char_boundary(MAX_LABEL_BYTES));
+        label.shrink_to_fit();
+        let key = role.client_key().map(|key| key.id);
+        let is_anothers = |client| {
+            self.office
+                .consensus
+                .machine
+                .read()
+                .header
+                .clients
+                .get(&client)
+                .is_some_and(|known| known.key != key)
+        };
         let client = match known {
+            Some(client) if is_anothers(client) => return Err(NetError::Denied),
             Some(client) => client,
             None => {
-                let Applied::Registered(client) = self.office.propose(Command::Register).await else {
+                let Applied::Registered(client) = self.office.propose(Command::Register(key)).await else {
                     return Ok(());
                 };
                 self.desk.lock().roster.add(client, true, self.now());
@@ -62,9 +83,9 @@ impl Leader {
         let map = maps.borrow_and_update().clone();
         sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
-        let session = Session { leader: self, client, attempt };
+        let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        session.take_restatement(&mut receiver, outbox, known.is_some()).await?;
+        session.take_restatement(&mut receiver, (outbox, label), known.is_some()).await?;
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {
@@ -111,7 +132,7 @@ impl Session<'_> {
     async fn take_restatement(
         &self,
         receiver: &mut Receiver,
-        outbox: mpsc::Sender<ToClient>,
+        line: (mpsc::Sender<ToClient>, String),
         returning: bool,
     ) -> Result<(), NetError> {
         let (mut all_holds, mut all_locks) = (Vec::new(), Vec::new());
@@ -126,7 +147,7 @@ impl Session<'_> {
             }
             if last {
                 let restated = self.at_desk(|desk| {
-                    desk.restate(self.client, all_holds, all_locks, outbox);
+                    desk.restate(self.client, all_holds, all_locks, line);
                     if returning {
                         desk.assume_names_linger(self.now());
                     }
@@ -153,6 +174,7 @@ impl Session<'_> {
             }
             let accepted = self.at_desk(|desk| {
                 match message {
+                    ToLeader::Commit(_) if self.read_only => return false,
                     ToLeader::Renew { asked, progress, sealed } => {
                         desk.roster.seal(client, sealed);
                         if desk.roster.renew(client, progress, self.now()) {

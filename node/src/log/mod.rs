@@ -213,7 +213,10 @@ impl Log {
             .zip(&heads)
             .flat_map(|(record, head)| [head, &record.data[..], &record.meta])
             .collect();
-        let end = Position { offset: start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>(), ..start };
+        let end = Position {
+            offset: start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>(),
+            ..start
+        };
         pieces.push(self.padding_behind(start..end)?);
         let file = self.file(start.segment)?;
         file.write_at(&pieces, start.offset.into())?;

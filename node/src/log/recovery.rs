@@ -53,7 +53,15 @@ impl Log {
         };
         let synced = tokio::sync::watch::Sender::new(Ok(from));
         let files = quick_cache::sync::Cache::new(OPEN_FILES);
-        let log = Self { disk, name, segment_bytes, tail: Mutex::new(tail), padding: Mutex::default(), synced, files };
+        let log = Self {
+            disk,
+            name,
+            segment_bytes,
+            tail: Mutex::new(tail),
+            padding: Mutex::default(),
+            synced,
+            files,
+        };
 
         if last.is_some() || from != Position::start_of(from.segment) {
             let last = last.unwrap_or(from.segment);

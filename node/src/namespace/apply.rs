@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
 use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{
     Attr, Change, Content, Edit, Entry, Extent, Name, Op, Refusal, Timestamp, View, plan,
@@ -12,7 +13,9 @@ use casfs_protocol::wire::MAX_CALL_REQUESTS;
 use casfs_protocol::{ClientId, ClusterMap, Inode, Term};
 use serde::{Deserialize, Serialize};
 
-use super::{EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, mapped_key, name_key};
+use super::{
+    EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, Registration, mapped_key, name_key,
+};
 use crate::NodeError;
 use crate::kv::key;
 
@@ -24,7 +27,7 @@ pub(crate) enum Command {
         owner: (u32, u32),
         now: Timestamp,
     },
-    Register,
+    Register(Option<KeyId>),
     /// A client has finished all its writes and gone.
     Leave(ClientId),
     Expel(ClientId),
@@ -38,6 +41,7 @@ pub(crate) enum Command {
     Collected(GarbageNumber),
     /// It does nothing unless it is the very next revision.
     Remap(Arc<ClusterMap>),
+    ChangeKeys(KeyChange),
 }
 
 impl std::fmt::Display for Command {
@@ -46,11 +50,12 @@ impl std::fmt::Display for Command {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Applied {
     Done,
     Registered(ClientId),
     NotRegistered,
+    KeyRefused(KeyRefusal),
 }
 
 pub(crate) enum Stop {
@@ -100,16 +105,22 @@ impl Namespace {
         match command {
             Command::Found { map, owner: (uid, gid), now } if self.header.map.is_none() => {
                 self.header.map = Some(map);
-                self.header.inodes = 1;
+                (self.header.inodes, self.header.keys) = (1, Keyring::first(now));
                 self.edit(Edit::PutInode(
                     Inode::ROOT,
                     Attr::new(Content::empty_directory(Inode::ROOT), 0o755, uid, gid, now),
                 ));
             }
-            Command::Register => {
+            Command::ChangeKeys(change) => {
+                return Ok(self.change_keys(&change).map_or_else(Applied::KeyRefused, |()| Applied::Done));
+            }
+            Command::Register(Some(key)) if !self.header.keys.is_valid(key) => {
+                return Ok(Applied::NotRegistered);
+            }
+            Command::Register(key) => {
                 let client = self.header.newest_client.next();
                 self.header.newest_client = client;
-                self.header.clients.insert(client, BatchNumber(0));
+                self.header.clients.insert(client, Registration { key, last_batch: BatchNumber(0) });
                 return Ok(Applied::Registered(client));
             }
             Command::Leave(client) => _ = self.header.clients.remove(&client),
@@ -134,6 +145,18 @@ impl Namespace {
         Ok(Applied::Done)
     }
 
+    /// A revocation expels the key's mounts, and raises the epoch, which carries it to every node.
+    fn change_keys(&mut self, change: &KeyChange) -> Result<(), KeyRefusal> {
+        let header = &mut self.header;
+        if let KeyChange::Revoke(key) = *change
+            && header.keys.is_valid(key)
+        {
+            header.clients.retain(|_, client| client.key != Some(key));
+            header.epoch = header.epoch.next();
+        }
+        header.keys.change(change)
+    }
+
     fn expel(&mut self, client: ClientId) {
         if self.header.clients.remove(&client).is_some() {
             self.header.epoch = self.header.epoch.next();
@@ -141,7 +164,9 @@ impl Namespace {
     }
 
     fn commit(&mut self, client: ClientId, batch: &Batch) -> Result<Applied, NodeError> {
-        let Some(&last) = self.header.clients.get(&client) else { return Ok(Applied::NotRegistered) };
+        let Some(&Registration { key, last_batch: last }) = self.header.clients.get(&client) else {
+            return Ok(Applied::NotRegistered);
+        };
         if batch.number <= last {
             return Ok(Applied::Done);
         }
@@ -152,7 +177,7 @@ impl Namespace {
         };
         match result {
             Ok(()) => {
-                self.header.clients.insert(client, batch.number);
+                self.header.clients.insert(client, Registration { key, last_batch: batch.number });
                 Ok(Applied::Done)
             }
             // The client planned this under leases, so its cache is wrong, and must not be used further.

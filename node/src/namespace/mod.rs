@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use casfs_protocol::keyring::{KeyId, Keyring};
 use casfs_protocol::lease::{Catalog, Existence};
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
 use casfs_protocol::repair::Verdict;
@@ -39,10 +40,17 @@ pub(crate) struct Header {
     pub(crate) map: Option<Arc<ClusterMap>>,
     pub(crate) epoch: Epoch,
     newest_client: ClientId,
-    /// The registered clients, each with its last applied batch.
-    pub(crate) clients: BTreeMap<ClientId, BatchNumber>,
+    pub(crate) clients: BTreeMap<ClientId, Registration>,
+    pub(crate) keys: Keyring,
     pub(crate) inodes: u64,
     pub(crate) garbage: Range<GarbageNumber>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Registration {
+    /// `None` for the key of the admin, or of a node.
+    pub(crate) key: Option<KeyId>,
+    last_batch: BatchNumber,
 }
 
 pub(crate) struct Namespace {
@@ -76,8 +84,13 @@ impl Namespace {
     }
 
     pub(crate) fn fence(&self) -> Fence {
-        let Header { epoch, newest_client, clients, .. } = &self.header;
-        Fence { epoch: *epoch, newest: *newest_client, registered: clients.keys().copied().collect() }
+        let Header { epoch, newest_client, clients, keys, .. } = &self.header;
+        Fence {
+            epoch: *epoch,
+            newest: *newest_client,
+            registered: clients.keys().copied().collect(),
+            revoked: keys.revoked(),
+        }
     }
 
     pub(crate) fn charter(&self) -> Option<Charter> {

@@ -52,10 +52,15 @@ impl Repair {
         let mut progress = self.progress.subscribe();
         let is_fresh =
             timeout(REPORT_PATIENCE, progress.wait_for(|progress| progress.answered >= ticket)).await.is_ok();
-        let Progress { shortfalls, unheard, .. } = &*progress.borrow();
+        RepairReport { is_fresh, ..self.report() }
+    }
+
+    /// As of the last comparison.
+    pub(crate) fn report(&self) -> RepairReport {
+        let Progress { shortfalls, unheard, .. } = &*self.progress.borrow();
         let total = |part: fn(&Shortfall) -> u64| shortfalls.values().map(part).fold(0, u64::saturating_add);
         RepairReport {
-            is_fresh,
+            is_fresh: false,
             missing_blocks: total(|shortfall| shortfall.missing),
             lost_blocks: total(|shortfall| shortfall.lost),
             behind: shortfalls.keys().map(|bucket| bucket.group).collect(),

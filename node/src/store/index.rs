@@ -169,9 +169,7 @@ impl Index {
         log: impl FnOnce() -> Position,
     ) -> Result<(Served<Stored>, Row), NodeError> {
         let mut row = self.row(block)?;
-        let only_reads =
-            matches!(request, Request::Query | Request::Fetch { .. } | Request::Get | Request::GetMetadata);
-        let before = (!only_reads).then(|| Before::of(block, &row));
+        let before = (!request.only_reads()).then(|| Before::of(block, &row));
         let served = register::serve(&self.map.layout, &mut row.register, request);
         if let Some(before) = before.filter(|_| served.changed) {
             row.changed_at = log();

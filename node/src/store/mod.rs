@@ -14,6 +14,7 @@ mod tests;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use casfs_protocol::keyring::KeyId;
 use casfs_protocol::register::{Element, Request, Tag};
 use casfs_protocol::wire::DiskUsage;
 use casfs_protocol::{Birth, BlockId, Charter, ClusterMap, Epoch, NodeId};
@@ -108,6 +109,10 @@ impl Store {
 
     pub(crate) fn epoch(&self) -> Epoch {
         self.index.lock().header.fence.epoch
+    }
+
+    pub(crate) fn is_revoked(&self, key: KeyId) -> bool {
+        self.index.lock().header.fence.revoked.contains(&key)
     }
 
     pub(crate) fn map(&self) -> Arc<ClusterMap> {

@@ -179,7 +179,8 @@ async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_ch
     let store = rig.open().await;
     store.serve(Requester::Node, &writes(0..4)).await.unwrap().unwrap();
     store.checkpoint().await.unwrap();
-    let fence = Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into() };
+    let fence =
+        Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into(), ..Fence::default() };
     store.adopt(Charter { map: store.map(), fence });
     store.serve(client(2), &writes(4..6)).await.unwrap().unwrap();
     delete(&store, [1, 4].into_iter()).await;

@@ -199,6 +199,10 @@ impl ClusterMap {
         (1..=usize::from(u16::MAX)).contains(&self.groups.len()) && self.groups.iter().all(sound)
     }
 
+    pub fn addresses(&self) -> BTreeMap<NodeId, String> {
+        self.members.iter().map(|(&node, member)| (node, member.address.clone())).collect()
+    }
+
     pub fn voters(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.members.iter().filter(|(_, member)| member.voter).map(|(&node, _)| node)
     }
@@ -287,6 +291,7 @@ pub struct Fence {
     /// The highest id given out so far.
     pub newest: ClientId,
     pub registered: BTreeSet<ClientId>,
+    pub revoked: BTreeSet<crate::keyring::KeyId>,
 }
 
 impl Fence {

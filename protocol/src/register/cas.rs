@@ -102,7 +102,7 @@ impl Reader {
     /// Asks for the elements of the largest finalized tag.
     fn ask(&mut self, out: &mut Outbox) {
         let (client, tag) = (&self.client, self.query.finalized);
-        if !(client.shortcuts.skip_finalize && self.query.is_unanimous()) {
+        if !self.query.needs_no_finalize(client) {
             out.broadcast(client.servers(), &Request::FinalizeRead { tag });
             self.phase = ReadPhase::Finalize;
         } else if let Some((slot, wanted, part)) = self.part_of_one_element() {
@@ -173,6 +173,13 @@ impl Machine for Reader {
         match self.phase {
             ReadPhase::Query => {
                 let has_quorum = self.query.count(&self.client, &reply);
+                // One that may not finalize does well to hear the rest first.
+                if self.client.read_only
+                    && !self.query.needs_no_finalize(&self.client)
+                    && out.answered().count() < self.client.layout.n()
+                {
+                    return None;
+                }
                 if has_quorum
                     || self.client.lacks_quorum_without(self.hints.avoid)
                         && self.query.is_settled_majority(&self.client)
@@ -213,6 +220,7 @@ impl Machine for Reader {
             ReadPhase::Query if tag != Tag::INITIAL && self.query.is_settled_majority(&self.client) => {
                 self.fetch(all, out);
             }
+            ReadPhase::Query if out.answered().count() >= self.client.quorum => self.ask(out),
             ReadPhase::Query | ReadPhase::Finalize => {}
         }
     }

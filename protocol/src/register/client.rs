@@ -43,12 +43,27 @@ pub struct Client {
     pub(super) code: Code,
     pub(super) quorum: usize,
     pub(super) shortcuts: Shortcuts,
+    pub(super) read_only: bool,
     epoch: AtomicU64,
     last_counter: AtomicU64,
 }
 
 impl Client {
     pub fn new(id: ClientId, layout: Layout, shortcuts: Shortcuts) -> Result<Arc<Self>, CodeError> {
+        Self::with(id, layout, shortcuts, false)
+    }
+
+    /// One whose reads never change a register. Without the shortcuts, every read would.
+    pub fn read_only(id: ClientId, layout: Layout) -> Result<Arc<Self>, CodeError> {
+        Self::with(id, layout, Shortcuts::ALL, true)
+    }
+
+    fn with(
+        id: ClientId,
+        layout: Layout,
+        shortcuts: Shortcuts,
+        read_only: bool,
+    ) -> Result<Arc<Self>, CodeError> {
         let code = Code::new(layout.n(), layout.k())?;
         Ok(Arc::new(Self {
             id,
@@ -56,6 +71,7 @@ impl Client {
             code,
             quorum: layout.quorum(),
             shortcuts,
+            read_only,
             epoch: 0.into(),
             last_counter: 0.into(),
         }))
@@ -88,13 +104,15 @@ impl Client {
 
     pub fn read(self: &Arc<Self>, mut hints: ReadHints) -> Operation {
         hints.known = hints.known.filter(|&tag| self.shortcuts.skip_query && tag != Tag::INITIAL);
-        match self.layout.algorithm() {
+        let mut read = match self.layout.algorithm() {
             Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
                 Operation::start(cas::Reader::new(self.clone(), hints))
             }
             Algorithm::Abd => Operation::start(abd::Reader::new(self.clone(), hints)),
             Algorithm::Ldr => Operation::start(ldr::Reader::new(self.clone(), hints)),
-        }
+        };
+        read.read_only = self.read_only;
+        read
     }
 
     /// A query alone, to learn a tag that later operations can be given as known.

@@ -228,13 +228,14 @@ impl<E> Request<E> {
         )
     }
 
+    /// Whether this leaves the register as it is. A read-only key may ask nothing else.
+    pub fn only_reads(&self) -> bool {
+        matches!(self, Self::Query | Self::Fetch { .. } | Self::Get | Self::GetMetadata)
+    }
+
     /// Whether a mount may ask this.
     pub fn is_for_clients(&self) -> bool {
-        self.is_write()
-            || matches!(
-                self,
-                Self::Query | Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get | Self::GetMetadata
-            )
+        self.is_write() || self.only_reads() || matches!(self, Self::FinalizeRead { .. })
     }
 
     /// Whether another node may ask this.

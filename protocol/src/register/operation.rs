@@ -34,6 +34,8 @@ pub enum Outcome {
     Probed(Option<Tag>),
     /// Every server answered, and too few elements of the current version are intact.
     Lost,
+    /// The read would have to change the register, which this client may not.
+    Unsettled,
 }
 
 /// Where a state machine puts its requests.
@@ -89,13 +91,14 @@ pub struct Operation {
     machine: Box<dyn Machine>,
     out: Outbox,
     done: bool,
+    pub(super) read_only: bool,
 }
 
 impl Operation {
     pub(super) fn start(mut machine: impl Machine + 'static) -> Self {
         let mut out = Outbox::default();
         machine.start(&mut out);
-        Self { machine: Box::new(machine), out, done: false }
+        Self { machine: Box::new(machine), out, done: false, read_only: false }
     }
 
     /// The requests to send now.
@@ -115,17 +118,25 @@ impl Operation {
         }
         self.out.answered.insert(from);
         let outcome = self.machine.on_reply(from, reply, &mut self.out);
+        self.conclude(outcome)
+    }
+
+    fn conclude(&mut self, mut outcome: Option<Outcome>) -> Option<Outcome> {
+        if self.read_only && self.out.outgoing.iter().any(|outgoing| !outgoing.request.only_reads()) {
+            self.out.outgoing.clear();
+            outcome = Some(Outcome::Unsettled);
+        }
         self.done = outcome.is_some();
         outcome
     }
 
-    /// To be called when replies are overdue. Only a probe ends by that.
+    /// To be called when replies are overdue.
     pub fn on_late(&mut self) -> Option<Outcome> {
         if self.done {
             return None;
         }
         self.machine.on_late(&mut self.out);
-        self.machine.gives_up_when_late().inspect(|_| self.done = true)
+        self.conclude(self.machine.gives_up_when_late())
     }
 
     /// How often a read began again because its version had been collected.

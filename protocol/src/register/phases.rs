@@ -49,6 +49,11 @@ impl Query {
         self.agreeing == self.replies
     }
 
+    /// Whether a reader's finalize would tell a quorum nothing new.
+    pub(super) fn needs_no_finalize(&self, client: &Client) -> bool {
+        client.shortcuts.skip_finalize && (self.is_unanimous() || self.agreeing >= client.quorum)
+    }
+
     /// Whether those who answered may stand in for a quorum that cannot be had. A majority meets
     /// every quorum, and every other majority, so no write is missed and none is read and then lost.
     pub(super) fn is_settled_majority(&self, client: &Client) -> bool {

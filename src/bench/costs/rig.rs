@@ -11,7 +11,8 @@ use anyhow::{Context, bail};
 use casfs_net::admin::Survey;
 use casfs_net::{Authority, Dialer, Listener, Registers, SystemClock, Transport};
 use casfs_node::{LocalDisk, Node, NodeSetup, Purpose};
-use casfs_protocol::register::Shortcuts;
+use casfs_protocol::keyring::ClientKey;
+use casfs_protocol::register::{Client, Shortcuts};
 use casfs_protocol::wire::Role;
 use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId, Revision};
 use tempfile::TempDir;
@@ -52,7 +53,7 @@ impl Rig {
         }
         let unformed = ClusterMap::unformed(layout, &addresses).context("too few nodes")?;
         let dial = |role| anyhow::Ok(Arc::new(Dialer::new(&authority.issue(role)?, &addresses)?));
-        let (mut dialers, mut nodes) = (vec![dial(Role::Client)?], JoinSet::new());
+        let (mut dialers, mut nodes) = (vec![dial(Role::Client(ClientKey::FIRST))?], JoinSet::new());
         for (id, socket) in sockets {
             let data = folder.path().join(id.to_string());
             std::fs::create_dir(&data)?;
@@ -69,6 +70,7 @@ impl Rig {
                 disk,
                 transport,
                 clock: Arc::new(SystemClock),
+                settler: None,
             };
             let listener = Listener::new(&authority.issue(Role::Node(id))?, socket)?;
             nodes.spawn(Node::open(setup).await?.run(Box::new(listener), Box::pin(std::future::pending())));
@@ -77,12 +79,9 @@ impl Rig {
         let map = tokio::time::timeout(FORMING_PATIENCE, formed_map(&admin))
             .await
             .context("the temporary cluster does not form")?;
-        let registers = Registers::new(
-            dialers[0].clone(),
-            map,
-            ClientId(1),
-            if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE },
-        )?;
+        let client =
+            Client::new(ClientId(1), layout, if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE })?;
+        let registers = Registers::new(dialers[0].clone(), map, client);
         Ok(Self { registers, dialers, admin, _nodes: nodes, folder })
     }
 

@@ -1,0 +1,119 @@
+//! `casfs key issue`, `list` and `revoke`.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use casfs_net::admin::Survey;
+use casfs_net::{Clock, SystemClock};
+use casfs_protocol::keyring::{ClientKey, KeyChange, KeyId, KeyRecord};
+use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_protocol::{Epoch, health};
+use serde::Serialize;
+
+use super::Admin;
+use crate::config::Settings;
+use crate::init::Made;
+use crate::process::{complain, quoted, say};
+use crate::{table, units};
+
+const NEWS_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The fields of `--json`.
+#[derive(Serialize)]
+struct KeyReport {
+    name: String,
+    read_only: bool,
+    /// Seconds since 1970.
+    issued: i64,
+    revoked: bool,
+}
+
+impl Admin {
+    /// Returns all keys, and an epoch that has the change in it.
+    async fn keys(&self, change: Option<KeyChange>) -> anyhow::Result<(BTreeMap<KeyId, KeyRecord>, Epoch)> {
+        let answer = self.ask_leader(Call::Keys(change)).await?;
+        let Some(Answer::Keys(result)) = answer else {
+            anyhow::bail!("the leader was lost; `casfs key list` shows whether anything has changed");
+        };
+        Ok(result.map(|(keyring, epoch)| (keyring.records().clone(), epoch))?)
+    }
+}
+
+pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Path) -> anyhow::Result<()> {
+    let authority = admin.config.authority().with_context(|| admin.file.display().to_string())?;
+    ensure!(
+        out.symlink_metadata().is_err(),
+        "{} exists, and a key never overwrites a file; choose another --out",
+        out.display()
+    );
+    let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, Made::default());
+    let settings =
+        Settings::new(&admin.find_leader().await?.map.addresses(), authority.issue(Role::Client(key))?);
+    made.settings(std::path::absolute(out)?, &settings)
+        .and_then(|()| made.sync())
+        .with_context(|| format!("cannot write {}", out.display()))?;
+    admin.keys(Some(KeyChange::Issue { key, name: name.clone(), now: SystemClock.wall() })).await?;
+    made.keep();
+    say(format!("Issued the {} key {name}. Keep {} secret.", access(read_only), quoted(out)));
+    say(format!("To mount with it:  casfs mount {} MOUNTPOINT", quoted(out)));
+    Ok(())
+}
+
+pub(crate) async fn list(admin: Admin, json: bool) -> anyhow::Result<()> {
+    let mut records: Vec<_> = admin.keys(None).await?.0.into_values().collect();
+    records.sort_by_key(|record| (record.issued.seconds, record.name.clone()));
+    let keys = records.into_iter().map(|KeyRecord { name, read_only, issued, revoked }| KeyReport {
+        name,
+        read_only,
+        issued: issued.seconds,
+        revoked,
+    });
+    if json {
+        say(serde_json::json!({ "keys": keys.collect::<Vec<_>>() }));
+    } else {
+        let now = SystemClock.wall().seconds;
+        let row = |key: KeyReport| {
+            let age = units::count((now.saturating_sub(key.issued).max(0) / 86_400) as u64, "day");
+            [
+                key.name,
+                access(key.read_only).into(),
+                age,
+                if key.revoked { "revoked" } else { "valid" }.into(),
+            ]
+            .map(Some)
+        };
+        say(table::of(["NAME", "ACCESS", "AGE", "STATE"], keys.map(row)));
+    }
+    Ok(())
+}
+
+/// Returns whether every node is known to refuse the key.
+pub(crate) async fn revoke(admin: Admin, name: &str) -> anyhow::Result<bool> {
+    let named = admin.keys(None).await?.0.into_iter().filter(|(_, record)| record.name == name);
+    let (key, _) = named
+        .min_by_key(|(_, record)| record.revoked)
+        .with_context(|| format!("there is no key named {name:?}; `casfs key list` shows them"))?;
+    let (_, epoch) = admin.keys(Some(KeyChange::Revoke(key))).await?;
+    let have_heard = |survey: &Survey| survey.statuses.values().all(|status| status.epoch >= epoch);
+    let Survey { statuses, .. } = admin.survey(NEWS_PATIENCE, have_heard).await?;
+    let members = health::newest_map(&statuses)
+        .context("it is revoked, but no node answers any more; see `casfs status`")?
+        .members
+        .keys();
+    let unaware = members.filter(|node| statuses.get(node).is_none_or(|status| status.epoch < epoch));
+    let unaware: Vec<_> = unaware.map(ToString::to_string).collect();
+    say(format!("Revoked the key {name}, and expelled its mounts."));
+    if !unaware.is_empty() {
+        complain(format!(
+            "{} will refuse it only after hearing from the other nodes; see `casfs status`",
+            unaware.join(", ")
+        ));
+    }
+    Ok(unaware.is_empty())
+}
+
+fn access(read_only: bool) -> &'static str {
+    if read_only { "read-only" } else { "read-write" }
+}

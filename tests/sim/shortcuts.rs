@@ -1,0 +1,156 @@
+//! What the mount does to save rounds: each does save them, and changes nothing that a program can see.
+
+use std::time::Duration;
+
+use casfs_fs::{Volume, VolumeOptions, WriteAt};
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{Content, Cookie, RenameMode, XattrMode};
+
+use crate::named::{Mount, create, mkdir, open};
+use crate::network::Address;
+use crate::workload::{name, new};
+use crate::world::World;
+
+const FILES: u32 = 300;
+/// A step of the simulator, in which a message goes one way at most.
+const HOP: Duration = Duration::from_millis(10);
+
+/// A directory of small files, written by one mount and listed by another.
+fn listed_directory(xattr_bytes: usize) -> (World, [Mount; 2], Inode) {
+    let mut world = World::started(3);
+    let [writer, reader] = [(); 2].map(|()| world.mount_with(VolumeOptions::default()));
+    let dir = world.on(&writer, async move |fs| {
+        let dir = mkdir(&fs, Inode::ROOT, "dir").await;
+        for file in 0..FILES {
+            let (found, handle) =
+                fs.create_open(dir, Some(&name(file)), new(Content::EMPTY_FILE)).await.unwrap();
+            fs.write(handle, WriteAt::End, file.to_string().into(), false)
+                .await
+                .and(fs.release(handle).await)
+                .unwrap();
+            fs.set_xattr(
+                found.inode,
+                "user.x".into(),
+                Some(vec![0; xattr_bytes].into()),
+                XattrMode::Any,
+                |_| true,
+            )
+            .await
+            .unwrap();
+        }
+        fs.sync_all().await.map(|()| dir).unwrap()
+    });
+    world.on(&reader, async move |fs| fs.list(fs.open(dir).await.unwrap(), Cookie(0), 1).await.unwrap());
+    (world, [writer, reader], dir)
+}
+
+async fn read_all(fs: Volume, dir: Inode) {
+    for file in 0..FILES {
+        let handle = fs.open(fs.lookup(dir, &name(file)).await.unwrap().inode).await.unwrap();
+        assert_eq!(fs.read(handle, 0, 99).await.unwrap(), file.to_string());
+        fs.release(handle).await.unwrap();
+    }
+}
+
+#[test]
+fn reading_and_removing_a_directory_take_far_fewer_rounds_than_it_has_files() {
+    let (mut world, [writer, reader], dir) = listed_directory(1);
+    let began = world.elapsed;
+    world.on(&reader, move |fs| read_all(fs, dir));
+    world.on(&writer, async move |fs| {
+        for file in 0..FILES {
+            fs.remove(dir, &name(file), false).await.unwrap();
+        }
+    });
+    assert!(world.elapsed - began < HOP * FILES / 2, "{:?} of simulated time", world.elapsed - began);
+}
+
+#[test]
+fn leases_that_are_asked_for_ahead_never_outgrow_a_message() {
+    let (mut world, [_, reader], dir) = listed_directory(65_000);
+    world.on(&reader, move |fs| read_all(fs, dir));
+}
+
+#[test]
+fn a_file_that_was_fetched_on_a_guess_is_not_read_stale() {
+    let (mut world, [writer, reader], dir) = listed_directory(1);
+    let read = move |fs: Volume, file: u32| async move {
+        let handle = fs.open(fs.lookup(dir, &name(file)).await.unwrap().inode).await.unwrap();
+        (fs.read(handle, 0, 99).await.unwrap(), fs.stats().cache_misses)
+    };
+    let misses = (0..20).map(|file| world.on(&reader, move |fs| read(fs, file)).1).last().unwrap();
+    assert!(misses < 20, "nothing was guessed");
+    for file in 20..40 {
+        world.on(&writer, async move |fs| {
+            let handle = fs.open(fs.lookup(dir, &name(file)).await.unwrap().inode).await.unwrap();
+            fs.write(handle, WriteAt::Offset(0), "new".into(), false).await.unwrap();
+        });
+        assert_eq!(world.on(&reader, move |fs| read(fs, file)).0, "new");
+    }
+}
+
+#[test]
+fn timestamps_that_were_seen_change_with_the_next_write_and_others_need_no_commit() {
+    let mut world = World::started(6);
+    let mount = world.mount();
+    let (inode, handle) =
+        world.on(&mount, async |fs| (create(&fs, "f", "0".into()).await, fs.sync_all().await).0);
+    let write = async move |fs: &Volume, text: &'static str| {
+        fs.write(handle, WriteAt::Offset(0), text.into(), false).await.unwrap()
+    };
+    let times = world.on(&mount, async move |fs| {
+        let mut times = Vec::new();
+        for seen in [true, true, false] {
+            write(&fs, "1").await;
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            if !seen {
+                write(&fs, "2").await;
+            }
+            times.push(fs.attr(inode).await.unwrap().0.mtime.nanos / 1_000_000);
+        }
+        fs.sync(handle).await.map(|()| times).unwrap()
+    });
+    assert_eq!([1, 2].map(|at| (times[at] + 1000 - times[0]) % 1000), [1, 2]);
+    world.crash(mount.address);
+    world.node_ids().into_iter().for_each(|node| world.crash_node(node, true));
+    world.start_nodes();
+    let other = world.mount();
+    assert_eq!(world.on(&other, async |fs| fs.read(open(&fs, "f").await, 0, 9).await.unwrap()), "2");
+}
+
+#[test]
+fn an_overwrite_without_a_commit_is_synced_only_once_it_is_durable() {
+    let mut world = World::started(6);
+    let (mount, leader) = (world.mount(), world.leader().0);
+    let handle =
+        world.on(&mount, async |fs| (create(&fs, "f", vec![0; 8192]).await.1, fs.sync_all().await).0);
+    let others = world.node_ids().into_iter().filter(|&node| node != leader).map(Address::Node);
+    world.network.0.lock().blocked.extend(others.map(|node| (mount.address, node)));
+    let synced = world.begin(&mount, async move |fs| {
+        for at in [0, 4096] {
+            fs.write(handle, WriteAt::Offset(at), vec![1; 4096].into(), false).await.unwrap();
+        }
+        fs.sync(handle).await
+    });
+    world.pass(Duration::from_secs(3));
+    assert!(!synced.is_finished());
+    world.reconnect();
+    assert_eq!(world.finish(synced), Ok(()));
+}
+
+#[test]
+fn the_name_of_a_file_is_lent_only_in_a_quiet_directory_and_is_then_waited_out() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let lent = |world: &mut World| {
+        world.on(&b, async |fs| fs.lookup(Inode::ROOT, &name("f")).await.unwrap().name_ttl)
+    };
+    world.on(&a, async |fs| create(&fs, "f", Vec::new()).await);
+    assert!(lent(&mut world).is_zero());
+    world.pass(Duration::from_secs(3));
+    let (ttl, began) = (lent(&mut world), world.elapsed);
+    world.on(&a, async |fs| {
+        fs.rename((Inode::ROOT, &name("f")), (Inode::ROOT, &name("g")), RenameMode::Replace).await.unwrap()
+    });
+    assert!(!ttl.is_zero() && world.elapsed - began > 2 * ttl);
+}
