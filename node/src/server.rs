@@ -177,6 +177,10 @@ impl Node {
         duties.shutdown().await;
         self.office.leader.send_replace(None);
         let _ = consensus.raft.shutdown().await;
+        if let Err(NodeError::Retired(_)) = result {
+            // So that it knows at its next start. If this fails, it finds out again.
+            let _ = self.store.sync().await;
+        }
         result?;
         consensus.log.seal().await?;
         self.store.checkpoint().await

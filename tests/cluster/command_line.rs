@@ -113,11 +113,8 @@ fn a_node_that_cannot_start_says_why_and_changes_nothing() {
     here.sh("$CASFS down --dir c; cp -a c whole");
     for (damage, words) in [
         ("sed -i 's/^format = 1/format = 2/' node.toml", &["format 2 is newer", "upgrade"][..]),
-        (
-            "printf '\\2' | dd of=data/elements-0000000001.log bs=1 seek=8 conv=notrunc status=none",
-            &["version 2", "upgrade"],
-        ),
-        ("rm data/elements-0000000001.log", &["elements-0000000001.log", "missing"]),
+        ("rm data/namespace.redb", &["namespace.redb", "missing"]),
+        ("rm data/elements.redb", &["elements.redb", "missing"]),
         ("sed -i 's/^block_bytes = .*/block_bytes = 4096/' node.toml", &["another layout"]),
     ] {
         here.sh(&format!("rm -r c; cp -a whole c; cd c/node1; {damage}"));

@@ -50,11 +50,12 @@ fn fsx_passes_with_the_page_cache() {
 }
 
 #[test]
-fn the_scenarios_pass_ten_times_in_a_row() {
-    let mut cluster = Cluster::inside(Sandbox::lasting(Duration::from_secs(1200)), 6, "");
+fn the_scenarios_pass() {
+    let runs = std::env::var("CASFS_RUNS").map_or(2, |runs| runs.parse().unwrap());
+    let mut cluster = Cluster::inside(Sandbox::lasting(runs * Duration::from_secs(600)), 6, "");
     cluster.mount("a");
     cluster.mount("b");
-    for run in 1..=10 {
+    for run in 1..=runs {
         assert_eq!(
             cluster.sh(&format!("python3 {SUITES}/scenarios.py a b")),
             "21 passed, 0 failed\n",

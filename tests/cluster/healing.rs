@@ -146,6 +146,7 @@ fn a_disk_that_something_else_fills_leaves_the_volume_readable() {
     let a = cluster.mount("a");
     assert!(fs::read(a.join("f")).unwrap() == data);
     assert!(cluster.status()["problems"].to_string().contains("full disk"));
+    eventually("the mount has been told", || rustix::fs::statvfs(&a).unwrap().f_bavail == 0);
     assert_eq!(errno(fs::write(a.join("g"), "more")), libc::ENOSPC);
     cluster.sh("rm a/f; sync a");
     eventually("there is room again", || fs::write(a.join("g"), "more").is_ok());

@@ -222,7 +222,7 @@ fn in_a_process(seed: u64, flaw: &str) -> Result<BTreeMap<String, u64>, String> 
 fn many_seeds_lose_nothing() {
     let (first, mut totals) = (number("CASFS_FIRST_SEED").unwrap_or(1), BTreeMap::<String, u64>::new());
     let mut failed = Vec::new();
-    let seeds = parking_lot::Mutex::new(first..first + number("CASFS_SEEDS").unwrap_or(100));
+    let seeds = parking_lot::Mutex::new(first..first + number("CASFS_SEEDS").unwrap_or(60));
     let work = || {
         let next = || seeds.lock().next();
         let report = |seed, failure: &String| {

@@ -14,3 +14,6 @@ mod safeguards;
 mod shortcuts;
 mod workload;
 mod world;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

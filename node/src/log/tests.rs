@@ -157,6 +157,21 @@ async fn padding_is_neither_a_record_nor_left_in_a_closed_segment() {
     assert_eq!((file_bytes(), open(&folder).unwrap().1), (records_bytes, vec![(1, true); 81]));
 }
 
+#[tokio::test]
+async fn a_segment_of_a_later_version_is_refused_and_left_alone() {
+    let folder = TempDir::new().unwrap();
+    let (path, mut later, _) = three_commits(&folder).await;
+    later[8] = 2;
+    let sum = casfs_codec::checksum::of(&[&later[..24]]);
+    later[24..28].copy_from_slice(&sum.to_le_bytes());
+    fs::write(&path, &later).unwrap();
+    let refusal = open(&folder).err().unwrap().to_string();
+    assert!(
+        refusal.contains("version 2") && refusal.contains("upgrade") && fs::read(path).unwrap() == later,
+        "{refusal}"
+    );
+}
+
 #[test]
 fn the_segment_format_is_pinned() {
     use super::format::{Salt, header, record_head};
