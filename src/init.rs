@@ -62,10 +62,14 @@ impl Made {
     }
 
     /// Never overwrites.
-    pub(crate) fn settings(&mut self, path: PathBuf, settings: &Settings) -> anyhow::Result<()> {
+    pub(crate) fn secret_file(&mut self, path: PathBuf) -> std::io::Result<File> {
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         self.0.push(path);
-        settings.save(file)
+        Ok(file)
+    }
+
+    fn settings(&mut self, path: PathBuf, settings: &Settings) -> anyhow::Result<()> {
+        settings.save(self.secret_file(path)?)
     }
 
     /// Makes the names of all of them durable.

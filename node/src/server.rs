@@ -240,19 +240,30 @@ impl Node {
             }
             (Call::Session, _) => {
                 return match self.leader() {
-                    Some(leader) => Box::pin(leader.serve(role, stream)).await,
+                    Some(leader) => Box::pin(self.unless_retired(role, leader.serve(role, stream)))
+                        .await
+                        .unwrap_or(Ok(())),
                     None => stream.sender.send(ToClient::NotLeader).await,
                 };
             }
             (Call::Raft, _) => {
                 if self.standing.is_enrolled() && self.alarm.check(self.store.charter().await).is_some() {
-                    self.alarm.check(Box::pin(self.office.consensus.serve(stream)).await);
+                    let served =
+                        Box::pin(self.unless_retired(role, self.office.consensus.serve(stream))).await;
+                    self.alarm.check(served.unwrap_or(Ok(())));
                 }
                 return Ok(());
             }
             (call, _) => Box::pin(self.answer(call, role)).await,
         };
         stream.sender.send(self.alarm.check(answer).flatten().ok_or(NetError::Unexpected)?).await
+    }
+
+    /// Ends a long conversation with a node once that has been removed.
+    async fn unless_retired<T>(&self, role: Role, conversation: impl Future<Output = T>) -> Option<T> {
+        let Role::Node(peer) = role else { return Some(conversation.await) };
+        let mut maps = self.store.maps();
+        tokio::select! { biased; result = conversation => Some(result), _ = maps.wait_for(|map| map.has_retired(peer)) => None }
     }
 
     /// `None` where the node cannot answer now.

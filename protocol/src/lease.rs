@@ -54,7 +54,8 @@ pub struct Wants {
     pub listing: Option<(Inode, Cookie)>,
     /// The extents of a file in `inodes`, from this block on.
     pub extents: Option<(Inode, u64)>,
-    /// No operation needs these yet. The way is cleared for them, but they are then only offered.
+    /// No operation needs these yet. They are recalled once, and offered when that is done or overdue.
+    /// Nobody queues behind such a request, and nobody is expelled for it.
     pub on_spec: bool,
 }
 
@@ -108,8 +109,19 @@ struct Holding {
     recalled_to: Option<Hold>,
 }
 
+/// A request on spec.
+#[derive(Debug)]
+struct Guess {
+    client: ClientId,
+    id: RequestId,
+    wants: Wants,
+    has_recalled: bool,
+    ticks_left: u8,
+}
+
 #[derive(Debug, Default)]
 pub struct LeaseTable {
+    guesses: Vec<Guess>,
     holdings: BTreeMap<(Inode, ClientId), Holding>,
     waiting: VecDeque<(ClientId, RequestId, Wants)>,
     /// What the waiting requests need, as of the last `decide`.
@@ -120,11 +132,24 @@ pub struct LeaseTable {
 
 impl LeaseTable {
     pub fn request(&mut self, client: ClientId, id: RequestId, wants: Wants) {
-        self.waiting.push_back((client, id, wants));
+        if wants.on_spec {
+            self.guesses.push(Guess { client, id, wants, has_recalled: false, ticks_left: 2 });
+        } else {
+            self.waiting.push_back((client, id, wants));
+        }
+    }
+
+    /// To be called at a steady pace.
+    pub fn tick(&mut self) {
+        self.guesses.iter_mut().for_each(|guess| guess.ticks_left = guess.ticks_left.saturating_sub(1));
     }
 
     pub fn waiting_requests(&self, client: ClientId) -> usize {
-        self.waiting.iter().filter(|(waiter, ..)| *waiter == client).count()
+        let waiters = self.waiting.iter().map(|(waiter, ..)| *waiter);
+        waiters
+            .chain(self.guesses.iter().map(|guess| guess.client))
+            .filter(|&waiter| waiter == client)
+            .count()
     }
 
     /// Records a hold that a client has restated, or has by creating the inode.
@@ -147,6 +172,7 @@ impl LeaseTable {
 
     pub fn cancel_requests(&mut self, client: ClientId) {
         self.waiting.retain(|(waiter, ..)| *waiter != client);
+        self.guesses.retain(|guess| guess.client != client);
     }
 
     /// Forgets a client that has left, was expelled, or is about to restate what it holds.
@@ -181,6 +207,7 @@ impl LeaseTable {
     pub fn decide<C: Catalog>(&mut self, catalog: &C) -> Result<Decisions, C::Error> {
         let mut decisions = Decisions::default();
         self.claims.clear();
+        self.decide_guesses(&mut decisions);
         self.blockers.clear();
         for (client, id, wants) in std::mem::take(&mut self.waiting) {
             let mut holds = wants.inodes.clone();
@@ -203,9 +230,6 @@ impl LeaseTable {
                 self.waiting.push_back((client, id, wants));
                 continue;
             }
-            if wants.on_spec {
-                holds.clear();
-            }
             for (&inode, hold) in &mut holds {
                 match catalog.existence(inode)? {
                     Existence::Linked => self.record(client, inode, *hold),
@@ -217,6 +241,22 @@ impl LeaseTable {
             decisions.granted.push(Granted { client, id, wants, holds });
         }
         Ok(decisions)
+    }
+
+    fn decide_guesses(&mut self, out: &mut Decisions) {
+        for mut guess in std::mem::take(&mut self.guesses) {
+            if !std::mem::replace(&mut guess.has_recalled, true) {
+                self.clear_the_way(guess.client, &guess.wants.inodes, out);
+            }
+            let mut holdings =
+                guess.wants.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
+            if guess.ticks_left > 0 && holdings.any(|(_, holding)| holding.recalled_to.is_some()) {
+                self.guesses.push(guess);
+            } else {
+                let Guess { client, id, wants, .. } = guess;
+                out.granted.push(Granted { client, id, wants, holds: BTreeMap::new() });
+            }
+        }
     }
 
     /// Whether the client only wants more of an extent map whose lease it has. That is part of the

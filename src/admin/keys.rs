@@ -51,10 +51,15 @@ pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Pat
     let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, Made::default());
     let settings =
         Settings::new(&admin.find_leader().await?.map.addresses(), authority.issue(Role::Client(key))?);
-    made.settings(std::path::absolute(out)?, &settings)
-        .and_then(|()| made.sync())
-        .with_context(|| format!("cannot write {}", out.display()))?;
+    let cannot_write = || format!("cannot write {}", out.display());
+    let file = made.secret_file(std::path::absolute(out)?).with_context(cannot_write)?;
+    // In this order, no key exists that the cluster could not revoke.
     admin.keys(Some(KeyChange::Issue { key, name: name.clone(), now: SystemClock.wall() })).await?;
+    settings
+        .save(file)
+        .and_then(|()| made.sync())
+        .with_context(cannot_write)
+        .context("revoke the key, and issue it again")?;
     made.keep();
     say(format!("Issued the {} key {name}. Keep {} secret.", access(read_only), quoted(out)));
     say(format!("To mount with it:  casfs mount {} MOUNTPOINT", quoted(out)));

@@ -66,6 +66,25 @@ fn reading_and_removing_a_directory_take_far_fewer_rounds_than_it_has_files() {
 }
 
 #[test]
+fn a_guess_neither_waits_for_a_frozen_mount_nor_has_it_expelled() {
+    let (mut world, [writer, reader], dir) = listed_directory(1);
+    let frozen = world.mount();
+    let touch = move |fs: Volume, file: u32| async move {
+        fs.set_attr(fs.lookup(dir, &name(file)).await.unwrap().inode, None, |_| Default::default())
+            .await
+            .unwrap()
+    };
+    world.on(&frozen, move |fs| touch(fs, 20));
+    world.hosts.get_mut(&frozen.address).unwrap().paused = true;
+    let began = world.elapsed;
+    world.on(&reader, async move |fs| fs.lookup(dir, &name(0)).await.unwrap());
+    world.on(&writer, move |fs| touch(fs, 25));
+    assert!(world.elapsed - began < Duration::from_secs(1));
+    world.pass(Duration::from_secs(12));
+    assert_eq!(world.leader().1.epoch.0, 0);
+}
+
+#[test]
 fn leases_that_are_asked_for_ahead_never_outgrow_a_message() {
     let (mut world, [_, reader], dir) = listed_directory(65_000);
     world.on(&reader, move |fs| read_all(fs, dir));

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_net::{Halt, Task};
@@ -298,7 +299,7 @@ impl Txn<'_> {
     }
 
     /// Starts to load blocks into the cache. Errors are left for the read that needs the block to meet.
-    pub(crate) fn read_ahead(&mut self, blocks: Vec<(Arc<Access>, BlockId)>) {
+    pub(crate) fn read_ahead(&mut self, blocks: Vec<(Arc<Access>, BlockId)>, patience: Duration) {
         let keys: Vec<_> = blocks.iter().map(|(access, block)| (access.tenure, *block)).collect();
         let clean = &mut self.state.clean;
         let (done, coming) = watch::channel(());
@@ -306,7 +307,11 @@ impl Txn<'_> {
         let read = |key: &Key| (key.1, Task::Read { known: clean.tags.get(key).copied(), part: None });
         let (tasks, session) = (keys.iter().map(read).collect(), self.session.clone());
         self.session.spawn(async move {
-            let outcomes = session.run_tasks(tasks).await.unwrap_or_default();
+            let outcomes = tokio::time::timeout(patience, session.run_tasks(tasks))
+                .await
+                .into_iter()
+                .flatten()
+                .flatten();
             let mut state = session.state.lock();
             keys.iter().for_each(|key| _ = state.clean.coming.remove(key));
             for (key, outcome) in keys.into_iter().zip(outcomes) {

@@ -1,7 +1,8 @@
 //! Guesses that a program which goes through a directory will want the next entries too, and gets
-//! their leases and the data of small files in bulk. No call ever needs a guess to come true.
+//! their leases and the data of small files in bulk. A guess that takes long is given up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use casfs_protocol::Inode;
 use casfs_protocol::lease::{Hold, Wants};
@@ -19,6 +20,8 @@ const SMALL_FILE_BYTES: u64 = 256 << 10;
 /// How far to look on either side of a small file, and how much to fetch at once.
 const REACH: usize = 64;
 const BATCH_BYTES: u64 = 2 << 20;
+/// One file whose nodes are down holds up the others of its batch no longer than this.
+const PATIENCE: Duration = Duration::from_millis(500);
 const MAX_CREDIT: usize = 256;
 
 /// Follows the leases that have been missing in one directory.
@@ -39,7 +42,8 @@ impl State {
         let directory = &inodes.get(dir)?.directory;
         let (missed, walk) = (directory.get(name)??.cookie, &directory.walk);
         let goes_on = walk.hold == *hold && walk.last_miss < missed;
-        if goes_on && missed < walk.reached || self.leases.requests.len() >= MAX_WAITING_REQUESTS / 2 {
+        let is_known = walk.hold == *hold && (walk.last_miss..walk.reached).contains(&missed);
+        if is_known || self.leases.requests.len() >= MAX_WAITING_REQUESTS / 2 {
             return None;
         }
         let from = if goes_on { walk.reached } else { Cookie::FIRST.min(missed) };
@@ -107,7 +111,7 @@ impl Txn<'_> {
         }
         if files > 0 {
             self.state.spec_credit -= files;
-            self.read_ahead(batch);
+            self.read_ahead(batch, PATIENCE);
         }
         Some(())
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_protocol::lease::Hold;
@@ -15,6 +16,8 @@ const MIN_WINDOW_BYTES: u64 = 256 << 10;
 const MAX_WINDOW_BYTES: u64 = 16 << 20;
 /// Read-ahead goes out in requests of this size at most.
 const STEP_BYTES: u64 = 2 << 20;
+/// It keeps the file's lease, though nobody may ever ask for those blocks.
+const AHEAD_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -168,9 +171,9 @@ impl Read<'_> {
         let extents = txn.extent_map(access.inode)?.overlapping(ahead.clone());
         let mut blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
         blocks.retain(|&block| txn.is_worth_fetching(access.inode, block));
-        blocks
-            .chunks((STEP_BYTES / block_bytes) as usize)
-            .for_each(|step| txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect()));
+        blocks.chunks((STEP_BYTES / block_bytes) as usize).for_each(|step| {
+            txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect(), AHEAD_PATIENCE)
+        });
         Ok(())
     }
 }

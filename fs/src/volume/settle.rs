@@ -10,13 +10,14 @@ use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
 use casfs_protocol::wire::{Answer, Call, MAX_SETTLE_BYTES, Settled};
 use futures::future::BoxFuture;
+use tokio::time::timeout;
 
 use super::read::split;
 use super::{Volume, VolumeOptions};
 use crate::Error;
 use crate::session::Intent;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// The node's side. `None` if it could not be done just now.
@@ -33,22 +34,21 @@ pub fn settle_for_a_reader(
             ..Default::default()
         };
         let volume = Volume::connect(transport, clock, options).await.ok()?;
-        let settled = volume.in_session(|session| {
-            let bytes = bytes.clone();
-            async move {
-                let access = Arc::new(session.access(inode, Intent::Write).await?);
-                let blocks = session.with(Some(&access.ticket), |txn| {
-                    let map = txn.extent_map(inode)?;
-                    Ok(split(bytes.clone(), session.block_bytes)
-                        .filter_map(|(index, _)| map.block(index))
-                        .collect())
-                });
-                session.write_again(&access, blocks.await?).await
-            }
-        });
-        let settled = settled.await;
+        let settle = async {
+            let session = volume.session().await?;
+            let access = Arc::new(session.access(inode, Intent::Write).await?);
+            let blocks = session.with(Some(&access.ticket), |txn| {
+                let map = txn.extent_map(inode)?;
+                Ok(split(bytes.clone(), session.block_bytes)
+                    .filter_map(|(index, _)| map.block(index))
+                    .collect())
+            });
+            session.write_again(&access, blocks.await?).await
+        };
+        // A write that is cut short has to be fenced, so this mount then ends as if it had crashed.
+        let settled = timeout(PATIENCE, settle).await.ok()?;
         // It has nothing unsynced, so there is nothing to report.
-        let _ = volume.shut_down().await;
+        let _ = timeout(PATIENCE, volume.shut_down()).await;
         match settled {
             Ok(()) => Some(Settled::Done),
             Err(Error::Damaged) => Some(Settled::Damaged),

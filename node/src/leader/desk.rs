@@ -109,6 +109,7 @@ impl Desk {
             self.roster.excuse_all(now);
         }
         self.lingering.prune(now);
+        self.leases.tick();
         self.roster.condemn(self.leases.blockers(), self.locks.blockers(), can_flush, now)
     }
 
