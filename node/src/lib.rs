@@ -14,6 +14,7 @@ mod raft;
 mod registers;
 mod repair;
 mod server;
+mod setup;
 mod standing;
 mod store;
 mod waiting;
@@ -23,4 +24,5 @@ pub use error::NodeError;
 pub use local_disk::LocalDisk;
 #[cfg(fuzzing)]
 pub use log::fuzz::fuzz_segments;
-pub use server::{Node, NodeSetup, Purpose, Settler, Vitals};
+pub use server::{Node, Vitals};
+pub use setup::{NodeSetup, Purpose, Settler};

@@ -1,15 +1,14 @@
 //! A running node: it opens its stores, and hands each incoming stream to the part that serves it.
 
 use std::future::pending;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{Clock, Incoming, NetError, Stream, Transport};
+use casfs_net::{Incoming, NetError, Stream};
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
-use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Settled, Traffic};
-use casfs_protocol::{ClusterMap, Inode, NodeId, Profile, Revision};
+use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Traffic};
+use casfs_protocol::{Profile, Revision};
 use futures::future::BoxFuture;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -21,25 +20,12 @@ use crate::registers::{Caller, RegisterService};
 use crate::repair::Repair;
 use crate::standing::Standing;
 use crate::store::{Owner, Store};
-use crate::{Disk, NodeError};
+use crate::{NodeError, NodeSetup, Purpose, Settler};
 
 /// Beyond this, new streams wait.
 const MAX_STREAMS: usize = 16_384;
 const MAX_SETTLING: usize = 8;
 const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    /// One of a cluster's first nodes, with the user and group of the volume's root directory.
-    Found { root_owner: (u32, u32) },
-    /// A node that was added later.
-    Join,
-    /// Serves registers and does nothing else, so that their costs can be counted.
-    Measure { trim_idle_blocks: bool },
-}
-
-/// Settles some bytes of a file for a read-only mount. That takes a mount, which this crate knows nothing of.
-pub type Settler = Box<dyn Fn(Inode, Range<u64>) -> BoxFuture<'static, Option<Settled>> + Send + Sync>;
 
 /// What a node knows of itself without asking any other.
 pub struct Vitals {
@@ -50,24 +36,6 @@ pub struct Vitals {
     pub repair: RepairReport,
     /// Known to the leader only.
     pub space: Option<Space>,
-}
-
-pub struct NodeSetup {
-    pub id: NodeId,
-    /// Tells this cluster's data folders from those of others.
-    pub cluster: String,
-    /// What the settings say. Once the node has met the others, it goes by their map.
-    pub unformed: ClusterMap,
-    pub purpose: Purpose,
-    pub zone: Option<String>,
-    /// Its weight. By default, the size of the disk.
-    pub capacity_bytes: Option<u64>,
-    /// Serve on after records were lost, without learning from the others. Blocks may go back in time.
-    pub accept_loss: bool,
-    pub disk: Arc<dyn Disk>,
-    pub transport: Arc<dyn Transport>,
-    pub clock: Arc<dyn Clock>,
-    pub settler: Option<Settler>,
 }
 
 pub struct Node {

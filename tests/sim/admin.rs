@@ -7,6 +7,7 @@ use std::time::Duration;
 use casfs_net::Transport;
 use casfs_net::admin::{self, Check, Survey};
 use casfs_protocol::health::{self, Health, Statuses};
+use casfs_protocol::repair::{Finding, Inquiry};
 use casfs_protocol::wire::{Answer, Call, Leading};
 use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId};
 use tokio::task::JoinHandle;
@@ -57,9 +58,46 @@ impl World {
             if will_do(&statuses) {
                 return statuses;
             }
-            assert!(self.elapsed < deadline, "it does not heal: {:?}", Health::of(&statuses));
+            if self.elapsed >= deadline {
+                panic!(
+                    "it does not heal: {:?}\n{}",
+                    Health::of(&statuses),
+                    self.describe_shortfalls(&statuses)
+                );
+            }
             self.pass(PAUSE);
         }
+    }
+
+    /// What each node has of the groups in which some node is behind.
+    fn describe_shortfalls(&mut self, statuses: &Statuses) -> String {
+        let Some(map) = health::newest_map(statuses).cloned() else { return String::new() };
+        let behind: BTreeSet<_> = statuses.values().flat_map(|status| status.repair.behind.clone()).collect();
+        let task = self.as_admin(async move |transport| {
+            let ask = async |node, inquiry| {
+                transport.call_within(PAUSE, node, Call::Inquire { revision: map.revision, inquiry }).await
+            };
+            let mut lines = BTreeSet::new();
+            for &node in map.members.keys() {
+                let groups = Inquiry::Buckets(behind.iter().copied().collect());
+                let Ok(Answer::Finding(Finding::Buckets(buckets))) = ask(node, groups).await else {
+                    continue;
+                };
+                for bucket in buckets.into_keys() {
+                    if let Ok(Answer::Finding(Finding::Outlines(outlines))) =
+                        ask(node, Inquiry::List { bucket, after: None }).await
+                    {
+                        lines.extend(
+                            outlines
+                                .iter()
+                                .map(|(block, outline)| format!("{block:?} {node} {:?}\n", outline.versions)),
+                        );
+                    }
+                }
+            }
+            format!("{:?}\n{}", map.layout, String::from_iter(lines))
+        });
+        self.finish(task)
     }
 
     #[track_caller]

@@ -41,6 +41,7 @@ pub(crate) struct Faults {
 
 impl Faults {
     pub(crate) fn count(&mut self, fault: &'static str) {
+        tracing::debug!(target: "casfs_sim", fault, victim = ?self.victim, "injected");
         *self.counts.entry(fault).or_default() += 1;
     }
 
@@ -123,6 +124,7 @@ impl Faults {
             }
         }
         let removes = (name != "added").then_some(target);
+        tracing::debug!(target: "casfs_sim", name, adds, ?removes, "changing the members");
         let task = world.begin_change(adds, removes, lost.as_slice());
         self.change = Some(Change { task, name, adds: adds.then_some(world.newest), removes });
     }

@@ -205,9 +205,23 @@ impl Index {
         }
         if map.revision > self.map.revision.max(Revision::UNFORMED) {
             self.kv.put(vec![MAP], &map);
-            self.map = map;
+            self.go_by(map);
         }
         self.chartered_at = end;
+    }
+
+    /// A node that joins guesses the number of groups from its settings. If it then loses the record of
+    /// its first map, it replays its log into the wrong buckets, and the rows have to move.
+    fn go_by(&mut self, map: Arc<ClusterMap>) {
+        let mut rows = Vec::new();
+        if map.groups().len() != self.map.groups().len() {
+            // An index that cannot be read stops the node as soon as repair lists it.
+            rows = self.rows(Cursor::default(), None, usize::MAX).unwrap_or_default();
+        }
+        let empty = Row::default();
+        rows.iter().for_each(|(block, row)| self.update(*block, &Before::of(*block, row), &empty));
+        self.map = map;
+        rows.iter().for_each(|(block, row)| self.update(*block, &Before::of(*block, &empty), row));
     }
 
     fn update(&mut self, block: BlockId, before: &Before, row: &Row) {

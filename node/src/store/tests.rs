@@ -197,6 +197,21 @@ async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_ch
 }
 
 #[tokio::test]
+async fn rows_from_before_the_first_map_move_into_its_buckets() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..200)).await.unwrap().unwrap();
+    let mut map = ClusterMap::unformed_with(7, store.map().layout, &store.map().addresses()).unwrap();
+    map.revision = Revision::FOUNDING;
+    store.adopt(Charter { map: map.into(), fence: Fence::default() });
+    store.sync().await.unwrap();
+    drop(store);
+    let store = rig.open().await;
+    let registers: u64 = store.groups().values().map(|sum| sum.registers).sum();
+    assert_eq!((present(&store, 0..200).await.len(), registers), (200, 200));
+}
+
+#[tokio::test]
 async fn after_a_failed_fsync_nothing_more_is_acknowledged() {
     let rig = Rig::new();
     let store = rig.open().await;
