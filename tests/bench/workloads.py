@@ -60,8 +60,7 @@ def large_file(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
 
     def write() -> None:
         with open(a / "large", "wb", buffering=0) as file:
-            for start in starts:
-                file.write(memoryview(pool)[start : start + MIB])
+            file.writelines(memoryview(pool)[start : start + MIB] for start in starts)
             os.fsync(file.fileno())
 
     def read() -> None:
