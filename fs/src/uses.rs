@@ -112,6 +112,13 @@ impl Uses {
         if self.unreported.remove(&inode) { Err(Error::Expelled) } else { Ok(inode) }
     }
 
+    /// Fails where giving the file another name would pass off a part of it as the whole.
+    pub(crate) fn for_publishing(&mut self, inode: Inode) -> Result<(), Error> {
+        let mut handles = self.inodes.get(&inode).into_iter().flat_map(|used| &used.handles);
+        let is_broken = handles.any(|handle| self.handles.get(handle).is_some_and(|open| open.broken));
+        if self.unreported.remove(&inode) || is_broken { Err(Error::Expelled) } else { Ok(()) }
+    }
+
     /// The owner holds no locks on `inode` any more.
     pub(crate) fn forget_lock_owner(&mut self, inode: Inode, owner: LockOwner) {
         for handle in self.inodes.get(&inode).into_iter().flat_map(|used| &used.handles) {

@@ -228,6 +228,37 @@ fn a_readers_close_does_not_swallow_the_report_of_lost_data() {
 }
 
 #[test]
+fn a_draft_whose_data_was_lost_does_not_replace_the_good_file() {
+    for stays_open in [false, true] {
+        let mut world = World::started(3);
+        let (a, b) = (world.mount(), world.mount());
+        let (inode, handle) = world.on(&a, async |fs| {
+            create(&fs, "good", "old".into()).await;
+            (create(&fs, "draft", vec![]).await, fs.sync_all().await.unwrap()).0
+        });
+        world.isolate(a.address, (true, true));
+        world.on(&a, async move |fs| {
+            fs.write(handle, WriteAt::End, "lost".into(), false).await.unwrap();
+            if !stays_open {
+                fs.release(handle).await.unwrap();
+            }
+        });
+        world.expel(&a, &b);
+        world.reconnect();
+        world.on(&a, async move |fs| {
+            if stays_open {
+                assert_eq!(fs.link(inode, ROOT, &name("published")).await.err(), Some(Error::Expelled));
+            }
+            let renamed = fs.rename((ROOT, &name("draft")), (ROOT, &name("good")), RenameMode::Replace).await;
+            assert_eq!(
+                (renamed, fs.read(open(&fs, "good").await, 0, 9).await),
+                (Err(Error::Expelled), Ok("old".into()))
+            );
+        });
+    }
+}
+
+#[test]
 fn open_files_with_large_attributes_are_pinned_again_after_an_expulsion() {
     let mut world = World::started(3);
     let (a, b) = (world.mount(), world.mount());
