@@ -88,9 +88,18 @@ impl Code {
         let mut value = Vec::with_capacity(size * self.k);
         match &self.parity {
             Some(code) if size > 0 && self.k > 1 && elements[..self.k].iter().any(Option::is_none) => {
-                let mut shards: Vec<_> = elements.iter().map(|e| e.as_deref().map(<[u8]>::to_vec)).collect();
+                // The missing pieces are rebuilt in their places.
+                for element in &elements[..self.k] {
+                    match element {
+                        Some(piece) => value.extend_from_slice(piece),
+                        None => value.resize(value.len() + size, 0),
+                    }
+                }
+                let mut parity: Vec<_> =
+                    elements[self.k..].iter().map(|e| e.as_deref().unwrap_or_default().to_vec()).collect();
+                let places = value.chunks_mut(size).chain(parity.iter_mut().map(Vec::as_mut_slice));
+                let mut shards: Vec<_> = places.zip(elements.iter().map(Option::is_some)).collect();
                 code.reconstruct_data(&mut shards).map_err(|_| CodeError::Elements)?;
-                shards[..self.k].iter().flatten().for_each(|shard| value.extend_from_slice(shard));
             }
             _ => present().take(self.k).for_each(|element| value.extend_from_slice(element)),
         }

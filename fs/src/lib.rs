@@ -13,5 +13,6 @@ pub use fuse::{Mount, MountOptions, PID_XATTR, STATS_XATTR};
 pub use meters::{Calls, Stats};
 pub use uses::Handle;
 pub use volume::{
-    Allocation, DirEntry, Found, KernelCache, Seek, Volume, VolumeOptions, WriteAt, settle_for_a_reader,
+    Allocation, DirEntry, Durability, Found, KernelCache, Seek, Volume, VolumeOptions, WriteAt,
+    settle_for_a_reader,
 };

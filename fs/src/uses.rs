@@ -28,6 +28,8 @@ struct Use {
     pinned_until: Option<Moment>,
     /// Created here without a name, and not given one yet. No other inode can be linked from nothing.
     unnamed: bool,
+    /// Whether the kernel has ever read it into its page cache.
+    has_pages: bool,
 }
 
 pub(crate) struct Open {
@@ -70,6 +72,14 @@ impl Uses {
 
     pub(crate) fn is_unnamed(&self, inode: Inode) -> bool {
         self.inodes.get(&inode).is_some_and(|used| used.unnamed)
+    }
+
+    pub(crate) fn note_pages(&mut self, inode: Inode) {
+        self.update(inode, |used| used.has_pages = true);
+    }
+
+    pub(crate) fn may_have_pages(&self, inode: Inode) -> bool {
+        self.inodes.get(&inode).is_some_and(|used| used.has_pages)
     }
 
     pub(crate) fn open(&mut self, inode: Inode, kind: Kind) -> Handle {

@@ -11,7 +11,7 @@ use bytes::{BufMut, Bytes};
 use casfs_codec::frame;
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Role;
-use futures::future::select_ok;
+use futures::future::{FutureExt, select_ok};
 use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt};
 use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
@@ -21,7 +21,8 @@ use crate::keys::{name_of, role_of};
 use crate::{FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const KEEP_ALIVE: Duration = Duration::from_secs(1);
+/// Only the side that has dialled sends these.
+const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT_MS: u32 = 6000;
 /// Above about 6550 bytes, segmentation offload silently loses batches of packets.
 const MAX_PACKET_BYTES: u16 = 6400;
@@ -31,7 +32,7 @@ const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 const MAX_STREAMS: u32 = 256;
 const MAX_CONNECTIONS: usize = 4096;
 
-fn transport_config() -> Arc<TransportConfig> {
+fn transport_config(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_PACKET_BYTES).black_hole_cooldown(Duration::from_secs(1));
     let mut config = TransportConfig::default();
@@ -44,7 +45,7 @@ fn transport_config() -> Arc<TransportConfig> {
         .send_window(CONNECTION_WINDOW_BYTES.into())
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(10))
-        .keep_alive_interval(Some(KEEP_ALIVE))
+        .keep_alive_interval(keep_alive)
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .mtu_discovery_config(Some(discovery));
     Arc::new(config)
@@ -79,7 +80,7 @@ impl Dialer {
     /// `addresses` are `HOST:PORT`. Hosts are resolved at each connection.
     pub fn new(keys: &Keys, addresses: &BTreeMap<NodeId, String>) -> io::Result<Self> {
         let mut config = quinn::ClientConfig::new(Arc::new(keys.client_tls().map_err(io::Error::other)?));
-        config.transport_config(transport_config());
+        config.transport_config(transport_config(Some(KEEP_ALIVE)));
         let dialer = Self { config, endpoints: Default::default(), peers: Default::default() };
         addresses.iter().for_each(|(&node, address)| dialer.introduce(node, address));
         Ok(dialer)
@@ -157,7 +158,7 @@ impl Listener {
     pub fn new(keys: &Keys, socket: UdpSocket) -> io::Result<Self> {
         let mut server =
             quinn::ServerConfig::with_crypto(Arc::new(keys.server_tls().map_err(io::Error::other)?));
-        server.transport_config(transport_config()).max_incoming(MAX_CONNECTIONS);
+        server.transport_config(transport_config(None)).max_incoming(MAX_CONNECTIONS);
         let endpoint = endpoint(socket, lasting_config(keys), Some(server))?;
         let (sender, streams) = mpsc::channel(MAX_STREAMS as usize);
         tokio::spawn(accept_connections(endpoint.clone(), sender));
@@ -214,7 +215,16 @@ async fn accept_streams(incoming: quinn::Incoming, streams: mpsc::Sender<(Role, 
 }
 
 fn stream((send, receive): (quinn::SendStream, quinn::RecvStream)) -> Stream {
-    Stream { sender: Sender(Box::new(send)), receiver: Receiver(Box::new(receive)) }
+    Stream { sender: Sender(Box::new(send)), receiver: Receiver(Box::new(Frames(receive))) }
+}
+
+struct Frames(quinn::RecvStream);
+
+impl Drop for Frames {
+    /// Reads the stream's end, if that has come. Else quinn spends a packet on asking the peer to stop.
+    fn drop(&mut self) {
+        tokio::task::unconstrained(self.0.read(&mut [0])).now_or_never();
+    }
 }
 
 #[async_trait]
@@ -228,10 +238,10 @@ impl FrameSink for quinn::SendStream {
 }
 
 #[async_trait]
-impl FrameSource for quinn::RecvStream {
+impl FrameSource for Frames {
     async fn receive(&mut self) -> Result<Bytes, NetError> {
         let mut prefix = [0; frame::PREFIX_BYTES];
-        self.read_exact(&mut prefix).await.map_err(|error| match error {
+        self.0.read_exact(&mut prefix).await.map_err(|error| match error {
             quinn::ReadExactError::ReadError(quinn::ReadError::ConnectionLost(lost)) => lost.into(),
             _ => NetError::Closed,
         })?;
@@ -240,7 +250,7 @@ impl FrameSource for quinn::RecvStream {
         frame.extend(prefix);
         while frame.len() < total {
             let missing = total - frame.len();
-            if self.read_buf(&mut (&mut frame).limit(missing)).await.map_err(unreachable)? == 0 {
+            if self.0.read_buf(&mut (&mut frame).limit(missing)).await.map_err(unreachable)? == 0 {
                 return Err(NetError::Closed);
             }
         }

@@ -36,8 +36,18 @@ pub enum Halt {
 /// What to do with one register. `known` lets the query be skipped; see [`ReadHints`].
 #[derive(Debug, Clone)]
 pub enum Task {
-    Read { known: Option<Tag>, part: Option<Span> },
-    Write { value: Bytes, known: Option<Tag> },
+    Read {
+        known: Option<Tag>,
+        part: Option<Span>,
+    },
+    Write {
+        value: Bytes,
+        known: Option<Tag>,
+    },
+    /// See [`Client::fill`].
+    Fill {
+        value: Bytes,
+    },
 }
 
 /// One client's access to all registers.
@@ -81,12 +91,13 @@ impl Registers {
 
     /// Runs the tasks side by side, and returns their outcomes in order. Without a quorum, it waits.
     pub async fn run(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Halt> {
-        if tasks.iter().any(|(_, task)| matches!(task, Task::Write { .. })) {
+        if tasks.iter().any(|(_, task)| !matches!(task, Task::Read { .. })) {
             self.routes().keep_pace().await;
         }
         let blocks: Vec<_> = tasks.iter().map(|(block, _)| *block).collect();
         let start = |at: usize, avoid| match tasks[at].1.clone() {
             Task::Write { value, known } => Some(self.client.write(value, known)),
+            Task::Fill { value } => Some(self.client.fill(value)),
             Task::Read { known, part } => Some(self.client.read(ReadHints { known, part, avoid })),
         };
         let mut outcomes = vec![None; tasks.len()];

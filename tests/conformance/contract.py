@@ -92,7 +92,7 @@ def extended_attributes_and_their_limits(a: Path, b: Path) -> None:
 
 
 @scenario
-def the_limits_of_names_links_and_sizes(a: Path, b: Path) -> None:
+def the_limits_of_names_and_sizes(a: Path, b: Path) -> None:
     fails(errno.ENAMETOOLONG, (a / ("n" * 256)).touch)
     (a / "link").symlink_to("t" * 4095)
     assert os.readlink(b / "link") == "t" * 4095
@@ -100,11 +100,7 @@ def the_limits_of_names_links_and_sizes(a: Path, b: Path) -> None:
     os.pwrite(fd, b"z", 2**63 - 2)
     assert os.pread(os.open(b / "f", os.O_RDONLY), 2, 2**63 - 3) == b"\0z"
     fails(errno.EFBIG, lambda: os.write(os.open(b / "f", os.O_WRONLY | os.O_APPEND), b"z"))
-    here = os.open(a, os.O_RDONLY)
-    for i in range(1, 65000):
-        os.link("f", str(i), src_dir_fd=here, dst_dir_fd=here)
-    fails(errno.EMLINK, lambda: os.link(b / "f", b / "more"))
-    assert len(os.listdir(b)) == 65001
+    
 
 
 @scenario

@@ -90,6 +90,7 @@ impl Run {
             skip_query: random_bool(0.8),
             skip_finalize: random_bool(0.8),
             fetch_least: random_bool(0.8),
+            fill_at_once: random_bool(0.8),
         };
         let read_only = id % 3 == 0 && random_bool(0.5);
         let options = VolumeOptions {

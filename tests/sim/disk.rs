@@ -34,11 +34,22 @@ pub(crate) enum Fullness {
 }
 
 fn write(into: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    into.resize(into.len().max(offset + bytes.len()), 0);
-    into[offset..][..bytes.len()].copy_from_slice(bytes);
+    into.resize(into.len().max(offset), 0);
+    let (over, beyond) = bytes.split_at(bytes.len().min(into.len() - offset));
+    into[offset..][..over.len()].copy_from_slice(over);
+    into.extend_from_slice(beyond);
 }
 
 impl Content {
+    fn sync(&mut self) {
+        for change in self.unsynced.drain(..) {
+            match change {
+                Unsynced::Resize(len) => self.durable.resize(len, 0),
+                Unsynced::Write(offset, bytes) => write(&mut self.durable, offset, &bytes),
+            }
+        }
+    }
+
     /// Makes durable the sectors for which `survives` says so. Returns whether any was dropped.
     fn settle(&mut self, mut survives: impl FnMut() -> bool) -> bool {
         let mut dropped = false;
@@ -271,7 +282,7 @@ impl DiskFile for File {
                 [_, ..] => content.last_commit = content.last_commit.min(content.current.len()),
                 [] => {}
             }
-            content.settle(|| true);
+            content.sync();
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_fs::{Error, WriteAt};
+use casfs_fs::{Durability, Error, WriteAt};
 use casfs_net::admin::Fault;
 use casfs_node::NodeError;
 use casfs_protocol::health::{self, Problem, Statuses};
@@ -243,7 +243,9 @@ fn what_a_dead_mount_wrote_and_never_mapped_is_swept_and_what_a_live_one_wrote_i
         let handle = *handle;
         world.network.0.lock().blocked.insert((mount.address, leader));
         world.begin(mount, async move |fs| {
-            fs.write(handle, WriteAt::End, content(0).into(), false).await.and(fs.sync(handle).await)
+            fs.write(handle, WriteAt::End, content(0).into(), false)
+                .await
+                .and(fs.sync(handle, Durability::All).await)
         })
     });
     world.pass(SECOND);
@@ -311,7 +313,7 @@ fn a_mount_whose_writes_find_the_disks_full_reports_it_and_can_still_remove_file
     world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Nearly);
     let synced = world.on(&mount, async move |fs| {
         fs.write(handle, WriteAt::End, content(0).into(), false).await.unwrap();
-        fs.sync(handle).await
+        fs.sync(handle, Durability::All).await
     });
     assert_eq!(synced, Err(Error::Expelled));
     let refused = world.on(&mount, async |fs| {
@@ -383,7 +385,7 @@ fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
         let handle = open(&fs, "0").await;
         fs.write(handle, WriteAt::Offset(0), content(0).into(), false)
             .await
-            .and(fs.sync(handle).await)
+            .and(fs.sync(handle, Durability::All).await)
             .map(|()| handle)
             .unwrap()
     });
@@ -391,7 +393,9 @@ fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
         world.network.0.lock().blocked.extend([(writer.address, other), (Address::Node(lone), other)]);
     }
     world.begin(&writer, async move |fs| {
-        fs.write(handle, WriteAt::Offset(0), content(1).into(), false).await.and(fs.sync(handle).await)
+        fs.write(handle, WriteAt::Offset(0), content(1).into(), false)
+            .await
+            .and(fs.sync(handle, Durability::All).await)
     });
     world.pass(SECOND);
     world.crash(writer.address);

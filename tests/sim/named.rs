@@ -4,7 +4,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_fs::{Error, Handle, Volume, VolumeOptions, WriteAt};
+use casfs_fs::{Durability, Error, Handle, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::namespace::{Content, Refusal, RenameMode, SetAttr, XattrMode};
 use casfs_protocol::session::LockMode;
@@ -223,7 +223,7 @@ fn a_readers_close_does_not_swallow_the_report_of_lost_data() {
     world.reconnect();
     world.on(&a, async |fs| {
         assert_eq!(fs.flush(open(&fs, "f").await, LockOwner(2)).await, Ok(()));
-        assert_eq!(fs.sync(open(&fs, "f").await).await, Err(Error::Expelled));
+        assert_eq!(fs.sync(open(&fs, "f").await, Durability::All).await, Err(Error::Expelled));
     });
 }
 
@@ -357,4 +357,18 @@ fn a_frozen_mount_delays_another_by_one_lease() {
     let began = world.elapsed;
     world.on(&other, async |fs| create(&fs, "g", Vec::new()).await);
     assert!((world.elapsed - began).abs_diff(casfs_protocol::lease::LEASE) < Duration::from_millis(600));
+}
+#[test]
+fn a_file_takes_65000_links_and_no_more() {
+    let mut world = World::started(1);
+    let (a, b) = (world.mount(), world.mount());
+    let inode = world.on(&a, async |fs| {
+        let (inode, _) = create(&fs, "f", Vec::new()).await;
+        for link in 1..65_000 {
+            fs.link(inode, ROOT, &name(link)).await.unwrap();
+        }
+        inode
+    });
+    let refused = world.on(&b, async move |fs| fs.link(inode, ROOT, &name("more")).await.err());
+    assert_eq!(refused, Some(Refusal::TooManyLinks.into()));
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_codec::{Message, frame};
-use casfs_fs::{VolumeOptions, WriteAt};
+use casfs_fs::{Durability, VolumeOptions, WriteAt};
 use casfs_protocol::register::Reply;
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{Epoch, NodeId};
@@ -50,7 +50,9 @@ fn overwriting(tamper: [Option<Tamper>; 2]) -> (World, Mount, NodeId) {
     let (_, handle) =
         world.on(&writer, async |fs| (create(&fs, "f", b"old".into()).await, fs.sync_all().await.unwrap()).0);
     world.begin(&writer, async move |fs| {
-        fs.write(handle, WriteAt::Offset(0), "new".into(), false).await.and(fs.sync(handle).await)
+        fs.write(handle, WriteAt::Offset(0), "new".into(), false)
+            .await
+            .and(fs.sync(handle, Durability::All).await)
     });
     (world, writer, leader)
 }

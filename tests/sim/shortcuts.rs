@@ -1,10 +1,13 @@
 //! What the mount does to save rounds: each does save them, and changes nothing that a program can see.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_fs::{Volume, VolumeOptions, WriteAt};
+use casfs_fs::{Durability, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::Inode;
+use casfs_protocol::health::Statuses;
 use casfs_protocol::namespace::{Content, Cookie, RenameMode, XattrMode};
+use parking_lot::Mutex;
 
 use crate::named::{Mount, create, mkdir, open};
 use crate::network::Address;
@@ -127,7 +130,7 @@ fn timestamps_that_were_seen_change_with_the_next_write_and_others_need_no_commi
             }
             times.push(fs.attr(inode).await.unwrap().0.mtime.nanos / 1_000_000);
         }
-        fs.sync(handle).await.map(|()| times).unwrap()
+        fs.sync(handle, Durability::All).await.map(|()| times).unwrap()
     });
     assert_eq!([1, 2].map(|at| (times[at] + 1000 - times[0]) % 1000), [1, 2]);
     world.crash(mount.address);
@@ -149,7 +152,7 @@ fn an_overwrite_without_a_commit_is_synced_only_once_it_is_durable() {
         for at in [0, 4096] {
             fs.write(handle, WriteAt::Offset(at), vec![1; 4096].into(), false).await.unwrap();
         }
-        fs.sync(handle).await
+        fs.sync(handle, Durability::All).await
     });
     world.pass(Duration::from_secs(3));
     assert!(!synced.is_finished());
@@ -172,4 +175,81 @@ fn the_name_of_a_file_is_lent_only_in_a_quiet_directory_and_is_then_waited_out()
         fs.rename((Inode::ROOT, &name("f")), (Inode::ROOT, &name("g")), RenameMode::Replace).await.unwrap()
     });
     assert!(!ttl.is_zero() && world.elapsed - began > 2 * ttl);
+}
+#[test]
+fn a_data_sync_waits_for_no_timestamps_but_for_all_else() {
+    let mut world = World::started(6);
+    let (mount, leader) = (world.mount(), world.leader().0);
+    let handle = world.on(&mount, async |fs| (create(&fs, "f", "old".into()).await.1, fs.sync_all().await).0);
+    world.pass(Duration::from_secs(1));
+    let mut finishes = |text: &'static str, durability| {
+        // The other five are a quorum for the data.
+        world.network.0.lock().blocked.insert((mount.address, Address::Node(leader)));
+        let synced = world.begin(&mount, async move |fs| {
+            fs.write(handle, WriteAt::Offset(0), text.into(), false)
+                .await
+                .and(fs.sync(handle, durability).await)
+        });
+        world.pass(Duration::from_secs(1));
+        let has_finished = synced.is_finished();
+        world.reconnect();
+        assert_eq!(world.finish(synced), Ok(()));
+        world.pass(Duration::from_secs(2));
+        has_finished
+    };
+    assert!(finishes("new", Durability::Data));
+    assert!(!finishes("NEW", Durability::All) && !finishes("longer", Durability::Data));
+}
+
+#[test]
+fn a_first_write_that_reached_too_few_nodes_harms_nothing() {
+    let mut world = World::started(6);
+    let (mount, leader) = (world.mount(), world.leader().0);
+    let handle = world.on(&mount, async |fs| (create(&fs, "f", Vec::new()).await.1, fs.sync_all().await).0);
+    let cut_off = world.node_ids().into_iter().filter(|&node| node != leader).take(3).map(Address::Node);
+    world.network.0.lock().blocked.extend(cut_off.map(|node| (mount.address, node)));
+    world.on(&mount, async move |fs| fs.write(handle, WriteAt::End, "half".into(), false).await.unwrap());
+    world.pass(Duration::from_secs(1));
+    world.crash(mount.address);
+    let holders =
+        |statuses: Statuses| statuses.values().filter(|status| status.disk.element_bytes > 0).count();
+    assert_eq!(holders(world.assert_heals()), 3);
+    let other = world.mount();
+    assert_eq!(world.on(&other, async |fs| fs.read(open(&fs, "f").await, 0, 9).await.unwrap()), "");
+    world.pass(Duration::from_secs(30));
+    assert_eq!(holders(world.assert_heals()), 0);
+}
+
+#[test]
+fn mounts_that_stream_into_one_file_take_long_turns_and_both_get_on() {
+    let mut world = World::started(1);
+    let mounts = [(); 2].map(|()| world.mount());
+    world.on(&mounts[0], async |fs| create(&fs, "f", Vec::new()).await);
+    let order = Arc::new(Mutex::new(Vec::new()));
+    let writers = [0, 1].map(|half: u64| {
+        let order = order.clone();
+        world.begin(&mounts[half as usize], async move |fs| {
+            let handle = open(&fs, "f").await;
+            for _ in 0..100 {
+                fs.write(handle, WriteAt::Offset(half << 18), vec![1; 1 << 18].into(), false).await.unwrap();
+                order.lock().push(half);
+                tokio::time::sleep(HOP / 2).await;
+            }
+        })
+    });
+    writers.into_iter().for_each(|writer| world.finish(writer));
+    let turns = order.lock().chunk_by(|a, b| a == b).count();
+    assert!((4..20).contains(&turns), "{turns} turns");
+}
+
+#[test]
+fn a_hole_is_no_cache_hit() {
+    let mut world = World::started(1);
+    let mount = world.mount();
+    let hits = world.on(&mount, async |fs| {
+        let (_, handle) = create(&fs, "f", "data".into()).await;
+        fs.write(handle, WriteAt::Offset(10 << 12), "data".into(), false).await.unwrap();
+        fs.read(handle, 0, 11 << 12).await.map(|_| fs.stats().cache_hits).unwrap()
+    });
+    assert_eq!(hits, 2);
 }

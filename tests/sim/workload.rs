@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_fs::{Error, Handle, Volume, WriteAt};
+use casfs_fs::{Durability, Error, Handle, Volume, WriteAt};
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Content, Name, NewInode, Refusal, RenameMode};
 use rand::random_range;
 
+use crate::faults::pick;
 use crate::history::{Cell, History, Stamp};
 
 const FILES: usize = 2;
@@ -204,7 +205,7 @@ impl Worker {
     async fn sync(&mut self, file: usize) -> Result<(), Error> {
         let handle = self.handle(file).await?;
         self.volume
-            .sync(handle)
+            .sync(handle, pick(&[Durability::Data, Durability::All]))
             .await
             .map(|()| self.history.confirm(&std::mem::take(&mut self.unsynced[file])))
     }

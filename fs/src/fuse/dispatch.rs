@@ -156,7 +156,12 @@ impl Adapter {
         self.bounded(pid, Wait::Ordinary, self.volume.write(handle, at, data, drop_setid)).await?;
         // `O_SYNC` includes this bit.
         if flags & libc::O_DSYNC != 0 {
-            self.bounded(pid, Wait::AfterEffect, self.volume.sync(handle)).await?;
+            self.bounded(
+                pid,
+                Wait::AfterEffect,
+                self.volume.sync(handle, convert::durability(flags & libc::O_SYNC != libc::O_SYNC)),
+            )
+            .await?;
         }
         Ok(len)
     }
@@ -178,7 +183,9 @@ impl Adapter {
             tokio::time::sleep(RELEASE_LAG).await;
             ask().await?.map_or(Ok(()), |_| Err(Error::Locked))?;
         }
-        if lock.kind != LockKind::Unlock {
+        if lock.kind != LockKind::Unlock
+            && (self.options.page_cache || self.volume.may_have_pages(self.inode(inode)))
+        {
             // Mappings are to see what the last holder wrote. This waits for requests on the pages.
             let adapter = self.clone();
             let _ = self

@@ -398,14 +398,18 @@ impl fuser::Filesystem for Filesystem {
     fn read(
         &self,
         req: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<fuser::LockOwner>,
+        caller: Option<fuser::LockOwner>,
         reply: ReplyData,
     ) {
+        // Only a direct read names its caller.
+        if caller.is_none() {
+            self.0.volume.note_pages(self.0.inode(ino));
+        }
         self.call(
             req.pid(),
             reply,
@@ -528,8 +532,9 @@ impl fuser::Filesystem for Filesystem {
         self.close(fh, reply);
     }
 
-    fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.call(req.pid(), reply, async move |fs| fs.volume.sync(Handle(fh.0)).await, reply_ok);
+    fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, only_data: bool, reply: ReplyEmpty) {
+        let durability = convert::durability(only_data);
+        self.call(req.pid(), reply, async move |fs| fs.volume.sync(Handle(fh.0), durability).await, reply_ok);
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {

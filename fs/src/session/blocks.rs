@@ -333,7 +333,7 @@ impl Txn<'_> {
             return Err(Stop::Wait(cut_by));
         }
         match self.state.dirty.gate() {
-            Some(oldest) if self.state.dirty.is_full() => Err(Stop::Wait(oldest)),
+            Some(oldest) if self.state.dirty.is_full() => Err(Stop::WaitForData(oldest)),
             _ => Ok(()),
         }
     }
@@ -357,9 +357,10 @@ impl Txn<'_> {
             let (value, tag) = (state.clean.values.remove(&key), state.clean.tags.remove(&key));
             match loaded {
                 Origin::Hole => (Bytes::new(), Some(Tag::INITIAL)),
-                Origin::Mapped(loaded) => {
-                    (value.map(|(_, value)| value).or(loaded).unwrap_or_default(), tag.map(|(_, tag)| tag))
-                }
+                Origin::Mapped(loaded) => (
+                    value.map(|(_, value)| value).or(loaded).unwrap_or_default(),
+                    tag.map(|(_, tag)| tag).filter(|&tag| tag != Tag::INITIAL),
+                ),
             }
         };
         state

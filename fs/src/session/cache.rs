@@ -50,6 +50,8 @@ pub(super) struct File {
     pub(super) cut_by: Seq,
     /// When a write last set the timestamps, unless anybody may have seen them since.
     pub(super) stamped_unseen: Option<Moment>,
+    /// If its last change was an overwrite, the last change that its data is no use without.
+    pub(super) data_needs: Option<Seq>,
     /// The directory entry that it was last reached by.
     pub(super) found_at: Option<(Inode, Cookie)>,
     /// Whether it was fetched along with a neighbour, and has not been read yet.
@@ -131,7 +133,7 @@ impl Cache {
                     cached.file.filler = None;
                 }
                 (cached.attr, cached.needed_by, cached.last_changed) = (attr, seq, seq);
-                cached.file.stamped_unseen = None;
+                (cached.file.stamped_unseen, cached.file.data_needs) = (None, None);
                 None
             }
         };

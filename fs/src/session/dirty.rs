@@ -17,7 +17,7 @@ const MAX_BYTES: usize = 32 << 20;
 /// What even the shortest block counts as.
 const MIN_BLOCK_BYTES: usize = 4096;
 /// A block that keeps changing is written after this many ticks all the same.
-const MAX_AGE_TICKS: u32 = 25;
+const MAX_AGE_TICKS: u32 = 5;
 
 pub(super) struct Dirty {
     pub(super) tenure: Tenure,

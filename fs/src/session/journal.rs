@@ -12,6 +12,13 @@ const MAX_QUEUED_BYTES: usize = 4 * MAX_BATCH_BYTES;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Seq(u64);
 
+impl Seq {
+    /// `gate` is the first change whose data is not yet durable.
+    pub(super) fn is_before(self, gate: Option<Self>) -> bool {
+        gate.is_none_or(|gate| self < gate)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Journal {
     /// `None` stands for a write that changes only data, and is committed once that is durable.
@@ -21,6 +28,8 @@ pub(super) struct Journal {
     in_flight: Option<(Batch, Seq)>,
     last_batch: BatchNumber,
     last: Seq,
+    /// The last change that is more than an overwrite.
+    last_essential: Seq,
     committed: Seq,
 }
 
@@ -41,7 +50,21 @@ impl Journal {
         self.queued_bytes >= MAX_BATCH_BYTES
     }
 
-    pub(super) fn push(&mut self, change: Option<Change>) -> Seq {
+    pub(super) fn push(&mut self, change: Change) -> Seq {
+        self.last_essential = self.queue(Some(change));
+        self.last
+    }
+
+    /// An overwrite exposes nothing, so its timestamps, if it has any, need not wait for its data.
+    /// Returns the number for the data, and the last change that the data is no use without.
+    pub(super) fn push_overwrite(&mut self, timestamps: Option<Change>) -> (Seq, Seq) {
+        if timestamps.is_some() {
+            self.queue(timestamps);
+        }
+        (self.queue(None), self.last_essential)
+    }
+
+    fn queue(&mut self, change: Option<Change>) -> Seq {
         self.last.0 += 1;
         self.queued_bytes += weight_bytes(&change);
         self.queued.push_back((self.last, change));
@@ -52,15 +75,14 @@ impl Journal {
         self.in_flight.as_ref().map(|(batch, _)| batch)
     }
 
-    /// Forms the next batch, unless one is in flight. `gate` is the first change whose data is not yet durable.
+    /// Forms the next batch, unless one is in flight.
     pub(super) fn next_batch(&mut self, gate: Option<Seq>) -> Option<&Batch> {
         if self.in_flight.is_some() {
             return None;
         }
         let (mut changes, mut last, mut bytes) = (Vec::<Change>::new(), None, 0);
         while bytes < MAX_BATCH_BYTES
-            && let Some((seq, change)) =
-                self.queued.pop_front_if(|(seq, _)| gate.is_none_or(|gate| *seq < gate))
+            && let Some((seq, change)) = self.queued.pop_front_if(|(seq, _)| seq.is_before(gate))
         {
             bytes += weight_bytes(&change);
             last = Some(seq);
@@ -79,9 +101,8 @@ impl Journal {
     /// Commits the leading entries that have nothing to tell the leader, as far as `gate` allows.
     pub(super) fn pass_plain_writes(&mut self, gate: Option<Seq>) {
         while self.in_flight.is_none()
-            && let Some((seq, change)) = self
-                .queued
-                .pop_front_if(|(seq, change)| change.is_none() && gate.is_none_or(|gate| *seq < gate))
+            && let Some((seq, change)) =
+                self.queued.pop_front_if(|(seq, change)| change.is_none() && seq.is_before(gate))
         {
             self.queued_bytes -= weight_bytes(&change);
             self.committed = seq;

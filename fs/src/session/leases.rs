@@ -11,7 +11,7 @@ use casfs_protocol::session::{Grant, MAX_WAITING_REQUESTS, Released, ToLeader};
 use casfs_protocol::{Inode, RequestId};
 use tokio::sync::oneshot;
 
-use super::{Session, State};
+use super::{Goal, Session, State};
 use crate::Error;
 
 const RELEASES_PER_MESSAGE: usize = 50_000;
@@ -198,7 +198,7 @@ impl Session {
         drop(uses);
         state.progress += released.len() as u64;
         state.release(&released);
-        self.urge(state, awaited);
+        self.urge(state, Goal::all_of(awaited));
     }
 
     /// Gives back the pins and unlinked inodes that nobody here uses, and what overflows the cache.
@@ -216,6 +216,7 @@ impl Session {
         let mut leases: Vec<_> = state.leases.unlinked.iter().copied().filter(unused).collect();
         drop(uses);
         state.release(&unpinned);
+        state.streams.prune(now);
         if std::mem::take(&mut state.cache_was_used) {
             leases.extend(state.cache.surplus(self.host.options.inode_cache_bytes));
         }

@@ -215,7 +215,7 @@ impl Session {
             let message = timeout(SILENCE, receiver.receive()).await;
             match message.map_err(|_| NetError::Unreachable("the leader is silent".into()))?? {
                 ToClient::Grant(grant) => self.on_grant(*grant),
-                ToClient::Recall(recalls) => self.recall(&mut self.state.lock(), recalls),
+                ToClient::Recall(recalls) => self.on_recall(recalls),
                 ToClient::Committed(number) => self.on_committed(&mut self.state.lock(), number),
                 ToClient::Lock { id, answer } => self.on_lock_answer(&mut self.state.lock(), id, answer),
                 ToClient::Renewed { asked, releases_seen, space } => {

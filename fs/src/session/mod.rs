@@ -15,6 +15,7 @@ mod locks;
 mod neighbours;
 mod objects;
 mod space;
+mod turns;
 mod txn;
 mod write_behind;
 
@@ -40,7 +41,9 @@ pub(crate) use self::link::{keep_registered, survey};
 use self::locks::Locks;
 use self::objects::Objects;
 use self::space::Allowance;
+use self::turns::Streams;
 pub(crate) use self::txn::{Stop, Txn};
+pub(crate) use self::write_behind::Goal;
 use crate::meters::Meters;
 use crate::uses::Uses;
 use crate::{Error, KernelCache, VolumeOptions};
@@ -82,8 +85,9 @@ struct State {
     dirty: DirtyBlocks,
     clean: CleanBlocks,
     locks: Locks,
-    /// The last change that somebody waits for.
-    urged: Seq,
+    streams: Streams,
+    /// All that somebody waits for.
+    urged: Goal,
     /// Rises with each write, commit and operation that a recall may be waiting for.
     progress: u64,
     cache_was_used: bool,
@@ -128,7 +132,8 @@ impl Session {
             dirty: DirtyBlocks::default(),
             clean: CleanBlocks::new(host.options.cache_bytes, block_bytes),
             locks: Locks::default(),
-            urged: Seq::default(),
+            streams: Streams::default(),
+            urged: Goal::default(),
             progress: 0,
             cache_was_used: false,
             spec_credit: 0,

@@ -81,7 +81,7 @@ impl Txn<'_> {
         let cached = cache.inodes.get_mut(&inode).filter(|cached| cached.attr.size() <= SMALL_FILE_BYTES)?;
         let (credit, was_guessed) = (*spec_credit, std::mem::take(&mut cached.file.fetched_on_spec));
         *spec_credit = MAX_CREDIT.min(credit + if was_guessed { 2 } else { usize::from(!was_cached) });
-        let (dir, at) = cached.file.found_at.filter(|_| !was_cached && !was_guessed)?;
+        let (dir, at) = cached.file.found_at.filter(|_| !was_cached && !was_guessed && credit > 0)?;
         let directory = &cache.inodes.get(&dir)?.directory;
         let before = directory.known(Cookie::FIRST.min(at)..at).rev().take(REACH);
         let near: Vec<_> = directory.known(at.next()..Cookie::END).take(REACH).chain(before).collect();

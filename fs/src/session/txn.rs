@@ -16,8 +16,8 @@ use casfs_protocol::session::NAME_LINGER;
 use casfs_protocol::{Inode, Moment};
 
 use super::cache::Cached;
-use super::{Seq, Session, State, Ticket};
-use crate::Error;
+use super::{Goal, Seq, Session, State, Ticket};
+use crate::{Durability, Error};
 
 /// How long the kernel may keep attributes. They are also dropped when the lease goes back.
 const ATTR_TTL: Duration = Duration::from_secs(1);
@@ -37,6 +37,8 @@ pub(crate) enum Stop {
     Missing,
     /// Unsent changes have to commit first.
     Wait(Seq),
+    /// Unsent data has to be durable first.
+    WaitForData(Seq),
     /// Another mount's kernel may use a name for this much longer. The leases are kept meanwhile, so
     /// that it is not lent out again.
     Linger(Duration),
@@ -98,7 +100,11 @@ impl Session {
                         Some(Next::Sleep(span, Ticket::new(self, txn.state, txn.wants.inodes, Vec::new())))
                     }
                     Err(Stop::Wait(seq)) => {
-                        self.urge(state, seq);
+                        self.urge(state, Goal::all_of(seq));
+                        None
+                    }
+                    Err(Stop::WaitForData(data)) => {
+                        self.urge(state, Goal { data, ..Goal::default() });
                         None
                     }
                 }
@@ -197,9 +203,11 @@ impl Txn<'_> {
         }
     }
 
-    /// The last change of this mount that `inode` needs in order to be durable.
-    pub(crate) fn last_change(&mut self, inode: Inode) -> Result<Seq, Stop> {
-        Ok(self.cached(inode, Hold::Shared)?.last_changed)
+    /// What `inode` needs of this mount in order to be durable.
+    pub(crate) fn goal(&mut self, inode: Inode, durability: Durability) -> Result<Goal, Stop> {
+        let cached = self.cached(inode, Hold::Shared)?;
+        let enough = cached.file.data_needs.filter(|_| durability == Durability::Data);
+        Ok(Goal { data: cached.last_changed, commit: enough.unwrap_or(cached.last_changed) })
     }
 
     pub(crate) fn wall(&self) -> Timestamp {
@@ -230,19 +238,28 @@ impl Txn<'_> {
                 return Err(Stop::Linger(cached.name_lingers_elsewhere.since(self.now)));
             }
         }
+        for edit in &edits {
+            if let Edit::PutEntry(_, _, Entry { inode, kind: Kind::File, .. }) = edit {
+                self.session.host.uses.lock().for_publishing(*inode)?;
+            }
+        }
         self.session.has_work.notify_one();
         let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
         if let Some(cached) = written.and_then(|inode| state.cache.inodes.get_mut(&inode))
-            && cached.file.stamped_unseen.is_some_and(|stamped| self.now.since(stamped) < TIME_GRAIN)
             && let [Edit::PutInode(_, attr)] = &edits[..]
             && (Attr { mtime: cached.attr.mtime, ctime: cached.attr.ctime, ..attr.clone() }) == cached.attr
         {
-            let seq = state.journal.push(None);
-            (cached.needed_by, cached.last_changed) = (seq, seq);
+            let stamps =
+                cached.file.stamped_unseen.is_none_or(|stamped| self.now.since(stamped) >= TIME_GRAIN);
+            if stamps {
+                (cached.attr, cached.file.stamped_unseen) = (attr.clone(), Some(self.now));
+            }
+            let (seq, essential) = state.journal.push_overwrite(stamps.then_some(change));
+            (cached.needed_by, cached.last_changed, cached.file.data_needs) = (seq, seq, Some(essential));
             return Ok(seq);
         }
         state.inodes_created += u64::from(matches!(change.op, Op::Create { .. }));
-        let seq = state.journal.push(Some(change));
+        let seq = state.journal.push(change);
         for inode in self.wants.inodes.keys() {
             state.cache.inodes.entry(*inode).and_modify(|cached| cached.needed_by = seq);
         }

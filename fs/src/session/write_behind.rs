@@ -14,39 +14,53 @@ use super::dirty::Due;
 use super::{Seq, Session, State};
 use crate::Error;
 
-const TICK: Duration = Duration::from_millis(10);
+/// Each tick takes twice as long as the last, for as long as changes keep coming.
+const FIRST_TICK: Duration = Duration::from_millis(10);
+const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// Blocks are written in groups of about this size, each at its own pace.
 const GROUP_BYTES: usize = 2 << 20;
 
+/// What a caller waits for: the data of all changes up to one, and the commit of all up to another.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Goal {
+    pub(super) data: Seq,
+    pub(super) commit: Seq,
+}
+
+impl Goal {
+    pub(super) fn all_of(seq: Seq) -> Self {
+        Self { data: seq, commit: seq }
+    }
+}
+
 impl Session {
-    /// Waits until change `seq`, with its data and all before it, has committed.
-    pub(crate) async fn sync(self: &Arc<Self>, seq: Seq) -> Result<(), Error> {
-        let mut urged = false;
+    pub(crate) async fn sync(self: &Arc<Self>, goal: Goal) -> Result<(), Error> {
         self.until(|state| {
-            if !std::mem::replace(&mut urged, true) {
-                self.urge(state, seq);
-            }
-            (state.journal.committed() >= seq).then_some(())
+            self.urge(state, goal);
+            (state.journal.committed() >= goal.commit && goal.data.is_before(state.dirty.gate()))
+                .then_some(())
         })
         .await
     }
 
     pub(crate) async fn sync_all(self: &Arc<Self>) -> Result<(), Error> {
         let last = self.state.lock().journal.last();
-        self.sync(last).await
+        self.sync(Goal::all_of(last)).await
     }
 
     /// The last change to a file, if that has not committed, with the file's size.
-    pub(crate) fn unsynced(&self, inode: Inode) -> Option<(Seq, u64)> {
+    pub(crate) fn unsynced(&self, inode: Inode) -> Option<(Goal, u64)> {
         let state = self.state.lock();
         let cached = state.cache.inodes.get(&inode)?;
-        (cached.last_changed > state.journal.committed()).then(|| (cached.last_changed, cached.attr.size()))
+        (cached.last_changed > state.journal.committed())
+            .then(|| (Goal::all_of(cached.last_changed), cached.attr.size()))
     }
 
-    /// Somebody waits for change `seq`.
-    pub(super) fn urge(self: &Arc<Self>, state: &mut State, seq: Seq) {
-        if seq > state.urged {
-            state.urged = seq;
+    /// Somebody waits for `goal`.
+    pub(super) fn urge(self: &Arc<Self>, state: &mut State, goal: Goal) {
+        let urged =
+            Goal { data: goal.data.max(state.urged.data), commit: goal.commit.max(state.urged.commit) };
+        if std::mem::replace(&mut state.urged, urged) != urged {
             self.pump(state, Due::Urged);
         }
     }
@@ -64,7 +78,7 @@ impl Session {
             return;
         }
         let (mut group, mut bytes) = (Vec::new(), 0);
-        let mut writes = state.dirty.take(state.urged, due).into_iter().peekable();
+        let mut writes = state.dirty.take(state.urged.data, due).into_iter().peekable();
         while let Some(write) = writes.next() {
             bytes += write.1.len();
             group.push(write);
@@ -73,7 +87,9 @@ impl Session {
                 bytes = 0;
             }
         }
-        if (due == Due::Tick || state.urged > state.journal.committed() || state.journal.has_full_batch())
+        if (due == Due::Tick
+            || state.urged.commit > state.journal.committed()
+            || state.journal.has_full_batch())
             && let Some(batch) = state.journal.next_batch(state.dirty.gate())
         {
             state.line.send(ToLeader::Commit(batch.clone()));
@@ -83,8 +99,12 @@ impl Session {
     async fn write_blocks(self: Arc<Self>, writes: Vec<(BlockId, Bytes, Option<Tag>)>) {
         let blocks: Vec<_> = writes.iter().map(|(block, ..)| *block).collect();
         let bytes: usize = writes.iter().map(|(_, value, _)| value.len()).sum();
-        let tasks =
-            writes.into_iter().map(|(block, value, known)| (block, Task::Write { value, known })).collect();
+        // Only a hole has the initial tag, and no file maps its block before this write has finished.
+        let task = |value, known| match known {
+            Some(Tag::INITIAL) => Task::Fill { value },
+            _ => Task::Write { value, known },
+        };
+        let tasks = writes.into_iter().map(|(block, value, known)| (block, task(value, known))).collect();
         let Ok(outcomes) = self.run_tasks(tasks).await else { return };
         let mut state = self.state.lock();
         state.allowance.landed_bytes += bytes as u64;
@@ -118,9 +138,10 @@ impl Session {
     pub(super) async fn write_behind_timer(self: Arc<Self>) {
         loop {
             self.has_work.notified().await;
-            let mut has_work = true;
+            let (mut has_work, mut tick) = (true, FIRST_TICK);
             while has_work {
-                tokio::time::sleep(TICK).await;
+                tokio::time::sleep(tick).await;
+                tick = LONGEST_TICK.min(2 * tick);
                 let mut state = self.state.lock();
                 self.pump(&mut state, Due::Tick);
                 has_work = state.journal.committed() < state.journal.last();

@@ -7,6 +7,13 @@ use casfs_protocol::lock::LockOwner;
 use super::Volume;
 use crate::{Error, Handle};
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    /// All but the timestamps of overwrites, as with `fdatasync`.
+    Data,
+    All,
+}
+
 impl Volume {
     /// Opens a file or a directory. It stays in being until [`Volume::release`], whoever removes it.
     pub async fn open(&self, inode: Inode) -> Result<Handle, Error> {
@@ -18,13 +25,22 @@ impl Volume {
     }
 
     /// Waits until the file is durable, with what other mounts have written to it.
-    pub async fn sync(&self, handle: Handle) -> Result<(), Error> {
+    pub async fn sync(&self, handle: Handle, durability: Durability) -> Result<(), Error> {
         let _timing = self.0.host.meters.syncs.start();
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
-            session.sync(session.with(None, |txn| txn.last_change(inode)).await?).await
+            session.sync(session.with(None, |txn| txn.goal(inode, durability)).await?).await
         })
         .await
+    }
+
+    /// A cache above the volume has read a part of the file.
+    pub(crate) fn note_pages(&self, inode: Inode) {
+        self.0.host.uses.lock().note_pages(inode);
+    }
+
+    pub(crate) fn may_have_pages(&self, inode: Inode) -> bool {
+        self.0.host.uses.lock().may_have_pages(inode)
     }
 
     /// What each `close` does: it drops the owner's locks, and reports or waits for the file's writes.
@@ -34,8 +50,8 @@ impl Volume {
             self.unlock_all(&session, inode, owner).await?;
             self.0.host.uses.lock().get(handle)?;
             match session.unsynced(inode) {
-                Some((seq, size)) if size > session.block_bytes || self.0.host.options.durable_close => {
-                    session.sync(seq).await
+                Some((goal, size)) if size > session.block_bytes || self.0.host.options.durable_close => {
+                    session.sync(goal).await
                 }
                 _ => Ok(()),
             }

@@ -20,6 +20,7 @@ use casfs_protocol::session::Space;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+pub use self::files::Durability;
 pub use self::names::{DirEntry, Found};
 pub(crate) use self::read::ReadAhead;
 pub use self::read::Seek;

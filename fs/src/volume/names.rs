@@ -81,7 +81,6 @@ impl Volume {
             if txn.peek(inode, Hold::Exclusive)?.links == 0 && !self.0.host.uses.lock().is_unnamed(inode) {
                 Err(Refusal::NotFound)?;
             }
-            self.0.host.uses.lock().for_publishing(inode)?;
             txn.commit(txn.wall(), Op::Link { parent, name: name.clone(), inode })?;
             self.0.host.uses.lock().set_unnamed(inode, false);
             Ok(found(txn, parent, inode, txn.changed(inode)?))
@@ -104,21 +103,7 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<(), Error> {
         let rename = Op::Rename { from, from_name: from_name.clone(), to, to_name: to_name.clone(), mode };
-        self.with(|txn| {
-            for dir in [from, to] {
-                txn.peek(dir, Hold::Exclusive)?;
-            }
-            let exchanged = (mode == RenameMode::Exchange).then_some((to, to_name));
-            for (dir, name) in [(from, from_name)].into_iter().chain(exchanged) {
-                if let Some(moved) =
-                    txn.entry(dir, name, Hold::Exclusive)?.filter(|entry| entry.kind == Kind::File)
-                {
-                    self.0.host.uses.lock().for_publishing(moved.inode)?;
-                }
-            }
-            txn.commit(txn.wall(), rename.clone()).map(drop)
-        })
-        .await
+        self.with(|txn| txn.commit(txn.wall(), rename.clone()).map(drop)).await
     }
 
     /// About `most` entries of an open directory; none only at the end. A listing starts at `Cookie(0)`,

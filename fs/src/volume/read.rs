@@ -126,7 +126,7 @@ struct Read<'a> {
 impl Read<'_> {
     async fn run(&self, access: Arc<Access>) -> Result<Bytes, LoadError> {
         let (session, inode) = (self.session, access.inode);
-        let (mut pieces, mut missing, mut places) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let planned = session.with(Some(&access.ticket), |txn| {
             let size = txn.peek(inode, Hold::Shared)?.size();
             // Whole blocks are worth fetching where they are likely to be cached when next wanted.
@@ -136,6 +136,7 @@ impl Read<'_> {
                 if let Some(block) = txn.extent_map(inode)?.block(index) {
                     if let Some(value) = txn.block(&access, block, !self.sequential) {
                         piece.data = value.clone();
+                        hits += 1;
                     } else {
                         missing.push((
                             block,
@@ -153,7 +154,7 @@ impl Read<'_> {
             self.start_ahead(txn, &access, size)
         });
         planned.await?;
-        session.host.meters.cache_hits.add((pieces.len() - missing.len()) as u64);
+        session.host.meters.cache_hits.add(hits);
         session.host.meters.cache_misses.add(missing.len() as u64);
         if !missing.is_empty() {
             for (place, piece) in places.into_iter().zip(session.load(&access, &missing).await?) {

@@ -65,7 +65,7 @@ impl Volume {
         let starts = (bytes.start..bytes.end).step_by(MAX_SETTLE_BYTES as usize);
         for part in starts.map(|start| start..bytes.end.min(start.saturating_add(MAX_SETTLE_BYTES))) {
             for attempt in 0.. {
-                let nodes = Vec::from_iter(self.session().await?.members());
+                let nodes = self.session().await?.members();
                 let call = Call::Settle { inode, bytes: part.clone() };
                 match transport.call_within(PATIENCE, nodes[attempt % nodes.len()], call).await {
                     Ok(Answer::Settled(Settled::Done)) => break,

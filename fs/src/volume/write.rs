@@ -70,6 +70,7 @@ impl Volume {
             if data.is_empty() {
                 return Ok(());
             }
+            let _streaming = session.begin_write(inode, data.len());
             let access = Arc::new(session.access(inode, Intent::Write).await?);
             let written = rewrite(&session, &access, |txn, size, _| {
                 let (offset, len) = match at {

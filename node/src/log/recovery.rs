@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use super::format::{self, HEADER_BYTES, Parsed, Salt};
-use super::{Log, OPEN_FILES, Place, Position, SegmentId, Tail};
+use super::{Log, OPEN_FILES, PADDING, Place, Position, SegmentId, Tail};
 use crate::{Disk, NodeError};
 
 /// No segment is nearly this large, so one that is has been damaged.
@@ -131,7 +131,8 @@ impl Log {
         }
         let mut records = parse_from(&file, salt, from.offset as usize);
         let mut end = records.last().map_or(from.offset as usize, |last| last.meta.end);
-        let later = (end + 1..file.len()).filter_map(|offset| Parsed::at(&file, salt, offset));
+        let written = without_padding(&file[end..]).len();
+        let later = (end + 1..end + written).filter_map(|offset| Parsed::at(&file, salt, offset));
         let last_commit =
             later.chain(records.last().cloned()).map(|record| record.commit_start).max().unwrap_or(end);
         if end < file.len() && (!is_last || last_commit > end) {
@@ -147,7 +148,7 @@ impl Log {
                 records.truncate(first_torn);
             }
             let handle = self.file(segment).map_err(disk_error)?;
-            if file[end..].iter().any(|&byte| byte != 0) {
+            if !without_padding(&file[end..]).is_empty() {
                 tracing::warn!(file = name, "cutting off a write that was never finished");
             }
             if end < file.len() {
@@ -214,6 +215,15 @@ impl Log {
             data: parsed.has_good_data(file).then(|| file.slice(parsed.data.clone())),
         })
     }
+}
+
+fn without_padding(mut bytes: &[u8]) -> &[u8] {
+    for zeros in [&PADDING[..1024], &PADDING[..1]] {
+        while let Some(rest) = bytes.strip_suffix(zeros) {
+            bytes = rest;
+        }
+    }
+    bytes
 }
 
 fn parse_from(file: &[u8], salt: Salt, offset: usize) -> Vec<Parsed> {

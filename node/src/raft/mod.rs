@@ -35,7 +35,7 @@ openraft::declare_raft_types!(
 );
 
 /// Also the time that a heartbeat has for its answer.
-const HEARTBEAT_MS: u64 = 150;
+const HEARTBEAT_MS: u64 = 300;
 /// A follower stands for election after the longer of these plus a random time between the two.
 const ELECTION_MS: (u64, u64) = (450, 900);
 /// A leader that hears from no majority falls silent for this long, or it would hold off the election.

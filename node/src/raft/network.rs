@@ -1,6 +1,7 @@
 //! Raft's messages between voters, and the side that sends them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use casfs_codec::Message;
 use casfs_net::{NetError, Stream, Transport};
@@ -19,6 +20,7 @@ use openraft::{EmptyNode, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
@@ -27,6 +29,8 @@ use crate::error::Alarm;
 use crate::kv::{Image, Row};
 
 const APPENDS_IN_FLIGHT: usize = 16;
+/// How long the news of a commit waits for entries to travel with.
+const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(100);
 const SNAPSHOT_CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -141,10 +145,25 @@ fn chunk(image: &Image, from: &[u8]) -> Result<Vec<Row>, NodeError> {
     image.rows(from)?.take_while(within_budget).collect()
 }
 
+/// The next request that is worth a message. One without entries gives way to the next, which says
+/// all that it does. A heartbeat is alone in its stream, and so never waits.
+async fn next_to_send(
+    input: &mut (impl futures::Stream<Item = AppendEntriesRequest<Types>> + Unpin),
+) -> Option<AppendEntriesRequest<Types>> {
+    let mut request = input.next().await?;
+    let deadline = Instant::now() + COMMIT_NEWS_DELAY;
+    while request.entries.is_empty()
+        && let Ok(Some(later)) = timeout_at(deadline, input.next()).await
+    {
+        request = later;
+    }
+    Some(request)
+}
+
 impl NetStreamAppend<Types> for Peer {
     fn stream_append<'s, S>(
         &'s mut self,
-        mut input: S,
+        input: S,
         _: RPCOption,
     ) -> BoxFuture<
         's,
@@ -159,7 +178,8 @@ impl NetStreamAppend<Types> for Peer {
             let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
             let mut sending = JoinSet::new();
             sending.spawn(async move {
-                while let Some(request) = input.next().await {
+                let mut input = input.fuse();
+                while let Some(request) = next_to_send(&mut input).await {
                     let ask = Ask::Append {
                         vote: Vote::of(&request.vote),
                         previous: request.prev_log_id.map(LogId::of),

@@ -29,8 +29,7 @@ const MIN_WASTE_BYTES: u64 = 1 << 20;
 const SPARE_BYTES: u64 = 1 << 20;
 const SALVAGE_STEP_ROWS: usize = 1024;
 const REWRITES_PER_ROUND: usize = 4;
-
-const TRICKLE_BYTES: u64 = 1 << 20;
+const TRICKLE_BYTES: u64 = 128 << 10;
 
 /// How much the log has grown in the last period.
 #[derive(Clone, Copy, PartialEq, Eq)]

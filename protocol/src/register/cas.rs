@@ -5,8 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
+use super::part::Part;
 use super::phases::{Elements, Query};
-use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Span, Tag};
+use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
 
 pub(super) struct Writer {
     client: Arc<Client>,
@@ -74,7 +75,6 @@ pub(super) struct Reader {
     superseded_by: Option<Tag>,
 }
 
-#[derive(Clone, Copy)]
 enum ReadPhase {
     Query,
     Finalize,
@@ -83,7 +83,7 @@ enum ReadPhase {
         asked: SlotSet,
     },
     /// The same, for bytes that lie within one data element.
-    FetchPart(Span),
+    FetchPart(Part),
 }
 
 impl Reader {
@@ -105,31 +105,17 @@ impl Reader {
         if !self.query.needs_no_finalize(client) {
             out.broadcast(client.servers(), &Request::FinalizeRead { tag });
             self.phase = ReadPhase::Finalize;
-        } else if let Some((slot, wanted, part)) = self.part_of_one_element() {
-            out.broadcast(SlotSet::from_iter([slot]), &Request::Fetch { tag, part: Some(part) });
-            self.phase = ReadPhase::FetchPart(wanted);
+        } else if let Some(part) = Part::ask(client, tag, self.hints, out) {
+            self.phase = ReadPhase::FetchPart(part);
         } else {
-            // The lowest slots hold the data elements, which need no decoding.
-            let fewest: SlotSet =
-                client.servers().without(self.hints.avoid).iter().take(client.layout.k()).collect();
-            let enough = client.shortcuts.fetch_least && fewest.count() == client.layout.k();
-            self.fetch(if enough { fewest } else { client.servers() }, out);
+            let fewest = client.fewest(self.hints.avoid).filter(|_| client.shortcuts.fetch_least);
+            self.fetch(fewest.unwrap_or(client.servers()), out);
         }
     }
 
     fn fetch(&mut self, asked: SlotSet, out: &mut Outbox) {
         out.broadcast(asked, &Request::Fetch { tag: self.query.finalized, part: None });
         self.phase = ReadPhase::Fetch { asked };
-    }
-
-    /// Where the wanted bytes lie if the block is full, provided that is in one element.
-    fn part_of_one_element(&self) -> Option<(Slot, Span, Span)> {
-        let wanted = self.hints.part.filter(|_| self.client.shortcuts.fetch_least)?;
-        let block_bytes = self.client.layout.block_bytes() as u32;
-        let size = self.client.code.element_bytes(block_bytes as usize) as u32;
-        let (slot, offset) = (Slot((wanted.offset / size) as u8), wanted.offset % size);
-        let fits = wanted.offset.saturating_add(wanted.len) <= block_bytes && offset + wanted.len <= size;
-        (fits && !self.hints.avoid.contains(slot)).then_some((slot, wanted, Span { offset, len: wanted.len }))
     }
 
     fn gather(&mut self, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
@@ -192,14 +178,11 @@ impl Machine for Reader {
                 None
             }
             ReadPhase::Finalize | ReadPhase::Fetch { .. } => self.gather(reply, out),
-            ReadPhase::FetchPart(wanted) => match reply {
-                Reply::Element { tag, element }
-                    if element.slot == from
-                        && u64::from(element.value_bytes) == self.client.layout.block_bytes()
-                        && element.data.bytes().len() == wanted.len as usize =>
-                {
-                    let (data, highest) = (element.data.bytes().clone(), self.query.highest);
-                    Some(Outcome::Read { tag, data, offset: wanted.offset, whole: false, highest })
+            ReadPhase::FetchPart(ref mut part) => match reply {
+                Reply::Element { element, .. } if part.fits(&self.client, from, &element) => {
+                    let (offset, data) = part.add(&self.client, element)?;
+                    let Query { finalized: tag, highest, .. } = self.query;
+                    Some(Outcome::Read { tag, data, offset, whole: false, highest })
                 }
                 _ => {
                     self.on_late(out);
@@ -242,6 +225,8 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
             let changed = register.finalize(tag);
             Served { reply: register.offer(tag), changed, gossip: Some(tag) }
         }
+        // No gossip: there is no older version to collect, and no reader to help.
+        Request::Put { tag, element } => Served::ack(register.store(tag, element) | register.finalize(tag)),
         Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
         _ => Served::ack(false),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use casfs_codec::{Code, CodeError};
 
-use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, ldr, phases};
+use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, fill, ldr, phases};
 use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Savings over the paper's protocol. With all of them off, the figures run as printed.
@@ -18,11 +18,15 @@ pub struct Shortcuts {
     pub skip_finalize: bool,
     /// Where the finalize is skipped, fetch only k elements, or only the bytes wanted.
     pub fetch_least: bool,
+    /// Pre-write and finalize in one round where nobody can read the register yet.
+    pub fill_at_once: bool,
 }
 
 impl Shortcuts {
-    pub const ALL: Self = Self { skip_query: true, skip_finalize: true, fetch_least: true };
-    pub const NONE: Self = Self { skip_query: false, skip_finalize: false, fetch_least: false };
+    pub const ALL: Self =
+        Self { skip_query: true, skip_finalize: true, fetch_least: true, fill_at_once: true };
+    pub const NONE: Self =
+        Self { skip_query: false, skip_finalize: false, fetch_least: false, fill_at_once: false };
 }
 
 /// What a reader may be told beforehand.
@@ -102,6 +106,16 @@ impl Client {
         }
     }
 
+    /// The first write of a register that nobody reads or writes until it has finished, or at all if it fails.
+    pub fn fill(self: &Arc<Self>, value: Bytes) -> Operation {
+        if self.shortcuts.fill_at_once && matches!(self.layout.algorithm(), Algorithm::Casgc | Algorithm::Cas)
+        {
+            Operation::start(fill::Filler::new(self.clone(), value))
+        } else {
+            self.write(value, Some(Tag::INITIAL))
+        }
+    }
+
     pub fn read(self: &Arc<Self>, mut hints: ReadHints) -> Operation {
         hints.known = hints.known.filter(|&tag| self.shortcuts.skip_query && tag != Tag::INITIAL);
         let mut read = match self.layout.algorithm() {
@@ -125,6 +139,12 @@ impl Client {
 
     pub(super) fn lacks_quorum_without(&self, avoid: SlotSet) -> bool {
         self.servers().without(avoid).count() < self.quorum
+    }
+
+    /// k servers, if that many are left. The lowest slots hold the data elements, which need no decoding.
+    pub(super) fn fewest(&self, avoid: SlotSet) -> Option<SlotSet> {
+        let fewest: SlotSet = self.servers().without(avoid).iter().take(self.layout.k()).collect();
+        (fewest.count() == self.layout.k()).then_some(fewest)
     }
 
     pub(super) fn servers(&self) -> SlotSet {

@@ -147,7 +147,7 @@ pub enum Request<E = Element> {
     Delete,
     /// ABD: a reader's *get*. A writer's is a query.
     Get,
-    /// ABD and LDR: a whole copy.
+    /// ABD and LDR: a whole copy. CAS and CASGC: a pre-write and its finalize in one, to fill a register.
     Put {
         tag: Tag,
         element: E,

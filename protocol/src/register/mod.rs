@@ -10,10 +10,12 @@ mod cas;
 mod casgc;
 mod ccoas;
 mod client;
+mod fill;
 mod ldr;
 mod message;
 mod operation;
 mod outline;
+mod part;
 mod phases;
 mod state;
 #[cfg(test)]

@@ -84,6 +84,23 @@ fn shortcuts_ask_for_no_more_than_is_needed() {
         value
     );
     assert_eq!(asked(&register), [1, 2, 3, 4]);
+
+    let around = ReadHints { avoid: SlotSet::from_iter([Slot(2)]), ..part };
+    assert_eq!(value_of(register.read(around, all)), value[2100..2150], "the same part of k others");
+    assert_eq!(asked(&register), [0, 1, 3, 4]);
+    assert_eq!(value_of(register.read(around, |slot, _| slot != 2 && slot != 4)), value);
+}
+
+#[test]
+fn a_fill_takes_one_round_of_a_quorum_and_is_then_read_like_any_write() {
+    let mut register = casgc(Shortcuts::ALL);
+    let client = register.client();
+    assert_eq!(register.drive(&mut client.fill("value".into()), |slot, _| slot < 4), None);
+    register.delivered.clear();
+    assert!(register.drive(&mut client.fill("value".into()), |slot, _| slot != 0).is_some());
+    assert_eq!(register.delivered.len(), 5);
+    let found = register.read(Default::default(), |slot, _| slot != 1);
+    assert!(is_settled(&found) && value_of(found) == "value");
 }
 
 #[test]

@@ -56,6 +56,7 @@ impl Setup {
                 skip_query: false,
                 skip_finalize: random.random(),
                 fetch_least: random.random(),
+                fill_at_once: false,
             },
             clients: random.random_range(2..=5),
             loss: if reliable { 0.0 } else { random.random_range(0.0..0.3) },
