@@ -140,7 +140,8 @@ impl Run {
             .disks
             .values()
             .for_each(|disk| disk.0.lock().fuse.take_if(|left| *left > 0).map_or((), drop));
-        self.world.step();
+        // A node may take a moment to stop over a disk that was full.
+        self.world.pass(Duration::from_secs(1));
         self.heal();
         self.stop.store(true, Relaxed);
         for (_, task) in std::mem::take(&mut self.workers).into_values() {

@@ -76,6 +76,7 @@ impl Leader {
             let overdue = closed_since.iter().filter(|(_, since)| now.since(**since) > HANDOVER_PATIENCE);
             let tally = Tally {
                 overdue: overdue.map(|(chore, _)| *chore).collect(),
+                in_raft: self.office.consensus.participants(),
                 ..self.census.lock().tally(now)
             };
             let facts = (map.revision, tally);

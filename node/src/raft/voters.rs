@@ -32,6 +32,11 @@ impl Consensus {
         self.membership().voter_ids().map(|id| NodeId(id as u16)).collect()
     }
 
+    /// The voters, and those that are catching up to be.
+    pub(crate) fn participants(&self) -> BTreeSet<NodeId> {
+        self.membership().nodes().map(|(&id, _)| NodeId(id as u16)).collect()
+    }
+
     /// Whether it is committed that these vote, and that nobody else takes part.
     pub(crate) fn has_just(&self, voters: &BTreeSet<NodeId>) -> bool {
         let (wanted, latest) = (ids(voters.iter().copied()), self.membership());

@@ -155,16 +155,16 @@ impl ClusterMap {
             + std::iter::from_fn(|| planner.next_move(|_| true)).count()
     }
 
-    /// Spread over the zones, and otherwise those who vote already.
+    /// Spread over the zones, and otherwise those who vote already. A voter that is leaving stays until
+    /// a node that has run can take its place.
     pub fn wanted_voters(&self) -> BTreeSet<NodeId> {
         let staying = || self.members.iter().filter(|(_, member)| !member.leaving);
         let has_run = staying().filter(|(_, member)| member.profile.is_some());
         let mut candidates: BTreeSet<_> = has_run.map(|(&node, _)| node).collect();
-        if candidates.is_empty() {
-            return self.voters().collect();
-        }
-        let mut chosen = BTreeSet::new();
-        for _ in 0..self.layout.voters(staying().count()) {
+        let (mut chosen, count) = (BTreeSet::new(), self.layout.voters(staying().count()));
+        let stand_ins: Vec<_> = self.voters().filter(|voter| !candidates.contains(voter)).collect();
+        candidates.extend(stand_ins.into_iter().take(count.saturating_sub(candidates.len())));
+        for _ in 0..count {
             let rank = |&node: &NodeId| {
                 let shares_zone =
                     |&&other: &&NodeId| self.zone(node).is_some() && self.zone(other) == self.zone(node);

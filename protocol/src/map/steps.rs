@@ -20,6 +20,8 @@ pub struct Tally {
     pub done: BTreeSet<Chore>,
     /// Handovers that have kept their seats closed for too long.
     pub overdue: BTreeSet<Chore>,
+    /// The voters, and those about to be. The map hears of a new one only afterwards.
+    pub in_raft: BTreeSet<NodeId>,
 }
 
 impl ClusterMap {
@@ -38,7 +40,8 @@ impl ClusterMap {
         next.start_moves(&fit, &takers);
         let Self { members, groups, .. } = &mut next;
         members.retain(|&node, member| {
-            !member.leaving || member.voter || groups.iter().flatten().any(|seat| seat.involves(node))
+            let votes = member.voter || tally.in_raft.contains(&node);
+            !member.leaving || votes || groups.iter().flatten().any(|seat| seat.involves(node))
         });
         (next.members != self.members || next.groups != self.groups).then_some(next)
     }

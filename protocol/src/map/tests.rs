@@ -165,3 +165,21 @@ fn a_move_that_cannot_end_opens_its_seat_again_and_makes_way() {
         assert_eq!(next.chores().map(|(node, _)| node).collect::<Vec<_>>(), [NodeId(8); 32]);
     }
 }
+#[test]
+fn a_voter_that_is_being_replaced_votes_until_its_successor_has_run() {
+    let (map, mut up) = found(3, |_| profile(100, None));
+    let map = change(&map, true, Some(1), &up).unwrap();
+    assert_eq!(map.wanted_voters(), [1, 2, 3].map(NodeId).into());
+    up.insert(NodeId(4), profile(100, None));
+    assert_eq!(map.advanced(&tally(&up)).unwrap().wanted_voters(), [2, 3, 4].map(NodeId).into());
+}
+
+#[test]
+fn a_node_stays_a_member_while_raft_counts_on_it() {
+    let (map, mut up) = found(3, |_| profile(100, None));
+    let map = change(&map, true, None, &up).unwrap();
+    up.insert(NodeId(4), profile(100, None));
+    let map = change(&map, false, Some(4), &up).unwrap();
+    let retires = |tally| map.advanced(&tally).is_some_and(|next| next.has_retired(NodeId(4)));
+    assert!(retires(tally(&up)) && !retires(Tally { in_raft: [NodeId(4)].into(), ..tally(&up) }));
+}
