@@ -7,7 +7,7 @@ use casfs_protocol::{Algorithm, LayoutChoices};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{config, process, units};
+use crate::{config, local, units};
 
 /// An erasure-coded distributed filesystem that behaves like one local disk
 #[derive(Parser)]
@@ -83,7 +83,7 @@ pub(crate) enum Command {
         #[arg(short = 'o', value_name = "OPTS")]
         options: Vec<String>,
     },
-    /// Flush a mount and unmount it; fails if the flush does
+    /// Flush a mount and unmount it; fails if the flush does. One whose daemon has died goes with a warning
     #[command(after_help = "Example: casfs umount /mnt/data")]
     Umount { mountpoint: PathBuf },
     /// Show the cluster's health; exits 0 only when it is healthy
@@ -234,6 +234,8 @@ pub(crate) enum Keys {
 #[derive(Subcommand)]
 pub(crate) enum Bench {
     /// Count the bytes that each algorithm sends and stores, on a temporary cluster under TMPDIR
+    ///
+    /// It runs all five unless --algorithm names one. --k is for cas and casgc, and --delta for casgc.
     #[command(after_help = "Example: casfs bench costs --width 10 --tolerate 2")]
     Costs {
         /// How many blocks to write
@@ -256,10 +258,7 @@ pub(crate) struct LocalDir {
 
 impl LocalDir {
     pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
-        let default = || {
-            process::user_folder("XDG_DATA_HOME", ".local/share")
-                .context("HOME is not set, so name a folder with --dir")
-        };
+        let default = || local::default_dir().context("HOME is not set, so name a folder with --dir");
         Ok(std::path::absolute(self.dir.map_or_else(default, Ok)?)?)
     }
 }
@@ -273,13 +272,8 @@ pub(crate) struct AdminConfig {
 
 impl AdminConfig {
     pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
-        let of_up = || {
-            LocalDir { dir: None }
-                .path()
-                .ok()
-                .map(|dir| dir.join(config::ADMIN_FILE))
-                .filter(|file| file.exists())
-        };
+        let of_up =
+            || local::default_dir().map(|dir| dir.join(config::ADMIN_FILE)).filter(|file| file.exists());
         self.config
             .or_else(of_up)
             .context("no cluster: name its admin.toml with --config, or create one with `casfs up`")
@@ -292,13 +286,13 @@ pub(crate) struct LayoutArgs {
     /// The register algorithm [default: casgc]
     #[arg(long, value_parser = algorithms())]
     algorithm: Option<Algorithm>,
-    /// How many nodes may be down [default: 1]
+    /// How many nodes may be down [default: 1, or 0 below three nodes]
     #[arg(long, value_name = "F")]
     tolerate: Option<u16>,
-    /// How many nodes hold each block [default: 6, or all if there are fewer]
+    /// How many nodes hold each block [default: 6, or k+2F if that is more; at most all]
     #[arg(long, value_name = "N")]
     width: Option<u16>,
-    /// How many of them are enough to read it; cas and casgc leave a choice [default: N−2F]
+    /// How many of them are enough to read it; cas and casgc leave a choice [default: the most that works]
     #[arg(long)]
     k: Option<u16>,
     /// How many older versions of a busy block casgc keeps [default: 1]

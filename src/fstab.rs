@@ -55,7 +55,7 @@ pub(crate) fn main() -> ExitCode {
     };
     run().map_or_else(
         |error| {
-            process::complain(process::printable(&format!("{error:#}")));
+            process::report(&error);
             MOUNT_FAILURE.into()
         },
         |()| ExitCode::SUCCESS,

@@ -11,9 +11,9 @@ use rustix::process::Signal;
 
 use crate::background::Starting;
 use crate::config::{ADMIN_FILE, CLIENT_FILE, Config, NODE_FILE};
-use crate::init::Made;
+use crate::made::Made;
 use crate::process::{self, quoted, say};
-use crate::{init, mount, mount_options, mount_table, node, umount};
+use crate::{init, layout, mount, mount_options, mount_table, node, umount};
 
 const DEFAULT_NODES: u16 = 6;
 /// Below the ports that the kernel hands out, so that they are still free at the next `up`.
@@ -28,7 +28,7 @@ pub(crate) fn up(
     options: &[String],
 ) -> anyhow::Result<()> {
     mount::check_fuse()?;
-    mount_options::parse(options)?;
+    let asked = mount_options::parse(options)?.mount.summary;
     let mountpoint = std::path::absolute(mountpoint)?;
     ensure!(
         !destination(dir).starts_with(destination(&mountpoint)),
@@ -42,8 +42,11 @@ pub(crate) fn up(
         "cannot mount on {}: it is not a folder",
         mountpoint.display()
     );
-    let live_source =
-        mounted.map(|mounted| anyhow::Ok(mounted.daemon()?.map(|_| mounted.source))).transpose()?.flatten();
+    let live = mounted.map(|mounted| anyhow::Ok(mounted.daemon()?.map(|_| mounted))).transpose()?.flatten();
+    if let Some(live) = live.as_ref().filter(|_| !options.is_empty()) {
+        live.check_options(&asked)?;
+    }
+    let live_source = live.map(|live| live.source);
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
     let (mut made, mut started) = (Made::default(), Vec::new());
@@ -68,11 +71,10 @@ pub(crate) fn up(
     // The first error is the one to report.
     let (layout, folders) = bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
     made.keep();
-    let is_default =
-        process::user_folder("XDG_DATA_HOME", ".local/share").is_some_and(|default| default == dir);
+    let is_default = default_dir().is_some_and(|default| default == dir);
     let dir_flag = if is_default { String::new() } else { format!(" --dir {}", quoted(dir)) };
-    say(format!("Mounted on {}: {}.", quoted(&mountpoint), init::describe(&layout)));
-    init::warnings(&layout).for_each(say);
+    say(format!("Mounted on {}: {}.", quoted(&mountpoint), layout::describe(&layout)));
+    layout::warnings(&layout).for_each(say);
     say(format!("The data and logs of its {} local node(s) are in {}", folders.len(), quoted(dir)));
     say(format!("To stop, keeping the data:  casfs down{dir_flag}"));
     Ok(())
@@ -89,6 +91,10 @@ pub(crate) fn down(dir: &Path) -> anyhow::Result<()> {
     stop_nodes(&all_node_folders(dir))?;
     say(format!("Stopped. The data stays in {}, and `casfs up` brings it back.", quoted(dir)));
     Ok(())
+}
+
+pub(crate) fn default_dir() -> Option<PathBuf> {
+    process::user_folder("XDG_DATA_HOME", ".local/share")
 }
 
 /// Where `path` leads, or will once it has been created.
@@ -136,8 +142,8 @@ fn check_unchanged(
     nodes: Option<u16>,
     asked: LayoutChoices,
 ) -> anyhow::Result<Layout> {
-    let file = folders.iter().map(|folder| folder.join(NODE_FILE)).find(|file| file.exists());
-    let file = file.with_context(|| format!("{} holds no node folders", dir.display()))?;
+    let file =
+        folders.first().with_context(|| format!("{} holds no node folders", dir.display()))?.join(NODE_FILE);
     let layout = Config::load(&file)?
         .node
         .with_context(|| format!("{} has no [node] section", file.display()))?
@@ -149,7 +155,7 @@ fn check_unchanged(
             "{} already holds a cluster of {} ({}); drop the layout flags, or choose another --dir",
             dir.display(),
             folders.len(),
-            init::describe(&layout)
+            layout::describe(&layout)
         );
     }
     Ok(layout)

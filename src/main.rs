@@ -7,7 +7,9 @@ mod bench;
 mod config;
 mod fstab;
 mod init;
+mod layout;
 mod local;
+mod made;
 mod manual;
 mod metrics;
 mod mount;
@@ -46,10 +48,7 @@ fn main() -> ExitCode {
     match run(arguments.command, &mut readiness) {
         Ok(code) => code,
         Err(error) => {
-            // One line, whatever a path or a peer has put into it.
-            let line = process::printable(&format!("{error:#}"));
-            readiness.failed(&line);
-            process::complain(&line);
+            readiness.failed(&process::report(&error));
             ExitCode::FAILURE
         }
     }
@@ -65,7 +64,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Init { dir, nodes, layout } => {
             let layout = init::create(&dir, &nodes, layout.choices())?;
             say(init::next_steps(&dir, nodes.len(), &layout));
-            init::warnings(&layout).for_each(say);
+            layout::warnings(&layout).for_each(say);
         }
         Command::Node { dir, accept_loss, metrics } => node::run(&dir, accept_loss, metrics, readiness)?,
         Command::Stats { mountpoint, interval, count, json } => {

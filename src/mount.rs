@@ -10,7 +10,7 @@ use anyhow::{Context, bail, ensure};
 use casfs_fs::{Mount, Volume};
 use casfs_net::SystemClock;
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Kind, Name};
+use casfs_protocol::namespace::{Kind, Name, Refusal};
 use casfs_protocol::wire::Role;
 
 use crate::background::{Readiness, Starting};
@@ -44,11 +44,14 @@ pub(crate) fn check_fuse() -> anyhow::Result<()> {
     Ok(())
 }
 
+fn resolve(mountpoint: &Path) -> anyhow::Result<PathBuf> {
+    mount_table::resolve(mountpoint).with_context(|| format!("cannot mount on {}", mountpoint.display()))
+}
+
 /// Returns the resolved mount point, cleared of any dead mount.
 fn prepare(mountpoint: &Path) -> anyhow::Result<PathBuf> {
     check_fuse()?;
-    let path = mount_table::resolve(mountpoint)
-        .with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
+    let path = resolve(mountpoint)?;
     while let Some(mounted) = mount_table::find(&path)? {
         ensure!(mounted.daemon()?.is_none(), "a casfs volume is already mounted on {}", path.display());
         mount_table::unmount(&path, true)?;
@@ -61,20 +64,21 @@ fn load(config: &Path) -> anyhow::Result<Config> {
     let loaded = Config::load(config)?;
     ensure!(
         !matches!(loaded.role, Role::Node(_)),
-        "{} holds a node's key, which cannot mount; use client.toml",
+        "{} holds a node's key, which is not meant for mounts; use client.toml",
         config.display()
     );
     Ok(loaded)
 }
 
-/// Checks the arguments, and says whether this cluster is mounted there already.
+/// Checks the arguments, and says whether just this is mounted there already.
 pub(crate) fn is_mounted(config: &Path, mountpoint: &Path, options: &[String]) -> anyhow::Result<bool> {
-    mount_options::parse(options)?;
-    let source = load(config)?.mount_source();
-    let path = mount_table::resolve(mountpoint)
-        .with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
-    let ours = mount_table::find(&path)?.filter(|mounted| mounted.source == source);
-    Ok(ours.map(|mounted| mounted.daemon()).transpose()?.flatten().is_some())
+    let (summary, source) = (mount_options::parse(options)?.mount.summary, load(config)?.mount_source());
+    match mount_table::find(&resolve(mountpoint)?)? {
+        Some(ours) if ours.source == source && ours.daemon()?.is_some() => {
+            ours.check_options(&summary).map(|()| true)
+        }
+        _ => Ok(false),
+    }
 }
 
 /// Mounts in the background, and returns the log's path once the mount is usable.
@@ -161,7 +165,9 @@ async fn find_directory(volume: &Volume, path: &Path) -> anyhow::Result<Inode> {
     for part in path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
         ensure!(part != Component::ParentDir, "write it without `..`");
         let found = volume.lookup(dir, &Name::new(part.as_os_str().as_encoded_bytes())?).await;
-        let found = found.context("mount the whole volume, and create it first")?;
+        let is_missing = matches!(found, Err(casfs_fs::Error::Refused(Refusal::NotFound)));
+        ensure!(!is_missing, "there is none; mount the whole volume, and create it first");
+        let found = found?;
         ensure!(found.attr.kind() == Kind::Directory, "{} is not a directory", part.as_os_str().display());
         dir = found.inode;
     }
@@ -178,6 +184,15 @@ async fn serve(
     readiness.ready();
     tokio::select! {
         ended = &mut serving => return ended?.context("the FUSE connection failed"),
+        () = signals.next() => {}
+    }
+    // After `umount -l`, the path may lead to another mount.
+    let path = mountpoint.to_owned();
+    let is_ours = tokio::task::spawn_blocking(move || {
+        mount_table::find(&path).ok()??.daemon().ok()?.filter(|&daemon| daemon == rustix::process::getpid())
+    });
+    tokio::select! {
+        is_ours = is_ours => if is_ours?.is_none() { return Ok(()) },
         () = signals.next() => {}
     }
     // The kernel may still hold pages that were changed through mappings.

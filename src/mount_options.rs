@@ -1,5 +1,6 @@
 //! The words after `-o`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -27,22 +28,27 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn parse(lists: &[String]) -> anyhow::Result<Options> {
-    let mut options = Options::default();
+    let (mut options, mut telling) = (Options::default(), BTreeSet::new());
     for option in
         lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty())
     {
-        match option.split_once('=') {
-            Some((name, value)) => options.set(name.trim(), Some(value.trim()))?,
-            None => options.set(option, None)?,
-        }
+        let (name, value) =
+            option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
+        options.set(name, value)?;
+        telling.extend((name != "rw" && (is_in(FLAGS, name) || is_in(VALUED, name))).then_some(option));
     }
+    options.mount.summary = Vec::from_iter(telling).join(",");
     Ok(options)
+}
+
+fn is_in(list: &str, name: &str) -> bool {
+    list.split(' ').any(|word| word == name)
 }
 
 impl Options {
     fn set(&mut self, name: &str, value: Option<&str>) -> anyhow::Result<()> {
         let Self { mount, volume, .. } = self;
-        let is_in = |list: &str| list.split(' ').any(|word| word == name);
+        let is_in = |list| is_in(list, name);
         let cache_size = |value| {
             let bytes = units::parse_size(value).map_err(|cause| anyhow!("mount option {name}: {cause}"))?;
             ensure!(

@@ -5,10 +5,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use rustix::process::Pid;
+
+const MAX_XATTR_BYTES: usize = 64 << 10;
 
 pub(crate) struct Mounted {
     pub(crate) path: PathBuf,
@@ -72,6 +74,19 @@ impl Mounted {
                 Ok(Pid::from_raw(std::str::from_utf8(&text[..len])?.parse()?))
             }
         }
+    }
+
+    /// Fails unless a live mount has options with this summary.
+    pub(crate) fn check_options(&self, summary: &str) -> anyhow::Result<()> {
+        let mut text = vec![0; MAX_XATTR_BYTES];
+        let len = rustix::fs::getxattr(&self.path, casfs_fs::OPTIONS_XATTR, &mut text[..])?;
+        let current = String::from_utf8_lossy(&text[..len]);
+        ensure!(
+            current == summary,
+            "the volume is already mounted on {} with other options ({current:?}); unmount it first",
+            self.path.display()
+        );
+        Ok(())
     }
 }
 

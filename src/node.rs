@@ -93,7 +93,7 @@ pub(crate) fn run(
         let served =
             tokio::spawn(node.run(Box::new(listener), Box::pin(async move { signals.next().await }))).await?;
         match served {
-            Err(news @ NodeError::Retired(_)) => process::say(news),
+            Err(news @ NodeError::Retired(_)) => process::complain(news),
             served => served.with_context(|| format!("{id} in {} has stopped", dir.display()))?,
         }
         Ok(())

@@ -20,6 +20,13 @@ pub(crate) fn complain(text: impl Display) {
     let _ = writeln!(io::stderr(), "casfs: {text}");
 }
 
+/// Complains in one line, whatever a path or a peer has put into it, and returns that line.
+pub(crate) fn report(error: &anyhow::Error) -> String {
+    let line = printable(&format!("{error:#}"));
+    complain(&line);
+    line
+}
+
 /// It shows on a terminal only.
 pub(crate) fn progress_bar(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -44,7 +51,10 @@ pub(crate) fn quoted(path: &std::path::Path) -> String {
 pub(crate) fn start_logging() {
     // The libraries warn of each lost packet and each unanswered heartbeat. Their failures reach us as errors.
     let quiet = || Targets::new().with_target("casfs", LevelFilter::WARN);
-    let filter = std::env::var("CASFS_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(quiet);
+    let parse = |filter: String| {
+        filter.parse().inspect_err(|cause| complain(format!("ignoring CASFS_LOG={filter:?}: {cause}"))).ok()
+    };
+    let filter = std::env::var("CASFS_LOG").ok().and_then(parse).unwrap_or_else(quiet);
     tracing_subscriber::registry()
         .with(tracing_subscriber::fmt::layer().with_writer(io::stderr).with_filter(filter))
         .init();

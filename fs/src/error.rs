@@ -39,7 +39,7 @@ pub enum ConnectError {
     #[error("{node} refused this mount: {cause}")]
     Refused { node: NodeId, cause: NetError },
     #[error(
-        "no leader: {answering} of {nodes} nodes answer; start the nodes, and check that UDP reaches their ports"
+        "no leader: {answering} of {nodes} nodes answer{first_failure}; start the nodes, and check that UDP reaches their ports"
     )]
-    NoLeader { answering: usize, nodes: usize },
+    NoLeader { answering: usize, nodes: usize, first_failure: String },
 }

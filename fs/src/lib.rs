@@ -9,7 +9,7 @@ mod uses;
 mod volume;
 
 pub use error::{ConnectError, Error};
-pub use fuse::{Mount, MountOptions, PID_XATTR, STATS_XATTR};
+pub use fuse::{Mount, MountOptions, OPTIONS_XATTR, PID_XATTR, STATS_XATTR};
 pub use meters::{Calls, Stats};
 pub use uses::Handle;
 pub use volume::{

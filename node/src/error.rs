@@ -23,6 +23,8 @@ pub enum NodeError {
     Bug(String),
     #[error("it holds the data of another cluster; use the settings that belong to it, or an empty folder")]
     OtherCluster,
+    #[error("it was written with another layout than [node.layout] gives; put that back as it was")]
+    OtherLayout,
     #[error("it holds the data of {0}; use that node's settings with it")]
     OtherNode(NodeId),
     #[error(

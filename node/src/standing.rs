@@ -140,6 +140,7 @@ impl Standing {
     /// yet; and since any one of them might, it has to hear from all.
     async fn meet_the_others(&self, may_found: bool) {
         let unformed = self.store.map();
+        let warned = std::sync::Once::new();
         let meet = async |node: NodeId| loop {
             if let Ok(Answer::Charter(charter, profile)) = self.transport.call(node, Call::Charter).await {
                 let ours = (unformed.layout, Revision::UNFORMED);
@@ -147,6 +148,11 @@ impl Standing {
                     && charter.map.members.keys().eq(unformed.members.keys());
                 if may_found && agrees {
                     return (node, profile);
+                }
+                if may_found && charter.map.revision == Revision::UNFORMED {
+                    warned.call_once(|| {
+                        tracing::warn!(%node, "the cluster cannot form: that node has another layout, or other [nodes]")
+                    });
                 }
                 self.adopt(charter);
             }

@@ -4,8 +4,8 @@ use anyhow::Context;
 use casfs_net::admin::{self, Check, Fault};
 use serde::Serialize;
 
-use super::{Admin, Led, progress_bar};
-use crate::process::{printable, say};
+use super::{Admin, Led};
+use crate::process::{printable, progress_bar, say};
 use crate::units::count;
 
 /// The fields of `--json`. Scripts rely on them.

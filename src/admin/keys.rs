@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::Admin;
 use crate::config::Settings;
-use crate::init::Made;
+use crate::made::Made;
 use crate::process::{complain, quoted, say};
 use crate::{table, units};
 
@@ -50,7 +50,7 @@ pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Pat
     );
     let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, Made::default());
     let settings =
-        Settings::new(&admin.find_leader().await?.map.addresses(), authority.issue(Role::Client(key))?);
+        Settings::new(&admin.addresses(&admin.find_leader().await?.map), authority.issue(Role::Client(key))?);
     let cannot_write = || format!("cannot write {}", out.display());
     let file = made.secret_file(std::path::absolute(out)?).with_context(cannot_write)?;
     // In this order, no key exists that the cluster could not revoke.

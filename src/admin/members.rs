@@ -11,7 +11,7 @@ use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
 
 use super::{Admin, Led};
 use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec};
-use crate::init::{self, Made};
+use crate::made::Made;
 use crate::process::{complain, quoted, say};
 use crate::units;
 
@@ -70,7 +70,7 @@ pub(crate) async fn run(
     if let Some((node, Newcomer { spec, out })) = &added {
         let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
         let keys = admin.config.authority()?.issue(Role::Node(*node))?;
-        init::write_node(out, settings, &planned.addresses(), keys, &mut made)
+        made.node(out, settings, &admin.addresses(&planned), keys)
             .and_then(|()| made.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
@@ -120,7 +120,8 @@ fn plan(
     lines.extend(change.remove.map(|node| match change.up.contains(&node) {
         true => format!("Drain {node}, which is up, and then remove it."),
         false => format!(
-            "Give up {node}, which does not answer, for good. Rebuild its {} from the other nodes.",
+            "Give up {node}, which {}, for good. Rebuild its {} from the other nodes.",
+            if survey.statuses.contains_key(&node) { "has lost records" } else { "does not answer" },
             size(loads.get(&node).copied().unwrap_or(0))
         ),
     }));

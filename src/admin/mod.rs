@@ -6,6 +6,7 @@ pub(crate) mod members;
 pub(crate) mod scrub;
 pub(crate) mod status;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ use casfs_protocol::wire::{Answer, Call, Role};
 use casfs_protocol::{ClusterMap, NodeId, health};
 
 use crate::config::Config;
-use crate::process::{self, progress_bar};
+use crate::process;
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(15);
 const CHANGE_PATIENCE: Duration = Duration::from_secs(20);
@@ -50,6 +51,12 @@ impl Admin {
         );
         process::runtime()?
             .block_on(async { command(Self { file: file.into(), transport: config.dial()?, config }).await })
+    }
+
+    /// The members' addresses. One in the file overrides the map's, which never changes.
+    fn addresses(&self, map: &ClusterMap) -> BTreeMap<NodeId, String> {
+        let current = |(node, address)| (node, self.config.addresses.get(&node).cloned().unwrap_or(address));
+        map.addresses().into_iter().map(current).collect()
     }
 
     /// Surveys until the result `will_do`, or `patience` is over.
@@ -99,8 +106,15 @@ impl Admin {
         let (Some(leader), Some(map)) =
             (health::leader(&survey.statuses), health::newest_map(&survey.statuses))
         else {
-            bail!("the cluster has no leader; start the nodes that `casfs status` shows as down");
+            bail!(
+                "the cluster has no leader{}; start the nodes that `casfs status` shows as down",
+                first_failure(&survey.failures)
+            );
         };
         Ok(Led { leader, map: map.clone().into(), survey })
     }
+}
+/// In brackets, to follow a sentence.
+fn first_failure(failures: &BTreeMap<NodeId, NetError>) -> String {
+    failures.first_key_value().map(|(node, cause)| format!(" ({node}: {cause})")).unwrap_or_default()
 }

@@ -10,8 +10,8 @@ use casfs_protocol::wire::{Answer, Call};
 use futures::future::join_all;
 use serde::Serialize;
 
-use super::{Admin, Led, progress_bar};
-use crate::process::{printable, say};
+use super::{Admin, Led};
+use crate::process::{printable, progress_bar, say};
 use crate::units::count;
 
 const POLL_PAUSE: Duration = Duration::from_millis(200);

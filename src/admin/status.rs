@@ -6,12 +6,12 @@ use std::time::Duration;
 use casfs_net::admin::Survey;
 use casfs_protocol::health::{self, Health, Problem};
 use casfs_protocol::wire::{DiskUsage, MountReport};
-use casfs_protocol::{ClusterMap, Layout, NodeId};
+use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
 
-use super::{Admin, progress_bar};
-use crate::process::{printable, say};
-use crate::{init, table, units};
+use super::{Admin, first_failure};
+use crate::process::{printable, progress_bar, say};
+use crate::{layout, table, units};
 
 /// The fields of `--json`. Scripts rely on them.
 #[derive(Serialize)]
@@ -83,7 +83,7 @@ impl Report {
         let (health, map, leader) =
             (Health::of(statuses), health::newest_map(statuses), health::leader(statuses));
         let leading = leader.and_then(|node| statuses[&node].leading.as_ref());
-        let addresses = map.map_or(admin.config.addresses.clone(), ClusterMap::addresses);
+        let addresses = map.map_or(admin.config.addresses.clone(), |map| admin.addresses(map));
         let filesystems: BTreeMap<_, _> =
             statuses.values().map(|status| (status.disk.filesystem, status.disk)).collect();
         let raw = |part: fn(&DiskUsage) -> u64| filesystems.values().map(part).fold(0, u64::saturating_add);
@@ -124,7 +124,10 @@ impl Report {
         };
         let with_cause = |problem: &Problem| match problem {
             Problem::Down(node) if failures.contains_key(node) => format!("{problem}: {}", failures[node]),
-            Problem::Silence => format!("{problem}; start the nodes, and check that UDP reaches their ports"),
+            Problem::Silence => format!(
+                "{problem}{}; start the nodes, and check that UDP reaches their ports",
+                first_failure(failures)
+            ),
             _ => problem.to_string(),
         };
         Self {
@@ -160,7 +163,7 @@ impl Report {
         lines.extend(self.problems.iter().map(|problem| format!("  - {}", printable(problem))));
         lines
             .extend(self.can_lose.zip(self.can_stop).map(|(can_lose, can_stop)| margins(can_lose, can_stop)));
-        lines.extend(self.layout.map(|layout| format!("Layout: {}.", init::describe(&layout))));
+        lines.extend(self.layout.map(|layout| format!("Layout: {}.", layout::describe(&layout))));
         if let (Some(free), Some(total), Some(mounts)) = (self.free_bytes, self.total_bytes, self.mounts) {
             let [free, total, raw_free, raw_total] =
                 [free, total, self.raw_free_bytes, self.raw_total_bytes].map(units::size);

@@ -66,8 +66,10 @@ impl<'a> Trial<'a> {
             anyhow::Ok(done as f64 / began.elapsed().as_secs_f64())
         };
         let large = File::create_new(self.folder.join("large"))?;
+        // So that it goes with this process, however that ends.
+        fs::remove_file(self.folder.join("large"))?;
         let report = Report {
-            size_bytes: self.mebibytes * MIB as u64,
+            size_bytes: self.mebibytes.saturating_mul(MIB as u64),
             files: self.files,
             sequential_write_mib_s: rate("writing", &|| self.write(&large))?,
             sequential_read_mib_s: rate("reading", &|| self.read(&large))?,

@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use crate::harness::{Cluster, Sandbox};
+use crate::harness::{Cluster, Sandbox, eventually};
 
 const FINGERPRINT: &str = "find c -type f -exec sha256sum {} + | sort; find c | sort";
 
@@ -110,12 +110,13 @@ fn a_node_that_cannot_start_says_why_and_changes_nothing() {
 
     here.sh("$CASFS up mnt --dir c; echo data >mnt/f");
     here.refused("$CASFS node c/node1", &["in use by a running node"]);
+    here.refused("$CASFS up mnt --dir c -o ro", &["other options"]);
     here.sh("$CASFS down --dir c; cp -a c whole");
     for (damage, words) in [
         ("sed -i 's/^format = 1/format = 2/' node.toml", &["format 2 is newer", "upgrade"][..]),
         ("rm data/namespace.redb", &["namespace.redb", "missing"]),
         ("rm data/elements.redb", &["elements.redb", "missing"]),
-        ("sed -i 's/^block_bytes = .*/block_bytes = 4096/' node.toml", &["another layout"]),
+        ("sed -i 's/^block_bytes = .*/block_bytes = 4096/' node.toml", &["another layout", "[node.layout]"]),
     ] {
         here.sh(&format!("rm -r c; cp -a whole c; cd c/node1; {damage}"));
         let logs = "sha256sum c/node1/data/*.log";
@@ -221,4 +222,28 @@ fn the_help_of_every_command_has_an_example() {
         seen += 1;
     }
     assert!(seen > 20, "only {seen} commands were found");
+}
+#[test]
+fn a_node_that_has_moved_is_found_by_new_keys_too() {
+    let here = Sandbox::new();
+    here.sh("$CASFS init c --node 127.0.0.1:7001; $CASFS up mnt --dir c; $CASFS down --dir c
+        sed -i s/:7001/:7002/ c/*.toml c/*/node.toml; $CASFS up mnt --dir c
+        export CASFS_CONFIG=c/admin.toml; $CASFS key issue new --out new.toml
+        grep :7002 new.toml; $CASFS status --wait-healthy 60 | grep :7002; $CASFS down --dir c");
+}
+
+#[test]
+fn when_no_node_answers_the_cause_is_given() {
+    let here = Sandbox::new();
+    let report = here.sh("$CASFS init c --node 127.0.0.1:7001; $CASFS status --config c/admin.toml || true");
+    assert!(report.contains("(node1: no answer)"), "{report}");
+}
+
+#[test]
+fn first_nodes_whose_settings_differ_say_so() {
+    let here = Sandbox::new();
+    here.sh("$CASFS init c --node 127.0.0.1:7001 --node 127.0.0.1:7002
+        sed -i 's/^block_bytes = .*/block_bytes = 4096/' c/node2/node.toml
+        for i in 1 2; do $CASFS node c/node$i >$i.log 2>&1 & done");
+    eventually("it says so", || here.sh("cat 1.log").contains("cannot form"));
 }

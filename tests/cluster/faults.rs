@@ -162,3 +162,13 @@ fn sigterm_flushes_and_unmounts() {
     assert!(fs::read(cluster.mount("b").join("f")).unwrap() == data);
     assert_eq!(cluster.epoch(), 0, "it left by itself");
 }
+#[test]
+fn sigterm_leaves_a_later_mount_on_the_same_path_alone() {
+    let mut cluster = Cluster::with_layout(1, "");
+    let file = File::create(cluster.mount("a").join("f")).unwrap();
+    cluster.sh("sync a; umount -l a; $CASFS mount c/client.toml a");
+    cluster.signal("a", Signal::TERM);
+    assert!(cluster.wait("a").success());
+    drop(file);
+    assert_eq!(cluster.sh("ls a; $CASFS umount a"), "f\n");
+}

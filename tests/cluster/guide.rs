@@ -48,7 +48,8 @@ fn the_guide_leads_from_nothing_to_a_volume_that_loses_and_replaces_a_node() {
         mount -a; test $(grep -c ' /mnt/data ' /proc/mounts) = 1
         test -s /usr/share/man/man8/mount.casfs.8.gz; test -s /usr/share/bash-completion/completions/casfs
         mkdir ro; mount -t casfs /etc/casfs/client.toml ro -o ro,noatime,subdir=shared
-        if touch ro/f; then false; fi; umount ro",
+        if touch ro/f; then false; fi
+        if mount -t casfs /etc/casfs/client.toml ro; then false; fi; umount ro",
     );
 
     on_client("kill -9 $(cat casfs-node@node3.pid); rm -r /var/lib/casfs/node3

@@ -188,7 +188,8 @@ fn a_node_whose_log_has_lost_records_learns_again_before_it_serves() {
 #[test]
 fn a_scrub_finds_rot_and_check_names_what_is_beyond_repair() {
     let mut world = World::started(6);
-    world.store(0..20);
+    // Rot spares the last commit.
+    [0..19, 19..20].into_iter().for_each(|files| world.store(files));
     world.pass(3 * SECOND);
     assert!(world.disks[&NodeId(1)].rot(100) && world.scrub() > 0);
     world.assert_heals();

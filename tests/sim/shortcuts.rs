@@ -230,7 +230,7 @@ fn mounts_that_stream_into_one_file_take_long_turns_and_both_get_on() {
         let order = order.clone();
         world.begin(&mounts[half as usize], async move |fs| {
             let handle = open(&fs, "f").await;
-            for _ in 0..100 {
+            for _ in 0..300 {
                 fs.write(handle, WriteAt::Offset(half << 18), vec![1; 1 << 18].into(), false).await.unwrap();
                 order.lock().push(half);
                 tokio::time::sleep(HOP / 2).await;
@@ -239,7 +239,7 @@ fn mounts_that_stream_into_one_file_take_long_turns_and_both_get_on() {
     });
     writers.into_iter().for_each(|writer| world.finish(writer));
     let turns = order.lock().chunk_by(|a, b| a == b).count();
-    assert!((4..20).contains(&turns), "{turns} turns");
+    assert!((4..30).contains(&turns), "{turns} turns");
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod operations;
 mod retry;
 mod signals;
 
+use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -21,6 +22,8 @@ use crate::{KernelCache, Volume};
 pub const PID_XATTR: &str = "system.casfs.pid";
 /// And this one gives its [`crate::Stats`], in JSON.
 pub const STATS_XATTR: &str = "system.casfs.stats";
+/// And this one gives [`MountOptions::summary`].
+pub const OPTIONS_XATTR: &str = "system.casfs.options";
 const MAX_THREADS: usize = 4;
 
 #[derive(Debug, Clone, Default)]
@@ -35,6 +38,8 @@ pub struct MountOptions {
     pub page_cache: bool,
     /// A call that has waited this long fails with EIO. Waits for a lock are exempt.
     pub timeout: Option<Duration>,
+    /// All options as they were given, in a form that can be compared.
+    pub summary: String,
 }
 
 struct Adapter {
@@ -53,6 +58,16 @@ struct Filesystem(Arc<Adapter>);
 impl Adapter {
     fn inode(&self, ino: INodeNo) -> Inode {
         if ino == INodeNo::ROOT { self.root } else { Inode(ino.0) }
+    }
+
+    /// The extended attributes of the root that tell about the mount itself.
+    fn own_xattr(&self, name: &OsStr) -> Option<Vec<u8>> {
+        match name.to_str()? {
+            PID_XATTR => Some(std::process::id().to_string().into()),
+            STATS_XATTR => serde_json::to_vec(&self.volume.stats()).ok(),
+            OPTIONS_XATTR => Some(self.options.summary.clone().into()),
+            _ => None,
+        }
     }
 }
 

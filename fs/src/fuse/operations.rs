@@ -23,7 +23,7 @@ use fuser::{
 use fuser::{ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
 use super::signals::{self, Wait};
-use super::{Adapter, Filesystem, PID_XATTR, STATS_XATTR, convert};
+use super::{Adapter, Filesystem, convert};
 use crate::{Allocation, Error, Found, Handle, Seek, WriteAt};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
@@ -628,15 +628,10 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        if ino == INodeNo::ROOT && name == PID_XATTR {
-            return reply_xattr(room)(&self.0, reply, std::process::id().to_string().into());
-        }
-        if ino == INodeNo::ROOT && name == STATS_XATTR {
-            return reply_xattr(room)(
-                &self.0,
-                reply,
-                serde_json::to_vec(&self.0.volume.stats()).unwrap_or_default().into(),
-            );
+        if ino == INodeNo::ROOT
+            && let Some(value) = self.0.own_xattr(name)
+        {
+            return reply_xattr(room)(&self.0, reply, value.into());
         }
         let name = name.as_bytes().to_vec();
         let get = async move |fs: std::sync::Arc<Adapter>| {

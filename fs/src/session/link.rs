@@ -37,13 +37,13 @@ pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -
         let nodes = transport.nodes();
         let ask = async |&node| (node, leads(transport, node).await);
         let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
-        let (mut answering, mut refusal) = (0, None);
+        let (mut answering, mut refusal, mut failure) = (0, None, None);
         while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
             match answer {
                 Ok(Some(_)) => return Ok(()),
                 Ok(_) => answering += 1,
                 Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
-                Err(_) => {}
+                Err(cause) => _ = failure.get_or_insert_with(|| format!(" ({node}: {cause})")),
             }
             if transport.nodes() != nodes {
                 break;
@@ -52,7 +52,11 @@ pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -
         match refusal {
             Some(refusal) if answering == 0 => return Err(refusal),
             _ if Instant::now() >= deadline => {
-                return Err(ConnectError::NoLeader { answering, nodes: nodes.len() });
+                return Err(ConnectError::NoLeader {
+                    answering,
+                    nodes: nodes.len(),
+                    first_failure: failure.unwrap_or_default(),
+                });
             }
             _ => sleep(POLL_PAUSE).await,
         }

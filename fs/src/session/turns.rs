@@ -54,10 +54,11 @@ impl Session {
     /// The leader wants leases back.
     pub(super) fn on_recall(self: &Arc<Self>, recalls: Vec<(Inode, Hold)>) {
         let (mut state, now) = (self.state.lock(), self.host.clock.now());
-        let (later, at_once): (Vec<_>, Vec<_>) = recalls.into_iter().partition(|&(inode, _)| {
+        let (later, at_once): (Vec<_>, Vec<_>) = recalls.into_iter().partition(|&(inode, keep)| {
             // A write that still waits for the lease gains nothing by it.
             let is_held = state.cache.inodes.get(&inode).is_some_and(|cached| cached.hold == Hold::Exclusive);
-            is_held && state.streams.has(inode, now)
+            // Whoever only wants to look is not kept waiting.
+            is_held && keep < Hold::Shared && state.streams.has(inode, now)
         });
         self.recall(&mut state, at_once);
         later.into_iter().for_each(|recall| self.spawn(self.clone().finish_turn(recall)));

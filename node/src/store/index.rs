@@ -107,11 +107,12 @@ impl Index {
             _ => {}
         }
         let map: Option<ClusterMap> = kv.get(&[MAP])?;
-        if map.as_ref().is_some_and(|map| map.layout != unformed.layout || !map.is_sound()) {
-            return Err(NodeError::damaged(
-                FILE,
-                "it was written with another layout than the node's settings give",
-            ));
+        match &map {
+            Some(map) if map.layout != unformed.layout => return Err(NodeError::OtherLayout),
+            Some(map) if !map.is_sound() => {
+                return Err(NodeError::damaged(FILE, "its cluster map is unsound"));
+            }
+            _ => {}
         }
         let buckets: BTreeMap<Bucket, Summary> =
             kv.scan(&[BUCKET], &[BUCKET + 1])?.collect::<Result<_, _>>()?;

@@ -30,7 +30,7 @@ pub(super) struct Rig {
 }
 
 /// Totals over all nodes, in bytes.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Counters {
     pub(super) elements_moved: u64,
     pub(super) elements_stored: u64,

@@ -1,21 +1,26 @@
 //! The `.toml` files that `init` writes. Each holds the nodes' addresses and one member's keys.
 
+mod node_list;
+mod node_spec;
+
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{Read, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, ensure};
 use casfs_net::{Authority, Dialer, Keys, Transport};
 use casfs_protocol::wire::Role;
-use casfs_protocol::{Algorithm, Layout, LayoutChoices, MAX_ZONE_BYTES, NodeId};
+use casfs_protocol::{Algorithm, Layout, LayoutChoices, NodeId};
 use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
 
+pub(crate) use self::node_list::set_nodes;
+pub(crate) use self::node_spec::NodeSpec;
+use self::node_spec::{check_address, check_zone};
 use crate::spelling;
-use crate::units::{Size, parse_size};
+use crate::units::Size;
 
 pub(crate) const CLIENT_FILE: &str = "client.toml";
 pub(crate) const ADMIN_FILE: &str = "admin.toml";
@@ -99,44 +104,6 @@ impl NodeSettings {
     }
 }
 
-/// A node as the command line gives it: `HOST:PORT[,zone=NAME][,capacity=SIZE]`.
-#[derive(Clone)]
-pub(crate) struct NodeSpec {
-    pub(crate) address: String,
-    pub(crate) zone: Option<String>,
-    pub(crate) capacity: Option<u64>,
-}
-
-impl NodeSpec {
-    pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
-        let mut parts = text.split(',');
-        let mut spec =
-            Self { address: check_address(parts.next().unwrap_or_default())?, zone: None, capacity: None };
-        for part in parts {
-            match part.split_once('=').map(|(key, value)| (key.trim(), value)) {
-                Some(("zone", zone)) => spec.zone = Some(check_zone(zone)?),
-                Some(("capacity", size)) => {
-                    spec.capacity = Some(parse_size(size).map_err(|cause| anyhow!(cause))?)
-                }
-                _ => bail!(
-                    "{part:?} says nothing about a node, which is written like host:7000,zone=rack1,capacity=4TiB{}",
-                    spelling::hint(part.split('=').next().unwrap_or_default().trim(), ["zone", "capacity"])
-                ),
-            }
-        }
-        Ok(spec)
-    }
-}
-
-fn check_zone(zone: &str) -> anyhow::Result<String> {
-    let zone = zone.trim();
-    ensure!(
-        (1..=MAX_ZONE_BYTES).contains(&zone.len()),
-        "a zone's name has 1 to {MAX_ZONE_BYTES} bytes, unlike {zone:?}"
-    );
-    Ok(zone.into())
-}
-
 /// A file that has been read and checked.
 pub(crate) struct Config {
     pub(crate) role: Role,
@@ -152,6 +119,7 @@ impl Settings {
         let nodes = addresses.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
         Self { format: FORMAT, authority_key: None, node: None, nodes, keys }
     }
+
     pub(crate) fn save(&self, mut file: File) -> anyhow::Result<()> {
         write!(file, "# This file holds a secret key.\n{}", toml::to_string_pretty(self)?)?;
         Ok(file.sync_all()?)
@@ -212,63 +180,10 @@ impl Config {
     }
 }
 
-/// Makes `[nodes]` in a file list these nodes. Lines for those that it has already stay as they are.
-pub(crate) fn set_nodes(path: &Path, addresses: &BTreeMap<NodeId, String>) -> anyhow::Result<()> {
-    let (path, known) = (path.canonicalize()?, Config::load(path)?.addresses);
-    let (text, mut edited, mut in_list) = (fs::read_to_string(&path)?, String::new(), false);
-    for line in text.split_inclusive('\n') {
-        let content = line.split('#').next().unwrap_or_default().trim();
-        let named = content.split('=').next().and_then(|name| name.trim().parse::<NodeId>().ok());
-        if !(in_list && named.is_some_and(|node| !addresses.contains_key(&node))) {
-            edited += line;
-        }
-        in_list = if content.starts_with('[') { content == "[nodes]" } else { in_list };
-        for (node, address) in
-            addresses.iter().filter(|(node, _)| content == "[nodes]" && !known.contains_key(node))
-        {
-            edited += &format!(
-                "{node} = {}{}",
-                toml::Value::from(&**address),
-                if line.ends_with("\r\n") { "\r\n" } else { "\n" }
-            );
-        }
-    }
-    ensure!(
-        Config::parse(edited.as_bytes())?.addresses.keys().eq(addresses.keys()),
-        "it is not a plain list"
-    );
-    let (folder, before) = (path.parent().context("it is in no folder")?, fs::metadata(&path)?);
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(edited.as_bytes())?;
-    std::os::unix::fs::fchown(draft.as_file(), Some(before.uid()), Some(before.gid()))?;
-    draft.as_file().set_permissions(before.permissions())?;
-    draft.as_file().sync_all()?;
-    draft.persist(&path)?;
-    Ok(File::open(folder)?.sync_all()?)
-}
-
 fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {
     // The parser's full message quotes the line, which may be part of a key.
     toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         anyhow!("line {}: {}", before.matches('\n').count() + 1, spelling::improved(error.message()))
     })
-}
-
-/// Returns `HOST:PORT` without the space around it.
-fn check_address(address: &str) -> anyhow::Result<String> {
-    let address = address.trim();
-    let is_name =
-        |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-    let (host_is_good, port) = match (address.parse::<std::net::SocketAddr>(), address.rsplit_once(':')) {
-        (Ok(socket), _) => (!socket.ip().is_unspecified(), socket.port()),
-        (_, Some((host, port))) => (is_name(host), port.parse().unwrap_or(0)),
-        _ => (false, 0),
-    };
-    if !host_is_good || port == 0 {
-        bail!(
-            "{address:?} is not an address that others can reach; write it like host:7000, 192.0.2.1:7000 or [2001:db8::1]:7000"
-        );
-    }
-    Ok(address.into())
 }
