@@ -4,6 +4,8 @@
 mod error;
 mod fuse;
 mod meters;
+mod options;
+mod read_ahead;
 mod session;
 mod uses;
 mod volume;
@@ -11,8 +13,6 @@ mod volume;
 pub use error::{ConnectError, Error};
 pub use fuse::{Mount, MountOptions, OPTIONS_XATTR, PID_XATTR, STATS_XATTR};
 pub use meters::{Calls, Stats};
+pub use options::{Durability, KernelCache, VolumeOptions};
 pub use uses::Handle;
-pub use volume::{
-    Allocation, DirEntry, Durability, Found, KernelCache, Seek, Volume, VolumeOptions, WriteAt,
-    settle_for_a_reader,
-};
+pub use volume::{Allocation, DirEntry, Found, Seek, Volume, WriteAt, settle_for_a_reader};

@@ -8,7 +8,7 @@ use casfs_protocol::namespace::{Cookie, Kind};
 use casfs_protocol::{Inode, Moment};
 
 use crate::Error;
-use crate::volume::ReadAhead;
+use crate::read_ahead::ReadAhead;
 
 /// A file stays pinned this long after a lookup, so that the open which follows still finds it.
 const LOOKUP_PIN: Duration = Duration::from_secs(3);
@@ -93,7 +93,13 @@ impl Uses {
 
     pub(crate) fn close(&mut self, handle: Handle) -> Option<Open> {
         let open = self.handles.remove(&handle)?;
-        self.update(open.inode, |used| _ = used.handles.remove(&handle));
+        self.update(open.inode, |used| {
+            used.handles.remove(&handle);
+            // An emptied set keeps its memory, and the kernel may remember millions of files.
+            if used.handles.is_empty() {
+                used.handles = BTreeSet::new();
+            }
+        });
         Some(open)
     }
 
@@ -145,10 +151,6 @@ impl Uses {
     /// Whether the kernel may have the inode cached.
     pub(crate) fn is_known(&self, inode: Inode) -> bool {
         inode == Inode::ROOT || self.inodes.contains_key(&inode)
-    }
-
-    pub(crate) fn known(&self) -> impl Iterator<Item = Inode> + '_ {
-        self.inodes.keys().copied().chain([Inode::ROOT])
     }
 
     pub(crate) fn open_inodes(&self) -> BTreeSet<Inode> {

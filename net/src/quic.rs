@@ -164,10 +164,6 @@ impl Listener {
         tokio::spawn(accept_connections(endpoint.clone(), sender));
         Ok(Self { endpoint, streams })
     }
-
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        self.endpoint.local_addr()
-    }
 }
 
 impl Drop for Listener {

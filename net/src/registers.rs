@@ -75,8 +75,7 @@ impl Registers {
     /// Goes by `map` from now on, if it is newer.
     pub fn adopt(&self, map: Arc<ClusterMap>) {
         self.routes.send_if_modified(|routes| {
-            let is_news =
-                map.revision > routes.map.revision && map.layout == routes.map.layout && map.is_sound();
+            let is_news = map.supersedes(&routes.map);
             if is_news {
                 *routes = Routes::new(&self.transport, &self.client, map);
             }

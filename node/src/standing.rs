@@ -51,7 +51,7 @@ impl Standing {
 
     /// Whether it also knows of all that the node has forgotten. Until then, registers are not served.
     pub(crate) fn is_trusted(&self) -> bool {
-        self.store.map().profile(self.me).is_some_and(|known| known.is_same_life(&self.profile))
+        self.store.map().knows(self.me, &self.profile)
     }
 
     fn check(&self, map: &ClusterMap) -> Result<(), NodeError> {
@@ -65,8 +65,9 @@ impl Standing {
     }
 
     pub(crate) fn adopt(&self, charter: Charter) {
-        if charter.map.revision > self.store.map().revision {
-            if charter.map.layout != self.store.map().layout || !charter.map.is_sound() {
+        let current = self.store.map();
+        if charter.map.revision > current.revision {
+            if !charter.map.supersedes(&current) {
                 return tracing::error!(
                     "ignoring a cluster map that does not fit the layout in this node's settings"
                 );

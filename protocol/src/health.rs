@@ -83,7 +83,7 @@ impl Health {
         }
         let moves_left = map.moves_left();
         if moves_left > 0 {
-            problems.push(Problem::Moving { left: moves_left, seats: map.groups().len() * map.layout.n() });
+            problems.push(Problem::Moving { left: moves_left, seats: map.seat_count() });
         }
         if map.wanted_voters() != map.voters().collect::<BTreeSet<_>>() {
             problems.push(Problem::Voters);
@@ -115,10 +115,7 @@ pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
 }
 
 pub fn is_trusted(node: NodeId, map: &ClusterMap, statuses: &Statuses) -> bool {
-    statuses
-        .get(&node)
-        .zip(map.profile(node))
-        .is_some_and(|(status, known)| status.profile.is_same_life(known))
+    statuses.get(&node).is_some_and(|status| map.knows(node, &status.profile))
 }
 
 fn node_problems(node: NodeId, map: &ClusterMap, statuses: &Statuses, problems: &mut Vec<Problem>) {

@@ -109,3 +109,13 @@ impl Add<Duration> for Moment {
         Self(self.0.saturating_add(span))
     }
 }
+
+/// A server's position among the N of a register.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Slot(pub u8);
+
+impl Slot {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}

@@ -8,7 +8,7 @@ use crate::ids::number;
 use crate::namespace::Timestamp;
 
 /// Revoked ones included, since they can never be forgotten.
-pub const MAX_KEYS: usize = 16_384;
+const MAX_KEYS: usize = 16_384;
 const MAX_NAME_BYTES: usize = 64;
 
 number! {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::hold::Hold;
 use crate::namespace::{Cookie, Name};
 use crate::{ClientId, Inode, RequestId};
 
@@ -19,30 +20,7 @@ pub const LEASE: Duration = Duration::from_secs(10);
 pub const TRUSTED: Duration = Duration::from_millis(9500);
 
 /// The most inodes and names in one request.
-pub const MAX_WANTS: usize = 8192;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Hold {
-    #[default]
-    Nothing,
-    /// Keeps an inode without links in being. Never recalled.
-    Pin,
-    /// To read and cache.
-    Shared,
-    /// To change.
-    Exclusive,
-}
-
-impl Hold {
-    /// The most that another client can hold at the same time.
-    fn leaves(self) -> Self {
-        match self {
-            Self::Nothing | Self::Pin => Self::Exclusive,
-            Self::Shared => Self::Shared,
-            Self::Exclusive => Self::Pin,
-        }
-    }
-}
+const MAX_WANTS: usize = 8192;
 
 /// All that one operation needs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,6 +101,8 @@ struct Guess {
 pub struct LeaseTable {
     guesses: Vec<Guess>,
     holdings: BTreeMap<(Inode, ClientId), Holding>,
+    /// Those who may be in `holdings`. Forgetting any other needs no search.
+    holders: BTreeSet<ClientId>,
     waiting: VecDeque<(ClientId, RequestId, Wants)>,
     /// What the waiting requests need, as of the last `decide`.
     claims: BTreeMap<Inode, Vec<(ClientId, Hold)>>,
@@ -157,6 +137,7 @@ impl LeaseTable {
         if hold > Hold::Nothing {
             let holding = self.holdings.entry((inode, client)).or_insert(Holding { hold, recalled_to: None });
             holding.hold = holding.hold.max(hold);
+            self.holders.insert(client);
         }
     }
 
@@ -178,7 +159,9 @@ impl LeaseTable {
     /// Forgets a client that has left, was expelled, or is about to restate what it holds.
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
-        self.holdings.retain(|&(_, holder), _| holder != client);
+        if self.holders.remove(&client) {
+            self.holdings.retain(|&(_, holder), _| holder != client);
+        }
     }
 
     pub fn is_held(&self, inode: Inode) -> bool {

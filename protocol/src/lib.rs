@@ -2,6 +2,7 @@
 //! messages. Nothing here does I/O, reads a clock or draws a random number.
 
 pub mod health;
+mod hold;
 mod ids;
 pub mod keyring;
 mod layout;

@@ -100,6 +100,12 @@ impl LockTable {
         }
     }
 
+    /// Adds a range from the client's own table, which has split and joined them already.
+    pub(crate) fn add(&mut self, inode: Inode, client: ClientId, lock: Lock) {
+        self.by_inode.entry(inode).or_default().push((client, lock));
+        *self.counts.entry(client).or_default() += 1;
+    }
+
     /// Whether `new` could leave its client with more ranges than before.
     pub fn may_add_range(&self, inode: Inode, client: ClientId, new: Lock) -> bool {
         let surrounds = |(holder, old): (ClientId, Lock)| {

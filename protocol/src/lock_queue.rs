@@ -39,7 +39,7 @@ impl LockQueue {
 
     /// Records a lock that a client has restated.
     pub fn record(&mut self, client: ClientId, inode: Inode, lock: Lock) {
-        self.held.set(inode, client, lock);
+        self.held.add(inode, client, lock);
     }
 
     /// The clients whose locks others are waiting for.

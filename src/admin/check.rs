@@ -38,7 +38,8 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     };
     let checked = admin::check(&admin.transport, leader, map, &progress).await;
     bar.finish_and_clear();
-    let check = checked.with_context(|| format!("lost the leader, {leader}; run the check again"))?;
+    let check =
+        checked.context("the cluster has lost its leader; see `casfs status`, and run the check again")?;
     let describe = |(path, fault): (Vec<u8>, Fault)| Damaged {
         path: String::from_utf8_lossy(&path).into(),
         path_bytes: String::from_utf8(path).err().map(|error| error.into_bytes()),

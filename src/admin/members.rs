@@ -125,7 +125,7 @@ fn plan(
             size(loads.get(&node).copied().unwrap_or(0))
         ),
     }));
-    let (moves, seats) = (planned.moves_left(), map.groups().len() * map.layout.n());
+    let (moves, seats) = (planned.moves_left(), map.seat_count());
     lines.extend(
         (moves > 0)
             .then(|| format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(seats), size(moves))),

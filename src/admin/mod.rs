@@ -114,6 +114,7 @@ impl Admin {
         Ok(Led { leader, map: map.clone().into(), survey })
     }
 }
+
 /// In brackets, to follow a sentence.
 fn first_failure(failures: &BTreeMap<NodeId, NetError>) -> String {
     failures.first_key_value().map(|(node, cause)| format!(" ({node}: {cause})")).unwrap_or_default()

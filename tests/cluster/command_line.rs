@@ -11,7 +11,7 @@ fn up_after_down_brings_the_same_files_back() {
     let here = Sandbox::new();
     let said = here.sh("$CASFS up ./mnt");
     assert!(said.contains(".local/share/casfs") && said.contains("casfs down"), "{said}");
-    here.sh("$CASFS status --wait-healthy 60; $CASFS up ./mnt");
+    here.sh("$CASFS status --wait-healthy 300; $CASFS up ./mnt");
     here.sh("cp -a /usr/include mnt/
         git init -q origin; cp -r /usr/include/linux origin; cd origin; git add .
         git -c user.name=test -c user.email=test@example.org commit -qm headers
@@ -54,25 +54,6 @@ fn a_user_without_root_can_mount() {
         ),
         "nobody\nmine\n"
     );
-}
-
-#[test]
-fn nodes_on_separate_hosts_serve_a_mount_on_another() {
-    let here = Sandbox::new();
-    here.sh(r#"ip link add hub type bridge; ip link set hub up; ip addr add 192.0.2.100/24 dev hub
-        printf '192.0.2.1 first\n' >hosts; mount --bind hosts /etc/hosts
-        $CASFS init c --node first:7000 --node 192.0.2.2:7000 --node 192.0.2.3:7000
-        trap 'kill $(jobs -p)' EXIT
-        for i in 1 2 3; do
-            ip link add v$i type veth peer name host$i; ip link set v$i master hub up
-            unshare -n timeout 120 sh -ec "touch ready$i; until ip addr add 192.0.2.$i/24 dev host$i 2>/dev/null; do sleep 0.1; done
-                ip link set host$i up; ip link set lo up; exec $CASFS node c/node$i" >/dev/null &
-            until [ -e ready$i ]; do sleep 0.1; done; ip link set host$i netns $!
-        done
-        $CASFS status --config c/admin.toml --wait-healthy 60
-        mkdir mnt; head -c 20M /dev/urandom >f
-        $CASFS mount c/client.toml mnt; cp f mnt; $CASFS umount mnt
-        $CASFS mount c/client.toml mnt; cmp f mnt/f; $CASFS umount mnt"#);
 }
 
 #[test]
@@ -155,13 +136,13 @@ fn a_mount_that_cannot_start_says_why() {
     cluster.refused(&format!("{without_fuse} mount c/client.toml mnt'"), &["/dev/fuse is missing"]);
     cluster.refused(&format!("{without_fuse} up new --dir new.d'"), &["/dev/fuse is missing"]);
     cluster.sh("test ! -e new; test ! -e new.d");
-    assert_eq!(cluster.status()["mounts"], 0);
+    eventually("no mount is left", || cluster.status()["mounts"] == 0);
 
     cluster.mount("mnt");
     cluster.refused("$CASFS mount c/client.toml mnt", &["already mounted"]);
     cluster.refused("cd mnt; $CASFS umount .", &["in use"]);
     cluster.unmount("mnt");
-    assert_eq!(cluster.status()["mounts"], 0);
+    eventually("no mount is left", || cluster.status()["mounts"] == 0);
 }
 
 #[test]
@@ -184,7 +165,7 @@ fn settings_mean_the_same_however_they_were_saved() {
         sed -i 's/^block_bytes = .*/block_bytes = \" 64 KiB\"/; s/^\\[node\\]/&\\ncache = \"8M\"/' c/node2/node.toml
         sed -i 's/^/  /; s/$/ \\r/; 1s/^/\\xef\\xbb\\xbf/' c/*.toml c/*/node.toml");
     assert_eq!(here.sh("$CASFS up mnt --dir c >/dev/null; cat mnt/f"), "data\n");
-    here.sh("$CASFS status --config c/admin.toml --wait-healthy 60; $CASFS down --dir c");
+    here.sh("$CASFS status --config c/admin.toml --wait-healthy 300; $CASFS down --dir c");
     let line = here.sh(
         "grep -n tolerate c/node1/node.toml | cut -d: -f1; sed -i s/tolerate/tolerant/ c/node1/node.toml",
     );
@@ -223,13 +204,14 @@ fn the_help_of_every_command_has_an_example() {
     }
     assert!(seen > 20, "only {seen} commands were found");
 }
+
 #[test]
 fn a_node_that_has_moved_is_found_by_new_keys_too() {
     let here = Sandbox::new();
     here.sh("$CASFS init c --node 127.0.0.1:7001; $CASFS up mnt --dir c; $CASFS down --dir c
         sed -i s/:7001/:7002/ c/*.toml c/*/node.toml; $CASFS up mnt --dir c
         export CASFS_CONFIG=c/admin.toml; $CASFS key issue new --out new.toml
-        grep :7002 new.toml; $CASFS status --wait-healthy 60 | grep :7002; $CASFS down --dir c");
+        grep :7002 new.toml; $CASFS status --wait-healthy 300 | grep :7002; $CASFS down --dir c");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::harness::{Cluster, Sandbox};
+use crate::harness::{Cluster, Sandbox, setting};
 
 const SUITES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
 
@@ -31,8 +31,11 @@ fn fsx_passes() {
     else {
         panic!("{plan}")
     };
-    let mut cluster =
-        Cluster::inside(Sandbox::lasting(Duration::from_secs(600 + seeds * operations / 50)), 6, "");
+    let mut cluster = Cluster::inside(
+        Sandbox::lasting(Duration::from_secs(1200 + seeds * operations / 50)).in_memory(),
+        6,
+        "",
+    );
     cluster.mount("a");
     // With so small a cache, what fsx reads comes from the nodes.
     cluster.mount_with("b", "cache=1M");
@@ -51,8 +54,8 @@ fn fsx_passes_with_the_page_cache() {
 
 #[test]
 fn the_scenarios_pass() {
-    let runs = std::env::var("CASFS_RUNS").map_or(2, |runs| runs.parse().unwrap());
-    let mut cluster = Cluster::inside(Sandbox::lasting(runs * Duration::from_secs(600)), 6, "");
+    let runs = setting("CASFS_RUNS", 1);
+    let mut cluster = Cluster::inside(Sandbox::lasting(Duration::from_secs(runs * 1200)).in_memory(), 6, "");
     cluster.mount("a");
     cluster.mount("b");
     for run in 1..=runs {

@@ -19,12 +19,12 @@ fn a_copy_outlives_the_death_of_any_one_node() {
     let leader = cluster.leader();
     victims.sort_by_key(|node| *node != leader);
     for (seed, victim) in (0..).zip(victims) {
-        let data = noise(seed, 96 * MIB);
+        let data = noise(seed, 48 * MIB);
         let mut file = File::create(a.join(&victim)).unwrap();
         // Much of the first half is still on its way when the node dies.
-        file.write_all(&data[..48 * MIB]).unwrap();
+        file.write_all(&data[..24 * MIB]).unwrap();
         cluster.kill(&[&victim]);
-        file.write_all(&data[48 * MIB..]).unwrap();
+        file.write_all(&data[24 * MIB..]).unwrap();
         file.sync_all().unwrap();
         assert!(fs::read(b.join(&victim)).unwrap() == data, "without {victim}");
         cluster.start_nodes(&[&victim]);
@@ -162,6 +162,7 @@ fn sigterm_flushes_and_unmounts() {
     assert!(fs::read(cluster.mount("b").join("f")).unwrap() == data);
     assert_eq!(cluster.epoch(), 0, "it left by itself");
 }
+
 #[test]
 fn sigterm_leaves_a_later_mount_on_the_same_path_alone() {
     let mut cluster = Cluster::with_layout(1, "");

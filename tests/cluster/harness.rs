@@ -17,8 +17,8 @@ use tempfile::TempDir;
 
 pub(crate) const CASFS: &str = env!("CARGO_BIN_EXE_casfs");
 pub(crate) const MIB: usize = 1 << 20;
-const TEST_LIMIT: Duration = Duration::from_secs(600);
-const WAIT_LIMIT: Duration = Duration::from_secs(90);
+const TEST_LIMIT: Duration = Duration::from_secs(1200);
+const WAIT_LIMIT: Duration = Duration::from_secs(300);
 
 /// A scratch folder, with a private network, mount table and file table for the calling thread and
 /// all that it starts. When it is dropped, or the test overruns, every process in there is killed,
@@ -54,6 +54,16 @@ impl Sandbox {
             kill_all_in_this_sandbox();
         });
         Self { folder, watchdog: Some((stop, watchdog)) }
+    }
+
+    /// Where a test kills processes but cuts no power, a disk that the tests share only adds stalls.
+    pub(crate) fn in_memory(self) -> Self {
+        succeed(
+            Command::new("mount")
+                .args(["-t", "tmpfs", "-o", "size=8G,mode=755", "none"])
+                .arg(self.folder.path()),
+        );
+        self
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -141,17 +151,17 @@ impl Drop for Sandbox {
             let _ = stop.send(());
             let _ = watchdog.join();
         }
+        if thread::panicking() {
+            let logs =
+                self.shell("tail -n 20 *.log").output().map(|output| output.stdout).unwrap_or_default();
+            eprintln!("{}", String::from_utf8_lossy(&logs));
+        }
         let mounts = fs::read_to_string("/proc/thread-self/mounts").unwrap_or_default();
         for path in mounts.lines().rev().filter_map(|line| line.split(' ').nth(1)) {
             if Path::new(path).starts_with(&self.folder) {
                 let _ =
                     rustix::mount::unmount(path.replace("\\040", " "), rustix::mount::UnmountFlags::DETACH);
             }
-        }
-        if thread::panicking() {
-            let logs =
-                self.shell("tail -n 20 *.log").output().map(|output| output.stdout).unwrap_or_default();
-            eprintln!("{}", String::from_utf8_lossy(&logs));
         }
     }
 }
@@ -172,6 +182,12 @@ pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// A number from the environment.
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name)
+        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
 
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
@@ -212,7 +228,7 @@ impl Cluster {
     }
 
     pub(crate) fn with_layout(count: usize, flags: &str) -> Self {
-        Self::inside(Sandbox::new(), count, flags)
+        Self::inside(Sandbox::new().in_memory(), count, flags)
     }
 
     pub(crate) fn inside(sandbox: Sandbox, count: usize, flags: &str) -> Self {
@@ -250,8 +266,10 @@ impl Cluster {
         names.iter().for_each(|name| self.spawn(name.as_ref(), &["node", &format!("c/{}", name.as_ref())]));
     }
 
-    pub(crate) fn await_health(&self) {
-        self.sh("$CASFS status --config c/admin.toml --wait-healthy 90");
+    /// Returns the report.
+    pub(crate) fn await_health(&self) -> Value {
+        serde_json::from_str(&self.sh("$CASFS status --json --config c/admin.toml --wait-healthy 300"))
+            .unwrap()
     }
 
     pub(crate) fn mount(&mut self, name: &str) -> PathBuf {
@@ -307,14 +325,20 @@ impl Cluster {
     }
 
     pub(crate) fn status(&self) -> Value {
-        let output = self.shell("$CASFS status --json --config c/admin.toml").output().unwrap();
-        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-        assert_eq!(report["healthy"], output.status.success());
+        let (report, succeeded) = self.admin_json("status");
+        assert_eq!(report["healthy"], succeeded);
         report
     }
 
+    /// The command's JSON, and whether it succeeded.
+    pub(crate) fn admin_json(&self, command: &str) -> (Value, bool) {
+        let output = self.shell(&format!("$CASFS {command} --json --config c/admin.toml")).output().unwrap();
+        let report = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        (report, output.status.success())
+    }
+
     /// A report that has a leader. On a busy machine, an election may come between any two reports.
-    fn status_with_leader(&self) -> Value {
+    pub(crate) fn status_with_leader(&self) -> Value {
         let mut report = Value::Null;
         eventually("there is a leader", || {
             report = self.status();

@@ -26,25 +26,16 @@ impl Cluster {
         open.map(spoil).sum()
     }
 
-    /// The command's JSON, and whether it succeeded.
-    pub(crate) fn admin_json(&self, command: &str) -> (Value, bool) {
-        let output = self.shell(&format!("$CASFS {command} --json --config c/admin.toml")).output().unwrap();
-        let report = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
-        (report, output.status.success())
-    }
-
-    pub(crate) fn of_node(&self, status: &Value, node: &str, field: &str) -> u64 {
-        let found = status["nodes"].as_array().unwrap().iter().find(|row| row["name"] == node);
-        found
-            .and_then(|row| row[field].as_u64())
-            .unwrap_or_else(|| panic!("no {field} of {node} in {status}"))
-    }
-
     /// Writes a file through a mount that then ends.
     pub(crate) fn put(&mut self, name: &str, data: &[u8]) {
         fs::write(self.mount("writer").join(name), data).unwrap();
         self.unmount("writer");
     }
+}
+
+pub(crate) fn of_node(status: &Value, node: &str, field: &str) -> u64 {
+    let found = status["nodes"].as_array().unwrap().iter().find(|row| row["name"] == node);
+    found.and_then(|row| row[field].as_u64()).unwrap_or_else(|| panic!("no {field} of {node} in {status}"))
 }
 
 #[test]
@@ -55,14 +46,16 @@ fn a_node_that_was_away_catches_up_and_status_tells_the_truth_meanwhile() {
     cluster.await_health();
     cluster.kill(&["node6"]);
     cluster.put("during", &during);
-    let status = cluster.status();
-    assert!(status["healthy"] == false && status["can_lose"] == 1 && status["can_stop"] == 0, "{status}");
+    eventually("the other five have answered", || {
+        let status = cluster.status();
+        assert_eq!(status["healthy"], false);
+        status["can_lose"] == 1 && status["can_stop"] == 0
+    });
     let (check, intact) = cluster.admin_json("check");
     assert!(intact && check["degraded_blocks"] == 320 && check["unheard_nodes"][0] == "node6", "{check}");
 
     cluster.start_nodes(&["node6"]);
-    cluster.await_health();
-    assert_eq!(cluster.of_node(&cluster.status(), "node6", "restored_elements"), 64);
+    assert_eq!(of_node(&cluster.await_health(), "node6", "restored_elements"), 64);
     // Now its elements are needed.
     cluster.kill(&["node1", "node2"]);
     let a = cluster.mount("a");
@@ -80,12 +73,11 @@ fn damage_is_read_around_and_rewritten_and_what_is_beyond_that_is_named() {
     cluster.unmount("a");
     let (scrub, _) = cluster.admin_json("scrub");
     assert!(scrub["checked_elements"] == 6 * 128, "{scrub}");
-    cluster.await_health();
-    let status = cluster.status();
+    let status = cluster.await_health();
     for node in ["node1", "node2"] {
         assert!(
             cluster.log(node).contains("an element is damaged")
-                && cluster.of_node(&status, node, "restored_elements") > 64
+                && of_node(&status, node, "restored_elements") > 64
         );
     }
     assert_eq!(cluster.admin_json("scrub").0["damaged_elements"], 0);

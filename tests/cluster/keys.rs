@@ -31,7 +31,12 @@ fn dial(keys: &Keys, address: &str) -> Arc<dyn Transport> {
 }
 
 fn run(test: impl Future<Output = ()>) {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(test);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(test);
 }
 
 #[test]
@@ -82,10 +87,9 @@ fn each_key_does_only_its_own_work() {
         );
 
         for posing_as_node1 in ["c/client.toml", "c/admin.toml", "c/node2/node.toml"] {
-            let server =
-                Listener::new(&keys(&cluster, posing_as_node1), UdpSocket::bind("127.0.0.1:0").unwrap())
-                    .unwrap();
-            let victim = dial(&keys(&cluster, "c/client.toml"), &server.address().unwrap().to_string());
+            let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+            let victim = dial(&keys(&cluster, "c/client.toml"), &socket.local_addr().unwrap().to_string());
+            let _server = Listener::new(&keys(&cluster, posing_as_node1), socket).unwrap();
             assert_eq!(victim.call(NODE, Call::Leader).await, Err(NetError::WrongKey), "{posing_as_node1}");
         }
     });
@@ -187,7 +191,7 @@ fn a_revoked_key_gets_nothing_even_on_an_open_connection() {
     cluster.refused(&key("revoke nobody"), &["no key named"]);
     cluster
         .sh("test ! -e again.toml; mkdir lost; $CASFS mount laptop.toml lost; echo mine >lost/f; sync lost");
-    assert_eq!(cluster.status()["clients"][1]["key"], "laptop");
+    assert_eq!(cluster.status_with_leader()["clients"][1]["key"], "laptop");
     run(async {
         let open = dial(&keys(&cluster, "laptop.toml"), "127.0.0.1:7001");
         assert!(open.call(NODE, Call::Leader).await.is_ok());
@@ -201,6 +205,7 @@ fn a_revoked_key_gets_nothing_even_on_an_open_connection() {
     let nodes = cluster.nodes.clone();
     cluster.kill(&nodes);
     cluster.start_nodes(&nodes);
+    cluster.await_health();
     cluster.refused("$CASFS mount laptop.toml lost", &["revoked"]);
     cluster.sh(&key("issue laptop --read-only --out again.toml"));
     let listed: serde_json::Value = serde_json::from_str(&cluster.sh(&key("list --json"))).unwrap();

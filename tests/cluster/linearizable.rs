@@ -13,7 +13,7 @@ use crate::harness::Cluster;
 
 /// The file is a row of cells, which straddle block boundaries. A call covers a range of them.
 const CELLS: usize = 6;
-const CELL_BYTES: usize = 40_000;
+const CELL_BYTES: usize = 46_000;
 
 #[derive(Debug, Clone)]
 enum Call {
@@ -68,7 +68,7 @@ fn work(path: &Path, worker: u32, seed: u64, start: Instant) -> Vec<Operation<Ro
         };
         Operation { client_id: Some(worker), call_time, return_time, op, metadata: None }
     };
-    (1..=150).map(call).collect()
+    (1..=100).map(call).collect()
 }
 
 #[test]

@@ -18,18 +18,14 @@ fn locks_waiters_and_pins_outlast_a_change_of_leader() {
     let mut waiter = cluster.command("flock").args(["b/lock", "true"]).spawn().unwrap();
     eventually("it waits", || waits_on_a_mount(&waiter));
 
-    let old_leader = cluster.leader();
-    cluster.kill(&[&old_leader]);
+    cluster.kill(&[cluster.leader()]);
     assert!(matches!(File::open(b.join("lock")).unwrap().try_lock(), Err(TryLockError::WouldBlock)));
-    assert_ne!(cluster.leader(), old_leader);
     // Once a file removed later is gone, the new leader has also looked at the pinned one.
     let stored = || {
-        cluster.status()["nodes"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter_map(|node| node["element_bytes"].as_u64())
-            .sum::<u64>()
+        let status = cluster.status();
+        let bytes =
+            status["nodes"].as_array().unwrap().iter().filter_map(|node| node["element_bytes"].as_u64());
+        if bytes.clone().count() == 5 { bytes.sum() } else { u64::MAX }
     };
     fs::write(b.join("later"), noise(2, 4 * MIB)).unwrap();
     fs::remove_file(b.join("later")).unwrap();

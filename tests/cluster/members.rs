@@ -3,6 +3,7 @@
 use std::fs;
 
 use crate::harness::{Cluster, MIB, noise};
+use crate::healing::of_node;
 
 impl Cluster {
     /// Runs `casfs cluster`, and starts the node that it adds. Returns what it said.
@@ -25,15 +26,16 @@ fn a_cluster_grows_and_shrinks_by_one_node_while_it_is_written_to() {
         file.sync_all().unwrap();
     };
     write("before");
-    cluster.await_health();
-    let before = cluster.status();
+    let before = cluster.await_health();
     let said = cluster.change("add 127.0.0.1:7007,zone=attic", Some("node7"));
     assert!(said.contains("Move about 15%") && said.contains("casfs node"), "{said}");
-    cluster.await_health();
-    let after = cluster.status();
-    let restored = |status, node: &str| cluster.of_node(status, node, "restored_elements");
+    let after = cluster.await_health();
+    let restored = |status, node: &str| of_node(status, node, "restored_elements");
     assert!(cluster.nodes.iter().all(|node| restored(&after, node) == restored(&before, node)), "{after}");
-    assert!((540..660).contains(&restored(&after, "node7")), "a seventh of 4200 elements: {after}");
+    assert!(
+        (540..660).contains(&(of_node(&after, "node7", "element_bytes") / 5000)),
+        "a seventh of 4200 elements: {after}"
+    );
     assert_eq!(after["nodes"][6]["zone"], "attic");
 
     let leader = cluster.leader();
@@ -76,7 +78,7 @@ fn two_of_six_are_lost_for_good_and_rebuilt() {
     fs::write(cluster.path("a/g"), &data).unwrap();
     cluster.await_health();
     cluster.kill(&["node3", "node4"]);
-    cluster.sh("grep -q '^node8 = ' c/client.toml; ! grep -q '^node2 = ' c/admin.toml; cp old-client.toml c/client.toml");
+    cluster.sh("grep -q '^node8 = ' c/client.toml; if grep '^node2 = ' c/admin.toml; then false; fi; cp old-client.toml c/client.toml");
     let b = cluster.mount("b");
     assert!(["f", "g"].iter().all(|name| fs::read(b.join(name)).unwrap() == data));
 }

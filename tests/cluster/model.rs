@@ -180,7 +180,7 @@ fn tree(root: &Path) -> BTreeMap<PathBuf, String> {
 fn two_mounts_agree_with_a_local_directory() {
     let mut cluster = Cluster::start();
     let roots = [cluster.mount("a"), cluster.mount("b"), cluster.path("local")];
-    let seed = std::env::var("CASFS_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let seed = crate::harness::setting("CASFS_SEED", 1);
     let config = Config {
         cases: 60,
         rng_seed: RngSeed::Fixed(seed),

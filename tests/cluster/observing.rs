@@ -39,7 +39,7 @@ fn stats_show_work_under_way_and_status_shows_who_does_it() {
     let path = cluster.mount("mnt");
     let lines = cluster
         .sh("timeout 60 sh -c 'until [ -e stop ]; do head -c 1M /dev/zero >mnt/f; sleep 0.05; done' &
-        $CASFS stats mnt --json --count 3; touch stop; wait");
+        until [ -s mnt/f ]; do sleep 0.01; done; $CASFS stats mnt --json --count 3; touch stop; wait");
     let lines: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let shows_writes =
         |line: &Value| line["written_bytes_s"].as_f64() > Some(0.0) && line["write_ms"].is_f64();
@@ -47,7 +47,7 @@ fn stats_show_work_under_way_and_status_shows_who_does_it() {
     assert!(cluster.sh("$CASFS stats mnt --count 1").contains("CACHE HITS"));
     cluster.refused("$CASFS stats .", &["no casfs volume"]);
 
-    let status = cluster.status();
+    let status = cluster.status_with_leader();
     let client = &status["clients"][0];
     assert!(
         client["mount"].as_str().unwrap().ends_with(path.to_str().unwrap()) && client["key"] == "client",

@@ -23,7 +23,6 @@ fn lose_the_majority(cluster: &mut Cluster) -> Vec<String> {
 #[test]
 fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     let mut cluster = Cluster::start();
-    cluster.sh("mkdir -p a");
     let (a, bounded) = (cluster.mount("a"), cluster.mount_with("bounded", "timeout=5"));
     cluster.mount("b");
     cluster.sh("echo before >b/old; touch b/{1,2,3}; sync b");
@@ -50,6 +49,7 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     cluster.start_nodes(&down);
     assert!(patient.wait().unwrap().success());
     pending.sync_all().unwrap();
+    eventually("the other mount is back too", || bounded.join("new").exists());
     assert_eq!(fs::read(bounded.join("new")).unwrap(), b"during");
     assert_eq!(cluster.epoch(), 0, "an outage expels nobody");
 }

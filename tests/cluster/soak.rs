@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;
 
 use crate::churn::Churn;
-use crate::harness::{Cluster, MIB, Sandbox, eventually};
+use crate::harness::{Cluster, MIB, Sandbox, eventually, setting};
 use crate::lan::Lan;
 
 const MOUNTS: [&str; 3] = ["mount1", "mount2", "mount3"];
@@ -177,7 +177,7 @@ struct Soak {
 
 impl Soak {
     fn start(seed: u64, length: Duration) -> Self {
-        let sandbox = Sandbox::lasting(length + Duration::from_secs(600));
+        let sandbox = Sandbox::lasting(length + Duration::from_secs(1200));
         let mut lan = Lan::new(&sandbox);
         let mut addresses = Vec::new();
         for number in 1..=6 {
@@ -242,11 +242,6 @@ impl Soak {
         let dropped: Vec<_> = filters.into_iter().map(|filter| filter.lift(&self.cluster)).collect();
         format!("{name} ({direction:?}), {dropped:?} packets dropped")
     }
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name)
-        .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
 
 #[test]

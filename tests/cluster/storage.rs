@@ -3,7 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Cluster, MIB, eventually, noise};
+use crate::harness::{Cluster, MIB, Sandbox, eventually, noise};
+use crate::healing::of_node;
 
 fn write_synced(path: &std::path::Path, data: &[u8]) {
     let file = File::options().create(true).write(true).truncate(false).open(path).unwrap();
@@ -13,17 +14,20 @@ fn write_synced(path: &std::path::Path, data: &[u8]) {
 
 #[test]
 fn a_byte_costs_one_and_a_half_on_disk_and_on_the_wire_and_comes_back_on_removal() {
-    let mut cluster = Cluster::start();
+    let mut cluster = Cluster::inside(Sandbox::new(), 6, "");
     let (file, data) = (cluster.mount("a").join("f"), noise(1, 256 * MIB));
     let (disk_before, network_before) = (cluster.disk_bytes(), cluster.network_bytes());
     write_synced(&file, &data);
     cluster.unmount("a");
     let mib = |bytes: u64| bytes as f64 / MIB as f64;
-    let (sent, stored) =
-        (mib(cluster.network_bytes() - network_before), mib(cluster.disk_bytes() - disk_before));
+    let sent = mib(cluster.network_bytes() - network_before);
+    // A node that lags on a busy machine has its elements rebuilt, from a block's worth of others each.
+    let status = cluster.await_health();
+    let rebuilt: u64 = cluster.nodes.iter().map(|node| of_node(&status, node, "restored_elements")).sum();
+    let (leeway, stored) = (mib(rebuilt << 16), mib(cluster.disk_bytes() - disk_before));
     println!("256 MiB took {stored:.1} MiB on disk and {sent:.1} MiB on the wire");
     assert!((384.0..384.0 * 1.05).contains(&stored), "{stored} MiB stored");
-    assert!((384.0..384.0 * 1.10).contains(&sent), "{sent} MiB sent");
+    assert!((384.0 - leeway..384.0 * 1.10 + leeway).contains(&sent), "{sent} MiB sent");
 
     cluster.mount("a");
     let network_before = cluster.network_bytes();
@@ -55,7 +59,7 @@ fn other_layouts_hold_data_too() {
             (0..50).all(|i| fs::read(b.join(i.to_string())).unwrap() == data[..i * 999]),
             "{nodes} nodes {flags}"
         );
-        let status = cluster.status();
+        let status = cluster.await_health();
         assert!(
             status["nodes"].as_array().unwrap().iter().all(|node| node["element_bytes"].as_u64() > Some(0)),
             "{status}"

@@ -19,7 +19,7 @@ fn every_stored_cluster_opens_whole() {
         let here = Sandbox::new();
         here.sh(&format!("tar xf '{}'; $CASFS up mnt --dir c", archive.display()));
         assert_eq!(here.sh(&format!("'{FIXTURES}/describe' mnt")), here.sh("cat contents"));
-        here.sh("export CASFS_CONFIG=c/admin.toml; $CASFS status --wait-healthy 60; $CASFS check
+        here.sh("export CASFS_CONFIG=c/admin.toml; $CASFS status --wait-healthy 300; $CASFS check
             mkdir ro; $CASFS mount reader.toml ro; echo new >mnt/new; cmp mnt/new ro/new");
         here.refused("mkdir no; $CASFS mount revoked.toml no", &["revoked"]);
         here.sh("$CASFS down --dir c");

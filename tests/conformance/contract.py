@@ -100,7 +100,6 @@ def the_limits_of_names_and_sizes(a: Path, b: Path) -> None:
     os.pwrite(fd, b"z", 2**63 - 2)
     assert os.pread(os.open(b / "f", os.O_RDONLY), 2, 2**63 - 3) == b"\0z"
     fails(errno.EFBIG, lambda: os.write(os.open(b / "f", os.O_WRONLY | os.O_APPEND), b"z"))
-    
 
 
 @scenario

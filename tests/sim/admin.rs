@@ -174,7 +174,12 @@ impl World {
     }
 
     pub(crate) fn check(&mut self) -> Check {
-        let (leader, map) = (self.leader().0, self.map());
+        let leader = self.leader().0;
+        self.check_from(leader)
+    }
+
+    pub(crate) fn check_from(&mut self, leader: NodeId) -> Check {
+        let map = self.map();
         let task = self
             .as_admin(async move |transport| admin::check(&transport, leader, map, &|_| ()).await.unwrap());
         self.finish(task)

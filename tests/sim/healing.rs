@@ -425,3 +425,13 @@ fn a_lone_node_that_has_lost_records_serves_only_when_told_to() {
     world.store(9..10);
     world.assert_reads(9..10);
 }
+
+#[test]
+fn a_check_outlasts_its_leader() {
+    let mut world = World::started(6);
+    world.store(0..3);
+    let leader = world.leader().0;
+    world.crash_node(leader, false);
+    let check = world.check_from(leader);
+    assert!(check.paths == 3 && check.faults.is_empty(), "{check:?}");
+}

@@ -358,6 +358,7 @@ fn a_frozen_mount_delays_another_by_one_lease() {
     world.on(&other, async |fs| create(&fs, "g", Vec::new()).await);
     assert!((world.elapsed - began).abs_diff(casfs_protocol::lease::LEASE) < Duration::from_millis(600));
 }
+
 #[test]
 fn a_file_takes_65000_links_and_no_more() {
     let mut world = World::started(1);

@@ -176,6 +176,7 @@ fn the_name_of_a_file_is_lent_only_in_a_quiet_directory_and_is_then_waited_out()
     });
     assert!(!ttl.is_zero() && world.elapsed - began > 2 * ttl);
 }
+
 #[test]
 fn a_data_sync_waits_for_no_timestamps_but_for_all_else() {
     let mut world = World::started(6);

@@ -137,6 +137,7 @@ pub(super) fn lock_type(kind: LockKind) -> i32 {
         LockKind::Unlock => libc::F_UNLCK,
     }
 }
+
 pub(super) fn durability(only_data: bool) -> crate::Durability {
     if only_data { crate::Durability::Data } else { crate::Durability::All }
 }

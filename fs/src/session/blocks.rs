@@ -1,6 +1,5 @@
-//! A file's blocks under a lease: the cache of clean ones, loading, settling, and making them dirty.
+//! Gets a file's blocks under a lease: from the cache, or from the nodes, settled if they need it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,63 +9,12 @@ use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Kind, Refusal};
 use casfs_protocol::register::{Outcome, Span, Tag};
 use casfs_protocol::{BlockId, Inode};
-use quick_cache::unsync::{Cache, DefaultLifecycle};
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, watch};
 
 use super::cache::Tenure;
-use super::dirty::Dirty;
-use super::{Seq, Session, State, Stop, Ticket, Txn};
+use super::clean::Key;
+use super::{Session, State, Ticket, Txn};
 use crate::Error;
-
-const MAX_TAGS: usize = 400_000;
-/// The rest of the cache is for blocks used once so far, which includes all that is read ahead.
-const SHARE_FOR_REUSED_BLOCKS: f64 = 0.6;
-const ENTRY_BYTES: u64 = 128;
-
-type Key = (Tenure, BlockId);
-
-#[derive(Clone)]
-struct ByLength;
-
-impl Weighter<Key, Bytes> for ByLength {
-    fn weight(&self, _: &Key, value: &Bytes) -> u64 {
-        ENTRY_BYTES + value.len() as u64
-    }
-}
-
-pub(super) struct CleanBlocks {
-    values: Cache<Key, Bytes, ByLength>,
-    /// The tags of settled blocks.
-    tags: Cache<Key, Tag>,
-    /// Blocks that are being read ahead. The sender is dropped when that is over.
-    coming: HashMap<Key, watch::Receiver<()>>,
-}
-
-impl CleanBlocks {
-    pub(super) fn new(capacity_bytes: u64, block_bytes: u64) -> Self {
-        let options = OptionsBuilder::new()
-            .weight_capacity(capacity_bytes)
-            .estimated_items_capacity((capacity_bytes / block_bytes) as usize)
-            .hot_allocation(SHARE_FOR_REUSED_BLOCKS)
-            .build()
-            .expect("both required options are set");
-        let values = Cache::with_options(
-            options,
-            ByLength,
-            DefaultHashBuilder::default(),
-            DefaultLifecycle::default(),
-        );
-        Self { values, tags: Cache::new(MAX_TAGS), coming: HashMap::new() }
-    }
-
-    pub(super) fn insert(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
-        self.tags.insert(key, tag);
-        if let Some(value) = value {
-            self.values.insert(key, value);
-        }
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
@@ -82,7 +30,7 @@ enum Guard {
 /// The right to read or write one file's blocks. While it lasts, nobody else changes the file's data.
 pub(crate) struct Access {
     pub(crate) inode: Inode,
-    tenure: Tenure,
+    pub(super) tenure: Tenure,
     guard: Guard,
     pub(crate) ticket: Ticket,
 }
@@ -325,58 +273,4 @@ impl Txn<'_> {
             drop((state, blocks, done));
         });
     }
-
-    /// Stops the attempt until blocks of the file may be changed.
-    pub(crate) fn await_room(&mut self, inode: Inode) -> Result<(), Stop> {
-        let cut_by = self.cached(inode, Hold::Exclusive)?.file.cut_by;
-        if cut_by > self.state.journal.committed() {
-            return Err(Stop::Wait(cut_by));
-        }
-        match self.state.dirty.gate() {
-            Some(oldest) if self.state.dirty.is_full() => Err(Stop::WaitForData(oldest)),
-            _ => Ok(()),
-        }
-    }
-
-    /// Change `seq` has cut into the file's last block.
-    pub(crate) fn note_cut(&mut self, inode: Inode, seq: Seq) {
-        self.state.cache.inodes.entry(inode).and_modify(|cached| cached.file.cut_by = seq);
-    }
-
-    /// Changes a block as part of change `seq`. `edit` is given its value, and says whether the new
-    /// one borrows from a larger buffer. `loaded` stands in where the cache has dropped the value.
-    pub(crate) fn change_block(
-        &mut self,
-        (access, block): (&Access, BlockId),
-        (seq, finishes): (Seq, bool),
-        loaded: Origin,
-        edit: impl FnOnce(&mut Bytes) -> bool,
-    ) {
-        let (key, state) = ((access.tenure, block), &mut *self.state);
-        let clean = || {
-            let (value, tag) = (state.clean.values.remove(&key), state.clean.tags.remove(&key));
-            match loaded {
-                Origin::Hole => (Bytes::new(), Some(Tag::INITIAL)),
-                Origin::Mapped(loaded) => (
-                    value.map(|(_, value)| value).or(loaded).unwrap_or_default(),
-                    tag.map(|(_, tag)| tag).filter(|&tag| tag != Tag::INITIAL),
-                ),
-            }
-        };
-        state
-            .dirty
-            .change(key, seq, finishes, clean, |dirty: &mut Dirty| dirty.borrowed = edit(&mut dirty.value));
-    }
-
-    /// To be called once all blocks of a change are dirty.
-    pub(crate) fn finish_blocks(&mut self) {
-        self.session.write_finished(self.state);
-    }
-}
-
-/// What a block was before a change.
-pub(crate) enum Origin {
-    Hole,
-    /// With its value, if that was loaded.
-    Mapped(Option<Bytes>),
 }

@@ -39,8 +39,9 @@ pub(super) struct Dirty {
 /// Which blocks to write now, beside those that somebody waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Due {
+    /// None, unless somebody waits; and then the finished ones too.
     Urged,
-    /// Also the finished ones.
+    /// The finished ones.
     Finished,
     /// Also those that have rested for a tick, or are old.
     Tick,

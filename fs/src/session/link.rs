@@ -1,86 +1,29 @@
-//! Keeps the mount in touch with the leader: finds it, registers, restates, renews, and starts over
+//! Keeps the mount in touch with the leader: registers, restates, renews, and starts over
 //! when the stream breaks or the mount is expelled.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{NetError, Receiver, Registers, Sender, Stream, Transport};
+use casfs_net::{NetError, Receiver, Registers, Sender, Stream};
 use casfs_protocol::lease::{Hold, TRUSTED, Wants};
 use casfs_protocol::register::Client;
 use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToClient, ToLeader};
-use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{ClientId, ClusterMap, Epoch, NodeId, Term};
 use futures::future::join_all;
-use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
+use super::caller::{Caller, SILENCE, Welcomed};
 use super::dirty::Due;
 use super::{Host, Session, State};
-use crate::ConnectError;
 
 const RENEW_PERIOD: Duration = Duration::from_millis(500);
-/// A leader that says nothing for this long is looked for afresh.
-pub(super) const SILENCE: Duration = Duration::from_millis(1500);
-const POLL_PAUSE: Duration = Duration::from_millis(100);
-/// How long a node that claims to lead has to wait for a rival with a later term.
-const RIVAL_WAIT: Duration = Duration::from_millis(10);
 const OUTBOX_MESSAGES: usize = 8 * MAX_WAITING_REQUESTS;
 const HOLDS_PER_MESSAGE: usize = 100_000;
 const PINS_PER_REQUEST: usize = 4096;
 
-/// Waits up to `patience` for the cluster to have a leader, and says why if it has none.
-pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -> Result<(), ConnectError> {
-    let deadline = Instant::now() + patience;
-    loop {
-        let nodes = transport.nodes();
-        let ask = async |&node| (node, leads(transport, node).await);
-        let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
-        let (mut answering, mut refusal, mut failure) = (0, None, None);
-        while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
-            match answer {
-                Ok(Some(_)) => return Ok(()),
-                Ok(_) => answering += 1,
-                Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
-                Err(cause) => _ = failure.get_or_insert_with(|| format!(" ({node}: {cause})")),
-            }
-            if transport.nodes() != nodes {
-                break;
-            }
-        }
-        match refusal {
-            Some(refusal) if answering == 0 => return Err(refusal),
-            _ if Instant::now() >= deadline => {
-                return Err(ConnectError::NoLeader {
-                    answering,
-                    nodes: nodes.len(),
-                    first_failure: failure.unwrap_or_default(),
-                });
-            }
-            _ => sleep(POLL_PAUSE).await,
-        }
-    }
-}
-
-/// The term in which `node` leads, if it does. The voters that it names can be called afterwards.
-async fn leads(transport: &Arc<dyn Transport>, node: NodeId) -> Result<Option<Term>, NetError> {
-    let Answer::Leads { term, voters } = transport.call(node, Call::Leader).await? else {
-        return Err(NetError::Unexpected);
-    };
-    voters.iter().for_each(|(voter, address)| transport.introduce(*voter, address));
-    Ok(term)
-}
-
 /// Runs one session after another, until one leaves on purpose or the key is revoked.
 pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Option<Arc<Session>>>) {
-    let mut caller = Caller {
-        transport: host.transport.clone(),
-        label: host.options.label.clone(),
-        term: Term(0),
-        attempt: 0,
-        is_revoked: false,
-    };
+    let mut caller = Caller::new(host.transport.clone(), host.options.label.clone());
     while !caller.is_revoked {
         let Some((stream, Welcomed { client, epoch, map })) = caller.call_leader(None).await else {
             continue;
@@ -114,75 +57,6 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
         }
     }
     tracing::error!("every call fails from now on: {}", NetError::Revoked);
-}
-
-struct Caller {
-    label: String,
-    is_revoked: bool,
-    transport: Arc<dyn Transport>,
-    /// The latest term seen. Leaders of earlier ones are ignored.
-    term: Term,
-    attempt: u64,
-}
-
-struct Welcomed {
-    client: ClientId,
-    epoch: Epoch,
-    map: Arc<ClusterMap>,
-}
-
-impl Caller {
-    /// Tries until a leader answers. `None` if the client has been expelled, or its key revoked.
-    async fn call_leader(&mut self, client: Option<ClientId>) -> Option<(Stream, Welcomed)> {
-        loop {
-            let Some(leader) = self.find_leader().await else {
-                self.is_revoked = true;
-                return None;
-            };
-            self.attempt += 1;
-            let hello = async {
-                let mut stream = self.transport.begin(leader, Call::Session).await?;
-                stream
-                    .sender
-                    .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })
-                    .await?;
-                Ok::<_, NetError>((stream.receiver.receive().await?, stream))
-            };
-            // A registration that is given up on leaves a client behind for the leader to expel.
-            let patience = if client.is_some() { SILENCE } else { 4 * SILENCE };
-            match timeout(patience, hello).await {
-                Ok(Ok((ToClient::Welcome { term, client, epoch, map }, stream)))
-                    if term >= self.term && map.is_sound() =>
-                {
-                    self.term = term;
-                    return Some((stream, Welcomed { client, epoch, map }));
-                }
-                Ok(Ok((ToClient::Expelled, _))) => return None,
-                _ => sleep(POLL_PAUSE).await,
-            }
-        }
-    }
-
-    /// `None` if a node says that the key is revoked.
-    async fn find_leader(&self) -> Option<NodeId> {
-        let claim = async |node: NodeId| loop {
-            match leads(&self.transport, node).await {
-                Ok(Some(term)) if term >= self.term => break Some((term, node)),
-                Err(NetError::Revoked) => break None,
-                _ => sleep(POLL_PAUSE).await,
-            }
-        };
-        let (mut asked, mut claims) = (BTreeSet::new(), FuturesUnordered::new());
-        let first = loop {
-            claims.extend(self.transport.nodes().into_iter().filter(|&node| asked.insert(node)).map(claim));
-            tokio::select! {
-                Some(first) = claims.next() => break first?,
-                () = sleep(POLL_PAUSE) => {}
-            }
-        };
-        let rival = timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().flatten();
-        Some(rival.map_or(first, |rival| first.max(rival)).1)
-    }
 }
 
 impl Session {

@@ -6,8 +6,11 @@
 
 mod blocks;
 mod cache;
+mod caller;
+mod clean;
 mod directory;
 mod dirty;
+mod dirtying;
 mod journal;
 mod leases;
 mod link;
@@ -29,15 +32,17 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use self::blocks::CleanBlocks;
-pub(crate) use self::blocks::{Access, Intent, LoadError, Origin, Piece};
+pub(crate) use self::blocks::{Access, Intent, LoadError, Piece};
 use self::cache::Cache;
+pub(crate) use self::caller::survey;
+use self::clean::CleanBlocks;
 use self::dirty::DirtyBlocks;
+pub(crate) use self::dirtying::Origin;
 use self::journal::Journal;
 pub(crate) use self::journal::Seq;
 use self::leases::Leases;
 pub(crate) use self::leases::Ticket;
-pub(crate) use self::link::{keep_registered, survey};
+pub(crate) use self::link::keep_registered;
 use self::locks::Locks;
 use self::objects::Objects;
 use self::space::Allowance;
@@ -203,7 +208,7 @@ impl Session {
             state.line.send(ToLeader::Goodbye);
         }
         // Everything is safe by now. If the leader does not hear this, the leases merely run out.
-        let _ = tokio::time::timeout(link::SILENCE, self.ended.cancelled()).await;
+        let _ = tokio::time::timeout(caller::SILENCE, self.ended.cancelled()).await;
         Ok(())
     }
 
@@ -221,7 +226,8 @@ impl Session {
         let mut uses = self.host.uses.lock();
         uses.lose(&changed, &state.locks.locked_inodes());
         if let Some(kernel) = self.host.kernel.get().filter(|_| !state.leaving) {
-            uses.known().for_each(|inode| kernel.drop_attributes(inode));
+            let known = state.cache.inodes.keys().filter(|&&inode| uses.is_known(inode));
+            known.for_each(|&inode| kernel.drop_attributes(inode));
         }
         drop(uses);
         self.ended.cancel();

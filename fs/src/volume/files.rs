@@ -5,14 +5,7 @@ use casfs_protocol::lease::Hold;
 use casfs_protocol::lock::LockOwner;
 
 use super::Volume;
-use crate::{Error, Handle};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Durability {
-    /// All but the timestamps of overwrites, as with `fdatasync`.
-    Data,
-    All,
-}
+use crate::{Durability, Error, Handle};
 
 impl Volume {
     /// Opens a file or a directory. It stays in being until [`Volume::release`], whoever removes it.

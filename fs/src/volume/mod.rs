@@ -11,60 +11,18 @@ mod settle;
 mod write;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use casfs_net::{Clock, Transport};
-use casfs_protocol::Inode;
-use casfs_protocol::register::Shortcuts;
 use casfs_protocol::session::Space;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-pub use self::files::Durability;
 pub use self::names::{DirEntry, Found};
-pub(crate) use self::read::ReadAhead;
 pub use self::read::Seek;
 pub use self::settle::settle_for_a_reader;
 pub use self::write::{Allocation, WriteAt};
 use crate::session::{self, Host, Session, Stop, Txn};
-use crate::{ConnectError, Error, Stats};
-
-#[derive(Debug, Clone)]
-pub struct VolumeOptions {
-    /// For file data.
-    pub cache_bytes: u64,
-    /// For inodes, names and extents.
-    pub inode_cache_bytes: usize,
-    /// Whether closing any file waits for its changes. Closing one larger than a block always does.
-    pub durable_close: bool,
-    pub shortcuts: Shortcuts,
-    /// Whether the key may only read.
-    pub read_only: bool,
-    /// What `casfs status` shows for this mount.
-    pub label: String,
-    /// How long [`Volume::connect`] waits for the cluster to have a leader.
-    pub connect_patience: Duration,
-}
-
-impl Default for VolumeOptions {
-    fn default() -> Self {
-        Self {
-            cache_bytes: 128 << 20,
-            inode_cache_bytes: 128 << 20,
-            durable_close: false,
-            shortcuts: Shortcuts::ALL,
-            read_only: false,
-            label: String::new(),
-            connect_patience: Duration::from_secs(15),
-        }
-    }
-}
-
-/// A cache above the volume, which has to follow its leases.
-pub trait KernelCache: Send + Sync + 'static {
-    /// Must not wait for any request: it is called with the volume locked.
-    fn drop_attributes(&self, inode: Inode);
-}
+use crate::{ConnectError, Error, KernelCache, Stats, VolumeOptions};
 
 struct Shared {
     host: Arc<Host>,

@@ -9,13 +9,10 @@ use casfs_protocol::lease::Hold;
 use casfs_protocol::register::Span;
 
 use super::Volume;
+use crate::read_ahead::STEP_BYTES;
 use crate::session::{Access, Intent, LoadError, Piece, Session, Stop, Txn};
 use crate::{Error, Handle};
 
-const MIN_WINDOW_BYTES: u64 = 256 << 10;
-const MAX_WINDOW_BYTES: u64 = 16 << 20;
-/// Read-ahead goes out in requests of this size at most.
-const STEP_BYTES: u64 = 2 << 20;
 /// It keeps the file's lease, though nobody may ever ask for those blocks.
 const AHEAD_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -23,32 +20,6 @@ const AHEAD_PATIENCE: Duration = Duration::from_secs(20);
 pub enum Seek {
     Data,
     Hole,
-}
-
-/// Follows one handle's reads. The window grows for as long as each starts where the last ended.
-#[derive(Debug, Default)]
-pub(crate) struct ReadAhead {
-    next: u64,
-    run_bytes: u64,
-    requested_to: u64,
-}
-
-impl ReadAhead {
-    /// Returns whether the read is sequential, and the bytes to request ahead of it.
-    fn observe(&mut self, read: &Range<u64>, most_bytes: u64) -> (bool, Range<u64>) {
-        if std::mem::replace(&mut self.next, read.end) != read.start {
-            (self.run_bytes, self.requested_to) = (0, 0);
-            return (false, 0..0);
-        }
-        self.run_bytes += read.end - read.start;
-        let window = (2 * self.run_bytes).max(MIN_WINDOW_BYTES).min(most_bytes);
-        let (from, to) = (self.requested_to.max(read.end), read.end.saturating_add(window));
-        if to.saturating_sub(from) < STEP_BYTES.min(window / 2) {
-            return (true, 0..0);
-        }
-        self.requested_to = to;
-        (true, from..to)
-    }
 }
 
 /// Cuts a range of a file at its block boundaries: each block's index, with the range within it.
@@ -71,11 +42,7 @@ impl Volume {
             let (inode, (sequential, ahead)) = {
                 let mut uses = self.0.host.uses.lock();
                 let open = uses.get(handle)?;
-                (
-                    open.inode,
-                    open.read_ahead
-                        .observe(&range, MAX_WINDOW_BYTES.min(self.0.host.options.cache_bytes / 8)),
-                )
+                (open.inode, open.read_ahead.observe(&range, self.0.host.options.cache_bytes))
             };
             let mut read = Read { session: &session, range, sequential, ahead };
             let mut intent = Intent::Read;

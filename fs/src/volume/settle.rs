@@ -12,10 +12,10 @@ use casfs_protocol::wire::{Answer, Call, MAX_SETTLE_BYTES, Settled};
 use futures::future::BoxFuture;
 use tokio::time::timeout;
 
+use super::Volume;
 use super::read::split;
-use super::{Volume, VolumeOptions};
-use crate::Error;
 use crate::session::Intent;
+use crate::{Error, VolumeOptions};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);

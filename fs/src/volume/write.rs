@@ -113,7 +113,7 @@ impl Volume {
         .await
     }
 
-    /// Extends a file, or zeroes a range of it. No space is set aside: what is added is a hole.
+    /// Zeroes a range of a file, or extends it, or one after the other. No space is set aside: what is added is a hole.
     pub async fn allocate(
         &self,
         handle: Handle,

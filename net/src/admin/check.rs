@@ -11,9 +11,11 @@ use casfs_protocol::namespace::{Cookie, Extent, Kind};
 use casfs_protocol::register::{Outline, Tag};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
-use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
+use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId, health};
 use futures::future::join_all;
+use tokio::time::Instant;
 
+use super::Survey;
 use crate::{NetError, Transport};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -82,8 +84,17 @@ pub async fn check(
 }
 
 impl Walk<'_> {
-    async fn ask_leader(&self, call: Call) -> Result<Answer, NetError> {
-        self.transport.call_within(PATIENCE, self.leader, call).await
+    /// The walk goes on under a new leader, if one comes soon.
+    async fn ask_leader(&mut self, call: Call) -> Result<Answer, NetError> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match self.transport.call_within(PATIENCE, self.leader, call.clone()).await {
+                Err(error) if !error.is_permanent() && Instant::now() < deadline => {}
+                answer => return answer,
+            }
+            tokio::time::sleep(SECOND_LOOK_AFTER).await;
+            self.leader = health::leader(&Survey::take(self.transport).await.statuses).unwrap_or(self.leader);
+        }
     }
 
     fn note(&mut self, path: &[u8], fault: Fault) {
@@ -181,7 +192,7 @@ impl Walk<'_> {
         for (node, answer) in join_all(shares.into_iter().map(ask)).await {
             match answer {
                 Ok(Answer::Finding(Finding::Outlines(outlines))) => found.push(outlines),
-                Ok(Answer::Outdated(map)) if map.revision > self.map.revision && map.is_sound() => {
+                Ok(Answer::Outdated(map)) if map.supersedes(&self.map) => {
                     self.transport.introduce_members(&map);
                     self.map = map;
                     return None;

@@ -66,7 +66,7 @@ impl Census {
                 (disk.free_bytes.saturating_sub(disk.reserve_bytes()).min(*free), *sharing + load);
             (stored, seats) = (stored + u128::from(disk.stored_bytes), seats + load);
         }
-        let all_seats = map.groups().len() * map.layout.n();
+        let all_seats = map.seat_count();
         let as_file_data = |bytes: u128, seats: usize| {
             let bytes =
                 bytes * (all_seats * map.layout.k()) as u128 / (seats.max(1) * map.layout.elements()) as u128;

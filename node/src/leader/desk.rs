@@ -10,7 +10,7 @@ use casfs_protocol::session::{NAME_LINGER, Released, ToClient};
 use casfs_protocol::{ClientId, Inode, Moment};
 use tokio::sync::mpsc;
 
-use super::grant::Lingering;
+use super::lingering::Lingering;
 use crate::NodeError;
 use crate::namespace::Namespace;
 

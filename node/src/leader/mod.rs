@@ -6,6 +6,7 @@ mod collector;
 mod desk;
 mod grant;
 mod inspect;
+mod lingering;
 mod session;
 mod steward;
 
@@ -246,7 +247,10 @@ impl Leader {
     }
 
     async fn expel(&self, client: ClientId) {
-        tracing::warn!(client = client.0, "expelling a mount that has stopped answering");
+        tracing::warn!(
+            client = client.0,
+            "expelling a mount that is silent, or does not give its leases back"
+        );
         self.office.propose(Command::Expel(client)).await;
         self.at_desk(|desk| desk.remove(client));
     }

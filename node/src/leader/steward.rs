@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{ChangeError, Chore, ClusterMap, MemberChange, Profile, Stage, Tally};
+use casfs_protocol::{ChangeError, Chore, ClusterMap, MemberChange, Stage, Tally};
 use tokio::time::{sleep, timeout};
 
 use super::Leader;
@@ -40,10 +40,8 @@ impl Leader {
         let mut answers = false;
         if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
             let answer = self.office.standing.transport.call_within(PERIOD, lost, Call::Census(None)).await;
-            let is_known =
-                |says: &Profile| self.map().profile(lost).is_some_and(|known| known.is_same_life(says));
             answers = lost == self.office.standing.me
-                || matches!(answer, Ok(Answer::Census(report)) if is_known(&report.profile));
+                || matches!(answer, Ok(Answer::Census(report)) if self.map().knows(lost, &report.profile));
         }
         let (mut change, up) = (change.clone(), self.census.lock().tally(self.now()).up);
         change.up.retain(|node| up.contains_key(node) || change.remove == Some(*node));

@@ -19,6 +19,10 @@ use super::{
 use crate::NodeError;
 use crate::kv::key;
 
+/// The most blocks in one row of garbage, which has to fit one call. All voters must agree on it.
+const GARBAGE_BLOCKS: usize = 4096;
+const _: () = assert!(GARBAGE_BLOCKS <= MAX_CALL_REQUESTS);
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Command {
     /// Creates the root directory. Only the first one counts.
@@ -226,11 +230,10 @@ impl Namespace {
                 self.kv.remove(key(EXTENT, &[inode.0, extent.end]));
                 self.kv.remove(mapped_key(inode, &extent));
             }
-            // In pieces that each fit one call.
             Edit::Discard(extent) => {
-                for start in (extent.start..extent.end).step_by(MAX_CALL_REQUESTS) {
+                for start in (extent.start..extent.end).step_by(GARBAGE_BLOCKS) {
                     let number = self.header.garbage.end;
-                    let piece = extent.within(&(start..start + MAX_CALL_REQUESTS as u64));
+                    let piece = extent.within(&(start..start + GARBAGE_BLOCKS as u64));
                     self.kv.put(key(GARBAGE, &[number.0]), &(number, piece));
                     self.header.garbage.end.0 += 1;
                 }

@@ -94,7 +94,7 @@ impl Repair {
             }
             let (began, restored) = (Instant::now(), self.restored_blocks.load(Relaxed));
             self.visit_all(suspects, &unheard).await?;
-            // Listing what cannot be mended here takes a quarter of the time at most.
+            // Listing what cannot be mended here is followed by a rest.
             let rest = if self.restored_blocks.load(Relaxed) == restored {
                 3 * began.elapsed()
             } else {

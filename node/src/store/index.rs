@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use casfs_protocol::register::{self, Element, Register, Request, Served, Tag};
 use casfs_protocol::repair::Summary;
-use casfs_protocol::{
-    Birth, BlockId, Bucket, Charter, ClientId, ClusterMap, Fence, GroupId, ObjectId, Revision,
-};
+use casfs_protocol::{Birth, BlockId, Bucket, Charter, ClientId, ClusterMap, Fence, GroupId, ObjectId};
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Owner, Rounds};
@@ -204,7 +202,7 @@ impl Index {
         if fence.epoch > self.header.fence.epoch {
             self.header.fence = fence;
         }
-        if map.revision > self.map.revision.max(Revision::UNFORMED) {
+        if map.revision > self.map.revision {
             self.kv.put(vec![MAP], &map);
             self.go_by(map);
         }

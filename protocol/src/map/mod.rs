@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::change::{ChangeError, MemberChange};
 pub use self::steps::Tally;
+use crate::ids::Slot;
 use crate::ids::number;
-use crate::register::Slot;
 use crate::{BlockId, ClientId, Epoch, Layout, NodeId};
 
 pub const MAX_NODES: usize = 1000;
@@ -237,6 +237,20 @@ impl ClusterMap {
     /// The seat that `node` fills in a group.
     pub fn seat_of(&self, node: NodeId, group: GroupId) -> Option<(Slot, &Seat)> {
         (0..).map(Slot).zip(self.seats(group)).find(|(_, seat)| seat.node == node)
+    }
+
+    pub fn seat_count(&self) -> usize {
+        self.groups.len() * self.layout.n()
+    }
+
+    /// Whether this map, from the network, may take the place of `current`.
+    pub fn supersedes(&self, current: &Self) -> bool {
+        self.revision > current.revision && self.layout == current.layout && self.is_sound()
+    }
+
+    /// Whether the map has this very data folder under that name, with all that it has forgotten.
+    pub fn knows(&self, node: NodeId, says: &Profile) -> bool {
+        self.profile(node).is_some_and(|known| known.is_same_life(says))
     }
 
     /// How many seats each node fills.

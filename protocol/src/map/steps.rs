@@ -31,9 +31,7 @@ impl ClusterMap {
         for (&node, profile) in up {
             next.hear(node, profile);
         }
-        let is_fit = |node: &NodeId| {
-            up.get(node).zip(next.profile(*node)).is_some_and(|(says, known)| says.is_same_life(known))
-        };
+        let is_fit = |node: &NodeId| next.knows(*node, &up[node]);
         let fit: BTreeSet<_> = up.keys().copied().filter(is_fit).collect();
         let takers = fit.difference(crowded).copied().filter(|node| !next.members[node].leaving).collect();
         next.end_stages(&fit, &takers, tally);

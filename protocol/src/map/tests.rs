@@ -165,6 +165,7 @@ fn a_move_that_cannot_end_opens_its_seat_again_and_makes_way() {
         assert_eq!(next.chores().map(|(node, _)| node).collect::<Vec<_>>(), [NodeId(8); 32]);
     }
 }
+
 #[test]
 fn a_voter_that_is_being_replaced_votes_until_its_successor_has_run() {
     let (map, mut up) = found(3, |_| profile(100, None));

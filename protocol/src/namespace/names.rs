@@ -5,7 +5,7 @@ use super::plan::Draft;
 use super::{Attr, Content, Cookie, Edit, Entry, Kind, Name, NewInode, Refusal, RenameMode, View, acl};
 use super::{MAX_LINKS, MAX_SYMLINK_BYTES};
 use crate::Inode;
-use crate::lease::Hold;
+use crate::hold::Hold;
 
 /// A name in a directory.
 type Place<'a> = (Inode, &'a Name);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::{Attr, Change, Entry, Extent, Name, Op, Timestamp};
 use crate::Inode;
-use crate::lease::Hold;
+use crate::hold::Hold;
 
 /// Why an operation is not allowed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

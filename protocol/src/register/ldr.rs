@@ -11,7 +11,7 @@ use super::phases::{Census, Query};
 use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
 
 fn replicas(client: &Client) -> SlotSet {
-    SlotSet::first(2 * client.layout.f() + 1)
+    SlotSet::first(client.layout.elements())
 }
 
 pub(super) struct Writer {

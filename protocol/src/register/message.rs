@@ -3,6 +3,7 @@
 use casfs_codec::Blob;
 use serde::{Deserialize, Serialize};
 
+use crate::ids::Slot;
 use crate::{ClientId, Epoch, Layout};
 
 /// Names a version. Ordered by epoch, then by counter, then by writer.
@@ -19,16 +20,6 @@ impl Tag {
     pub const INITIAL: Self = Self { epoch: Epoch(0), counter: 0, writer: ClientId(0) };
 }
 
-/// A server's position among the N of a register.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Slot(pub u8);
-
-impl Slot {
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
-
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SlotSet(u64);
 
@@ -42,11 +33,8 @@ impl SlotSet {
         1_u64.checked_shl(slot.0.into()).unwrap_or(0)
     }
 
-    /// Whether the slot is new to the set.
-    pub fn insert(&mut self, slot: Slot) -> bool {
-        let before = self.0;
+    pub fn insert(&mut self, slot: Slot) {
         self.0 |= Self::bit(slot);
-        self.0 != before
     }
 
     pub fn contains(self, slot: Slot) -> bool {

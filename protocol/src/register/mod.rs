@@ -24,12 +24,13 @@ mod trim;
 
 pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
-pub use message::{Element, Reply, Request, Slot, SlotSet, Span, Tag};
+pub use message::{Element, Reply, Request, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
 pub use outline::{Outline, Sketch};
 pub use state::Register;
 pub use trim::Witnesses;
 
+pub use crate::ids::Slot;
 use crate::{Algorithm, Layout};
 
 /// What a server does about one request.

@@ -140,7 +140,8 @@ impl Operation {
     }
 
     /// How often a read began again because its version had been collected.
-    pub fn restarts(&self) -> u32 {
+    #[cfg(test)]
+    pub(super) fn restarts(&self) -> u32 {
         self.out.restarts
     }
 }

@@ -1,0 +1,135 @@
+//! Finds the leader, and opens a session's stream to it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_net::{NetError, Stream, Transport};
+use casfs_protocol::session::{ToClient, ToLeader};
+use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{ClientId, ClusterMap, Epoch, NodeId, Term};
+use futures::stream::{FuturesUnordered, StreamExt};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::ConnectError;
+
+/// A leader that says nothing for this long is looked for afresh.
+pub(super) const SILENCE: Duration = Duration::from_millis(1500);
+const POLL_PAUSE: Duration = Duration::from_millis(100);
+/// How long a node that claims to lead has to wait for a rival with a later term.
+const RIVAL_WAIT: Duration = Duration::from_millis(10);
+
+/// Waits up to `patience` for the cluster to have a leader, and says why if it has none.
+pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -> Result<(), ConnectError> {
+    let deadline = Instant::now() + patience;
+    loop {
+        let nodes = transport.nodes();
+        let ask = async |&node| (node, leads(transport, node).await);
+        let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
+        let (mut answering, mut refusal, mut failure) = (0, None, None);
+        while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
+            match answer {
+                Ok(Some(_)) => return Ok(()),
+                Ok(_) => answering += 1,
+                Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
+                Err(cause) => _ = failure.get_or_insert_with(|| format!(" ({node}: {cause})")),
+            }
+            if transport.nodes() != nodes {
+                break;
+            }
+        }
+        match refusal {
+            Some(refusal) if answering == 0 => return Err(refusal),
+            _ if Instant::now() >= deadline => {
+                return Err(ConnectError::NoLeader {
+                    answering,
+                    nodes: nodes.len(),
+                    first_failure: failure.unwrap_or_default(),
+                });
+            }
+            _ => sleep(POLL_PAUSE).await,
+        }
+    }
+}
+
+/// The term in which `node` leads, if it does. The voters that it names can be called afterwards.
+async fn leads(transport: &Arc<dyn Transport>, node: NodeId) -> Result<Option<Term>, NetError> {
+    let Answer::Leads { term, voters } = transport.call(node, Call::Leader).await? else {
+        return Err(NetError::Unexpected);
+    };
+    voters.iter().for_each(|(voter, address)| transport.introduce(*voter, address));
+    Ok(term)
+}
+
+pub(super) struct Caller {
+    label: String,
+    pub(super) is_revoked: bool,
+    transport: Arc<dyn Transport>,
+    /// The latest term seen. Leaders of earlier ones are ignored.
+    term: Term,
+    attempt: u64,
+}
+
+pub(super) struct Welcomed {
+    pub(super) client: ClientId,
+    pub(super) epoch: Epoch,
+    pub(super) map: Arc<ClusterMap>,
+}
+
+impl Caller {
+    pub(super) fn new(transport: Arc<dyn Transport>, label: String) -> Self {
+        Self { transport, label, term: Term(0), attempt: 0, is_revoked: false }
+    }
+
+    /// Tries until a leader answers. `None` if the client has been expelled, or its key revoked.
+    pub(super) async fn call_leader(&mut self, client: Option<ClientId>) -> Option<(Stream, Welcomed)> {
+        loop {
+            let Some(leader) = self.find_leader().await else {
+                self.is_revoked = true;
+                return None;
+            };
+            self.attempt += 1;
+            let hello = async {
+                let mut stream = self.transport.begin(leader, Call::Session).await?;
+                stream
+                    .sender
+                    .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })
+                    .await?;
+                Ok::<_, NetError>((stream.receiver.receive().await?, stream))
+            };
+            // A registration that is given up on leaves a client behind for the leader to expel.
+            let patience = if client.is_some() { SILENCE } else { 4 * SILENCE };
+            match timeout(patience, hello).await {
+                Ok(Ok((ToClient::Welcome { term, client, epoch, map }, stream)))
+                    if term >= self.term && map.is_sound() =>
+                {
+                    self.term = term;
+                    return Some((stream, Welcomed { client, epoch, map }));
+                }
+                Ok(Ok((ToClient::Expelled, _))) => return None,
+                _ => sleep(POLL_PAUSE).await,
+            }
+        }
+    }
+
+    /// `None` if a node says that the key is revoked.
+    async fn find_leader(&self) -> Option<NodeId> {
+        let claim = async |node: NodeId| loop {
+            match leads(&self.transport, node).await {
+                Ok(Some(term)) if term >= self.term => break Some((term, node)),
+                Err(NetError::Revoked) => break None,
+                _ => sleep(POLL_PAUSE).await,
+            }
+        };
+        let (mut asked, mut claims) = (BTreeSet::new(), FuturesUnordered::new());
+        let first = loop {
+            claims.extend(self.transport.nodes().into_iter().filter(|&node| asked.insert(node)).map(claim));
+            tokio::select! {
+                Some(first) = claims.next() => break first?,
+                () = sleep(POLL_PAUSE) => {}
+            }
+        };
+        let rival = timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().flatten();
+        Some(rival.map_or(first, |rival| first.max(rival)).1)
+    }
+}

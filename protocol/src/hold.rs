@@ -1,0 +1,26 @@
+//! What a client may do with an inode.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Hold {
+    #[default]
+    Nothing,
+    /// Keeps an inode without links in being. Never recalled.
+    Pin,
+    /// To read and cache.
+    Shared,
+    /// To change.
+    Exclusive,
+}
+
+impl Hold {
+    /// The most that another client can hold at the same time.
+    pub(crate) fn leaves(self) -> Self {
+        match self {
+            Self::Nothing | Self::Pin => Self::Exclusive,
+            Self::Shared => Self::Shared,
+            Self::Exclusive => Self::Pin,
+        }
+    }
+}
