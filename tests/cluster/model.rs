@@ -178,7 +178,8 @@ fn tree(root: &Path) -> BTreeMap<PathBuf, String> {
 /// `CASFS_SEED` picks other cases.
 #[test]
 fn two_mounts_agree_with_a_local_directory() {
-    let mut cluster = Cluster::start();
+    // Not in memory: tmpfs cannot zero a range.
+    let mut cluster = Cluster::inside(crate::harness::Sandbox::new(), 6, "");
     let roots = [cluster.mount("a"), cluster.mount("b"), cluster.path("local")];
     let seed = crate::harness::setting("CASFS_SEED", 1);
     let config = Config {

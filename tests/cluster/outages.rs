@@ -64,7 +64,8 @@ os.write(fd, b'first ')
 signal.signal(signal.SIGALRM, lambda *_: None)
 signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
 print(flush=True), sys.stdin.readline()
-os.write(fd, b'second')";
+os.write(fd, b'second')
+os._exit(0)  # An ordinary exit drops the handler while the timer still runs.";
     let mut writer = cluster
         .command("python3")
         .args(["-c", script])
@@ -78,6 +79,6 @@ os.write(fd, b'second')";
     std::thread::sleep(std::time::Duration::from_secs(5));
     assert!(writer.try_wait().unwrap().is_none());
     cluster.start_nodes(&HALF);
-    assert!(writer.wait().unwrap().success());
+    assert_eq!(writer.wait().unwrap(), Default::default());
     assert_eq!(fs::read_to_string(a.join("log")).unwrap(), "first second");
 }
