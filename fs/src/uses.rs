@@ -1,6 +1,7 @@
 //! Who on this machine is using which inode. Unlike leases and caches, this outlasts an expulsion.
 
 use std::collections::{BTreeSet, HashMap};
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use casfs_protocol::lock::LockOwner;
@@ -18,14 +19,14 @@ const MAX_UNREPORTED: usize = 100_000;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Handle(pub u64);
 
+/// The kernel may remember millions of inodes, so this is kept small.
 #[derive(Default)]
 struct Use {
     /// Lookups that have not been forgotten.
     references: u64,
-    handles: BTreeSet<Handle>,
-    /// Only a regular file has data worth freeing early. Other kinds stay pinned while referenced,
-    /// since they can be in use without being open: as a working directory, or as a pipe.
-    pinned_until: Option<Moment>,
+    /// In whole seconds of the clock. Only a regular file has data worth freeing early. Other kinds stay
+    /// pinned while referenced, since they can be in use without being open: as a working directory, or as a pipe.
+    pinned_until: Option<NonZeroU32>,
     /// Created here without a name, and not given one yet. No other inode can be linked from nothing.
     unnamed: bool,
     /// Whether the kernel has ever read it into its page cache.
@@ -48,6 +49,7 @@ pub(crate) struct Open {
 pub(crate) struct Uses {
     inodes: HashMap<Inode, Use>,
     handles: HashMap<Handle, Open>,
+    by_inode: BTreeSet<(Inode, Handle)>,
     last_handle: u64,
     /// Files that lost changes while they were not open.
     unreported: BTreeSet<Inode>,
@@ -55,11 +57,20 @@ pub(crate) struct Uses {
     lost_any: bool,
 }
 
+fn seconds(moment: Moment) -> u32 {
+    moment.0.as_secs().try_into().unwrap_or(u32::MAX)
+}
+
+fn handles_of(by_inode: &BTreeSet<(Inode, Handle)>, inode: Inode) -> impl Iterator<Item = &Handle> {
+    by_inode.range((inode, Handle(0))..=(inode, Handle(u64::MAX))).map(|(_, handle)| handle)
+}
+
 impl Uses {
     pub(crate) fn reference(&mut self, inode: Inode, kind: Kind, now: Moment) {
         let used = self.inodes.entry(inode).or_default();
         used.references += 1;
-        used.pinned_until = (kind == Kind::File).then(|| now + LOOKUP_PIN);
+        used.pinned_until =
+            NonZeroU32::new(seconds(now + LOOKUP_PIN).saturating_add(1)).filter(|_| kind == Kind::File);
     }
 
     pub(crate) fn forget(&mut self, inode: Inode, count: u64) {
@@ -84,7 +95,8 @@ impl Uses {
 
     pub(crate) fn open(&mut self, inode: Inode, kind: Kind) -> Handle {
         self.last_handle += 1;
-        self.inodes.entry(inode).or_default().handles.insert(Handle(self.last_handle));
+        self.inodes.entry(inode).or_default();
+        self.by_inode.insert((inode, Handle(self.last_handle)));
         let (lock_owners, read_ahead) = Default::default();
         let open = Open { inode, kind, broken: false, lock_owners, read_ahead, listing_end: Cookie::END };
         self.handles.insert(Handle(self.last_handle), open);
@@ -93,23 +105,22 @@ impl Uses {
 
     pub(crate) fn close(&mut self, handle: Handle) -> Option<Open> {
         let open = self.handles.remove(&handle)?;
-        self.update(open.inode, |used| {
-            used.handles.remove(&handle);
-            // An emptied set keeps its memory, and the kernel may remember millions of files.
-            if used.handles.is_empty() {
-                used.handles = BTreeSet::new();
-            }
-        });
+        self.by_inode.remove(&(open.inode, handle));
+        self.update(open.inode, |_| ());
         Some(open)
     }
 
     fn update(&mut self, inode: Inode, change: impl FnOnce(&mut Use)) {
         if let Some(used) = self.inodes.get_mut(&inode) {
             change(used);
-            if used.references == 0 && used.handles.is_empty() {
+            if used.references == 0 && !self.is_open(inode) {
                 self.inodes.remove(&inode);
             }
         }
+    }
+
+    fn is_open(&self, inode: Inode) -> bool {
+        handles_of(&self.by_inode, inode).next().is_some()
     }
 
     pub(crate) fn inode_of(&self, handle: Handle) -> Result<Inode, Error> {
@@ -130,22 +141,22 @@ impl Uses {
 
     /// Fails where giving the file another name would pass off a part of it as the whole.
     pub(crate) fn for_publishing(&mut self, inode: Inode) -> Result<(), Error> {
-        let mut handles = self.inodes.get(&inode).into_iter().flat_map(|used| &used.handles);
-        let is_broken = handles.any(|handle| self.handles.get(handle).is_some_and(|open| open.broken));
+        let is_broken = handles_of(&self.by_inode, inode)
+            .any(|handle| self.handles.get(handle).is_some_and(|open| open.broken));
         if self.unreported.remove(&inode) || is_broken { Err(Error::Expelled) } else { Ok(()) }
     }
 
     /// The owner holds no locks on `inode` any more.
     pub(crate) fn forget_lock_owner(&mut self, inode: Inode, owner: LockOwner) {
-        for handle in self.inodes.get(&inode).into_iter().flat_map(|used| &used.handles) {
+        for handle in handles_of(&self.by_inode, inode) {
             self.handles.entry(*handle).and_modify(|open| _ = open.lock_owners.remove(&owner));
         }
     }
 
     pub(crate) fn needs_pin(&self, inode: Inode, now: Moment) -> bool {
-        self.inodes
-            .get(&inode)
-            .is_some_and(|used| !used.handles.is_empty() || used.pinned_until.is_none_or(|until| now < until))
+        self.inodes.get(&inode).is_some_and(|used| {
+            used.pinned_until.is_none_or(|until| seconds(now) < until.get()) || self.is_open(inode)
+        })
     }
 
     /// Whether the kernel may have the inode cached.

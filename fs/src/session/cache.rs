@@ -12,7 +12,8 @@ use tokio::sync::RwLock;
 use super::Seq;
 use super::directory::Directory;
 
-const INODE_BYTES: usize = 512;
+/// With its lock, and the first node of its extent map.
+const INODE_BYTES: usize = 1024;
 const EXTENT_BYTES: usize = 64;
 
 /// One unbroken time of holding a lease. Cached blocks are filed under it, so they lapse with it.
