@@ -33,7 +33,7 @@ struct KeyReport {
 impl Admin {
     /// Returns all keys, and an epoch that has the change in it.
     async fn keys(&self, change: Option<KeyChange>) -> anyhow::Result<(BTreeMap<KeyId, KeyRecord>, Epoch)> {
-        let answer = self.ask_leader(Call::Keys(change)).await?;
+        let answer = self.ask_leader(None, Call::Keys(change)).await?;
         let Some(Answer::Keys(result)) = answer else {
             anyhow::bail!("the leader was lost; `casfs key list` shows whether anything has changed");
         };

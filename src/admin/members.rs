@@ -57,8 +57,9 @@ pub(crate) async fn run(
 
     if let Some(lost) = remove.filter(|node| !change.up.contains(node) && !accept_loss) {
         let can_spare = |survey: &Survey| health::can_spare(&survey.statuses, lost);
+        // Where nobody was asked, the first survey is still fresh.
         ensure!(
-            can_spare(&admin.survey(PATIENCE, can_spare).await?),
+            yes && can_spare(&led.survey) || can_spare(&admin.survey(PATIENCE, can_spare).await?),
             "nothing was changed: some data may have too few elements without {lost}. Bring it back, or let repair \
              finish; if it is gone for good, add --accept-loss"
         );
@@ -74,7 +75,7 @@ pub(crate) async fn run(
             .and_then(|()| made.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
-    let answer = admin.ask_leader(Call::Change(change)).await?;
+    let answer = admin.ask_leader(Some(led.leader), Call::Change(change)).await?;
     let outcome = if let Some(Answer::Changed(outcome)) = answer { Some(outcome) } else { None };
     if !matches!(outcome, Some(Err(_))) {
         made.keep();

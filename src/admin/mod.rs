@@ -81,12 +81,16 @@ impl Admin {
         }
     }
 
-    /// For a call that may be repeated. `None` where its outcome is not known.
-    async fn ask_leader(&self, call: Call) -> anyhow::Result<Option<Answer>> {
+    /// For a call that may be repeated. `None` where its outcome is not known. A leader that is `known`
+    /// saves a survey, which takes seconds while a node is down.
+    async fn ask_leader(&self, mut known: Option<NodeId>, call: Call) -> anyhow::Result<Option<Answer>> {
         for attempt in 0..ATTEMPTS {
-            let leader = match self.find_leader().await {
-                Err(_) if attempt > 0 => break,
-                found => found?.leader,
+            let leader = match known.take() {
+                Some(leader) => leader,
+                None => match self.find_leader().await {
+                    Err(_) if attempt > 0 => break,
+                    found => found?.leader,
+                },
             };
             if let Ok(answer) = self.transport.call_within(CHANGE_PATIENCE, leader, call.clone()).await {
                 return Ok(Some(answer));
