@@ -84,11 +84,15 @@ fn a_voter_that_missed_much_catches_up_from_a_snapshot() {
     .unwrap();
     cluster.kill(&[&absent]);
     let note = |i: u64| noise(i, 20_000);
-    for i in 0..1200 {
+    for i in 0..1500 {
         let file = File::create(a.join(i.to_string())).unwrap();
         rustix::fs::fsetxattr(&file, "user.note", &note(i), rustix::fs::XattrFlags::empty()).unwrap();
         file.sync_all().unwrap();
     }
+    // Raft keeps its log for as long as an attempt to send it is under way.
+    let has_cut_its_log =
+        |node: &String| !cluster.path(&format!("c/{node}/data/raft-0000000001.log")).exists();
+    eventually("the others have cut their logs", || [&leader, &other].into_iter().all(has_cut_its_log));
     cluster.start_nodes(&[&absent]);
     eventually("it has a snapshot", || cluster.log(&absent).contains("caught up from a snapshot"));
     // Leave it as the only one that can be elected.
@@ -99,7 +103,7 @@ fn a_voter_that_missed_much_catches_up_from_a_snapshot() {
     cluster.start_nodes(&[&first]);
     assert_eq!(cluster.leader(), absent);
     let b = cluster.mount("b");
-    for i in 0..1200 {
+    for i in 0..1500 {
         let mut value = vec![0; 20_000];
         rustix::fs::getxattr(b.join(i.to_string()), "user.note", &mut value[..]).unwrap();
         assert!(value == note(i), "file {i}");
