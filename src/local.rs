@@ -43,10 +43,7 @@ pub(crate) fn up(
         mountpoint.display()
     );
     let live = mounted.map(|mounted| anyhow::Ok(mounted.daemon()?.map(|_| mounted))).transpose()?.flatten();
-    if let Some(live) = live.as_ref().filter(|_| !options.is_empty()) {
-        live.check_options(&asked)?;
-    }
-    let live_source = live.map(|live| live.source);
+
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
     let (mut made, mut started) = (Made::default(), Vec::new());
@@ -55,15 +52,20 @@ pub(crate) fn up(
             made.folders(&mountpoint).with_context(|| format!("cannot create {}", mountpoint.display()))?;
         }
         if !dir.join(ADMIN_FILE).exists() {
-            ensure!(live_source.is_none(), taken());
+            ensure!(live.is_none(), taken());
             init::create(dir, &free_addresses(nodes.unwrap_or(DEFAULT_NODES))?, choices)?;
         }
         let config = Config::load(&dir.join(CLIENT_FILE))?;
-        ensure!(live_source.as_ref().is_none_or(|source| *source == config.mount_source()), taken());
+        if let Some(live) = &live {
+            ensure!(live.source == config.mount_source(), taken());
+            if !options.is_empty() {
+                live.check_options(&asked)?;
+            }
+        }
         let folders = node_folders(dir, &config);
         let layout = check_unchanged(dir, &folders, nodes, choices)?;
         start_nodes(&folders, &mut started)?;
-        if live_source.is_none() {
+        if live.is_none() {
             mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir))?;
         }
         Ok((layout, folders))

@@ -162,7 +162,7 @@ pub(crate) fn run(
 /// Links are not followed. The directory stays referenced.
 async fn find_directory(volume: &Volume, path: &Path) -> anyhow::Result<Inode> {
     let mut dir = Inode::ROOT;
-    for part in path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
+    for part in path.components() {
         ensure!(part != Component::ParentDir, "write it without `..`");
         let found = volume.lookup(dir, &Name::new(part.as_os_str().as_encoded_bytes())?).await;
         let is_missing = matches!(found, Err(casfs_fs::Error::Refused(Refusal::NotFound)));

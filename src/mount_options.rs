@@ -1,7 +1,6 @@
 //! The words after `-o`.
 
-use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -21,34 +20,55 @@ const IGNORED: &str =
 pub(crate) struct Options {
     pub(crate) mount: MountOptions,
     pub(crate) volume: VolumeOptions,
-    /// The directory of the volume to show at the mount point.
+    /// The directory to show at the mount point, relative to the volume's root.
     pub(crate) subdir: PathBuf,
     pub(crate) metrics: Option<String>,
     pub(crate) log: Option<PathBuf>,
 }
 
 pub(crate) fn parse(lists: &[String]) -> anyhow::Result<Options> {
-    let (mut options, mut telling) = (Options::default(), BTreeSet::new());
+    let mut options = Options::default();
     for option in
         lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty())
     {
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
         options.set(name, value)?;
-        telling.extend((name != "rw" && (is_in(FLAGS, name) || is_in(VALUED, name))).then_some(option));
     }
-    options.mount.summary = Vec::from_iter(telling).join(",");
+    options.mount.summary = options.summary();
     Ok(options)
 }
 
-fn is_in(list: &str, name: &str) -> bool {
-    list.split(' ').any(|word| word == name)
-}
-
 impl Options {
+    /// What differs from the defaults, in one spelling.
+    fn summary(&self) -> String {
+        let (Self { mount, volume, .. }, usual) = (self, VolumeOptions::default());
+        let flags = [
+            (mount.allow_other, "allow_other"),
+            (mount.read_only, "ro"),
+            (mount.suid, "suid"),
+            (mount.devices, "dev"),
+            (mount.no_exec, "noexec"),
+            (mount.sync, "sync"),
+            (mount.page_cache, "page_cache"),
+            (volume.durable_close, "durable_close"),
+        ];
+        let size = |bytes: u64, usual: u64| (bytes != usual).then(|| bytes.to_string());
+        let values = [
+            ("cache", size(volume.cache_bytes, usual.cache_bytes)),
+            ("inode_cache", size(volume.inode_cache_bytes as u64, usual.inode_cache_bytes as u64)),
+            ("timeout", mount.timeout.map(|timeout| timeout.as_secs().to_string())),
+            ("subdir", Some(self.subdir.display().to_string()).filter(|path| !path.is_empty())),
+            ("metrics", self.metrics.clone()),
+            ("log", self.log.as_ref().map(|path| path.display().to_string())),
+        ];
+        let flags = flags.into_iter().filter(|(is_on, _)| *is_on).map(|(_, name)| name.to_owned());
+        let values = values.into_iter().filter_map(|(name, value)| Some(format!("{name}={}", value?)));
+        flags.chain(values).collect::<Vec<_>>().join(",")
+    }
     fn set(&mut self, name: &str, value: Option<&str>) -> anyhow::Result<()> {
         let Self { mount, volume, .. } = self;
-        let is_in = |list| is_in(list, name);
+        let is_in = |list: &str| list.split(' ').any(|word| word == name);
         let cache_size = |value| {
             let bytes = units::parse_size(value).map_err(|cause| anyhow!("mount option {name}: {cause}"))?;
             ensure!(
@@ -72,7 +92,10 @@ impl Options {
             ("durable_close", _) => volume.durable_close = true,
             ("cache", Some(size)) => volume.cache_bytes = cache_size(size)?,
             ("inode_cache", Some(size)) => volume.inode_cache_bytes = cache_size(size)?.try_into()?,
-            ("subdir", Some(path)) => self.subdir = path.into(),
+            ("subdir", Some(path)) => {
+                let is_name = |part: &Component| !matches!(part, Component::RootDir | Component::CurDir);
+                self.subdir = Path::new(path).components().filter(is_name).collect();
+            }
             ("metrics", Some(address)) => self.metrics = Some(address.into()),
             ("log", Some(path)) => self.log = Some(path.into()),
             ("timeout", Some(seconds)) => {

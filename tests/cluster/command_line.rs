@@ -91,7 +91,6 @@ fn a_node_that_cannot_start_says_why_and_changes_nothing() {
 
     here.sh("$CASFS up mnt --dir c; echo data >mnt/f");
     here.refused("$CASFS node c/node1", &["in use by a running node"]);
-    here.refused("$CASFS up mnt --dir c -o ro", &["other options"]);
     here.sh("$CASFS down --dir c; cp -a c whole");
     for (damage, words) in [
         ("sed -i 's/^format = 1/format = 2/' node.toml", &["format 2 is newer", "upgrade"][..]),
@@ -228,4 +227,14 @@ fn first_nodes_whose_settings_differ_say_so() {
         sed -i 's/^block_bytes = .*/block_bytes = 4096/' c/node2/node.toml
         for i in 1 2; do $CASFS node c/node$i >$i.log 2>&1 & done");
     eventually("it says so", || here.sh("cat 1.log").contains("cannot form"));
+}
+
+#[test]
+fn a_live_mounts_options_are_compared_by_what_they_mean() {
+    let here = Sandbox::new().in_memory();
+    here.sh("$CASFS up mnt --dir c --nodes 1 -o cache=1M");
+    here.sh("$CASFS up mnt --dir c -o ro,cache=1024KiB,nosuid,rw");
+    here.refused("$CASFS up mnt --dir c -o rw,cache=1M,ro", &["other options", "cache=1048576"]);
+    here.sh("$CASFS init other --node 127.0.0.1:7001");
+    here.refused("$CASFS up mnt --dir other -o ro", &["another casfs volume"]);
 }

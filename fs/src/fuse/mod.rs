@@ -38,7 +38,7 @@ pub struct MountOptions {
     pub page_cache: bool,
     /// A call that has waited this long fails with EIO. Waits for a lock are exempt.
     pub timeout: Option<Duration>,
-    /// All options as they were given, in a form that can be compared.
+    /// All options, in a form that can be compared.
     pub summary: String,
 }
 
