@@ -17,4 +17,6 @@ pub use clock::{Clock, SystemClock};
 pub use keys::{Authority, KeyError, Keys};
 pub use quic::{Dialer, Listener};
 pub use registers::{Halt, Registers, Task};
-pub use transport::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
+pub use transport::{
+    FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
+};

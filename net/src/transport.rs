@@ -1,5 +1,6 @@
 //! The network as the rest of casfs sees it: ordered two-way streams of messages between known peers.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -34,6 +35,11 @@ impl NetError {
             Self::WrongKey | Self::Denied | Self::Revoked | Self::Frame(FormatError::Version { .. })
         )
     }
+}
+
+/// In brackets, to follow a sentence. Empty if there is none.
+pub fn first_failure(failures: &BTreeMap<NodeId, NetError>) -> String {
+    failures.first_key_value().map(|(node, cause)| format!(" ({node}: {cause})")).unwrap_or_default()
 }
 
 /// Dropping it ends the stream, after what was sent.

@@ -36,7 +36,7 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     let progress = |check: &Check| {
         bar.set_message(format!("{} and {}", count(check.paths, "path"), count(check.blocks, "block")))
     };
-    let checked = admin::check(&admin.transport, leader, map, &progress).await;
+    let checked = admin::check(leader, map, &progress).await;
     bar.finish_and_clear();
     let check =
         checked.context("the cluster has lost its leader; see `casfs status`, and run the check again")?;

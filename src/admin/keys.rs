@@ -1,18 +1,17 @@
 //! `casfs key issue`, `list` and `revoke`.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use casfs_net::admin::Survey;
+use casfs_net::admin::{Leader, Survey};
 use casfs_net::{Clock, SystemClock};
-use casfs_protocol::keyring::{ClientKey, KeyChange, KeyId, KeyRecord};
-use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_protocol::keyring::{ClientKey, KeyChange, KeyId, KeyRecord, Keyring};
+use casfs_protocol::wire::Role;
 use casfs_protocol::{Epoch, health};
 use serde::Serialize;
 
-use super::Admin;
+use super::{Admin, Led};
 use crate::config::Settings;
 use crate::made::Made;
 use crate::process::{complain, quoted, say};
@@ -30,15 +29,9 @@ struct KeyReport {
     revoked: bool,
 }
 
-impl Admin {
-    /// Returns all keys, and an epoch that has the change in it.
-    async fn keys(&self, change: Option<KeyChange>) -> anyhow::Result<(BTreeMap<KeyId, KeyRecord>, Epoch)> {
-        let answer = self.ask_leader(None, Call::Keys(change)).await?;
-        let Some(Answer::Keys(result)) = answer else {
-            anyhow::bail!("the leader was lost; `casfs key list` shows whether anything has changed");
-        };
-        Ok(result.map(|(keyring, epoch)| (keyring.records().clone(), epoch))?)
-    }
+async fn keys_after(leader: &mut Leader, change: Option<KeyChange>) -> anyhow::Result<(Keyring, Epoch)> {
+    let lost = "the leader was lost; `casfs key list` shows whether anything has changed";
+    Ok(leader.keys_after(change).await.context(lost)??)
 }
 
 pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Path) -> anyhow::Result<()> {
@@ -49,12 +42,13 @@ pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Pat
         out.display()
     );
     let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, Made::default());
-    let settings =
-        Settings::new(&admin.addresses(&admin.find_leader().await?.map), authority.issue(Role::Client(key))?);
+    let Led { mut leader, map, .. } = admin.find_leader().await?;
+    let settings = Settings::new(&admin.addresses(&map), authority.issue(Role::Client(key))?);
     let cannot_write = || format!("cannot write {}", out.display());
     let file = made.secret_file(std::path::absolute(out)?).with_context(cannot_write)?;
     // In this order, no key exists that the cluster could not revoke.
-    admin.keys(Some(KeyChange::Issue { key, name: name.clone(), now: SystemClock.wall() })).await?;
+    keys_after(&mut leader, Some(KeyChange::Issue { key, name: name.clone(), now: SystemClock.wall() }))
+        .await?;
     settings
         .save(file)
         .and_then(|()| made.sync())
@@ -67,7 +61,8 @@ pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Pat
 }
 
 pub(crate) async fn list(admin: Admin, json: bool) -> anyhow::Result<()> {
-    let mut records: Vec<_> = admin.keys(None).await?.0.into_values().collect();
+    let (keyring, _) = keys_after(&mut admin.find_leader().await?.leader, None).await?;
+    let mut records: Vec<_> = keyring.records().values().cloned().collect();
     records.sort_by_key(|record| (record.issued.seconds, record.name.clone()));
     let keys = records.into_iter().map(|KeyRecord { name, read_only, issued, revoked }| KeyReport {
         name,
@@ -96,11 +91,13 @@ pub(crate) async fn list(admin: Admin, json: bool) -> anyhow::Result<()> {
 
 /// Returns whether every node is known to refuse the key.
 pub(crate) async fn revoke(admin: Admin, name: &str) -> anyhow::Result<bool> {
-    let named = admin.keys(None).await?.0.into_iter().filter(|(_, record)| record.name == name);
-    let (key, _) = named
+    let mut leader = admin.find_leader().await?.leader;
+    let (keyring, _) = keys_after(&mut leader, None).await?;
+    let named = keyring.records().iter().filter(|(_, record)| record.name == name);
+    let (&key, _) = named
         .min_by_key(|(_, record)| record.revoked)
         .with_context(|| format!("there is no key named {name:?}; `casfs key list` shows them"))?;
-    let (_, epoch) = admin.keys(Some(KeyChange::Revoke(key))).await?;
+    let (_, epoch) = keys_after(&mut leader, Some(KeyChange::Revoke(key))).await?;
     let have_heard = |survey: &Survey| survey.statuses.values().all(|status| status.epoch >= epoch);
     let Survey { statuses, .. } = admin.survey(NEWS_PATIENCE, have_heard).await?;
     let members = health::newest_map(&statuses)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use casfs_net::admin::Survey;
-use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_protocol::wire::Role;
 use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
 
 use super::{Admin, Led};
@@ -39,7 +39,7 @@ pub(crate) async fn run(
         let is_free = !out.try_exists()? || out.read_dir().is_ok_and(|mut entries| entries.next().is_none());
         ensure!(is_free, "{} is in the way; --out needs a new or empty folder", out.display());
     }
-    let led = admin.find_leader().await?;
+    let mut led = admin.find_leader().await?;
     let is_fit = |&node: &NodeId| {
         led.map.profile(node).is_none() || health::is_trusted(node, &led.map, &led.survey.statuses)
     };
@@ -75,9 +75,8 @@ pub(crate) async fn run(
             .and_then(|()| made.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
-    let answer = admin.ask_leader(Some(led.leader), Call::Change(change)).await?;
-    let outcome = if let Some(Answer::Changed(outcome)) = answer { Some(outcome) } else { None };
-    if !matches!(outcome, Some(Err(_))) {
+    let outcome = led.leader.change_members(change).await;
+    if !matches!(outcome, Ok(Err(_))) {
         made.keep();
     }
     let map =

@@ -12,17 +12,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
-use casfs_net::admin::Survey;
-use casfs_net::{NetError, Transport};
-use casfs_protocol::wire::{Answer, Call, Role};
+use casfs_net::admin::{Leader, Survey};
+use casfs_net::{NetError, Transport, first_failure};
+use casfs_protocol::wire::Role;
 use casfs_protocol::{ClusterMap, NodeId, health};
 
 use crate::config::Config;
 use crate::process;
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(15);
-const CHANGE_PATIENCE: Duration = Duration::from_secs(20);
-const ATTEMPTS: usize = 3;
+
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Admin {
@@ -33,7 +32,7 @@ pub(crate) struct Admin {
 
 /// A cluster that has a leader.
 struct Led {
-    leader: NodeId,
+    leader: Leader,
     map: Arc<ClusterMap>,
     survey: Survey,
 }
@@ -81,24 +80,6 @@ impl Admin {
         }
     }
 
-    /// For a call that may be repeated. `None` where its outcome is not known. A leader that is `known`
-    /// saves a survey, which takes seconds while a node is down.
-    async fn ask_leader(&self, mut known: Option<NodeId>, call: Call) -> anyhow::Result<Option<Answer>> {
-        for attempt in 0..ATTEMPTS {
-            let leader = match known.take() {
-                Some(leader) => leader,
-                None => match self.find_leader().await {
-                    Err(_) if attempt > 0 => break,
-                    found => found?.leader,
-                },
-            };
-            if let Ok(answer) = self.transport.call_within(CHANGE_PATIENCE, leader, call.clone()).await {
-                return Ok(Some(answer));
-            }
-        }
-        Ok(None)
-    }
-
     async fn find_leader(&self) -> anyhow::Result<Led> {
         ensure!(
             self.config.role == Role::Admin,
@@ -115,11 +96,6 @@ impl Admin {
                 first_failure(&survey.failures)
             );
         };
-        Ok(Led { leader, map: map.clone().into(), survey })
+        Ok(Led { leader: Leader::new(self.transport.clone(), leader), map: map.clone().into(), survey })
     }
-}
-
-/// In brackets, to follow a sentence.
-fn first_failure(failures: &BTreeMap<NodeId, NetError>) -> String {
-    failures.first_key_value().map(|(node, cause)| format!(" ({node}: {cause})")).unwrap_or_default()
 }

@@ -1,21 +1,16 @@
 //! `casfs scrub`: has every node verify all of its elements now, and waits for the repairs.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use casfs_net::admin::Survey;
+use casfs_net::admin::{self, Survey};
 use casfs_protocol::health::Health;
 use casfs_protocol::repair::ScrubReport;
-use casfs_protocol::wire::{Answer, Call};
-use futures::future::join_all;
 use serde::Serialize;
 
 use super::{Admin, Led};
 use crate::process::{printable, progress_bar, say};
 use crate::units::count;
 
-const POLL_PAUSE: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(20);
 /// Waiting for repair ends once it has restored nothing for this long.
 const REPAIR_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -33,25 +28,11 @@ struct Report {
 pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     let Led { map, mut survey, .. } = admin.find_leader().await?;
     let bar = progress_bar("Scrubbing {wide_bar} {human_pos}/{human_len} elements, {eta} left");
-    let (mut running, mut reports) = (Vec::from_iter(survey.statuses.keys().copied()), BTreeMap::new());
-    let mut start = true;
-    while !running.is_empty() {
-        let ask =
-            async |&node| (node, admin.transport.call_within(PATIENCE, node, Call::Scrub { start }).await);
-        for (node, answer) in join_all(running.iter().map(ask)).await {
-            match answer {
-                Ok(Answer::Scrub(report)) if report.is_urgent || report.has_ended => {
-                    _ = reports.insert(node, report)
-                }
-                _ => _ = reports.remove(&node),
-            }
-        }
-        running.retain(|node| reports.get(node).is_some_and(|report| report.is_urgent));
-        bar.set_length(reports.values().map(|report| report.total_blocks).sum());
-        bar.set_position(reports.values().map(|report| report.checked_blocks).sum());
-        start = false;
-        tokio::time::sleep(POLL_PAUSE).await;
-    }
+    let progress = |checked, total| {
+        bar.set_length(total);
+        bar.set_position(checked);
+    };
+    let reports = admin::scrub(&admin.transport, survey.statuses.keys().copied().collect(), &progress).await;
     bar.finish_and_clear();
 
     let restored =

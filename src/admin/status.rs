@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use casfs_net::admin::Survey;
+use casfs_net::first_failure;
 use casfs_protocol::health::{self, Health, Problem};
 use casfs_protocol::wire::{DiskUsage, MountReport};
 use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
 
-use super::{Admin, first_failure};
+use super::Admin;
 use crate::process::{printable, progress_bar, say};
 use crate::{layout, table, units};
 

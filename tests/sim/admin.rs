@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::Transport;
-use casfs_net::admin::{self, Check, Survey};
+use casfs_net::admin::{self, Check, Leader, Survey};
 use casfs_protocol::health::{self, Health, Statuses};
 use casfs_protocol::repair::{Finding, Inquiry};
 use casfs_protocol::wire::{Answer, Call, Leading};
@@ -155,20 +155,9 @@ impl World {
     pub(crate) fn scrub(&mut self) -> u64 {
         let map = self.map();
         let task = self.as_admin(async move |transport| {
-            let scrub = async |&node| {
-                let mut start = true;
-                loop {
-                    match transport
-                        .call(node, Call::Scrub { start: std::mem::take(&mut start) })
-                        .await
-                        .unwrap()
-                    {
-                        Answer::Scrub(report) if report.has_ended => return report.damaged_elements,
-                        _ => sleep(PAUSE).await,
-                    }
-                }
-            };
-            futures::future::join_all(map.members.keys().map(scrub)).await.into_iter().sum()
+            let reports = admin::scrub(&transport, map.members.keys().copied().collect(), &|_, _| ()).await;
+            assert!(reports.keys().eq(map.members.keys()), "{reports:?}");
+            reports.values().map(|report| report.damaged_elements).sum()
         });
         self.finish(task)
     }
@@ -180,8 +169,9 @@ impl World {
 
     pub(crate) fn check_from(&mut self, leader: NodeId) -> Check {
         let map = self.map();
-        let task = self
-            .as_admin(async move |transport| admin::check(&transport, leader, map, &|_| ()).await.unwrap());
+        let task = self.as_admin(async move |transport| {
+            admin::check(Leader::new(transport, leader), map, &|_| ()).await.unwrap()
+        });
         self.finish(task)
     }
 

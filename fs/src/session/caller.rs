@@ -1,10 +1,10 @@
 //! Finds the leader, and opens a session's stream to it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{NetError, Stream, Transport};
+use casfs_net::{NetError, Stream, Transport, first_failure};
 use casfs_protocol::session::{ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{ClientId, ClusterMap, Epoch, NodeId, Term};
@@ -26,13 +26,13 @@ pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -
         let nodes = transport.nodes();
         let ask = async |&node| (node, leads(transport, node).await);
         let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
-        let (mut answering, mut refusal, mut failure) = (0, None, None);
+        let (mut answering, mut refusal, mut failures) = (0, None, BTreeMap::new());
         while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
             match answer {
                 Ok(Some(_)) => return Ok(()),
                 Ok(_) => answering += 1,
                 Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
-                Err(cause) => _ = failure.get_or_insert_with(|| format!(" ({node}: {cause})")),
+                Err(cause) => _ = failures.insert(node, cause),
             }
             if transport.nodes() != nodes {
                 break;
@@ -44,7 +44,7 @@ pub(crate) async fn survey(transport: &Arc<dyn Transport>, patience: Duration) -
                 return Err(ConnectError::NoLeader {
                     answering,
                     nodes: nodes.len(),
-                    first_failure: failure.unwrap_or_default(),
+                    first_failure: first_failure(&failures),
                 });
             }
             _ => sleep(POLL_PAUSE).await,

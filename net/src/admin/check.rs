@@ -11,12 +11,11 @@ use casfs_protocol::namespace::{Cookie, Extent, Kind};
 use casfs_protocol::register::{Outline, Tag};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
-use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId, health};
+use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
 use futures::future::join_all;
-use tokio::time::Instant;
 
-use super::Survey;
-use crate::{NetError, Transport};
+use super::Leader;
+use crate::NetError;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(500);
@@ -45,8 +44,7 @@ pub struct Check {
 }
 
 struct Walk<'a> {
-    transport: &'a Arc<dyn Transport>,
-    leader: NodeId,
+    leader: Leader,
     map: Arc<ClusterMap>,
     /// Blocks to verify, each with its file's path.
     queue: Vec<(BlockId, Arc<[u8]>)>,
@@ -55,16 +53,15 @@ struct Walk<'a> {
 }
 
 pub async fn check(
-    transport: &Arc<dyn Transport>,
-    leader: NodeId,
+    leader: Leader,
     map: Arc<ClusterMap>,
     progress: &(dyn Fn(&Check) + Sync),
 ) -> Result<Check, NetError> {
-    let mut walk = Walk { transport, leader, map, queue: Vec::new(), check: Check::default(), progress };
+    let mut walk = Walk { leader, map, queue: Vec::new(), check: Check::default(), progress };
     // Depth first, so that this holds one page's directories for each level.
     let mut pending = vec![(Inode::ROOT, Cookie::FIRST, Vec::new())];
     while let Some((dir, from, path)) = pending.pop() {
-        let Answer::Entries(entries) = walk.ask_leader(Call::Browse { dir, from }).await? else {
+        let Answer::Entries(entries) = walk.leader.ask(Call::Browse { dir, from }).await? else {
             return Err(NetError::Unexpected);
         };
         pending.extend(entries.last().map(|last| (dir, last.entry.cookie.next(), path.clone())));
@@ -84,19 +81,6 @@ pub async fn check(
 }
 
 impl Walk<'_> {
-    /// The walk goes on under a new leader, if one comes soon.
-    async fn ask_leader(&mut self, call: Call) -> Result<Answer, NetError> {
-        let deadline = Instant::now() + PATIENCE;
-        loop {
-            match self.transport.call_within(PATIENCE, self.leader, call.clone()).await {
-                Err(error) if !error.is_permanent() && Instant::now() < deadline => {}
-                answer => return answer,
-            }
-            tokio::time::sleep(SECOND_LOOK_AFTER).await;
-            self.leader = health::leader(&Survey::take(self.transport).await.statuses).unwrap_or(self.leader);
-        }
-    }
-
     fn note(&mut self, path: &[u8], fault: Fault) {
         let has_room = self.check.faults.len() < MAX_NAMED_FAULTS;
         match self.check.faults.get_mut(path) {
@@ -121,7 +105,7 @@ impl Walk<'_> {
             }
             if has_more {
                 let Answer::Extents(more) =
-                    self.ask_leader(Call::Extents { inode: entry.inode, from: end }).await?
+                    self.leader.ask(Call::Extents { inode: entry.inode, from: end }).await?
                 else {
                     return Err(NetError::Unexpected);
                 };
@@ -143,7 +127,7 @@ impl Walk<'_> {
             tokio::time::sleep(SECOND_LOOK_AFTER).await;
             let blocks: Vec<_> = suspects.iter().map(|((block, _), _)| *block).collect();
             let counts = self.count_elements(blocks.clone()).await;
-            let Answer::Verdicts(verdicts, _) = self.ask_leader(Call::Judge(blocks)).await? else {
+            let Answer::Verdicts(verdicts, _) = self.leader.ask(Call::Judge(blocks)).await? else {
                 return Err(NetError::Unexpected);
             };
             for ((((block, path), (earlier, _)), (tag, count)), verdict) in
@@ -186,14 +170,14 @@ impl Walk<'_> {
         }
         let ask = async |(node, blocks)| {
             let call = Call::Inquire { revision: self.map.revision, inquiry: Inquiry::Verify(blocks) };
-            (node, self.transport.call_within(PATIENCE, node, call).await)
+            (node, self.leader.transport.call_within(PATIENCE, node, call).await)
         };
         let mut found = Vec::new();
         for (node, answer) in join_all(shares.into_iter().map(ask)).await {
             match answer {
                 Ok(Answer::Finding(Finding::Outlines(outlines))) => found.push(outlines),
                 Ok(Answer::Outdated(map)) if map.supersedes(&self.map) => {
-                    self.transport.introduce_members(&map);
+                    self.leader.transport.introduce_members(&map);
                     self.map = map;
                     return None;
                 }

@@ -1,6 +1,8 @@
 //! An administrator's calls.
 
 mod check;
+mod leader;
+mod scrub;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,6 +13,8 @@ use casfs_protocol::health::{self, Statuses};
 use casfs_protocol::wire::{Answer, Call};
 
 pub use self::check::{Check, Fault, check};
+pub use self::leader::Leader;
+pub use self::scrub::scrub;
 use crate::{NetError, Transport};
 
 /// A node takes up to half of this to compare itself with the others.

@@ -1,0 +1,62 @@
+//! Calls to the leader. Each may be repeated, and so goes on under a new one if that comes soon.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::keyring::{KeyChange, KeyRefusal, Keyring};
+use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{ChangeError, ClusterMap, Epoch, MemberChange, NodeId, health};
+use tokio::time::{Instant, sleep};
+
+use super::Survey;
+use crate::{NetError, Transport};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+
+/// After a [`NetError`], the call may or may not have had its effect.
+pub struct Leader {
+    pub(super) transport: Arc<dyn Transport>,
+    node: NodeId,
+}
+
+impl Leader {
+    /// `node` is the one that led last.
+    pub fn new(transport: Arc<dyn Transport>, node: NodeId) -> Self {
+        Self { transport, node }
+    }
+
+    pub(super) async fn ask(&mut self, call: Call) -> Result<Answer, NetError> {
+        let deadline = Instant::now() + 2 * PATIENCE;
+        loop {
+            match self.transport.call_within(PATIENCE, self.node, call.clone()).await {
+                Err(error) if !error.is_permanent() && Instant::now() < deadline => {}
+                answer => return answer,
+            }
+            sleep(RETRY_PAUSE).await;
+            self.node = health::leader(&Survey::take(&self.transport).await.statuses).unwrap_or(self.node);
+        }
+    }
+
+    /// Returns the map that has the change in it.
+    pub async fn change_members(
+        &mut self,
+        change: MemberChange,
+    ) -> Result<Result<Arc<ClusterMap>, ChangeError>, NetError> {
+        let Answer::Changed(outcome) = self.ask(Call::Change(change)).await? else {
+            return Err(NetError::Unexpected);
+        };
+        Ok(outcome)
+    }
+
+    /// Returns all keys, and an epoch that has the change in it.
+    pub async fn keys_after(
+        &mut self,
+        change: Option<KeyChange>,
+    ) -> Result<Result<(Keyring, Epoch), KeyRefusal>, NetError> {
+        let Answer::Keys(outcome) = self.ask(Call::Keys(change)).await? else {
+            return Err(NetError::Unexpected);
+        };
+        Ok(outcome)
+    }
+}
