@@ -50,6 +50,16 @@ pub enum Task {
     },
 }
 
+impl Task {
+    /// The length of what it writes.
+    pub fn value_bytes(&self) -> usize {
+        match self {
+            Self::Read { .. } => 0,
+            Self::Write { value, .. } | Self::Fill { value } => value.len(),
+        }
+    }
+}
+
 /// One client's access to all registers.
 pub struct Registers {
     transport: Arc<dyn Transport>,

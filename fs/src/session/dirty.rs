@@ -6,6 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use bytes::Bytes;
+use casfs_net::Task;
 use casfs_protocol::BlockId;
 use casfs_protocol::register::Tag;
 
@@ -19,13 +20,21 @@ const MIN_BLOCK_BYTES: usize = 4096;
 /// A block that keeps changing is written after this many ticks all the same.
 const MAX_AGE_TICKS: u32 = 5;
 
+/// What the nodes have of a dirty block.
+#[derive(Clone, Copy)]
+pub(super) enum Basis {
+    /// Nothing, and no file maps it before its first write has finished.
+    Hole,
+    /// With its tag, if that is known.
+    Mapped(Option<Tag>),
+}
+
 pub(super) struct Dirty {
     pub(super) tenure: Tenure,
     pub(super) value: Bytes,
     /// Whether `value` is a part of a larger buffer, which caching it would keep alive.
     pub(super) borrowed: bool,
-    /// The register's tag, where the query can be skipped.
-    pub(super) known: Option<Tag>,
+    basis: Basis,
     /// The first change that is not in a write under way, and the first that is.
     waiting: Option<Seq>,
     flying: Option<Seq>,
@@ -77,23 +86,23 @@ impl DirtyBlocks {
         self.ready.first().into_iter().chain(self.flying.first()).map(|(seq, _)| *seq).min()
     }
 
-    /// Changes a block as part of change `seq`. `clean` gives its value and tag if it is not dirty yet.
+    /// Changes a block as part of change `seq`. `clean` gives its value and basis if it is not dirty yet.
     pub(super) fn change(
         &mut self,
         (tenure, block): (Tenure, BlockId),
         seq: Seq,
         finishes: bool,
-        clean: impl FnOnce() -> (Bytes, Option<Tag>),
+        clean: impl FnOnce() -> (Bytes, Basis),
         edit: impl FnOnce(&mut Dirty),
     ) {
         let dirty = self.blocks.entry(block).or_insert_with(|| {
-            let (value, known) = clean();
+            let (value, basis) = clean();
             let (waiting, flying) = (None, None);
             Dirty {
                 tenure,
                 value,
                 borrowed: false,
-                known,
+                basis,
                 waiting,
                 flying,
                 counted_bytes: 0,
@@ -114,7 +123,7 @@ impl DirtyBlocks {
     }
 
     /// Takes out what is to be written now: all up to change `urged`, and what else is `due`.
-    pub(super) fn take(&mut self, urged: Seq, due: Due) -> Vec<(BlockId, Bytes, Option<Tag>)> {
+    pub(super) fn take(&mut self, urged: Seq, due: Due) -> Vec<(BlockId, Task)> {
         let mut writes = Vec::new();
         if due == Due::Urged && self.ready.first().is_none_or(|(since, _)| *since > urged) {
             return writes;
@@ -130,7 +139,11 @@ impl DirtyBlocks {
             if goes {
                 (dirty.flying, dirty.finished, dirty.age_ticks) = (dirty.waiting.take(), false, 0);
                 self.flying.insert((since, block));
-                writes.push((block, dirty.value.clone(), dirty.known));
+                let task = match (dirty.basis, dirty.value.clone()) {
+                    (Basis::Hole, value) => Task::Fill { value },
+                    (Basis::Mapped(known), value) => Task::Write { value, known },
+                };
+                writes.push((block, task));
             }
             !goes
         });
@@ -140,7 +153,7 @@ impl DirtyBlocks {
     /// A write has finished. Returns the block if that leaves it clean.
     pub(super) fn on_written(&mut self, block: BlockId, tag: Tag) -> Option<Dirty> {
         let dirty = self.blocks.get_mut(&block)?;
-        dirty.known = Some(tag);
+        dirty.basis = Basis::Mapped(Some(tag));
         self.flying.remove(&(dirty.flying.take()?, block));
         if let Some(since) = dirty.waiting {
             self.ready.insert((since, block));

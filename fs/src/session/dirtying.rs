@@ -2,21 +2,22 @@
 
 use bytes::Bytes;
 use casfs_protocol::lease::Hold;
-use casfs_protocol::register::Tag;
 use casfs_protocol::{BlockId, Inode};
 
-use super::dirty::Dirty;
-use super::{Access, Seq, Stop, Txn};
+use super::dirty::{Basis, Dirty};
+use super::{Access, Goal, Seq, Stop, Txn};
 
 impl Txn<'_> {
     /// Stops the attempt until blocks of the file may be changed.
     pub(crate) fn await_room(&mut self, inode: Inode) -> Result<(), Stop> {
         let cut_by = self.cached(inode, Hold::Exclusive)?.file.cut_by;
         if cut_by > self.state.journal.committed() {
-            return Err(Stop::Wait(cut_by));
+            return Err(Stop::Wait(Goal::all_of(cut_by)));
         }
         match self.state.dirty.gate() {
-            Some(oldest) if self.state.dirty.is_full() => Err(Stop::WaitForData(oldest)),
+            Some(oldest) if self.state.dirty.is_full() => {
+                Err(Stop::Wait(Goal { data: oldest, ..Goal::default() }))
+            }
             _ => Ok(()),
         }
     }
@@ -39,10 +40,10 @@ impl Txn<'_> {
         let clean = || {
             let (value, tag) = (state.clean.values.remove(&key), state.clean.tags.remove(&key));
             match loaded {
-                Origin::Hole => (Bytes::new(), Some(Tag::INITIAL)),
+                Origin::Hole => (Bytes::new(), Basis::Hole),
                 Origin::Mapped(loaded) => (
                     value.map(|(_, value)| value).or(loaded).unwrap_or_default(),
-                    tag.map(|(_, tag)| tag).filter(|&tag| tag != Tag::INITIAL),
+                    Basis::Mapped(tag.map(|(_, tag)| tag)),
                 ),
             }
         };

@@ -19,6 +19,19 @@ impl Seq {
     }
 }
 
+/// What a caller waits for: the data of all changes up to one, and the commit of all up to another.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Goal {
+    pub(super) data: Seq,
+    pub(super) commit: Seq,
+}
+
+impl Goal {
+    pub(super) fn all_of(seq: Seq) -> Self {
+        Self { data: seq, commit: seq }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Journal {
     /// `None` stands for a write that changes only data, and is committed once that is durable.
@@ -56,12 +69,12 @@ impl Journal {
     }
 
     /// An overwrite exposes nothing, so its timestamps, if it has any, need not wait for its data.
-    /// Returns the number for the data, and the last change that the data is no use without.
-    pub(super) fn push_overwrite(&mut self, timestamps: Option<Change>) -> (Seq, Seq) {
+    /// Returns what makes that data durable and of use.
+    pub(super) fn push_overwrite(&mut self, timestamps: Option<Change>) -> Goal {
         if timestamps.is_some() {
             self.queue(timestamps);
         }
-        (self.queue(None), self.last_essential)
+        Goal { data: self.queue(None), commit: self.last_essential }
     }
 
     fn queue(&mut self, change: Option<Change>) -> Seq {

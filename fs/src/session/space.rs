@@ -8,7 +8,7 @@ use std::time::Duration;
 use casfs_protocol::Moment;
 use casfs_protocol::session::Space;
 
-use super::{Stop, Txn};
+use super::{Goal, Stop, Txn};
 use crate::Error;
 
 /// What has reached the nodes shows in the leader's reports after this long.
@@ -44,7 +44,7 @@ impl Txn<'_> {
             self.state.dirty.bytes() + landed_bytes + recent.iter().map(|(_, bytes)| bytes).sum::<u64>();
         match reported.share_bytes.checked_sub(bytes) {
             None => Err(Error::Full.into()),
-            Some(rest) if rest < unreported => Err(Stop::Wait(self.state.journal.last())),
+            Some(rest) if rest < unreported => Err(Stop::Wait(Goal::all_of(self.state.journal.last()))),
             Some(_) => Ok(()),
         }
     }

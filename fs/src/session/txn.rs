@@ -10,35 +10,21 @@ use std::time::Duration;
 
 use casfs_protocol::lease::{Hold, Wants};
 use casfs_protocol::namespace::{
-    self, Attr, Change, Cookie, Edit, Entry, Extent, ExtentMap, Kind, Name, Op, Refusal, Timestamp, View,
+    Attr, Cookie, Entry, Extent, ExtentMap, Kind, Name, Refusal, Timestamp, View,
 };
-use casfs_protocol::session::NAME_LINGER;
 use casfs_protocol::{Inode, Moment};
 
 use super::cache::Cached;
-use super::{Goal, Seq, Session, State, Ticket};
-use crate::{Durability, Error};
-
-/// How long the kernel may keep attributes. They are also dropped when the lease goes back.
-const ATTR_TTL: Duration = Duration::from_secs(1);
-/// How long the kernel may keep a name. The rest of [`NAME_LINGER`] allows for the
-/// time until the kernel starts to count.
-const NAME_TTL: Duration = Duration::from_millis(100);
-
-/// The names of files are lent only in a directory that has been unchanged for this long.
-const QUIET_SECONDS: i64 = 2;
-/// An overwrite leaves timestamps alone that are younger than this and that nobody has seen, as on ext4.
-const TIME_GRAIN: Duration = Duration::from_millis(10);
+use super::{Goal, Session, State, Ticket};
+use crate::Error;
 
 /// Why an attempt stopped.
 pub(crate) enum Stop {
     Failed(Error),
     /// Something has to be requested.
     Missing,
-    /// Unsent changes have to commit first.
-    Wait(Seq),
-    /// Unsent data has to be durable first.
-    WaitForData(Seq),
+    /// Unsent changes have to get this far first.
+    Wait(Goal),
     /// Another mount's kernel may use a name for this much longer. The leases are kept meanwhile, so
     /// that it is not lent out again.
     Linger(Duration),
@@ -55,7 +41,7 @@ pub(crate) struct Txn<'a> {
     pub(super) state: &'a mut State,
     pub(crate) now: Moment,
     tickets: [Option<&'a Ticket>; 2],
-    wants: Wants,
+    pub(super) wants: Wants,
 }
 
 /// What follows an attempt.
@@ -99,12 +85,8 @@ impl Session {
                     Err(Stop::Linger(span)) => {
                         Some(Next::Sleep(span, Ticket::new(self, txn.state, txn.wants.inodes, Vec::new())))
                     }
-                    Err(Stop::Wait(seq)) => {
-                        self.urge(state, Goal::all_of(seq));
-                        None
-                    }
-                    Err(Stop::WaitForData(data)) => {
-                        self.urge(state, Goal { data, ..Goal::default() });
+                    Err(Stop::Wait(goal)) => {
+                        self.urge(state, goal);
                         None
                     }
                 }
@@ -178,106 +160,8 @@ impl Txn<'_> {
         if cached.attr.kind() == Kind::Directory { Ok(cached) } else { Err(Refusal::NotDirectory.into()) }
     }
 
-    /// Hands out the attributes of an inode that this attempt has read. Returns how long they may be kept.
-    pub(crate) fn lend_attr(&mut self, inode: Inode) -> Duration {
-        self.state.cache.inodes.entry(inode).and_modify(|cached| cached.file.stamped_unseen = None);
-        if self.state.leases.recalled.contains_key(&inode) {
-            Duration::ZERO
-        } else {
-            ATTR_TTL.min(self.state.valid_until.since(self.now))
-        }
-    }
-
-    /// The same for its name in `dir`. Whoever moves or removes it next will wait that out.
-    pub(crate) fn lend_name(&mut self, dir: Inode, inode: Inode) -> Duration {
-        let (ttl, now) = (NAME_TTL.min(self.lend_attr(inode)), self.wall());
-        let inodes = &mut self.state.cache.inodes;
-        let is_quiet =
-            inodes.get(&dir).is_some_and(|dir| dir.attr.ctime.seconds <= now.seconds - QUIET_SECONDS);
-        match inodes.get_mut(&inode) {
-            Some(cached) if (is_quiet || cached.attr.kind() == Kind::Directory) && !ttl.is_zero() => {
-                cached.name_lingers_here = self.now + NAME_LINGER;
-                ttl
-            }
-            _ => Duration::ZERO,
-        }
-    }
-
-    /// What `inode` needs of this mount in order to be durable.
-    pub(crate) fn goal(&mut self, inode: Inode, durability: Durability) -> Result<Goal, Stop> {
-        let cached = self.cached(inode, Hold::Shared)?;
-        let enough = cached.file.data_needs.filter(|_| durability == Durability::Data);
-        Ok(Goal { data: cached.last_changed, commit: enough.unwrap_or(cached.last_changed) })
-    }
-
     pub(crate) fn wall(&self) -> Timestamp {
         self.session.host.clock.wall()
-    }
-
-    /// The number that the next new inode gets.
-    pub(crate) fn next_inode(&self) -> Result<Inode, Error> {
-        Inode::in_range_of(self.session.client, self.state.inodes_created).ok_or(Error::Full)
-    }
-
-    /// Makes a change: it takes effect here at once, and joins the journal.
-    pub(crate) fn commit(&mut self, now: Timestamp, op: Op) -> Result<Seq, Stop> {
-        if self.session.host.options.read_only {
-            return Err(Error::ReadOnly.into());
-        }
-        let change = Change { now, op };
-        let edits = namespace::plan(self, &change)?;
-        let state = &mut *self.state;
-        if state.journal.is_full() {
-            return Err(Stop::Wait(state.journal.last()));
-        }
-        for edit in &edits {
-            if let Edit::RemoveEntry(_, _, entry) = edit
-                && let Some(cached) = state.cache.inodes.get(&entry.inode)
-                && cached.name_lingers_elsewhere > self.now
-            {
-                return Err(Stop::Linger(cached.name_lingers_elsewhere.since(self.now)));
-            }
-        }
-        for edit in &edits {
-            if let Edit::PutEntry(_, _, Entry { inode, kind: Kind::File, .. }) = edit {
-                self.session.host.uses.lock().for_publishing(*inode)?;
-            }
-        }
-        self.session.has_work.notify_one();
-        let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
-        if let Some(cached) = written.and_then(|inode| state.cache.inodes.get_mut(&inode))
-            && let [Edit::PutInode(_, attr)] = &edits[..]
-            && (Attr { mtime: cached.attr.mtime, ctime: cached.attr.ctime, ..attr.clone() }) == cached.attr
-        {
-            let stamps =
-                cached.file.stamped_unseen.is_none_or(|stamped| self.now.since(stamped) >= TIME_GRAIN);
-            if stamps {
-                (cached.attr, cached.file.stamped_unseen) = (attr.clone(), Some(self.now));
-            }
-            let (seq, essential) = state.journal.push_overwrite(stamps.then_some(change));
-            (cached.needed_by, cached.last_changed, cached.file.data_needs) = (seq, seq, Some(essential));
-            return Ok(seq);
-        }
-        state.inodes_created += u64::from(matches!(change.op, Op::Create { .. }));
-        let seq = state.journal.push(change);
-        for inode in self.wants.inodes.keys() {
-            state.cache.inodes.entry(*inode).and_modify(|cached| cached.needed_by = seq);
-        }
-        for edit in edits {
-            if let Edit::PutInode(inode, Attr { links: 0, .. }) = edit {
-                state.leases.unlinked.insert(inode);
-            }
-            state.cache.apply(edit, seq, self.now);
-        }
-        if let Some(cached) = written.and_then(|inode| state.cache.inodes.get_mut(&inode)) {
-            cached.file.stamped_unseen = Some(self.now);
-        }
-        Ok(seq)
-    }
-
-    /// The attributes of an inode that this attempt has just changed.
-    pub(crate) fn changed(&self, inode: Inode) -> Result<Attr, Error> {
-        Ok(self.state.cache.inodes.get(&inode).ok_or(Refusal::Gone)?.attr.clone())
     }
 }
 

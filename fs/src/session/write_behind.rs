@@ -4,14 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use casfs_net::Task;
-use casfs_protocol::register::{Outcome, Tag};
+use casfs_protocol::register::Outcome;
 use casfs_protocol::session::{BatchNumber, ToLeader};
 use casfs_protocol::{BlockId, Inode};
 
 use super::dirty::Due;
-use super::{Seq, Session, State};
+use super::{Goal, Session, State};
 use crate::Error;
 
 /// Each tick takes twice as long as the last, for as long as changes keep coming.
@@ -19,19 +18,6 @@ const FIRST_TICK: Duration = Duration::from_millis(10);
 const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// Blocks are written in groups of about this size, each at its own pace.
 const GROUP_BYTES: usize = 2 << 20;
-
-/// What a caller waits for: the data of all changes up to one, and the commit of all up to another.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Goal {
-    pub(super) data: Seq,
-    pub(super) commit: Seq,
-}
-
-impl Goal {
-    pub(super) fn all_of(seq: Seq) -> Self {
-        Self { data: seq, commit: seq }
-    }
-}
 
 impl Session {
     pub(crate) async fn sync(self: &Arc<Self>, goal: Goal) -> Result<(), Error> {
@@ -80,7 +66,7 @@ impl Session {
         let (mut group, mut bytes) = (Vec::new(), 0);
         let mut writes = state.dirty.take(state.urged.data, due).into_iter().peekable();
         while let Some(write) = writes.next() {
-            bytes += write.1.len();
+            bytes += write.1.value_bytes();
             group.push(write);
             if bytes >= GROUP_BYTES || writes.peek().is_none() {
                 self.spawn(self.clone().write_blocks(std::mem::take(&mut group)));
@@ -96,16 +82,10 @@ impl Session {
         }
     }
 
-    async fn write_blocks(self: Arc<Self>, writes: Vec<(BlockId, Bytes, Option<Tag>)>) {
-        let blocks: Vec<_> = writes.iter().map(|(block, ..)| *block).collect();
-        let bytes: usize = writes.iter().map(|(_, value, _)| value.len()).sum();
-        // Only a hole has the initial tag, and no file maps its block before this write has finished.
-        let task = |value, known| match known {
-            Some(Tag::INITIAL) => Task::Fill { value },
-            _ => Task::Write { value, known },
-        };
-        let tasks = writes.into_iter().map(|(block, value, known)| (block, task(value, known))).collect();
-        let Ok(outcomes) = self.run_tasks(tasks).await else { return };
+    async fn write_blocks(self: Arc<Self>, writes: Vec<(BlockId, Task)>) {
+        let blocks: Vec<_> = writes.iter().map(|(block, _)| *block).collect();
+        let bytes: usize = writes.iter().map(|(_, task)| task.value_bytes()).sum();
+        let Ok(outcomes) = self.run_tasks(writes).await else { return };
         let mut state = self.state.lock();
         state.allowance.landed_bytes += bytes as u64;
         for (block, outcome) in blocks.into_iter().zip(outcomes) {
