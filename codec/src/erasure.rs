@@ -30,6 +30,10 @@ pub fn check_cpu() -> Result<(), CodeError> {
     Ok(())
 }
 
+pub fn element_bytes(value_bytes: usize, k: usize) -> usize {
+    value_bytes.div_ceil(k)
+}
+
 #[derive(Debug)]
 pub struct Code {
     n: usize,
@@ -49,13 +53,13 @@ impl Code {
         Ok(Self { n, k, parity })
     }
 
-    pub fn element_bytes(&self, value_bytes: usize) -> usize {
-        value_bytes.div_ceil(self.k)
+    pub fn n(&self) -> usize {
+        self.n
     }
 
     /// The N elements of `value`. Data elements that need no padding share its memory.
     pub fn encode(&self, value: &Bytes) -> Vec<Bytes> {
-        let size = self.element_bytes(value.len());
+        let size = element_bytes(value.len(), self.k);
         if size == 0 || self.k == 1 {
             return vec![value.clone(); self.n];
         }
@@ -79,7 +83,7 @@ impl Code {
 
     /// The value, from N slots of which at least k hold their element.
     pub fn decode(&self, elements: &[Option<Bytes>], value_bytes: usize) -> Result<Bytes, CodeError> {
-        let size = self.element_bytes(value_bytes);
+        let size = element_bytes(value_bytes, self.k);
         let present = || elements.iter().flatten();
         if elements.len() != self.n || present().count() < self.k || present().any(|e| e.len() != size) {
             return Err(CodeError::Elements);

@@ -9,6 +9,6 @@ pub mod frame;
 pub mod record;
 mod value;
 
-pub use erasure::{Code, CodeError, check_cpu};
+pub use erasure::{Code, CodeError, check_cpu, element_bytes};
 pub use frame::{Blob, Message};
 pub use value::{FormatError, decode, encode};

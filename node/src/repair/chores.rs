@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use casfs_protocol::register::Request;
 use casfs_protocol::{Bucket, Chore, ClusterMap, NodeId, Seat, Stage};
-use futures::future::join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Semaphore;
 
 use super::Repair;
 use super::peers::{Page, Want};
+use super::poll::Poll;
 use crate::NodeError;
 use crate::store::Cursor;
 
@@ -113,18 +113,16 @@ impl Repair {
         sources: &Sources,
         silent: &mut BTreeSet<NodeId>,
     ) -> Option<Vec<Cursor>> {
-        let ask = |&node| self.buckets_of(map, node, vec![chore.group]);
-        let theirs: Vec<_> = join_all(sources.nodes.iter().map(ask)).await.into_iter().flatten().collect();
-        sources.note_silence(&theirs, silent).then_some(())?;
+        let poll = self.buckets_of(map, &sources.nodes, &[chore.group]).await;
+        let theirs = sources.are_enough(&poll, silent).then_some(poll.answers)?;
         let mine = self.store.buckets(&[chore.group]);
         let is_copied = |bucket: &Bucket| {
             let exact = |sums: &std::collections::BTreeMap<_, casfs_protocol::repair::Summary>| {
                 sums.get(bucket).map(|sum| sum.exact)
             };
-            seat.remembers() && theirs.iter().all(|(_, sums)| exact(sums) == exact(&mine))
+            seat.remembers() && theirs.values().all(|sums| exact(sums) == exact(&mine))
         };
-        let in_use: BTreeSet<_> =
-            theirs.iter().flat_map(|(_, sums)| sums.keys()).chain(mine.keys()).collect();
+        let in_use: BTreeSet<_> = theirs.values().flat_map(|sums| sums.keys()).chain(mine.keys()).collect();
         Some(
             in_use
                 .into_iter()
@@ -146,8 +144,7 @@ impl Repair {
     ) -> Result<bool, NodeError> {
         let Some(&from) = cursors.last() else { return Ok(true) };
         let page = self.page(map, &sources.nodes, from).await?;
-        let is_taken =
-            sources.note_silence(&page.theirs, silent) && self.take(map, chore, seat, &page).await?;
+        let is_taken = sources.are_enough(&page.theirs, silent) && self.take(map, chore, seat, &page).await?;
         if is_taken {
             cursors.pop();
             cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
@@ -181,9 +178,9 @@ impl Repair {
 }
 
 impl Sources {
-    /// Returns whether enough have answered.
-    fn note_silence<T>(&self, answers: &[(NodeId, T)], silent: &mut BTreeSet<NodeId>) -> bool {
-        silent.extend(self.nodes.iter().filter(|&node| answers.iter().all(|(other, _)| other != node)));
-        answers.len() >= self.needed
+    /// Whether enough have answered. The others are added to `silent`.
+    fn are_enough<T>(&self, poll: &Poll<T>, silent: &mut BTreeSet<NodeId>) -> bool {
+        silent.extend(&poll.silent);
+        poll.answers.len() >= self.needed
     }
 }

@@ -199,7 +199,11 @@ impl Repair {
                     sources.clear();
                 }
                 if verdict.is_none() || comparison.lacks_element() {
-                    unhealed.insert((block, tag, is_short && verdict.is_some() && page.theirs.len() == all));
+                    unhealed.insert((
+                        block,
+                        tag,
+                        is_short && verdict.is_some() && page.theirs.answers.len() == all,
+                    ));
                 }
                 // An ABD tag may stand on one node alone, and must not displace a value that a majority has.
                 let even_bare = self.layout.algorithm() != Algorithm::Abd;
@@ -213,9 +217,8 @@ impl Repair {
             let unsure = wants.iter().filter(|want| !want.comparison.lacks_element());
             unhealed.extend(unsure.map(|want| (want.block, want.tag, false)));
         }
-        if page.theirs.len() < partners.len() {
-            let silent = partners.iter().filter(|&node| page.theirs.iter().all(|(other, _)| other != node));
-            self.progress.send_modify(|progress| progress.unheard.extend(silent));
+        if !page.theirs.silent.is_empty() {
+            self.progress.send_modify(|progress| progress.unheard.extend(&page.theirs.silent));
         }
         Ok((unhealed, page.last))
     }

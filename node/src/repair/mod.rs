@@ -6,6 +6,7 @@
 mod chores;
 mod heal;
 mod peers;
+mod poll;
 mod scrub;
 mod survey;
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use casfs_protocol::register::{Element, Outline, Reply, Request, Slot, Tag};
+use casfs_protocol::register::{Elements, Outline, Reply, Request, Slot, Tag};
 use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
@@ -12,6 +12,7 @@ use futures::future::join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 
 use super::Repair;
+use super::poll::Poll;
 use crate::NodeError;
 use crate::store::{Cursor, Requester};
 
@@ -22,7 +23,7 @@ const SLOW: Duration = Duration::from_secs(20);
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
     mine: BTreeMap<BlockId, Outline>,
-    pub(super) theirs: Vec<(NodeId, BTreeMap<BlockId, Outline>)>,
+    pub(super) theirs: Poll<BTreeMap<BlockId, Outline>>,
     /// The last block that all listings reach, unless they reach the bucket's end.
     pub(super) last: Option<BlockId>,
     absent: Outline,
@@ -30,12 +31,13 @@ pub(super) struct Page {
 
 impl Page {
     pub(super) fn compare<'a>(&'a self, layout: &'a Layout, slot: Slot) -> Vec<(BlockId, Comparison<'a>)> {
-        let listed = self.theirs.iter().flat_map(|(_, listing)| listing.keys()).chain(self.mine.keys());
+        let listed = self.theirs.answers.values().chain([&self.mine]).flat_map(BTreeMap::keys);
         let blocks: BTreeSet<_> =
             listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
         let compare = |block: &BlockId| {
             let outline = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
-            let others = self.theirs.iter().map(|(node, listing)| (*node, outline(listing))).collect();
+            let others =
+                self.theirs.answers.iter().map(|(node, listing)| (*node, outline(listing))).collect();
             (*block, Comparison { layout, slot, mine: outline(&self.mine), others })
         };
         blocks.into_iter().map(compare).collect()
@@ -85,33 +87,34 @@ impl Repair {
     pub(super) async fn buckets_of(
         &self,
         map: &ClusterMap,
-        node: NodeId,
-        groups: Vec<GroupId>,
-    ) -> Option<(NodeId, BTreeMap<Bucket, Summary>)> {
-        match self.inquire(map, node, Inquiry::Buckets(groups), QUICK).await? {
-            Finding::Buckets(buckets) => Some((node, buckets)),
+        nodes: &[NodeId],
+        groups: &[GroupId],
+    ) -> Poll<BTreeMap<Bucket, Summary>> {
+        let ask = async |node| match self.inquire(map, node, Inquiry::Buckets(groups.into()), QUICK).await? {
+            Finding::Buckets(buckets) => Some(buckets),
             _ => None,
-        }
+        };
+        Poll::take(nodes, ask).await
     }
 
-    /// It leaves out the nodes that do not answer.
+    /// What `nodes` and this one have from `from` on.
     pub(super) async fn page(
         &self,
         map: &ClusterMap,
         nodes: &[NodeId],
         from: Cursor,
     ) -> Result<Page, NodeError> {
-        let list = async |&node| match self
+        let list = async |node| match self
             .inquire(map, node, Inquiry::List { bucket: from.bucket, after: from.after }, SLOW)
             .await?
         {
-            Finding::Outlines(listing) => Some((node, listing)),
+            Finding::Outlines(listing) => Some(listing),
             _ => None,
         };
-        let theirs: Vec<_> = join_all(nodes.iter().map(list)).await.into_iter().flatten().collect();
+        let theirs = Poll::take(nodes, list).await;
         // Last, so that a write under way is more likely to be here than missed.
         let mine = BTreeMap::from_iter(self.store.list(from, Some(from.bucket), MAX_LISTED_BLOCKS)?);
-        let listings = theirs.iter().map(|(_, listing)| listing).chain([&mine]);
+        let listings = theirs.answers.values().chain([&mine]);
         let cut_short = listings.filter(|listing| listing.len() >= MAX_LISTED_BLOCKS);
         let last = cut_short.filter_map(|listing| listing.keys().next_back()).min().copied();
         Ok(Page { mine, theirs, last, absent: Outline::default() })
@@ -183,7 +186,7 @@ impl Repair {
         {
             let (fetched, all_answered) = self.fetch(wants).await;
             let requests = wants.iter().zip(fetched).filter_map(|(want, elements)| {
-                let element = self.own_element(want.comparison.slot, elements);
+                let element = elements.of_slot(&self.code, want.comparison.slot);
                 (element.is_some() || want.even_bare)
                     .then(|| (want.block, want.comparison.restore(want.tag, element)))
             });
@@ -200,7 +203,7 @@ impl Repair {
     }
 
     /// The elements that came for each want, and whether all sources answered.
-    async fn fetch(&self, wants: &[Want<'_>]) -> (Vec<Vec<Element>>, bool) {
+    async fn fetch(&self, wants: &[Want<'_>]) -> (Vec<Elements>, bool) {
         let mut shares = BTreeMap::<NodeId, Vec<usize>>::new();
         for (at, want) in wants.iter().enumerate() {
             want.sources
@@ -213,7 +216,7 @@ impl Repair {
             let call = Call::Upkeep { requests: share.iter().map(fetch).collect() };
             (self.standing.transport.call_within(SLOW, node, call).await, share)
         };
-        let (mut fetched, mut all_answered) = (vec![Vec::new(); wants.len()], true);
+        let (mut fetched, mut all_answered) = (vec![Elements::default(); wants.len()], true);
         for (answer, share) in join_all(shares.into_iter().map(ask)).await {
             let Ok(Answer::Replies(replies)) = answer else {
                 all_answered = false;
@@ -224,23 +227,10 @@ impl Repair {
                     && tag == wants[at].tag
                     && element.fits(&self.layout)
                 {
-                    fetched[at].push(element);
+                    fetched[at].add(&self.code, element);
                 }
             }
         }
         (fetched, all_answered)
-    }
-
-    fn own_element(&self, slot: Slot, elements: Vec<Element>) -> Option<Element> {
-        let value_bytes = elements.first()?.value_bytes;
-        let mut by_slot = vec![None; self.layout.n()];
-        for element in elements.into_iter().filter(|element| element.value_bytes == value_bytes) {
-            if element.slot == slot {
-                return Some(element);
-            }
-            *by_slot.get_mut(element.slot.index())? = Some(element.data.bytes().clone());
-        }
-        let value = self.code.decode(&by_slot, value_bytes as usize).ok()?;
-        Some(Element { slot, value_bytes, data: self.code.encode(&value).get(slot.index())?.clone().into() })
     }
 }

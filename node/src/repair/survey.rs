@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, Summary};
 use casfs_protocol::{Algorithm, Bucket, ClusterMap, GroupId, NodeId};
-use futures::future::join_all;
 
 use super::Repair;
 use super::peers::QUICK;
+use super::poll::Poll;
 
 /// One comparison of sums.
 pub(super) struct Survey<'a> {
@@ -24,10 +24,8 @@ impl Survey<'_> {
         let mut suspects = BTreeMap::new();
         for groups in self.suspect_groups().await.chunks(MAX_INQUIRED_GROUPS) {
             let nodes = self.partners(groups.iter().copied());
-            let answers =
-                join_all(nodes.iter().map(|&node| self.repair.buckets_of(self.map, node, groups.into())))
-                    .await;
-            let theirs = self.note_silence(nodes, answers);
+            let Poll { answers: theirs, silent } = self.repair.buckets_of(self.map, &nodes, groups).await;
+            self.unheard.extend(silent);
             let mine = self.repair.store.buckets(groups);
             let buckets: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
             let guess = |bucket: &Bucket| Some((*bucket, self.lag(bucket.group, bucket, &mine, &theirs)?));
@@ -45,12 +43,13 @@ impl Survey<'_> {
         let was_silent = self.repair.progress.borrow().unheard.clone();
         let patience = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
         let ask =
-            async |&node| match self.repair.inquire(self.map, node, Inquiry::Groups, patience(node)).await? {
-                Finding::Groups(groups) => Some((node, groups)),
+            async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, patience(node)).await? {
+                Finding::Groups(groups) => Some(groups),
                 _ => None,
             };
-        let answers = join_all(nodes.iter().map(ask)).await;
-        let (theirs, mine) = (self.note_silence(nodes, answers), self.repair.store.groups());
+        let Poll { answers: theirs, silent } = Poll::take(&nodes, ask).await;
+        self.unheard.extend(silent);
+        let mine = self.repair.store.groups();
         let in_use: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
         groups
             .into_iter()
@@ -58,25 +57,11 @@ impl Survey<'_> {
             .collect()
     }
 
+    /// Those of all `groups` that are still worth asking.
     fn partners(&self, groups: impl Iterator<Item = GroupId>) -> Vec<NodeId> {
-        let mut nodes = Vec::new();
-        for seat in groups.flat_map(|group| self.map.seats(group)).filter(|seat| seat.remembers()) {
-            if let Err(at) = nodes.binary_search(&seat.node) {
-                nodes.insert(at, seat.node);
-            }
-        }
-        nodes.retain(|node| *node != self.repair.me && !self.unheard.contains(node));
-        nodes
-    }
-
-    fn note_silence<T>(
-        &mut self,
-        asked: Vec<NodeId>,
-        answers: Vec<Option<(NodeId, T)>>,
-    ) -> BTreeMap<NodeId, T> {
-        let answers = BTreeMap::from_iter(answers.into_iter().flatten());
-        self.unheard.extend(asked.into_iter().filter(|node| !answers.contains_key(node)));
-        answers
+        let mut nodes = BTreeSet::new();
+        groups.for_each(|group| nodes.extend(self.repair.partners(self.map, group)));
+        nodes.difference(self.unheard).copied().collect()
     }
 
     /// `None` where the sums under `key` give no cause to look closer.

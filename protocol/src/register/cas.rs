@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
 use super::part::Part;
-use super::phases::{Elements, Query};
-use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
+use super::phases::Query;
+use super::{Client, Elements, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
 
 pub(super) struct Writer {
     client: Arc<Client>,
@@ -120,7 +120,7 @@ impl Reader {
 
     fn gather(&mut self, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match reply {
-            Reply::Element { element, .. } => self.elements.add(&self.client, element),
+            Reply::Element { element, .. } => self.elements.add(&self.client.code, element),
             other => {
                 if let Reply::Collected { finalized } = other {
                     self.superseded_by = self.superseded_by.max(Some(finalized));
@@ -131,7 +131,7 @@ impl Reader {
         let answered = out.answered().count();
         let quorum_answered = answered >= self.client.quorum;
         if (quorum_answered || !matches!(self.phase, ReadPhase::Finalize))
-            && let Some(value) = self.elements.decode(&self.client)
+            && let Some(value) = self.elements.decode(&self.client.code)
         {
             return Some(self.query.outcome(value));
         }

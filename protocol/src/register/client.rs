@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use casfs_codec::{Code, CodeError};
 
-use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, fill, ldr, phases};
+use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, ldr, phases};
 use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Savings over the paper's protocol. With all of them off, the figures run as printed.
@@ -107,10 +107,13 @@ impl Client {
     }
 
     /// The first write of a register that nobody reads or writes until it has finished, or at all if it fails.
+    ///
+    /// CAS pre-writes first so that no reader meets a finalized tag with too few elements. Without readers,
+    /// one *put* as in ABD will do, and leaves the state that both phases would.
     pub fn fill(self: &Arc<Self>, value: Bytes) -> Operation {
         if self.shortcuts.fill_at_once && matches!(self.layout.algorithm(), Algorithm::Casgc | Algorithm::Cas)
         {
-            Operation::start(fill::Filler::new(self.clone(), value))
+            Operation::start(abd::Writer::new(self.clone(), value, Some(Tag::INITIAL)))
         } else {
             self.write(value, Some(Tag::INITIAL))
         }

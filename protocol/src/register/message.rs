@@ -1,6 +1,6 @@
 //! What clients and servers say about one register.
 
-use casfs_codec::Blob;
+use casfs_codec::{Blob, element_bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Slot;
@@ -84,7 +84,7 @@ impl<D> Element<D> {
 impl Element {
     pub fn fits(&self, layout: &Layout) -> bool {
         u64::from(self.value_bytes) <= layout.block_bytes()
-            && self.data.bytes().len() == (self.value_bytes as usize).div_ceil(layout.k())
+            && self.data.bytes().len() == element_bytes(self.value_bytes as usize, layout.k())
     }
 }
 
@@ -200,7 +200,7 @@ impl<E> Request<E> {
 
     /// The most bytes of an element that the reply can carry.
     pub fn reply_bytes(&self, layout: &Layout) -> usize {
-        let element_bytes = (layout.block_bytes() as usize).div_ceil(layout.k());
+        let element_bytes = element_bytes(layout.block_bytes() as usize, layout.k());
         match self {
             Self::Fetch { part: Some(part), .. } => part.within(element_bytes).len(),
             Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get => element_bytes,

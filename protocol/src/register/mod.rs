@@ -10,7 +10,7 @@ mod cas;
 mod casgc;
 mod ccoas;
 mod client;
-mod fill;
+mod elements;
 mod ldr;
 mod message;
 mod operation;
@@ -24,6 +24,7 @@ mod trim;
 
 pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
+pub use elements::Elements;
 pub use message::{Element, Reply, Request, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
 pub use outline::{Outline, Sketch};

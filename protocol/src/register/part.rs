@@ -6,8 +6,7 @@
 use bytes::Bytes;
 
 use super::operation::Outbox;
-use super::phases::Elements;
-use super::{Client, Element, ReadHints, Request, Slot, SlotSet, Span, Tag};
+use super::{Client, Element, Elements, ReadHints, Request, Slot, SlotSet, Span, Tag};
 
 pub(super) struct Part {
     /// Within the value.
@@ -21,7 +20,7 @@ impl Part {
     pub(super) fn ask(client: &Client, tag: Tag, hints: ReadHints, out: &mut Outbox) -> Option<Self> {
         let wanted = hints.part.filter(|_| client.shortcuts.fetch_least)?;
         let block_bytes = client.layout.block_bytes() as u32;
-        let size = client.code.element_bytes(block_bytes as usize) as u32;
+        let size = casfs_codec::element_bytes(block_bytes as usize, client.layout.k()) as u32;
         let (home, offset) = (Slot((wanted.offset / size) as u8), wanted.offset % size);
         if wanted.offset.saturating_add(wanted.len) > block_bytes || offset + wanted.len > size {
             return None;
@@ -45,8 +44,8 @@ impl Part {
         if element.slot == self.home {
             return Some((offset, element.data.bytes().clone()));
         }
-        self.others.add(client, Element { value_bytes: len * client.layout.k() as u32, ..element });
+        self.others.add(&client.code, Element { value_bytes: len * client.layout.k() as u32, ..element });
         let start = self.home.index() * len as usize;
-        Some((offset, self.others.decode(client)?.slice(start..start + len as usize)))
+        Some((offset, self.others.decode(&client.code)?.slice(start..start + len as usize)))
     }
 }

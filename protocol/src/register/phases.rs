@@ -1,11 +1,11 @@
-//! Steps that several algorithms share: the query, and gathering elements until they decode.
+//! The query phase, which all algorithms share.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::{Client, Element, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
+use super::{Client, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
 use crate::Epoch;
 
 /// The tally of a query phase.
@@ -123,28 +123,6 @@ impl Census {
         let highest =
             if self.may_miss_a_write() { Tag { epoch: self.epoch, ..Tag::INITIAL } } else { self.tag() };
         Query { highest, ..self.query }.outcome(data)
-    }
-}
-
-/// The elements of one tag, as they come in.
-#[derive(Debug, Default)]
-pub(super) struct Elements {
-    by_slot: Vec<Option<Bytes>>,
-    value_bytes: usize,
-}
-
-impl Elements {
-    pub(super) fn add(&mut self, client: &Client, element: Element) {
-        self.by_slot.resize(client.layout.n(), None);
-        if let Some(place) = self.by_slot.get_mut(element.slot.index()) {
-            *place = Some(element.data.bytes().clone());
-            self.value_bytes = element.value_bytes as usize;
-        }
-    }
-
-    /// Inverts Φ, if there are k elements.
-    pub(super) fn decode(&self, client: &Client) -> Option<Bytes> {
-        client.code.decode(&self.by_slot, self.value_bytes).ok()
     }
 }
 
