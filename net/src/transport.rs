@@ -8,6 +8,7 @@ use bytes::Bytes;
 use casfs_codec::{FormatError, Message, frame};
 use casfs_protocol::wire::{Answer, Call, Role};
 use casfs_protocol::{ClusterMap, NodeId};
+use tokio::sync::mpsc;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum NetError {
@@ -63,6 +64,14 @@ pub struct Receiver(pub Box<dyn FrameSource>);
 impl Sender {
     pub async fn send(&mut self, message: impl Message) -> Result<(), NetError> {
         self.0.send(frame::encode(message)?).await
+    }
+
+    /// Sends what is put into `outbox`, until that is closed.
+    pub async fn forward(mut self, mut outbox: mpsc::Receiver<impl Message>) -> Result<(), NetError> {
+        while let Some(message) = outbox.recv().await {
+            self.send(message).await?;
+        }
+        Ok(())
     }
 }
 

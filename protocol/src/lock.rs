@@ -106,12 +106,13 @@ impl LockTable {
         *self.counts.entry(client).or_default() += 1;
     }
 
-    /// Whether `new` could leave its client with more ranges than before.
-    pub fn may_add_range(&self, inode: Inode, client: ClientId, new: Lock) -> bool {
+    /// Whether `new` is sure to leave its client within the limit.
+    pub fn has_room_for(&self, inode: Inode, client: ClientId, new: Lock) -> bool {
         let surrounds = |(holder, old): (ClientId, Lock)| {
             (holder, old.owner) == (client, new.owner) && old.first < new.first && new.last < old.last
         };
-        new.kind != LockKind::Unlock || self.on(inode).any(surrounds)
+        self.count(client) < MAX_LOCKS_PER_CLIENT
+            || new.kind == LockKind::Unlock && !self.on(inode).any(surrounds)
     }
 
     /// Applies only the part of `new` that gives something up. Returns whether there is such a part.
@@ -128,6 +129,13 @@ impl LockTable {
             );
         }
         !affected.is_empty()
+    }
+
+    /// Drops all locks on `inode`.
+    pub(crate) fn clear(&mut self, inode: Inode) {
+        for (holder, _) in self.by_inode.remove(&inode).unwrap_or_default() {
+            self.counts.entry(holder).and_modify(|count| *count -= 1);
+        }
     }
 
     pub fn forget(&mut self, client: ClientId) {

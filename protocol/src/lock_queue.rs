@@ -1,14 +1,27 @@
 //! The leader's side of locks: who holds what, and who waits.
+//!
+//! The locks of an inode that only one client uses can be lent to it. It then decides them alone, and
+//! any request that reaches the leader waits until it has given them back.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::lock::{Lock, LockTable, MAX_LOCKS_PER_CLIENT};
 use crate::session::{LockAnswer, LockMode, LockRequest};
 use crate::{ClientId, Inode, RequestId};
 
+const MAX_LOANS: usize = 65_536;
+
+#[derive(Debug)]
+struct Loan {
+    borrower: ClientId,
+    is_recalled: bool,
+}
+
 #[derive(Debug, Default)]
 pub struct LockQueue {
+    /// It has nothing on an inode that is lent.
     held: LockTable,
+    loans: BTreeMap<Inode, Loan>,
     waiting: VecDeque<(ClientId, RequestId, LockRequest)>,
     blockers: BTreeSet<ClientId>,
 }
@@ -35,11 +48,32 @@ impl LockQueue {
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
         self.held.forget(client);
+        self.loans.retain(|_, loan| loan.borrower != client);
     }
 
     /// Records a lock that a client has restated.
     pub fn record(&mut self, client: ClientId, inode: Inode, lock: Lock) {
         self.held.add(inode, client, lock);
+    }
+
+    /// Ends a loan. Returns whether the client had it, and has kept within bounds.
+    pub fn take_back(&mut self, client: ClientId, inode: Inode, locks: Vec<Lock>) -> bool {
+        let is_sound = self.loans.get(&inode).is_some_and(|loan| loan.borrower == client)
+            && self.held.count(client) + locks.len() <= 2 * MAX_LOCKS_PER_CLIENT;
+        if is_sound {
+            self.loans.remove(&inode);
+            locks.into_iter().for_each(|lock| self.record(client, inode, lock));
+        }
+        is_sound
+    }
+
+    /// The loans that requests wait for, each once. To be sent after the answers.
+    pub fn recalls(&mut self) -> Vec<(ClientId, Inode)> {
+        let recall = |(_, _, request): &(_, _, LockRequest)| {
+            let loan = self.loans.get_mut(&request.inode)?;
+            (!std::mem::replace(&mut loan.is_recalled, true)).then_some((loan.borrower, request.inode))
+        };
+        self.waiting.iter().filter_map(recall).collect()
     }
 
     /// The clients whose locks others are waiting for.
@@ -91,24 +125,41 @@ impl LockQueue {
         false
     }
 
+    fn grant(
+        &mut self,
+        client: ClientId,
+        LockRequest { inode, lock, borrow, .. }: LockRequest,
+    ) -> LockAnswer {
+        if !self.held.has_room_for(inode, client, lock) {
+            return LockAnswer::TooMany;
+        }
+        if borrow && self.loans.len() < MAX_LOANS && self.held.on(inode).all(|(holder, _)| holder == client) {
+            self.held.clear(inode);
+            self.loans.insert(inode, Loan { borrower: client, is_recalled: false });
+            return LockAnswer::Lent;
+        }
+        self.held.set(inode, client, lock);
+        LockAnswer::Clear
+    }
+
     fn answer(
         &mut self,
         client: ClientId,
         request: LockRequest,
         has_lapsed: impl Fn(ClientId) -> bool,
     ) -> Option<LockAnswer> {
-        let LockRequest { inode, lock, mode } = request;
+        let LockRequest { inode, lock, mode, .. } = request;
+        if let Some(loan) = self.loans.get(&inode) {
+            self.blockers.insert(loan.borrower);
+            return None;
+        }
         let conflicts: Vec<_> = self.held.conflicts(inode, client, lock).collect();
         if conflicts.is_empty() {
-            if mode != LockMode::Test {
-                if self.held.count(client) >= MAX_LOCKS_PER_CLIENT
-                    && self.held.may_add_range(inode, client, lock)
-                {
-                    return Some(LockAnswer::TooMany);
-                }
-                self.held.set(inode, client, lock);
-            }
-            return Some(LockAnswer::Clear);
+            return Some(if mode == LockMode::Test {
+                LockAnswer::Clear
+            } else {
+                self.grant(client, request)
+            });
         }
         match conflicts.iter().find(|(holder, _)| !has_lapsed(*holder)) {
             Some(&(holder, held)) if mode != LockMode::Wait => {

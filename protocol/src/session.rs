@@ -18,7 +18,7 @@ use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, RequestId, Term};
 
 /// The most requests for leases, and again for locks, that one client may have waiting.
 pub const MAX_WAITING_REQUESTS: usize = 1024;
-/// The most that the changes of one batch may weigh.
+/// A batch is closed once its changes weigh this much.
 pub const MAX_BATCH_BYTES: usize = 256 << 10;
 /// The longest that a kernel may go on using a name after its mount last looked it up.
 pub const NAME_LINGER: Duration = Duration::from_millis(250);
@@ -55,6 +55,8 @@ pub struct LockRequest {
     pub inode: Inode,
     pub lock: Lock,
     pub mode: LockMode,
+    /// The mount would like to decide the inode's locks itself.
+    pub borrow: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +68,14 @@ pub enum LockAnswer {
     Cancelled,
     TooMany,
     Deadlock,
+    /// Taken, and until it gives them back, the mount decides the inode's locks.
+    Lent,
+}
+
+impl LockAnswer {
+    pub fn is_clear(self) -> bool {
+        matches!(self, Self::Clear | Self::Lent)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,6 +114,8 @@ pub enum ToLeader {
         id: RequestId,
     },
     Goodbye,
+    /// The leader decides the inode's locks again. These are the ones that are held.
+    ReturnLocks(Inode, Vec<Lock>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -131,6 +143,7 @@ pub enum ToClient {
         id: RequestId,
         answer: LockAnswer,
     },
+    RecallLocks(Inode),
 }
 
 impl Message for ToLeader {}

@@ -189,7 +189,11 @@ fn unlocking_cannot_split_ranges_past_the_limit() {
     (0..MAX_LOCKS_PER_CLIENT as u64)
         .for_each(|inode| queue.record(A, Inode(inode), lock(LockKind::Write, 0, 9)));
     let mut answer = |wanted| {
-        queue.request(A, RequestId(1), LockRequest { inode: Inode(0), lock: wanted, mode: LockMode::Try });
+        queue.request(
+            A,
+            RequestId(1),
+            LockRequest { inode: Inode(0), lock: wanted, mode: LockMode::Try, borrow: false },
+        );
         queue.decide(|_| false)[0].2
     };
     assert_eq!(answer(lock(LockKind::Unlock, 5, 5)), LockAnswer::TooMany);

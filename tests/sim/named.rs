@@ -83,7 +83,7 @@ pub(crate) async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
     fs.create(parent, &name(text), new(Content::empty_directory(parent))).await.unwrap().inode
 }
 
-fn lock(kind: LockKind, first: u64, last: u64) -> Lock {
+pub(crate) fn lock(kind: LockKind, first: u64, last: u64) -> Lock {
     Lock { owner: LockOwner(1), kind, first, last, pid: 1 }
 }
 

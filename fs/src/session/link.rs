@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{NetError, Receiver, Registers, Sender, Stream};
+use casfs_net::{NetError, Receiver, Registers, Stream};
 use casfs_protocol::lease::{Hold, TRUSTED, Wants};
 use casfs_protocol::register::Client;
 use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToClient, ToLeader};
@@ -79,7 +79,7 @@ impl Session {
         self.state.lock().restate(outbox);
         let result = tokio::select! {
             result = self.listen(receiver) => result,
-            error = forward(outgoing, sender) => Err(error),
+            result = sender.forward(outgoing) => result.and(Err(NetError::Closed)),
             never = self.keep_renewing() => never,
         };
         let mut state = self.state.lock();
@@ -96,6 +96,7 @@ impl Session {
                 ToClient::Recall(recalls) => self.on_recall(recalls),
                 ToClient::Committed(number) => self.on_committed(&mut self.state.lock(), number),
                 ToClient::Lock { id, answer } => self.on_lock_answer(&mut self.state.lock(), id, answer),
+                ToClient::RecallLocks(inode) => self.state.lock().return_locks(inode),
                 ToClient::Renewed { asked, releases_seen, space } => {
                     let mut state = self.state.lock();
                     state.valid_until = state.valid_until.max(asked.min(self.host.clock.now()) + TRUSTED);
@@ -119,19 +120,11 @@ impl Session {
                 let sealed = state.objects.seal(&state.journal, asked);
                 state.line.send(ToLeader::Renew { asked, progress: state.progress, sealed });
                 self.shed(state);
+                state.return_idle_locks();
             }
             sleep(RENEW_PERIOD).await;
         }
     }
-}
-
-async fn forward(mut outgoing: mpsc::Receiver<ToLeader>, mut sender: Sender) -> NetError {
-    while let Some(message) = outgoing.recv().await {
-        if let Err(error) = sender.send(message).await {
-            return error;
-        }
-    }
-    NetError::Closed
 }
 
 impl State {

@@ -1,5 +1,8 @@
 //! This mount's locks. The leader decides; the copy here is for restating them, and never claims
 //! more than the leader may still have on record.
+//!
+//! A mount that locks one file again and again, as a database does, borrows its locks. It then grants
+//! what meets no conflict by itself, until the leader recalls them, they go unused, or the stream ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,6 +13,9 @@ use tokio::sync::oneshot;
 
 use super::{Line, Session, State};
 use crate::Error;
+
+/// Between two renewals, this many calls on one file make it worth borrowing.
+const CALLS_BEFORE_BORROWING: u32 = 16;
 
 struct Pending {
     request: LockRequest,
@@ -23,6 +29,9 @@ struct Pending {
 pub(super) struct Locks {
     held: LockTable,
     pending: BTreeMap<RequestId, Pending>,
+    borrowed: BTreeSet<Inode>,
+    /// Since the last renewal.
+    calls: BTreeMap<Inode, u32>,
 }
 
 impl Locks {
@@ -41,17 +50,64 @@ impl Locks {
     }
 }
 
+impl State {
+    pub(super) fn return_locks(&mut self, inode: Inode) {
+        if self.locks.borrowed.remove(&inode) {
+            self.locks.calls.remove(&inode);
+            self.line.send(ToLeader::ReturnLocks(
+                inode,
+                self.locks.held.on(inode).map(|(_, lock)| lock).collect(),
+            ));
+        }
+    }
+
+    /// To be called with each renewal.
+    pub(super) fn return_idle_locks(&mut self) {
+        let calls = std::mem::take(&mut self.locks.calls);
+        let idle: Vec<_> =
+            self.locks.borrowed.iter().filter(|inode| !calls.contains_key(inode)).copied().collect();
+        idle.into_iter().for_each(|inode| self.return_locks(inode));
+    }
+}
+
 impl Session {
-    /// Asks the leader. Once `interrupt` resolves, the request is withdrawn if it has not been granted.
+    /// Answers the request without the leader, if it can. If not, it may have it ask for a loan.
+    fn lock_here(&self, request: &mut LockRequest) -> Option<LockAnswer> {
+        let (State { locks, valid_until, .. }, LockRequest { inode, lock, mode, .. }) =
+            (&mut *self.state.lock(), *request);
+        // The leader does not count what it has lent.
+        if mode != LockMode::Test && !locks.held.has_room_for(inode, self.client, lock) {
+            return Some(LockAnswer::TooMany);
+        }
+        let calls = locks.calls.entry(inode).or_default();
+        *calls = calls.saturating_add(1);
+        request.borrow = *calls >= CALLS_BEFORE_BORROWING;
+        let is_clear = locks.borrowed.contains(&inode)
+            && self.host.clock.now() < *valid_until
+            && locks.pending.values().all(|pending| pending.request.inode != inode)
+            && locks.held.conflicts(inode, self.client, lock).next().is_none();
+        if is_clear && mode != LockMode::Test {
+            locks.held.set(inode, self.client, lock);
+        }
+        is_clear.then_some(LockAnswer::Clear)
+    }
+
+    /// Once `interrupt` resolves, the request is withdrawn if it has not been granted.
     /// An unlock is never withdrawn, though its caller may stop waiting.
     pub(crate) async fn lock(
         &self,
-        request: LockRequest,
+        inode: Inode,
+        lock: Lock,
+        mode: LockMode,
         interrupt: impl Future<Output = Error>,
     ) -> Result<LockAnswer, Error> {
+        let mut request = LockRequest { inode, lock, mode, borrow: false };
+        if let Some(answer) = self.lock_here(&mut request) {
+            return Ok(answer);
+        }
         let (answer, mut answered) = oneshot::channel();
         let mut pending = Some(Pending { request, answer, cancelled: false, has_weakened: false });
-        let is_unlock = request.lock.kind == LockKind::Unlock;
+        let is_unlock = lock.kind == LockKind::Unlock;
         let submitted = self.until(|State { locks, line, .. }| {
             if locks.pending.len() >= MAX_WAITING_REQUESTS && !is_unlock {
                 return Some(None);
@@ -86,6 +142,7 @@ impl Session {
 
     /// The stream has ended, and any unanswered request may or may not have been carried out.
     pub(super) fn hang_up_locks(&self, locks: &mut Locks) {
+        locks.borrowed.clear();
         for pending in locks.pending.values_mut().filter(|pending| pending.request.mode != LockMode::Test) {
             pending.has_weakened |=
                 locks.held.weaken(pending.request.inode, self.client, pending.request.lock);
@@ -97,7 +154,7 @@ impl Session {
     }
 
     fn conclude(&self, pending: Pending, answer: LockAnswer) {
-        if pending.has_weakened && answer != LockAnswer::Clear {
+        if pending.has_weakened && !answer.is_clear() {
             self.host.uses.lock().lose(&BTreeSet::new(), &[pending.request.inode].into());
         }
         let _ = pending.answer.send(answer);
@@ -110,7 +167,8 @@ impl Session {
 
     pub(super) fn on_lock_answer(&self, state: &mut State, id: RequestId, answer: LockAnswer) {
         if let Some(pending @ Pending { request, .. }) = state.locks.pending.remove(&id) {
-            if answer == LockAnswer::Clear && request.mode != LockMode::Test {
+            state.locks.borrowed.extend((answer == LockAnswer::Lent).then_some(request.inode));
+            if answer.is_clear() && request.mode != LockMode::Test {
                 state.locks.held.set(request.inode, self.client, request.lock);
             }
             self.conclude(pending, answer);

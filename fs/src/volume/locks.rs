@@ -5,7 +5,7 @@ use std::future::pending;
 use casfs_protocol::Inode;
 use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::namespace::Refusal;
-use casfs_protocol::session::{LockAnswer, LockMode, LockRequest};
+use casfs_protocol::session::{LockAnswer, LockMode};
 
 use super::Volume;
 use crate::session::Session;
@@ -36,10 +36,10 @@ impl Volume {
                     .extend((mode != LockMode::Test && lock.kind != LockKind::Unlock).then_some(lock.owner));
                 open.inode
             };
-            return match session.lock(LockRequest { inode, lock, mode }, &mut interrupt).await {
+            return match session.lock(inode, lock, mode, &mut interrupt).await {
                 Err(Error::Expelled) => continue,
                 Err(error) => Err(error),
-                Ok(LockAnswer::Clear) => Ok(None),
+                Ok(LockAnswer::Clear | LockAnswer::Lent) => Ok(None),
                 Ok(LockAnswer::Conflict(other)) => Ok(Some(other)),
                 Ok(LockAnswer::Deadlock) => Err(Error::Deadlock),
                 Ok(LockAnswer::TooMany) => Err(Error::TooManyLocks),
@@ -56,9 +56,7 @@ impl Volume {
     ) -> Result<(), Error> {
         self.0.host.uses.lock().forget_lock_owner(inode, owner);
         if session.holds_locks(inode, owner) {
-            session
-                .lock(LockRequest { inode, lock: Lock::unlock_all(owner), mode: LockMode::Try }, pending())
-                .await?;
+            session.lock(inode, Lock::unlock_all(owner), LockMode::Try, pending()).await?;
         }
         Ok(())
     }

@@ -131,6 +131,9 @@ impl Desk {
         for (client, id, answer) in self.locks.decide(|client| self.roster.has_lapsed(client, now)) {
             self.send(client, ToClient::Lock { id, answer });
         }
+        for (client, inode) in self.locks.recalls() {
+            self.send(client, ToClient::RecallLocks(inode));
+        }
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use casfs_net::{NetError, Receiver, Sender, Stream};
+use casfs_net::{NetError, Receiver, Stream};
 use casfs_protocol::lease::Hold;
 use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::namespace::Op;
@@ -101,17 +101,10 @@ impl Leader {
             std::future::pending().await
         };
         tokio::select! {
-            result = forward(outgoing, sender) => result,
+            result = sender.forward(outgoing) => result,
             never = work => never,
         }
     }
-}
-
-async fn forward(mut outgoing: mpsc::Receiver<ToClient>, mut sender: Sender) -> Result<(), NetError> {
-    while let Some(message) = outgoing.recv().await {
-        sender.send(message).await?;
-    }
-    Ok(())
 }
 
 impl Drop for Session<'_> {
@@ -205,6 +198,7 @@ impl Session<'_> {
                     {
                         desk.locks.request(client, id, request);
                     }
+                    ToLeader::ReturnLocks(inode, locks) => return desk.locks.take_back(client, inode, locks),
                     ToLeader::CancelLock { id } => {
                         if desk.locks.cancel(client, id) {
                             desk.send(client, ToClient::Lock { id, answer: LockAnswer::Cancelled });
