@@ -37,12 +37,11 @@ pub(crate) struct Link {
     pub(crate) drained: Notify,
 }
 
-/// Says which operation, server and phase a reply belongs to.
+/// Says which server a reply is from, and which phase of which operation needs it, if any does.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket {
-    pub(crate) operation: usize,
     pub(crate) slot: Slot,
-    pub(crate) round: Round,
+    pub(crate) awaited_by: Option<(usize, Round)>,
 }
 
 pub(crate) type Sent = (Ticket, BlockId, Request);

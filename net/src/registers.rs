@@ -7,13 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_protocol::register::{Client, Operation, Outcome, Outgoing, ReadHints, Reply, SlotSet, Span, Tag};
+use casfs_protocol::register::{
+    Client, Operation, Outcome, Outgoing, ReadHints, Reply, Request, SlotSet, Span, Tag,
+};
 use casfs_protocol::{BlockId, ClusterMap, Epoch};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use crate::Transport;
-use crate::lane::{Delivery, LATE, Ticket};
+use crate::lane::{Delivery, LATE, Sent, Ticket};
 use crate::routes::Routes;
 
 /// A node that is merely slow is given this long at the end.
@@ -44,6 +47,11 @@ pub enum Task {
         value: Bytes,
         known: Option<Tag>,
     },
+    /// See [`Client::settle`].
+    Settle {
+        value: Bytes,
+        highest: Tag,
+    },
     /// See [`Client::fill`].
     Fill {
         value: Bytes,
@@ -55,7 +63,7 @@ impl Task {
     pub fn value_bytes(&self) -> usize {
         match self {
             Self::Read { .. } => 0,
-            Self::Write { value, .. } | Self::Fill { value } => value.len(),
+            Self::Write { value, .. } | Self::Settle { value, .. } | Self::Fill { value } => value.len(),
         }
     }
 }
@@ -65,13 +73,15 @@ pub struct Registers {
     transport: Arc<dyn Transport>,
     client: Arc<Client>,
     routes: watch::Sender<Arc<Routes>>,
+    /// The writes that ended without their finalize. It goes with the next write.
+    unfinalized: Mutex<Vec<(BlockId, Tag)>>,
 }
 
 impl Registers {
     /// `map` must be sound, and have the client's layout.
     pub fn new(transport: Arc<dyn Transport>, map: Arc<ClusterMap>, client: Arc<Client>) -> Self {
         let routes = watch::Sender::new(Routes::new(&transport, &client, map));
-        Self { transport, client, routes }
+        Self { transport, client, routes, unfinalized: Mutex::default() }
     }
 
     fn routes(&self) -> Arc<Routes> {
@@ -100,27 +110,56 @@ impl Registers {
 
     /// Runs the tasks side by side, and returns their outcomes in order. Without a quorum, it waits.
     pub async fn run(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Halt> {
-        if tasks.iter().any(|(_, task)| !matches!(task, Task::Read { .. })) {
+        let writes = tasks.iter().any(|(_, task)| !matches!(task, Task::Read { .. }));
+        if writes {
             self.routes().keep_pace().await;
         }
         let blocks: Vec<_> = tasks.iter().map(|(block, _)| *block).collect();
-        let start = |at: usize, avoid| match tasks[at].1.clone() {
-            Task::Write { value, known } => Some(self.client.write(value, known)),
+        let start = |at: usize, avoid: SlotSet| match tasks[at].1.clone() {
+            Task::Write { value, known } => {
+                let mut write = self.client.write(value, known);
+                if avoid.count() > 0 {
+                    write.on_late();
+                }
+                Some(write)
+            }
+            Task::Settle { value, highest } => Some(self.client.settle(value, highest)),
             Task::Fill { value } => Some(self.client.fill(value)),
             Task::Read { known, part } => Some(self.client.read(ReadHints { known, part, avoid })),
         };
         let mut outcomes = vec![None; tasks.len()];
-        self.complete(&blocks, &start, &mut outcomes).await?;
+        self.complete((&blocks, writes), &start, &mut outcomes).await?;
         // Repair may have been just ahead of the read on one node, and just behind it on another.
         outcomes.iter_mut().for_each(|outcome| _ = outcome.take_if(|outcome| *outcome == Outcome::Lost));
-        self.complete(&blocks, &start, &mut outcomes).await?;
-        Ok(outcomes.into_iter().flatten().collect())
+        self.complete((&blocks, writes), &start, &mut outcomes).await?;
+        let conclude = |(block, outcome): (_, Option<_>)| {
+            let Outcome::PreWritten(tag) = *outcome.as_ref()? else { return outcome };
+            self.unfinalized.lock().push((block, tag));
+            Some(Outcome::Written(tag))
+        };
+        Ok(blocks.into_iter().zip(outcomes).filter_map(conclude).collect())
+    }
+
+    /// Sends the finalizes that are waiting for another write. One that is lost is made up for by the
+    /// next reader, or by repair.
+    pub fn finalize(&self) {
+        self.routes().send(self.take_finalizes().into_iter(), &mpsc::channel(1).0);
+    }
+
+    fn take_finalizes(&self) -> Vec<Sent> {
+        let slots = SlotSet::first(self.map().layout.n());
+        let to_all = |(block, tag)| {
+            slots
+                .iter()
+                .map(move |slot| (Ticket { slot, awaited_by: None }, block, Request::Finalize { tag }))
+        };
+        self.unfinalized.lock().drain(..).flat_map(to_all).collect()
     }
 
     /// Queries many blocks at once. Returns the tags that later reads can be given as known.
     pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<(BlockId, Tag)>, Halt> {
         let mut outcomes = vec![None; blocks.len()];
-        self.complete(&blocks, &|_, avoid| self.client.probe(avoid), &mut outcomes).await?;
+        self.complete((&blocks, false), &|_, avoid| self.client.probe(avoid), &mut outcomes).await?;
         let known = |(block, outcome)| {
             if let Some(Outcome::Probed(tag)) = outcome { Some((block, tag?)) } else { None }
         };
@@ -130,7 +169,7 @@ impl Registers {
     /// Fills in the outcomes that are missing, except where `start` gives no operation.
     async fn complete(
         &self,
-        blocks: &[BlockId],
+        (blocks, writes): (&[BlockId], bool),
         start: &(dyn Fn(usize, SlotSet) -> Option<Operation> + Sync),
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
@@ -138,15 +177,17 @@ impl Registers {
         loop {
             let routes = news.borrow_and_update().clone();
             let unfinished = (0..blocks.len()).filter(|&at| outcomes[at].is_none());
-            let operations: Vec<_> =
-                unfinished.filter_map(|at| Some((at, start(at, routes.to_avoid(blocks[at]))?))).collect();
+            let operations: Vec<_> = unfinished
+                .filter_map(|at| Some((at, start(at, routes.to_avoid(blocks[at], writes))?)))
+                .collect();
             if operations.is_empty() {
                 return Ok(());
             }
+            let extra = if writes { self.take_finalizes() } else { Vec::new() };
             tokio::select! {
                 biased;
                 _ = news.changed() => {}
-                result = self.drive(&routes, blocks, operations, outcomes) => result?,
+                result = self.drive(&routes, blocks, operations, extra, outcomes) => result?,
             }
         }
     }
@@ -157,29 +198,38 @@ impl Registers {
         routes: &Routes,
         blocks: &[BlockId],
         mut operations: Vec<(usize, Operation)>,
+        mut extra: Vec<Sent>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
-        let (mut again, mut short_of_elements, mut full) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        let (mut short_of_elements, mut full, mut patient_until) = (BTreeSet::new(), BTreeSet::new(), None);
         let (inbox, mut deliveries) = mpsc::channel(INBOX_DELIVERIES);
         let began = Instant::now();
         while operations.iter().any(|&(at, _)| outcomes[at].is_none()) {
             let fresh = operations.iter_mut().enumerate().flat_map(|(operation, (at, machine))| {
                 let block = blocks[*at];
                 machine.outgoing().into_iter().map(move |Outgoing { to, round, request }| {
-                    (Ticket { operation, slot: to, round }, block, request)
+                    (Ticket { slot: to, awaited_by: Some((operation, round)) }, block, request)
                 })
             });
-            routes.send(fresh.chain(again.drain(..)), &inbox);
-            match tokio::time::timeout(LATE, deliveries.recv()).await.ok().flatten() {
+            routes.send(fresh.chain(extra.drain(..)), &inbox);
+            // The slowest servers get as long again as a quorum took, which is what another round would cost.
+            if !operations.iter().any(|(_, machine)| machine.awaits_stragglers()) {
+                patient_until = None;
+            } else if patient_until.is_none() {
+                patient_until = Some(Instant::now() + began.elapsed().min(LATE));
+            }
+            let deadline = patient_until.unwrap_or_else(|| Instant::now() + LATE);
+            match tokio::time::timeout_at(deadline, deliveries.recv()).await.ok().flatten() {
                 Some(Delivery::Replies(replies)) => {
-                    for (sent @ (Ticket { operation, slot, round }, ..), reply) in replies {
+                    for (sent @ (Ticket { slot, awaited_by }, ..), reply) in replies {
+                        let Some((operation, round)) = awaited_by else { continue };
                         let (at, machine) = &mut operations[operation];
                         if reply == Reply::Missing {
                             short_of_elements.insert(*at);
                         }
                         if reply == Reply::Waiting && machine.awaits(slot, round) {
                             machine.on_late();
-                            again.push(sent);
+                            extra.push(sent);
                         } else if let Some(outcome) = machine.on_reply(slot, round, reply) {
                             outcomes[*at] = Some(outcome);
                         }
@@ -213,11 +263,13 @@ impl Registers {
 
     /// Waits until finished writes have also reached the working nodes outside their quorums.
     pub async fn drain(&self) {
+        self.finalize();
         let _ = tokio::time::timeout(DRAIN_PATIENCE, self.routes().drain()).await;
     }
 
     /// Waits until every request has been answered, however long a node takes.
     pub async fn flush(&self) {
+        self.finalize();
         self.routes().flush().await;
     }
 }

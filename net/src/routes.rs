@@ -55,19 +55,21 @@ impl Routes {
     }
 
     /// The block's servers that are closed, or seem slow or down.
-    pub(crate) fn to_avoid(&self, block: BlockId) -> SlotSet {
+    pub(crate) fn to_avoid(&self, block: BlockId, for_writing: bool) -> SlotSet {
         let seats = (0..).map(Slot).zip(self.map.seats_of(block));
-        let avoided = seats.filter(|(_, seat)| !seat.is_open() || self.lanes[&seat.node].reads.is_suspect());
+        let avoided =
+            seats.filter(|(_, seat)| !seat.is_open() || self.lane(seat.node, for_writing).is_suspect());
         avoided.map(|(slot, _)| slot).collect()
+    }
+
+    fn lane(&self, node: NodeId, for_writing: bool) -> &Arc<Lane> {
+        if for_writing { &self.lanes[&node].writes } else { &self.lanes[&node].reads }
     }
 
     /// Hands requests to the lanes, in as few parcels as will hold them. A closed seat gets none.
     pub(crate) fn send(&self, requests: impl Iterator<Item = Sent>, inbox: &mpsc::Sender<Delivery>) {
         let mut open: BTreeMap<(NodeId, bool), Parcel> = BTreeMap::new();
-        let post = |(node, write): (NodeId, bool), parcel| {
-            let lanes = &self.lanes[&node];
-            if write { &lanes.writes } else { &lanes.reads }.push(parcel);
-        };
+        let post = |(node, write): (NodeId, bool), parcel| self.lane(node, write).push(parcel);
         for (ticket, block, request) in requests {
             let seat = self.map.seats_of(block)[ticket.slot.index()];
             if !seat.is_open() {

@@ -17,7 +17,10 @@ use crate::{KeyError, Keys};
 const ALPN: &[u8] = b"casfs";
 
 fn provider() -> Arc<CryptoProvider> {
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange; the manual lists that as a limit")]
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange; docs/security.md lists that as a limit"
+    )]
     let mut provider = ring::default_provider();
     // AES-128 is the fastest of the three suites where the processor has AES instructions.
     provider

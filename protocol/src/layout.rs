@@ -200,6 +200,12 @@ impl Layout {
         self.n - self.quorum() + 1
     }
 
+    /// Whether a tag that a quorum has only pre-written counts as finalized. With k > f, a half-done
+    /// write still shows to every query after f servers have forgotten it.
+    pub fn rolls_forward(&self) -> bool {
+        self.algorithm == Algorithm::Casgc && self.k > self.f
+    }
+
     /// How many of the N servers keep an element. One version takes this many k-ths of its size.
     pub fn elements(&self) -> usize {
         if self.algorithm == Algorithm::Ldr { 2 * self.f + 1 } else { self.n }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::map::hash;
 use crate::register::{Element, Outline, Register, Request, Slot, SlotSet, Tag};
-use crate::{Algorithm, BlockId, Bucket, GroupId, Layout, NodeId};
+use crate::{Algorithm, BlockId, Bucket, Epoch, Fence, GroupId, Layout, NodeId};
 
 /// The most blocks in one listing, and in one question about blocks.
 pub const MAX_LISTED_BLOCKS: usize = 2048;
@@ -27,6 +27,8 @@ pub struct Summary {
     pub bare: u64,
     /// How many have versions below it.
     pub untidy: u64,
+    /// How many have versions above it.
+    pub open: u64,
 }
 
 impl Summary {
@@ -47,6 +49,7 @@ impl Summary {
             exact: hash(exact),
             bare: (current != Tag::INITIAL && register.element(current).is_none()).into(),
             untidy: register.has_older_than(current).into(),
+            open: (register.highest() > current).into(),
         }
     }
 
@@ -58,6 +61,7 @@ impl Summary {
         swap(&mut self.exact, old.exact, new.exact);
         swap(&mut self.bare, old.bare, new.bare);
         swap(&mut self.untidy, old.untidy, new.untidy);
+        swap(&mut self.open, old.open, new.open);
     }
 }
 
@@ -66,7 +70,9 @@ impl Summary {
 pub enum Inquiry {
     Groups,
     Buckets(Vec<GroupId>),
+    /// The node first catches up with `epoch`, so no mount that was expelled by then can add to the answer.
     List {
+        epoch: Epoch,
         bucket: Bucket,
         after: Option<BlockId>,
     },
@@ -94,21 +100,41 @@ pub enum Verdict {
 
 /// One register, as this node and others have it.
 pub struct Comparison<'a> {
-    pub layout: &'a Layout,
+    layout: &'a Layout,
     /// The seat that this node has, or is taking over.
     pub slot: Slot,
     pub mine: &'a Outline,
     pub others: Vec<(NodeId, &'a Outline)>,
+    /// Only pre-written, but to be finalized here.
+    rolled: Tag,
 }
 
-impl Comparison<'_> {
+impl<'a> Comparison<'a> {
+    pub fn new(
+        layout: &'a Layout,
+        slot: Slot,
+        mine: &'a Outline,
+        others: Vec<(NodeId, &'a Outline)>,
+    ) -> Self {
+        Self { layout, slot, mine, others, rolled: Tag::INITIAL }
+    }
+
+    /// For a seat that remembers: takes a tag as finalized where a reader's query would.
+    pub fn roll_forward(&mut self) {
+        let tag = self.mine.highest();
+        let holders = self.all().filter(|outline| outline.highest() == tag).count();
+        if self.layout.rolls_forward() && holders >= self.layout.quorum() {
+            self.rolled = tag;
+        }
+    }
+
     fn all(&self) -> impl Iterator<Item = &Outline> {
         self.others.iter().map(|(_, outline)| *outline).chain([self.mine])
     }
 
-    /// The highest tag that is finalized anywhere.
+    /// The highest tag that is finalized anywhere, or is to be.
     pub fn current(&self) -> Tag {
-        self.all().map(Outline::finalized).max().unwrap_or_default()
+        self.all().map(Outline::finalized).fold(self.rolled, Tag::max)
     }
 
     pub fn has_element(&self, tag: Tag) -> bool {
@@ -145,6 +171,22 @@ impl Comparison<'_> {
         (is_due && holders.count() >= self.layout.quorum()).then_some(Request::Trim { tag })
     }
 
+    /// Drops the pre-writes that no quorum has, of mounts that all seats have fenced off. Else, once the
+    /// seats that lack one are lost, it would pass for a write that was acknowledged.
+    pub fn abandon(&self, fence: &Fence) -> impl Iterator<Item = Request> {
+        let all_answered = self.layout.rolls_forward() && self.all().count() == self.layout.n();
+        let holders = move |tag| {
+            self.all().filter(|outline| outline.versions.iter().any(|sketch| sketch.tag == tag)).count()
+        };
+        let is_dead = move |&tag: &Tag| {
+            all_answered
+                && tag > self.current()
+                && !fence.admits(tag.writer)
+                && holders(tag) < self.layout.quorum()
+        };
+        self.mine.versions.iter().map(|sketch| sketch.tag).filter(is_dead).map(|tag| Request::Abandon { tag })
+    }
+
     /// Drops the elements that are left from another seat of the same group.
     pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
         let foreign =
@@ -156,14 +198,48 @@ impl Comparison<'_> {
     pub fn restore(&self, tag: Tag, element: Option<Element>) -> Request {
         let finalizing = || self.all().filter(|outline| outline.finalized() == tag);
         let holders = finalizing().fold(SlotSet::default(), |all, outline| all.union(outline.holders));
-        Request::Restore { tag, finalized: finalizing().next().is_some(), holders, element }
+        Request::Restore {
+            tag,
+            finalized: tag == self.rolled || finalizing().next().is_some(),
+            holders,
+            element,
+        }
+    }
+
+    /// Whom a seat that learns `tag` has to rebuild its element from first. That is so where it is the
+    /// one to finalize the tag, which may have just k elements.
+    pub fn sources_to_learn(&self, tag: Tag) -> Vec<NodeId> {
+        let sources = self.sources(tag);
+        if tag == self.rolled && !self.has_element(tag) && sources.len() >= self.layout.k() {
+            sources
+        } else {
+            Vec::new()
+        }
     }
 
     /// What a seat has to know before it may answer a query: the current tag, and the highest of any
     /// kind, so that a half-done write is still found and settled.
-    pub fn tags_to_learn(&self) -> BTreeSet<Tag> {
-        let highest = self.all().map(Outline::highest).max().filter(|&tag| tag > self.mine.highest());
-        highest.into_iter().chain(Some(self.current()).filter(|&tag| tag > self.mine.finalized())).collect()
+    ///
+    /// Where queries roll forward, a pre-written tag is a vote, which this seat may not cast on hearsay.
+    /// One that another seat lacks was never acknowledged, and is left out. One that all have may have
+    /// been, and is finalized; `None` while too many are `silent` to do that safely.
+    pub fn tags_to_learn(&mut self, silent: usize) -> Option<BTreeSet<Tag>> {
+        let mut highest = self.all().map(Outline::highest).max().filter(|&tag| tag > self.mine.highest());
+        if self.layout.rolls_forward() {
+            highest = None;
+            let theirs: BTreeSet<_> = self.others.iter().map(|(_, outline)| outline.highest()).collect();
+            if let Some(&tag) = theirs.first().filter(|&&tag| theirs.len() == 1 && tag > self.current()) {
+                let are_enough =
+                    silent < self.layout.witnesses() && self.sources(tag).len() >= self.layout.k();
+                self.rolled = (silent == 0 || are_enough).then_some(tag)?;
+            }
+        }
+        Some(
+            highest
+                .into_iter()
+                .chain(Some(self.current()).filter(|&tag| tag > self.mine.finalized()))
+                .collect(),
+        )
     }
 }
 

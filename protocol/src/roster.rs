@@ -12,7 +12,7 @@ const SILENCE: Duration = Duration::from_secs(600);
 const STUCK: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
-struct Seat {
+struct Record {
     /// No lease of this client was counted from later than this.
     heard: Moment,
     attempt: u64,
@@ -33,12 +33,12 @@ pub enum Admission {
 }
 
 #[derive(Debug, Default)]
-pub struct Roster(BTreeMap<ClientId, Seat>);
+pub struct Roster(BTreeMap<ClientId, Record>);
 
 impl Roster {
     /// Adds a client that has just registered, or that an earlier leader may have given leases to.
     pub fn add(&mut self, client: ClientId, is_new: bool, now: Moment) {
-        let seat = Seat {
+        let record = Record {
             heard: now,
             attempt: 0,
             restated: is_new,
@@ -47,7 +47,7 @@ impl Roster {
             sealed: 0,
             blocking_since: None,
         };
-        self.0.insert(client, seat);
+        self.0.insert(client, record);
     }
 
     pub fn clients(&self) -> impl Iterator<Item = ClientId> {
@@ -62,9 +62,9 @@ impl Roster {
         match self.0.get_mut(&client) {
             None => Admission::Expelled,
             // Its expulsion is not certain until it commits, so the client is only turned away.
-            Some(seat) if seat.condemned || attempt <= seat.attempt => Admission::Outdated,
-            Some(seat) => {
-                seat.attempt = attempt;
+            Some(record) if record.condemned || attempt <= record.attempt => Admission::Outdated,
+            Some(record) => {
+                record.attempt = attempt;
                 Admission::Admitted
             }
         }
@@ -72,50 +72,50 @@ impl Roster {
 
     /// Whether the stream that began with `attempt` still speaks for the client.
     pub fn is_current(&self, client: ClientId, attempt: u64) -> bool {
-        self.0.get(&client).is_some_and(|seat| seat.attempt == attempt && !seat.condemned)
+        self.0.get(&client).is_some_and(|record| record.attempt == attempt && !record.condemned)
     }
 
     pub fn mark_restated(&mut self, client: ClientId) {
-        self.0.entry(client).and_modify(|seat| seat.restated = true);
+        self.0.entry(client).and_modify(|record| record.restated = true);
     }
 
     /// Whether the leader knows all that is held, and so may grant more.
     pub fn is_complete(&self) -> bool {
-        self.0.values().all(|seat| seat.restated)
+        self.0.values().all(|record| record.restated)
     }
 
     /// Returns whether the client's leases may be renewed.
     pub fn renew(&mut self, client: ClientId, progress: u64, now: Moment) -> bool {
-        let Some(seat) = self.0.get_mut(&client).filter(|seat| !seat.condemned) else { return false };
-        if std::mem::replace(&mut seat.progress, progress) != progress {
-            seat.blocking_since = None;
+        let Some(record) = self.0.get_mut(&client).filter(|record| !record.condemned) else { return false };
+        if std::mem::replace(&mut record.progress, progress) != progress {
+            record.blocking_since = None;
         }
-        let stuck = seat.blocking_since.is_some_and(|since| now.since(since) > STUCK);
+        let stuck = record.blocking_since.is_some_and(|since| now.since(since) > STUCK);
         if !stuck {
-            seat.heard = now;
+            record.heard = now;
         }
         !stuck
     }
 
     /// The client will map no further block of its objects up to that counter.
     pub fn seal(&mut self, client: ClientId, counter: u64) {
-        self.0.entry(client).and_modify(|seat| seat.sealed = seat.sealed.max(counter));
+        self.0.entry(client).and_modify(|record| record.sealed = record.sealed.max(counter));
     }
 
     pub fn is_sealed(&self, object: ObjectId) -> bool {
-        self.0.get(&object.creator).is_some_and(|seat| object.counter <= seat.sealed)
+        self.0.get(&object.creator).is_some_and(|record| object.counter <= record.sealed)
     }
 
     /// Gives everyone a whole lease from now. For a leader that was itself not running.
     pub fn excuse_all(&mut self, now: Moment) {
-        for seat in self.0.values_mut() {
-            (seat.heard, seat.blocking_since) = (now, None);
+        for record in self.0.values_mut() {
+            (record.heard, record.blocking_since) = (now, None);
         }
     }
 
     /// Whether the client's leases and locks have run out.
     pub fn has_lapsed(&self, client: ClientId, now: Moment) -> bool {
-        self.0.get(&client).is_none_or(|seat| now.since(seat.heard) >= LEASE)
+        self.0.get(&client).is_none_or(|record| now.since(record.heard) >= LEASE)
     }
 
     /// Picks the clients to expel. None of them is renewed or admitted again.
@@ -130,12 +130,13 @@ impl Roster {
         now: Moment,
     ) -> Vec<ClientId> {
         let mut condemned = Vec::new();
-        for (client, seat) in self.0.iter_mut().filter(|(_, seat)| !seat.condemned) {
+        for (client, record) in self.0.iter_mut().filter(|(_, record)| !record.condemned) {
             let blocks_leases = lease_blockers.contains(client);
-            seat.blocking_since = (blocks_leases && can_flush).then(|| seat.blocking_since.unwrap_or(now));
-            let in_the_way = blocks_leases || lock_blockers.contains(client) || !seat.restated;
-            if now.since(seat.heard) >= if in_the_way { LEASE } else { SILENCE } {
-                seat.condemned = true;
+            record.blocking_since =
+                (blocks_leases && can_flush).then(|| record.blocking_since.unwrap_or(now));
+            let in_the_way = blocks_leases || lock_blockers.contains(client) || !record.restated;
+            if now.since(record.heard) >= if in_the_way { LEASE } else { SILENCE } {
+                record.condemned = true;
                 condemned.push(*client);
             }
         }

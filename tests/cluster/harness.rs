@@ -15,7 +15,6 @@ use rustix::thread::UnshareFlags;
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub(crate) const CASFS: &str = env!("CARGO_BIN_EXE_casfs");
 pub(crate) const MIB: usize = 1 << 20;
 const TEST_LIMIT: Duration = Duration::from_secs(1200);
 const WAIT_LIMIT: Duration = Duration::from_secs(300);
@@ -75,7 +74,7 @@ impl Sandbox {
         command
             .current_dir(&self.folder)
             .env("HOME", self.folder.path())
-            .env("CASFS", CASFS)
+            .env("CASFS", program_under_test())
             .stdin(Stdio::null());
         command.env_remove("XDG_DATA_HOME").env_remove("XDG_STATE_HOME").env_remove("CASFS_CONFIG");
         command
@@ -184,6 +183,11 @@ pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// `CASFS_PROGRAM` can name another build, by its full path.
+fn program_under_test() -> String {
+    std::env::var("CASFS_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_casfs").into())
+}
+
 /// A number from the environment.
 pub(crate) fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name)
@@ -253,7 +257,7 @@ impl Cluster {
     fn spawn(&mut self, name: &str, arguments: &[&str]) {
         let log = File::options().create(true).append(true).open(self.path(&format!("{name}.log"))).unwrap();
         let child = self
-            .command_on(name, CASFS)
+            .command_on(name, &program_under_test())
             .args(arguments)
             .env("CASFS_LOG", "casfs=info")
             .stderr(log)

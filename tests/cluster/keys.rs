@@ -61,6 +61,7 @@ fn each_key_does_only_its_own_work() {
             as_mount(Request::Discard { tag: Tag::INITIAL }),
             delete.clone(),
             as_mount(Request::Delete),
+            as_mount(Request::Abandon { tag: Tag::INITIAL }),
             as_mount(Request::Trim { tag: Tag::INITIAL }),
         ] {
             assert_eq!(client.call(NODE, call.clone()).await, Err(NetError::Denied), "{call:?}");
@@ -142,6 +143,7 @@ fn a_read_only_key_changes_neither_data_nor_names() {
         );
         for request in [
             Request::PreWrite { tag, element: element.clone() },
+            Request::Overwrite { tag, element: element.clone(), after: tag },
             Request::Put { tag, element },
             Request::Finalize { tag },
             Request::FinalizeRead { tag },

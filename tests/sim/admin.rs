@@ -85,7 +85,7 @@ impl World {
                 };
                 for bucket in buckets.into_keys() {
                     if let Ok(Answer::Finding(Finding::Outlines(outlines))) =
-                        ask(node, Inquiry::List { bucket, after: None }).await
+                        ask(node, Inquiry::List { epoch: Default::default(), bucket, after: None }).await
                     {
                         lines.extend(
                             outlines

@@ -26,8 +26,10 @@ use crate::world::World;
 
 const FAULTY_TIME: Duration = Duration::from_secs(12);
 
+const SYNC_WAIT: Duration = Duration::from_secs(2);
+
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 24;
+const KINDS: usize = 25;
 
 struct Run {
     world: World,
@@ -91,6 +93,7 @@ impl Run {
             skip_finalize: random_bool(0.8),
             fetch_least: random_bool(0.8),
             fill_at_once: random_bool(0.8),
+            roll_forward: true,
         };
         let read_only = id % 3 == 0 && random_bool(0.5);
         let options = VolumeOptions {
@@ -108,10 +111,19 @@ impl Run {
 
     fn inject(&mut self) {
         let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
-        if random_bool(0.9) {
+        if random_bool(0.85) {
             return self.faults.inject(&mut self.world, mount);
         }
         let (id, task) = self.workers.remove(&mount).unwrap();
+        // Right after a sync, its finalizes may still be unsent.
+        let (confirmed, deadline) =
+            (self.history.confirmed_of(id), self.world.elapsed + pick(&[Duration::ZERO, SYNC_WAIT]));
+        while self.history.confirmed_of(id) == confirmed && self.world.elapsed < deadline {
+            self.world.step();
+        }
+        if self.history.confirmed_of(id) > confirmed {
+            self.faults.count("crash after a sync");
+        }
         assert!(!task.is_finished(), "a mount has failed");
         self.world.crash(mount);
         self.history.end_write(id);

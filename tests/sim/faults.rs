@@ -73,8 +73,7 @@ impl Faults {
                 (switch.slow_share, switch.break_share) = (pick(&[0.02, 0.2]), pick(&[0.0, 0.01, 0.05]));
             }
             "full disk" => {
-                let (share, fullness) =
-                    (pick(&[0.0, 0.3, 1.0]), pick(&[Fullness::Nearly, Fullness::Nearly, Fullness::Wholly]));
+                let (share, fullness) = (pick(&[0.0, 0.3, 1.0]), pick(&[Fullness::Nearly, Fullness::Wholly]));
                 let full = world.disks.iter().filter(|&(&other, _)| other == node || random_bool(share));
                 full.for_each(|(_, disk)| disk.0.lock().fullness = fullness);
             }

@@ -84,6 +84,10 @@ impl History {
         self.events.lock().push(Event { mount, cell, kind: Kind::Read, stamp, span });
     }
 
+    pub(crate) fn confirmed_of(&self, mount: u32) -> usize {
+        self.events.lock().iter().filter(|event| (event.mount, event.kind) == (mount, Kind::Write)).count()
+    }
+
     /// The confirmed writes and the reads.
     pub(crate) fn counts(&self) -> [usize; 2] {
         [Kind::Write, Kind::Read]

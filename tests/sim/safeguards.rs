@@ -14,7 +14,7 @@ use crate::named::{Mount, create, open};
 use crate::network::{Address, Tamper};
 use crate::world::World;
 
-fn rewritten<M: Message>(bytes: Bytes, change: impl FnOnce(&mut M) -> bool) -> Bytes {
+pub(crate) fn rewritten<M: Message>(bytes: Bytes, change: impl FnOnce(&mut M) -> bool) -> Bytes {
     let changed =
         frame::decode(bytes.clone()).ok().and_then(|mut message| change(&mut message).then_some(message));
     changed.map_or(bytes, |message| frame::encode(message).unwrap().concat().into())
@@ -57,7 +57,7 @@ fn overwriting(tamper: [Option<Tamper>; 2]) -> (World, Mount, NodeId) {
     (world, writer, leader)
 }
 
-fn read(world: &mut World, mount: &Mount) -> Bytes {
+pub(crate) fn read(world: &mut World, mount: &Mount) -> Bytes {
     world.on(mount, async |fs| fs.read(open(&fs, "f").await, 0, 9).await.unwrap())
 }
 
@@ -81,6 +81,9 @@ fn fencing_stops_a_write_that_arrives_after_its_mount_was_expelled() {
 fn settling_buries_a_write_that_was_finalized_on_one_node() {
     let changes_between_reads = |tamper, steps, read_only| {
         let (mut world, writer, leader) = overwriting([None, tamper]);
+        // Without this node, the others are no quorum that would roll the write forward.
+        let spared = if leader == NodeId(5) { NodeId(4) } else { NodeId(5) };
+        world.network.0.lock().blocked.insert((writer.address, Address::Node(spared)));
         (0..steps).for_each(|_| world.step());
         // From here on only node6 hears the writer, and nobody hears node6.
         let lone = Address::Node(NodeId(6));

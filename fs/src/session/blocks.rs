@@ -177,7 +177,7 @@ impl Session {
                 return Err(LoadError::Unsettled);
             }
             // The half-done write can never take effect once the value stands under a higher tag.
-            let rewrite = Task::Write { value: data.clone(), known: Some(highest) };
+            let rewrite = Task::Settle { value: data.clone(), highest };
             // It goes on, and keeps the lease, even if the caller gives up: else it would be half-done itself.
             let (session, access) = (self.clone(), access.clone());
             let rewriting =

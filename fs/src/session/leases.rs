@@ -196,6 +196,10 @@ impl Session {
             false
         });
         drop(uses);
+        if !released.is_empty() {
+            // The next holder then finds them finalized.
+            self.registers.finalize();
+        }
         state.progress += released.len() as u64;
         state.release(&released);
         self.urge(state, Goal::all_of(awaited));

@@ -123,6 +123,7 @@ impl Session {
                 tokio::time::sleep(tick).await;
                 tick = LONGEST_TICK.min(2 * tick);
                 let mut state = self.state.lock();
+                self.registers.finalize();
                 self.pump(&mut state, Due::Tick);
                 has_work = state.journal.committed() < state.journal.last();
             }

@@ -80,10 +80,7 @@ impl Volume {
                         (offset.min(size), size.saturating_sub(offset).min(data.len() as u64))
                     }
                 };
-                let end = offset
-                    .checked_add(len)
-                    .filter(|&end| end <= MAX_FILE_BYTES)
-                    .ok_or(Refusal::FileTooLarge)?;
+                let end = end_of(offset, len)?;
                 txn.reserve(len)?;
                 let mut rest = data.clone();
                 let patch = |(index, within): (u64, Range<usize>)| Patch {
@@ -119,8 +116,7 @@ impl Volume {
         handle: Handle,
         Allocation { offset, len, zero, extend }: Allocation,
     ) -> Result<(), Error> {
-        let end =
-            offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)?;
+        let end = end_of(offset, len)?;
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
@@ -162,6 +158,10 @@ impl Volume {
         })
         .await
     }
+}
+
+fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
+    offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)
 }
 
 /// Drops the blocks that `range` covers, and zeroes its ragged ends.

@@ -13,7 +13,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Semaphore;
 
 use super::Repair;
-use super::peers::{Page, Want};
+use super::peers::{Page, Restored, Want};
 use super::poll::Poll;
 use crate::NodeError;
 use crate::store::Cursor;
@@ -148,14 +148,21 @@ impl Repair {
         if is_taken {
             cursors.pop();
             cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
+        } else if page.theirs.silent.is_empty() {
+            // It may take more sources than were asked.
+            silent.clear();
         }
         Ok(is_taken)
     }
 
     async fn take(&self, map: &ClusterMap, chore: Chore, seat: Seat, page: &Page) -> Result<bool, NodeError> {
-        let blocks = page.compare(&self.layout, chore.slot);
+        let mut blocks = page.compare(&self.layout, chore.slot);
+        let silent = self.partners(map, chore.group).len().saturating_sub(page.theirs.answers.len());
         let (mut tidying, mut wants) = (Vec::new(), Vec::new());
-        for &(block, ref comparison) in &blocks {
+        for &mut (block, ref mut comparison) in &mut blocks {
+            let learnt =
+                if seat.remembers() { Some(BTreeSet::new()) } else { comparison.tags_to_learn(silent) };
+            let (Some(learnt), comparison) = (learnt, &*comparison) else { return Ok(false) };
             tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
             let want = |tag, sources| Want { block, tag, comparison, sources, even_bare: true };
             match comparison.others[..] {
@@ -170,10 +177,17 @@ impl Repair {
                         wants.push(want(sketch.tag, Vec::from_iter(lacks.then_some(node))));
                     }
                 }
-                _ => wants.extend(comparison.tags_to_learn().into_iter().map(|tag| want(tag, Vec::new()))),
+                _ => wants.extend(learnt.into_iter().map(|tag| {
+                    let sources = comparison.sources_to_learn(tag);
+                    Want { even_bare: sources.is_empty(), ..want(tag, sources) }
+                })),
             }
         }
-        Ok(self.apply(map, &tidying).await? && self.restore(map, &wants).await?.is_complete)
+        if !self.apply(map, &tidying).await? {
+            return Ok(false);
+        }
+        let Restored { is_complete, with_element } = self.restore(map, &wants).await?;
+        Ok(is_complete && wants.iter().all(|want| want.even_bare || with_element.contains(&want.block)))
     }
 }
 

@@ -176,8 +176,11 @@ impl Repair {
         let mut partners = self.partners(&map, group);
         let all = partners.len();
         partners.retain(|node| !unheard.contains(node));
+        // Taken first, so that all who answer have it too.
+        let fence = self.store.charter().await?.fence;
         let page = self.page(&map, &partners, from).await?;
-        let blocks = page.compare(&self.layout, slot);
+        let mut blocks = page.compare(&self.layout, slot);
+        blocks.iter_mut().for_each(|(_, comparison)| comparison.roll_forward());
         // Without the verdict, a node that missed a deletion would bring the block back.
         let in_doubt = blocks.iter().filter(|(_, block)| block.is_behind() || block.is_unknown_to_some());
         let verdicts = self.judge(in_doubt.map(|(block, _)| *block).collect()).await.unwrap_or_default();
@@ -189,9 +192,9 @@ impl Repair {
                 tidying.push((block, Request::Delete));
                 continue;
             }
-            tidying.extend(
-                comparison.discard_foreign().chain(comparison.trim()).map(|request| (block, request)),
-            );
+            let dropping =
+                comparison.discard_foreign().chain(comparison.trim()).chain(comparison.abandon(&fence));
+            tidying.extend(dropping.map(|request| (block, request)));
             if comparison.is_behind() && verdict != Some(Verdict::Pending) {
                 let mut sources = comparison.sources(tag);
                 let is_short = comparison.lacks_element() && sources.len() < self.layout.k();

@@ -71,7 +71,8 @@ impl Repair {
         revision: Revision,
         inquiry: Inquiry,
     ) -> Result<Option<Answer>, NodeError> {
-        if !self.standing.catch_up(Epoch(0), revision).await || !self.standing.is_trusted() {
+        let epoch = if let Inquiry::List { epoch, .. } = inquiry { epoch } else { Epoch(0) };
+        if !self.standing.catch_up(epoch, revision).await || !self.standing.is_trusted() {
             return Ok(None);
         }
         let finding = match inquiry {
@@ -79,7 +80,7 @@ impl Repair {
             Inquiry::Buckets(groups) if groups.len() <= MAX_INQUIRED_GROUPS => {
                 Finding::Buckets(self.store.buckets(&groups))
             }
-            Inquiry::List { bucket, after } => {
+            Inquiry::List { bucket, after, .. } => {
                 let listing = self.store.list(Cursor { bucket, after }, Some(bucket), MAX_LISTED_BLOCKS)?;
                 self.store.sync().await?;
                 Finding::Outlines(listing.into_iter().collect())

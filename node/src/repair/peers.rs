@@ -38,7 +38,7 @@ impl Page {
             let outline = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
             let others =
                 self.theirs.answers.iter().map(|(node, listing)| (*node, outline(listing))).collect();
-            (*block, Comparison { layout, slot, mine: outline(&self.mine), others })
+            (*block, Comparison::new(layout, slot, outline(&self.mine), others))
         };
         blocks.into_iter().map(compare).collect()
     }
@@ -104,10 +104,8 @@ impl Repair {
         nodes: &[NodeId],
         from: Cursor,
     ) -> Result<Page, NodeError> {
-        let list = async |node| match self
-            .inquire(map, node, Inquiry::List { bucket: from.bucket, after: from.after }, SLOW)
-            .await?
-        {
+        let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
+        let list = async |node| match self.inquire(map, node, inquiry.clone(), SLOW).await? {
             Finding::Outlines(listing) => Some(listing),
             _ => None,
         };

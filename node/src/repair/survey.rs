@@ -86,7 +86,9 @@ impl Survey<'_> {
         let is_odd_one_out = 2 * differing > others.len();
         let absent =
             others.iter().map(|other| other.registers.saturating_sub(mine.registers)).max().unwrap_or(0);
-        (bare > 0 || differing > 0)
+        // A mount may have left a pre-write, to be rolled forward or abandoned.
+        let is_open = self.map.layout.rolls_forward() && mine.open > 0;
+        (bare > 0 || differing > 0 || is_open)
             .then(|| if is_odd_one_out { bare.saturating_add(absent).max(1) } else { bare })
     }
 }

@@ -13,6 +13,10 @@ pub(super) struct Writer {
     client: Arc<Client>,
     value: Bytes,
     known: Option<Tag>,
+    /// The last write that may have ended without its finalize. This one's pre-write would hide it.
+    after: Tag,
+    /// Whether the write ends with the pre-write, should all servers answer that.
+    may_end_early: bool,
     phase: WritePhase,
 }
 
@@ -23,16 +27,29 @@ enum WritePhase {
 }
 
 impl Writer {
-    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
-        Self { client, value, known, phase: WritePhase::Query(Query::default()) }
+    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>, after: Tag) -> Self {
+        Self { client, value, known, after, may_end_early: true, phase: WritePhase::Query(Query::default()) }
     }
 
     fn pre_write(&mut self, largest: Tag, out: &mut Outbox) {
-        let tag = self.client.tag_above(largest);
-        let element = self.client.encode(&self.value);
+        let (tag, element) = (self.client.tag_above(largest), self.client.encode(&self.value));
+        let after = Some(self.after).filter(|&after| after != Tag::INITIAL && self.client.rolls_forward());
         out.begin_phase();
-        out.send(self.client.servers(), |slot| Request::PreWrite { tag, element: element(slot) });
+        out.send(self.client.servers(), |slot| match after {
+            Some(after) => Request::Overwrite { tag, element: element(slot), after },
+            None => Request::PreWrite { tag, element: element(slot) },
+        });
         self.phase = WritePhase::PreWrite(tag);
+    }
+
+    fn finalize_if_due(&mut self, out: &mut Outbox) {
+        if let WritePhase::PreWrite(tag) = self.phase
+            && out.answered().count() >= self.client.quorum
+            && !self.may_end_early
+        {
+            out.broadcast(self.client.servers(), &Request::Finalize { tag });
+            self.phase = WritePhase::Finalize(tag);
+        }
     }
 }
 
@@ -45,23 +62,38 @@ impl Machine for Writer {
     }
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
-        let quorum_answered = out.answered().count() >= self.client.quorum;
+        let answered = out.answered().count();
         match self.phase {
             WritePhase::Query(ref mut query) => {
                 if query.count(&self.client, &reply) {
                     // Above pre-written tags too, so that a half-done write cannot surface later.
                     let largest = query.highest;
+                    self.after = query.finalized;
                     self.pre_write(largest, out);
                 }
             }
-            WritePhase::PreWrite(tag) if quorum_answered => {
-                out.broadcast(self.client.servers(), &Request::Finalize { tag });
-                self.phase = WritePhase::Finalize(tag);
+            WritePhase::PreWrite(tag) => {
+                self.may_end_early &= matches!(reply, Reply::Tags { highest, .. } if highest == tag);
+                if self.may_end_early && answered == self.client.layout.n() {
+                    return Some(Outcome::PreWritten(tag));
+                }
+                self.finalize_if_due(out);
             }
-            WritePhase::Finalize(tag) if quorum_answered => return Some(Outcome::Written(tag)),
-            WritePhase::PreWrite(_) | WritePhase::Finalize(_) => {}
+            WritePhase::Finalize(tag) if answered >= self.client.quorum => {
+                return Some(Outcome::Written(tag));
+            }
+            WritePhase::Finalize(_) => {}
         }
         None
+    }
+
+    fn on_late(&mut self, out: &mut Outbox) {
+        self.may_end_early = false;
+        self.finalize_if_due(out);
+    }
+
+    fn awaits_stragglers(&self, out: &Outbox) -> bool {
+        matches!(self.phase, WritePhase::PreWrite(_)) && out.answered().count() >= self.client.quorum
     }
 }
 

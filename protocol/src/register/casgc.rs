@@ -6,7 +6,14 @@ pub(super) fn serve<E: Clone>(delta: usize, register: &mut Register<E>, request:
     if let Request::Trim { tag } = request {
         return Served::ack(register.is_finalized(tag) && register.collect_below(tag));
     }
-    let served = cas::serve(register, request);
+    let served = match request {
+        Request::Overwrite { tag, element, after } => {
+            let has_finalized = register.finalize(after);
+            let Served { changed, gossip, .. } = cas::serve(register, Request::PreWrite { tag, element });
+            Served { reply: register.tags(), changed: changed || has_finalized, gossip }
+        }
+        request => cas::serve(register, request),
+    };
     if served.changed {
         collect_garbage(delta, register);
     }

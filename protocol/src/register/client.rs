@@ -20,13 +20,26 @@ pub struct Shortcuts {
     pub fetch_least: bool,
     /// Pre-write and finalize in one round where nobody can read the register yet.
     pub fill_at_once: bool,
+    /// End a write once all servers have its pre-write, and have queries finalize what a quorum has.
+    /// It needs one writer at a time, and all clients of a register to agree on it.
+    pub roll_forward: bool,
 }
 
 impl Shortcuts {
-    pub const ALL: Self =
-        Self { skip_query: true, skip_finalize: true, fetch_least: true, fill_at_once: true };
-    pub const NONE: Self =
-        Self { skip_query: false, skip_finalize: false, fetch_least: false, fill_at_once: false };
+    pub const ALL: Self = Self {
+        skip_query: true,
+        skip_finalize: true,
+        fetch_least: true,
+        fill_at_once: true,
+        roll_forward: true,
+    };
+    pub const NONE: Self = Self {
+        skip_query: false,
+        skip_finalize: false,
+        fetch_least: false,
+        fill_at_once: false,
+        roll_forward: false,
+    };
 }
 
 /// What a reader may be told beforehand.
@@ -94,12 +107,21 @@ impl Client {
         self.epoch.fetch_max(epoch.0, Ordering::AcqRel);
     }
 
-    /// `known` is a tag that no finished or still possible write exceeds.
+    /// `known` is the tag of a finished write, after which no other write can have begun.
     pub fn write(self: &Arc<Self>, value: Bytes, known: Option<Tag>) -> Operation {
+        self.write_above(value, known, known.unwrap_or_default())
+    }
+
+    /// Buries a half-done write under the value that has just been read. `highest` is what that read saw.
+    pub fn settle(self: &Arc<Self>, value: Bytes, highest: Tag) -> Operation {
+        self.write_above(value, Some(highest), Tag::INITIAL)
+    }
+
+    fn write_above(self: &Arc<Self>, value: Bytes, known: Option<Tag>, after: Tag) -> Operation {
         let known = known.filter(|_| self.shortcuts.skip_query);
         match self.layout.algorithm() {
             Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
-                Operation::start(cas::Writer::new(self.clone(), value, known))
+                Operation::start(cas::Writer::new(self.clone(), value, known, after))
             }
             Algorithm::Abd => Operation::start(abd::Writer::new(self.clone(), value, known)),
             Algorithm::Ldr => Operation::start(ldr::Writer::new(self.clone(), value, known)),
@@ -138,6 +160,10 @@ impl Client {
         let helps =
             self.shortcuts.skip_query && !matches!(self.layout.algorithm(), Algorithm::Abd | Algorithm::Ldr);
         helps.then(|| Operation::start(phases::Probe::new(self.clone(), avoid)))
+    }
+
+    pub(super) fn rolls_forward(&self) -> bool {
+        self.shortcuts.roll_forward && self.layout.rolls_forward()
     }
 
     pub(super) fn lacks_quorum_without(&self, avoid: SlotSet) -> bool {

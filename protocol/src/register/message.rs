@@ -157,12 +157,24 @@ pub enum Request<E = Element> {
     Discard {
         tag: Tag,
     },
+    /// CASGC: a pre-write that first finalizes the write `after` which it comes. It is answered like a query.
+    Overwrite {
+        tag: Tag,
+        element: E,
+        after: Tag,
+    },
+    /// From repair: the tag is only pre-written, and can never be finalized.
+    Abandon {
+        tag: Tag,
+    },
 }
 
 impl<E> Request<E> {
     pub fn element(&self) -> Option<&E> {
         match self {
-            Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
+            Self::PreWrite { element, .. } | Self::Put { element, .. } | Self::Overwrite { element, .. } => {
+                Some(element)
+            }
             Self::Restore { element, .. } => element.as_ref(),
             _ => None,
         }
@@ -171,7 +183,9 @@ impl<E> Request<E> {
     pub fn element_mut(&mut self) -> Option<&mut E> {
         match self {
             Self::Restore { element, .. } => element.as_mut(),
-            Self::PreWrite { element, .. } | Self::Put { element, .. } => Some(element),
+            Self::PreWrite { element, .. } | Self::Put { element, .. } | Self::Overwrite { element, .. } => {
+                Some(element)
+            }
             _ => None,
         }
     }
@@ -194,6 +208,10 @@ impl<E> Request<E> {
                 Request::Restore { tag, finalized, holders, element: element.as_ref().map(convert) }
             }
             Self::Discard { tag } => Request::Discard { tag },
+            Self::Abandon { tag } => Request::Abandon { tag },
+            Self::Overwrite { tag, ref element, after } => {
+                Request::Overwrite { tag, element: convert(element), after }
+            }
             Self::PutMetadata { tag, holders } => Request::PutMetadata { tag, holders },
         }
     }
@@ -212,7 +230,11 @@ impl<E> Request<E> {
     pub fn is_write(&self) -> bool {
         matches!(
             self,
-            Self::PreWrite { .. } | Self::Finalize { .. } | Self::Put { .. } | Self::PutMetadata { .. }
+            Self::PreWrite { .. }
+                | Self::Finalize { .. }
+                | Self::Put { .. }
+                | Self::PutMetadata { .. }
+                | Self::Overwrite { .. }
         )
     }
 

@@ -59,6 +59,7 @@ impl<E> Served<E> {
 pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> Served<E> {
     match (request, layout.algorithm()) {
         (Request::Delete, _) => Served::ack(!std::mem::take(register).is_initial()),
+        (Request::Abandon { tag }, _) => Served::ack(register.abandon(tag)),
         (Request::Discard { tag }, _) => Served::ack(register.discard(tag)),
         (Request::Restore { tag, finalized, holders, element }, _) => {
             Served::ack(restore(layout, register, tag, finalized.then_some(holders), element))

@@ -20,6 +20,8 @@ pub struct Outgoing {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Outcome {
     Written(Tag),
+    /// Written too, since all N servers have the pre-write. A finalize spares readers that work, but can wait.
+    PreWritten(Tag),
     Read {
         tag: Tag,
         /// The value from `offset` on: all of it, unless the reader was asked for a part.
@@ -80,6 +82,11 @@ pub(super) trait Machine: Send {
     /// Some server is slow or down: a machine that asked only a few should ask the rest.
     fn on_late(&mut self, _out: &mut Outbox) {}
 
+    /// Whether it could go on, and waits for the slowest servers only to save a round.
+    fn awaits_stragglers(&self, _out: &Outbox) -> bool {
+        false
+    }
+
     /// The outcome of an operation that is only worth having if it is quick.
     fn gives_up_when_late(&self) -> Option<Outcome> {
         None
@@ -130,7 +137,12 @@ impl Operation {
         outcome
     }
 
-    /// To be called when replies are overdue.
+    /// Whether replies count as overdue sooner than usual.
+    pub fn awaits_stragglers(&self) -> bool {
+        !self.done && self.machine.awaits_stragglers(&self.out)
+    }
+
+    /// To be called when replies are overdue, or are expected to be.
     pub fn on_late(&mut self) -> Option<Outcome> {
         if self.done {
             return None;

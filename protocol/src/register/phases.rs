@@ -17,6 +17,8 @@ pub(super) struct Query {
     pub(super) highest: Tag,
     replies: usize,
     agreeing: usize,
+    /// How many have `highest`.
+    topping: usize,
 }
 
 impl Query {
@@ -29,18 +31,29 @@ impl Query {
     pub(super) fn count(&mut self, client: &Client, reply: &Reply) -> bool {
         if let Reply::Tags { finalized, highest } | Reply::Located { tag: finalized @ highest, .. } = *reply {
             self.raise(finalized);
-            self.highest = self.highest.max(highest);
+            self.see(highest);
             self.agreeing += usize::from(finalized == self.finalized);
+            self.topping += usize::from(highest == self.highest);
             self.replies += 1;
+            // Its writer was free to finalize it, and may have returned without.
+            if client.rolls_forward() && self.topping >= client.quorum {
+                self.raise(self.highest);
+            }
         }
         self.replies >= client.quorum
     }
 
-    /// Takes note of a tag that is finalized somewhere.
+    fn see(&mut self, tag: Tag) {
+        if tag > self.highest {
+            (self.highest, self.topping) = (tag, 0);
+        }
+    }
+
+    /// Takes note of a tag that is finalized somewhere, or may be.
     pub(super) fn raise(&mut self, finalized: Tag) {
         if finalized > self.finalized {
             (self.finalized, self.agreeing) = (finalized, 0);
-            self.highest = self.highest.max(finalized);
+            self.see(finalized);
         }
     }
 

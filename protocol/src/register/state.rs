@@ -66,14 +66,18 @@ impl<E> Register<E> {
         self.finalized_tags().next().unwrap_or(Tag::INITIAL)
     }
 
+    /// Finalized or not.
+    pub(crate) fn highest(&self) -> Tag {
+        self.versions.last().map_or(Tag::INITIAL, |version| version.tag)
+    }
+
     pub(super) fn is_finalized(&self, tag: Tag) -> bool {
         self.position(tag).is_ok_and(|at| self.versions[at].finalized)
     }
 
     /// The answer to a query.
     pub(super) fn tags(&self) -> Reply<E> {
-        let highest = self.versions.last().map_or(Tag::INITIAL, |version| version.tag);
-        Reply::Tags { finalized: self.highest_finalized(), highest }
+        Reply::Tags { finalized: self.highest_finalized(), highest: self.highest() }
     }
 
     /// The answer to a request for an element.
@@ -102,6 +106,12 @@ impl<E> Register<E> {
     /// Drops an element, and keeps its tag. Returns whether there was one.
     pub(super) fn discard(&mut self, tag: Tag) -> bool {
         self.position(tag).is_ok_and(|at| self.versions[at].element.take().is_some())
+    }
+
+    /// Drops a version that is only pre-written. Returns whether there was one.
+    pub(super) fn abandon(&mut self, tag: Tag) -> bool {
+        let found = self.position(tag).ok().filter(|&at| !self.versions[at].finalized);
+        found.map(|at| self.versions.remove(at)).is_some()
     }
 
     /// Labels a tag `fin`, with a null element if it has none. Returns whether that is news.

@@ -124,7 +124,8 @@ fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
 #[test]
 fn a_half_done_write_takes_effect_before_the_next_read_or_never() {
     for algorithm in Algorithm::ALL {
-        let mut register = Steered::new(layout(algorithm, 6, 1, None, None), Shortcuts::ALL);
+        let shortcuts = Shortcuts { roll_forward: false, ..Shortcuts::ALL };
+        let mut register = Steered::new(layout(algorithm, 6, 1, None, None), shortcuts);
         register.write("old", all).unwrap();
         // Its last phase reaches only server 0, under a counter far above the others.
         let is_last_phase = |request: &Request| match request {
@@ -138,7 +139,7 @@ fn a_half_done_write_takes_effect_before_the_next_read_or_never() {
         let found = register.read(Default::default(), |slot, _| slot != 0);
         assert!(!is_settled(&found), "{algorithm:?}");
         let Some(Outcome::Read { data, highest, .. }) = found else { panic!() };
-        let mut rewrite = register.client().write(data, Some(highest));
+        let mut rewrite = register.client().settle(data, highest);
         register.drive(&mut rewrite, |slot, _| slot != 0).unwrap();
         let again = register.read(Default::default(), all);
         assert!(is_settled(&again) && value_of(again) == "old", "{algorithm:?}");

@@ -6,9 +6,13 @@ use crate::Algorithm;
 use crate::register::Shortcuts;
 
 fn survives_faults(algorithm: Algorithm) {
+    survives_faults_with(algorithm, Setup::random);
+}
+
+fn survives_faults_with(algorithm: Algorithm, choose: fn(Algorithm, u64) -> Setup) {
     let (mut total, seeds) = (Faults::default(), seeds(1500));
     for seed in seeds.clone() {
-        let setup = Setup::random(algorithm, seed);
+        let setup = choose(algorithm, seed);
         let world = World::run(setup, |_| ());
         let replay = format!("CASFS_SEED={seed} cargo test -p casfs-protocol {}_is_atomic", algorithm.name());
         assert!(world.is_linearizable(), "not linearizable: {replay}\n{setup:?}");
@@ -27,6 +31,20 @@ fn survives_faults(algorithm: Algorithm) {
 #[test]
 fn casgc_is_atomic_and_live() {
     survives_faults(Algorithm::Casgc);
+}
+
+#[test]
+fn casgc_is_atomic_and_live_with_one_writer_that_leaves_finalizing_to_others() {
+    survives_faults_with(Algorithm::Casgc, Setup::rolling);
+}
+
+#[test]
+fn a_flaw_in_rolling_forward_is_caught() {
+    for flaw in [Flaw::QueryHidesPreWrites, Flaw::OverwriteHidesTheLastWrite] {
+        let run =
+            |seed| World::run(Setup { flaw: Some(flaw), ..Setup::rolling(Algorithm::Casgc, seed) }, |_| ());
+        assert!((0..1500).any(|seed| !run(seed).is_linearizable()), "{flaw:?}");
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod additions;
 mod atomicity;
+mod rolling;
 mod sim;
 mod steered;
 mod theorems;

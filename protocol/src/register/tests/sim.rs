@@ -8,7 +8,7 @@ use porcupine_rs::{Model, check_operations};
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use crate::register::*;
-use crate::{Algorithm, BlockId, ClientId, Layout, ObjectId};
+use crate::{Algorithm, BlockId, ClientId, Epoch, Layout, ObjectId};
 
 const BLOCK: BlockId = BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index: 0 };
 const OPERATIONS_PER_CLIENT: usize = 8;
@@ -21,6 +21,8 @@ pub(super) enum Flaw {
     QuorumOneTooSmall,
     ReaderNeverFinalizes,
     QueryShowsPreWrites,
+    QueryHidesPreWrites,
+    OverwriteHidesTheLastWrite,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -40,6 +42,15 @@ pub(super) struct Setup {
 }
 
 impl Setup {
+    /// One client at a time writes, as under a lease, and half its finalizes that can wait are lost.
+    pub(super) fn rolling(algorithm: Algorithm, seed: u64) -> Self {
+        let setup = Self::random(algorithm, seed);
+        Self {
+            shortcuts: Shortcuts { roll_forward: true, skip_query: seed % 4 < 2, ..setup.shortcuts },
+            ..setup
+        }
+    }
+
     pub(super) fn random(algorithm: Algorithm, seed: u64) -> Self {
         let mut random = SmallRng::seed_from_u64(seed ^ 0x5e7);
         let n = random.random_range(1..=10);
@@ -57,6 +68,7 @@ impl Setup {
                 skip_finalize: random.random(),
                 fetch_least: random.random(),
                 fill_at_once: false,
+                roll_forward: false,
             },
             clients: random.random_range(2..=5),
             loss: if reliable { 0.0 } else { random.random_range(0.0..0.3) },
@@ -116,6 +128,8 @@ pub(super) struct World {
     pub(super) faults: Faults,
     random: SmallRng,
     clients: Vec<Arc<Client>>,
+    /// The only client that writes, if there is one, with its last tag.
+    writer: Option<(usize, Option<Tag>)>,
     running: BTreeMap<usize, (Operation, Vec<Outgoing>)>,
     /// By tick, then by order of sending.
     events: BTreeMap<(u64, u64), Event>,
@@ -143,6 +157,7 @@ impl World {
             faults: Faults::default(),
             random: SmallRng::seed_from_u64(setup.seed),
             clients: Vec::new(),
+            writer: setup.shortcuts.roll_forward.then_some((0, None)),
             running: BTreeMap::new(),
             events: BTreeMap::new(),
             tick: 0,
@@ -236,12 +251,15 @@ impl World {
             return;
         }
         let (call, padding) = (self.calls.len(), self.random.random_range(0..20));
+        let chance = self.writer.map_or(0.45, |(writer, _)| if writer == client { 0.9 } else { 0.0 });
         let written = self
             .random
-            .random_bool(0.45)
+            .random_bool(chance)
             .then(|| Bytes::from(format!("value {call}{}", ".".repeat(padding))));
         let operation = match &written {
-            Some(value) => self.clients[client].write(value.clone(), None),
+            Some(value) => {
+                self.clients[client].write(value.clone(), self.writer.and_then(|(_, known)| known))
+            }
             None => self.clients[client].read(ReadHints::default()),
         };
         self.calls.push(Call {
@@ -270,6 +288,11 @@ impl World {
         for mut outgoing in outgoing {
             match outgoing.request {
                 Request::PreWrite { tag, .. } => self.calls[call].tag = Some(tag),
+                Request::Overwrite { ref mut after, .. }
+                    if self.setup.flaw == Some(Flaw::OverwriteHidesTheLastWrite) =>
+                {
+                    *after = Tag::INITIAL;
+                }
                 Request::FinalizeRead { tag } if self.setup.flaw == Some(Flaw::ReaderNeverFinalizes) => {
                     outgoing.request = Request::Fetch { tag, part: None };
                 }
@@ -283,9 +306,32 @@ impl World {
             if crashes {
                 self.faults.client_crashes += 1;
                 self.add_client();
+                if self.writer.is_some_and(|(writer, _)| writer == self.calls[call].client) {
+                    let heir = self.clients.len() - 1;
+                    self.clients[heir].enter_epoch(Epoch(heir as u64));
+                    self.writer = Some((heir, None));
+                }
             } else {
+                self.conclude_write(call);
                 let pause = self.random.random_range(1..20);
                 self.schedule(pause, Event::Invoke { client: self.calls[call].client });
+            }
+        }
+    }
+
+    fn conclude_write(&mut self, call: usize) {
+        let outcome = self.calls[call].outcome.clone();
+        if let (Some(Outcome::Written(tag) | Outcome::PreWritten(tag)), Some((_, known))) =
+            (&outcome, &mut self.writer)
+        {
+            *known = Some(*tag);
+        }
+        if let Some(Outcome::PreWritten(tag)) = outcome
+            && self.random.random()
+        {
+            for to in SlotSet::first(self.servers.len()).iter() {
+                let outgoing = Outgoing { to, round: Round(0), request: Request::Finalize { tag } };
+                self.transmit(Event::Request { call: None, outgoing });
             }
         }
     }
@@ -299,10 +345,12 @@ impl World {
         {
             server.told.entry(tag).or_insert(self.step);
         }
-        if let (Reply::Tags { finalized, highest }, Some(Flaw::QueryShowsPreWrites)) =
-            (&mut reply, self.setup.flaw)
-        {
-            *finalized = *highest;
+        if let (Reply::Tags { finalized, highest }, Request::Query) = (&mut reply, &outgoing.request) {
+            match self.setup.flaw {
+                Some(Flaw::QueryShowsPreWrites) => *finalized = *highest,
+                Some(Flaw::QueryHidesPreWrites) => *highest = *finalized,
+                _ => {}
+            }
         }
         let held = gossip.is_some_and(|tag| server.register.element(tag).is_some());
         match (&reply, &outgoing.request) {

@@ -70,8 +70,17 @@ impl Steered {
         arrives: impl Fn(usize, &Request) -> bool,
     ) -> Option<Tag> {
         let mut write = self.client().write(value.into(), None);
-        self.drive(&mut write, arrives)
-            .map(|outcome| if let Outcome::Written(tag) = outcome { tag } else { panic!("{outcome:?}") })
+        self.drive(&mut write, &arrives).map(|outcome| match outcome {
+            Outcome::Written(tag) => tag,
+            Outcome::PreWritten(tag) => {
+                let finalize = Request::Finalize { tag };
+                (0..self.layout.n())
+                    .filter(|&slot| arrives(slot, &finalize))
+                    .for_each(|slot| _ = self.serve(slot, finalize.clone()));
+                tag
+            }
+            _ => panic!("{outcome:?}"),
+        })
     }
 
     pub(super) fn read(
