@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, bail, ensure};
+use casfs_protocol::namespace::MAX_XATTR_VALUE_BYTES;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use rustix::process::Pid;
-
-const MAX_XATTR_BYTES: usize = 64 << 10;
 
 pub(crate) struct Mounted {
     pub(crate) path: PathBuf,
@@ -78,7 +77,7 @@ impl Mounted {
 
     /// Fails unless a live mount has options with this summary.
     pub(crate) fn check_options(&self, summary: &str) -> anyhow::Result<()> {
-        let mut text = vec![0; MAX_XATTR_BYTES];
+        let mut text = vec![0; MAX_XATTR_VALUE_BYTES];
         let len = rustix::fs::getxattr(&self.path, casfs_fs::OPTIONS_XATTR, &mut text[..])?;
         let current = String::from_utf8_lossy(&text[..len]);
         ensure!(

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use rustix::process::Pid;
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
@@ -61,13 +62,11 @@ pub(crate) fn start_logging() {
 }
 
 /// Half the cores serve the network; the disk and the kernel have threads of their own.
-pub(crate) fn runtime() -> io::Result<tokio::runtime::Runtime> {
+pub(crate) fn runtime() -> io::Result<Runtime> {
     let workers = (std::thread::available_parallelism()?.get() / 2).clamp(1, 8);
-    tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(workers)
-        .max_blocking_threads(64)
-        .enable_all()
-        .build()
+    // For one thread, the scheduler that steals work only costs.
+    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.worker_threads(workers).max_blocking_threads(64).enable_all().build()
 }
 
 /// The folder `casfs` in the XDG folder that `variable` names, or else in `fallback` under the home folder.

@@ -12,7 +12,7 @@ use casfs_protocol::wire::{Call, MAX_CALL_REQUESTS};
 use casfs_protocol::{BlockId, ClusterMap, NodeId};
 use tokio::sync::mpsc;
 
-const BATCHING_DELAY: Duration = Duration::from_millis(200);
+const BATCHING_DELAY: Duration = Duration::from_millis(500);
 const MAX_QUEUED: usize = 32_768;
 
 pub(crate) struct Gossip {

@@ -15,7 +15,7 @@ use super::{Costs, Measured};
 const OPERATIONS_AT_ONCE: usize = 16;
 const STEP_TIMEOUT: Duration = Duration::from_secs(60);
 /// Longer than gossip waits for its batch.
-const GOSSIP_TIME: Duration = Duration::from_millis(400);
+const GOSSIP_TIME: Duration = Duration::from_millis(700);
 /// Longer than a node waits before it compacts; and before it also trims.
 const COMPACTION_TIME: Duration = Duration::from_millis(2500);
 const TRIM_TIME: Duration = Duration::from_secs(5);
