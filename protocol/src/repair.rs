@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::map::hash;
-use crate::register::{Element, Outline, Register, Request, Slot, SlotSet, Tag};
+use crate::register::{Element, Outline, Register, Request, Sketch, Slot, SlotSet, Tag};
 use crate::{Algorithm, BlockId, Bucket, Epoch, Fence, GroupId, Layout, NodeId};
 
 /// The most blocks in one listing, and in one question about blocks.
@@ -187,11 +187,17 @@ impl<'a> Comparison<'a> {
         self.mine.versions.iter().map(|sketch| sketch.tag).filter(is_dead).map(|tag| Request::Abandon { tag })
     }
 
-    /// Drops the elements that are left from another seat of the same group.
+    /// Drops the elements that are left from another seat of the same group, and with them that seat's votes.
     pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
         let foreign =
             self.mine.versions.iter().filter(|sketch| sketch.element.is_some_and(|of| of != self.slot));
-        foreign.map(|sketch| Request::Discard { tag: sketch.tag })
+        foreign.map(|&Sketch { tag, finalized, .. }| {
+            if self.layout.rolls_forward() && !finalized {
+                Request::Abandon { tag }
+            } else {
+                Request::Discard { tag }
+            }
+        })
     }
 
     /// Stores a version as the others have it.

@@ -93,3 +93,15 @@ fn a_pre_write_is_abandoned_only_once_nobody_can_finish_it() {
     };
     assert_eq!([abandons(4, 6, 9), abandons(5, 6, 9), abandons(4, 5, 9), abandons(4, 6, 0)], [1, 0, 0, 0]);
 }
+
+#[test]
+fn a_node_that_changes_seats_keeps_no_vote_of_the_other_seat() {
+    let layout = layout(Algorithm::Casgc, 6, 1, None, None);
+    let (mut register, _) = pre_written(3);
+    let outline = register.servers[0].outline();
+    for request in Comparison::new(&layout, Slot(5), &outline, Vec::new()).discard_foreign() {
+        register.serve(0, request);
+    }
+    let left = [Sketch { tag: outline.finalized(), finalized: true, element: None }];
+    assert_eq!(register.servers[0].outline().versions, left);
+}
