@@ -124,7 +124,7 @@ pub(crate) fn run(
     mount_options.read_only |= volume_options.read_only;
     volume_options.label =
         format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), mountpoint.display());
-    let runtime = process::runtime()?;
+    let runtime = process::serving_runtime()?;
     let result = runtime.block_on(async {
         let mut signals = StopSignals::new()?;
         let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
@@ -143,7 +143,7 @@ pub(crate) fn run(
             endpoint.serve(config.cluster.clone(), move |page| metrics::mount::fill(page, &volume.stats()));
         }
         let served = async {
-            let root = find_directory(&volume, &subdir).await.with_context(|| format!("cannot mount the subdirectory {}", subdir.display()))?;
+            let root = find_directory(&volume, &subdir).await.with_context(|| format!("cannot mount the subdirectory /{}", subdir.display()))?;
             let mount = Mount::new(volume.clone(), root, config.mount_source(), &mountpoint, mount_options).await;
             let mount = mount.with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
             serve(mount, &mountpoint, &mut signals, readiness).await

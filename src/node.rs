@@ -55,7 +55,7 @@ pub(crate) fn run(
         .and_then(|()| File::open(dir)?.sync_all())
         .with_context(|| format!("cannot create {}", data.display()))?;
 
-    let runtime = process::runtime()?;
+    let runtime = process::serving_runtime()?;
     let result = runtime.block_on(async {
         let mut signals = StopSignals::new()?;
         let disk = Arc::new(LocalDisk::new(data.clone())?.with_cache(settings.cache.map(|size| size.0)));

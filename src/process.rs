@@ -17,6 +17,16 @@ pub(crate) fn say(text: impl Display) {
     let _ = writeln!(io::stdout(), "{text}");
 }
 
+/// Prints a report, as one JSON object or else as `text` has it.
+pub(crate) fn say_report<R: serde::Serialize>(
+    report: &R,
+    json: bool,
+    text: fn(&R) -> String,
+) -> serde_json::Result<()> {
+    say(if json { serde_json::to_string(report)? } else { text(report) });
+    Ok(())
+}
+
 pub(crate) fn complain(text: impl Display) {
     let _ = writeln!(io::stderr(), "casfs: {text}");
 }
@@ -62,11 +72,22 @@ pub(crate) fn start_logging() {
 }
 
 /// Half the cores serve the network; the disk and the kernel have threads of their own.
+fn workers() -> io::Result<usize> {
+    Ok((std::thread::available_parallelism()?.get() / 2).clamp(1, 8))
+}
+
+fn build(mut builder: Builder) -> io::Result<Runtime> {
+    builder.worker_threads(workers()?).max_blocking_threads(64).enable_all().build()
+}
+
+/// For a command, whose own thread may block while its connections are kept up.
 pub(crate) fn runtime() -> io::Result<Runtime> {
-    let workers = (std::thread::available_parallelism()?.get() / 2).clamp(1, 8);
-    // For one thread, the scheduler that steals work only costs.
-    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder.worker_threads(workers).max_blocking_threads(64).enable_all().build()
+    build(Builder::new_multi_thread())
+}
+
+/// For a node or a mount. With one worker, the scheduler that steals work would only cost time.
+pub(crate) fn serving_runtime() -> io::Result<Runtime> {
+    if workers()? == 1 { build(Builder::new_current_thread()) } else { runtime() }
 }
 
 /// The folder `casfs` in the XDG folder that `variable` names, or else in `fallback` under the home folder.

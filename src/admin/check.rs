@@ -5,7 +5,7 @@ use casfs_net::admin::{self, Check, Fault};
 use serde::Serialize;
 
 use super::{Admin, Led};
-use crate::process::{printable, progress_bar, say};
+use crate::process::{printable, progress_bar, say_report};
 use crate::units::count;
 
 /// The fields of `--json`. Scripts rely on them.
@@ -63,7 +63,7 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
         more_damaged: check.unnamed_faults,
         unheard_nodes: check.unheard.iter().map(ToString::to_string).collect(),
     };
-    say(if json { serde_json::to_string(&report)? } else { report.text() });
+    say_report(&report, json, Report::text)?;
     Ok(report.intact)
 }
 

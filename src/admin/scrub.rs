@@ -8,7 +8,7 @@ use casfs_protocol::repair::ScrubReport;
 use serde::Serialize;
 
 use super::{Admin, Led};
-use crate::process::{printable, progress_bar, say};
+use crate::process::{printable, progress_bar, say_report};
 use crate::units::count;
 
 /// Waiting for repair ends once it has restored nothing for this long.
@@ -57,7 +57,7 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
         damaged_elements: total(|report| report.damaged_elements),
         swept_elements: total(|report| report.swept_blocks),
     };
-    say(if json { serde_json::to_string(&report)? } else { report.text() });
+    say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
 

@@ -11,7 +11,7 @@ use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
 
 use super::Admin;
-use crate::process::{printable, progress_bar, say};
+use crate::process::{printable, progress_bar, say_report};
 use crate::{layout, table, units};
 
 /// The fields of `--json`. Scripts rely on them.
@@ -75,7 +75,7 @@ pub(crate) async fn run(admin: Admin, json: bool, wait_seconds: Option<u32>) -> 
     let survey = admin.survey(Duration::from_secs(wait_seconds.unwrap_or(0).into()), is_healthy).await;
     waiting.finish_and_clear();
     let report = Report::new(&admin, &survey?);
-    say(if json { serde_json::to_string(&report)? } else { report.text() });
+    say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
 

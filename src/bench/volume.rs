@@ -10,7 +10,7 @@ use anyhow::Context;
 use rand::RngCore;
 use serde::Serialize;
 
-use crate::process::{progress_bar, say};
+use crate::process::{progress_bar, say_report};
 use crate::{table, units};
 
 const MIB: usize = 1 << 20;
@@ -37,7 +37,7 @@ pub(crate) fn run(mountpoint: &Path, size_bytes: u64, files: u32, json: bool) ->
         .with_context(|| format!("cannot create a scratch folder in {}", mountpoint.display()))?;
     let report = Trial::new(scratch.path(), size_bytes.div_ceil(MIB as u64).max(1), files).run()?;
     scratch.close().context("cannot remove the scratch folder")?;
-    say(if json { serde_json::to_string(&report)? } else { report.text() });
+    say_report(&report, json, Report::text)?;
     Ok(())
 }
 

@@ -6,7 +6,7 @@ mod rig;
 use casfs_protocol::{Algorithm, Layout, LayoutChoices};
 use serde::Serialize;
 
-use crate::process::{self, say};
+use crate::process::{self, say_report};
 
 /// How often each block is written. More than δ+1 times, so that garbage collection shows.
 const EXTRA_VERSIONS: usize = 2;
@@ -100,7 +100,7 @@ pub(crate) fn run(choices: LayoutChoices, blocks: u32, json: bool) -> anyhow::Re
         versions,
         algorithms,
     };
-    say(if json { serde_json::to_string(&report)? } else { report.table() });
+    say_report(&report, json, Report::table)?;
     Ok(())
 }
 
