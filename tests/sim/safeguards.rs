@@ -100,13 +100,10 @@ fn settling_buries_a_write_that_was_finalized_on_one_node() {
         let late = world.mount();
         read(&mut world, &late) != before
     };
+    // Each world has disk delays of its own, so one pass may miss the step in which the finalize leaves.
+    let tries = || (1..8).cycle().take(70);
     for read_only in [false, true] {
-        assert!((1..8).all(|steps| !changes_between_reads(None, steps, read_only)));
-        // Each world has disk delays of its own, so one pass may miss the step in which the finalize leaves.
-        assert!((1..8).cycle().take(70).any(|steps| changes_between_reads(
-            Some(hide_pre_writes),
-            steps,
-            read_only
-        )));
+        assert!(tries().all(|steps| !changes_between_reads(None, steps, read_only)));
+        assert!(tries().any(|steps| changes_between_reads(Some(hide_pre_writes), steps, read_only)));
     }
 }
