@@ -12,8 +12,8 @@ use casfs_protocol::{Layout, LayoutChoices, MAX_NODES, NodeId};
 
 use crate::config::{ADMIN_FILE, CLIENT_FILE, NODE_FILE, NodeSettings, NodeSpec, Settings};
 use crate::layout::describe;
-use crate::made::Made;
 use crate::process::quoted;
+use crate::rollback::RollbackGuard;
 
 /// Writes the whole cluster into `dir`, or nothing.
 pub(crate) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -> anyhow::Result<Layout> {
@@ -43,7 +43,7 @@ pub(crate) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -
 }
 
 fn write(dir: &Path, nodes: &BTreeMap<NodeId, NodeSpec>, layout: Layout) -> anyhow::Result<()> {
-    let (dir, mut made) = (std::path::absolute(dir)?, Made::default());
+    let (dir, mut made) = (std::path::absolute(dir)?, RollbackGuard::default());
     made.folders(&dir)?;
     let authority = Authority::generate()?;
     let addresses = nodes.iter().map(|(&node, spec)| (node, spec.address.clone())).collect();

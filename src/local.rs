@@ -11,14 +11,14 @@ use rustix::process::Signal;
 
 use crate::background::Starting;
 use crate::config::{ADMIN_FILE, CLIENT_FILE, Config, NODE_FILE};
-use crate::made::Made;
 use crate::process::{self, quoted, say};
+use crate::rollback::RollbackGuard;
 use crate::{init, layout, mount, mount_options, mount_table, node, umount};
 
 const DEFAULT_NODES: u16 = 6;
 /// Below the ports that the kernel hands out, so that they are still free at the next `up`.
 const PORTS: std::ops::Range<u16> = 20_000..32_000;
-const STOP_PATIENCE: Duration = Duration::from_secs(60);
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) fn up(
     mountpoint: &Path,
@@ -46,7 +46,7 @@ pub(crate) fn up(
 
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
-    let (mut made, mut started) = (Made::default(), Vec::new());
+    let (mut made, mut started) = (RollbackGuard::default(), Vec::new());
     let mut bring_up = || {
         if existing.is_none() {
             made.folders(&mountpoint).with_context(|| format!("cannot create {}", mountpoint.display()))?;
@@ -187,7 +187,7 @@ fn stop_nodes(folders: &[PathBuf]) -> anyhow::Result<()> {
     }
     for pid in running {
         ensure!(
-            process::await_exit(pid, STOP_PATIENCE),
+            process::await_exit(pid, STOP_TIMEOUT),
             "the node with process id {} does not stop",
             pid.as_raw_nonzero()
         );

@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 
 use crate::{mount_table, process};
 
-const EXIT_PATIENCE: Duration = Duration::from_secs(60);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
     let mounted = mount_table::require(mountpoint)?;
@@ -34,7 +34,7 @@ pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
     })?;
     mount_table::unmount(&path, false)?;
     ensure!(
-        process::await_exit(daemon, EXIT_PATIENCE),
+        process::await_exit(daemon, EXIT_TIMEOUT),
         "unmounted, but the daemon (process {}) is still running",
         daemon.as_raw_nonzero()
     );

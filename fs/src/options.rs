@@ -19,7 +19,7 @@ pub struct VolumeOptions {
     /// What `casfs status` shows for this mount.
     pub label: String,
     /// How long [`Volume::connect`] waits for the cluster to have a leader.
-    pub connect_patience: Duration,
+    pub connect_timeout: Duration,
 }
 
 impl Default for VolumeOptions {
@@ -31,7 +31,7 @@ impl Default for VolumeOptions {
             shortcuts: Shortcuts::ALL,
             read_only: false,
             label: String::new(),
-            connect_patience: Duration::from_secs(15),
+            connect_timeout: Duration::from_secs(15),
         }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use casfs_protocol::lock::LockOwner;
 use casfs_protocol::namespace::{Cookie, Kind};
+use casfs_protocol::session::lock::LockOwner;
 use casfs_protocol::{Inode, Moment};
 
 use crate::Error;

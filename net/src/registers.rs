@@ -20,11 +20,11 @@ use crate::lane::{Delivery, LATE, Sent, Ticket};
 use crate::routes::Routes;
 
 /// A node that is merely slow is given this long at the end.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A read that some node had no element for starts again after this long: repair may have brought it.
 const REREAD_AFTER: Duration = Duration::from_secs(2);
 /// How long full disks get to find room.
-const FULL_PATIENCE: Duration = Duration::from_secs(10);
+const FULL_TIMEOUT: Duration = Duration::from_secs(10);
 const INBOX_DELIVERIES: usize = 64;
 
 /// Why a client cannot go on.
@@ -243,7 +243,7 @@ impl Registers {
                 }
                 Some(Delivery::Full(node)) => {
                     full.insert(node);
-                    if full.len() > routes.map.layout.f() && began.elapsed() > FULL_PATIENCE {
+                    if full.len() > routes.map.layout.f() && began.elapsed() > FULL_TIMEOUT {
                         return Err(Halt::Full);
                     }
                 }
@@ -264,7 +264,7 @@ impl Registers {
     /// Waits until finished writes have also reached the working nodes outside their quorums.
     pub async fn drain(&self) {
         self.finalize();
-        let _ = tokio::time::timeout(DRAIN_PATIENCE, self.routes().drain()).await;
+        let _ = tokio::time::timeout(DRAIN_TIMEOUT, self.routes().drain()).await;
     }
 
     /// Waits until every request has been answered, however long a node takes.

@@ -56,9 +56,9 @@ impl Routes {
 
     /// The block's servers that are closed, or seem slow or down.
     pub(crate) fn to_avoid(&self, block: BlockId, for_writing: bool) -> SlotSet {
-        let seats = (0..).map(Slot).zip(self.map.seats_of(block));
+        let shards = (0..).map(Slot).zip(self.map.shards_of(block));
         let avoided =
-            seats.filter(|(_, seat)| !seat.is_open() || self.lane(seat.node, for_writing).is_suspect());
+            shards.filter(|(_, shard)| !shard.is_open() || self.lane(shard.node, for_writing).is_suspect());
         avoided.map(|(slot, _)| slot).collect()
     }
 
@@ -66,16 +66,16 @@ impl Routes {
         if for_writing { &self.lanes[&node].writes } else { &self.lanes[&node].reads }
     }
 
-    /// Hands requests to the lanes, in as few parcels as will hold them. A closed seat gets none.
+    /// Hands requests to the lanes, in as few parcels as will hold them. A closed shard gets none.
     pub(crate) fn send(&self, requests: impl Iterator<Item = Sent>, inbox: &mpsc::Sender<Delivery>) {
         let mut open: BTreeMap<(NodeId, bool), Parcel> = BTreeMap::new();
         let post = |(node, write): (NodeId, bool), parcel| self.lane(node, write).push(parcel);
         for (ticket, block, request) in requests {
-            let seat = self.map.seats_of(block)[ticket.slot.index()];
-            if !seat.is_open() {
+            let shard = self.map.shards_of(block)[ticket.slot.index()];
+            if !shard.is_open() {
                 continue;
             }
-            let lane = (seat.node, request.is_write());
+            let lane = (shard.node, request.is_write());
             let parcel = open.entry(lane).or_insert_with(|| Parcel {
                 requests: Vec::new(),
                 bytes: 0,

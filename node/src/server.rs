@@ -14,12 +14,12 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::error::Alarm;
-use crate::leader::{Leader, Office};
+use crate::leader::{Leader, LeaderContext};
+use crate::membership::Membership;
 use crate::raft::Consensus;
 use crate::registers::{Caller, RegisterService};
 use crate::repair::Repair;
-use crate::standing::Standing;
-use crate::store::{Owner, Store};
+use crate::storage::store::{Owner, Store};
 use crate::{NodeError, NodeSetup, Purpose, Settler};
 
 /// Beyond this, new streams wait.
@@ -41,11 +41,11 @@ pub struct Vitals {
 pub struct Node {
     purpose: Purpose,
     store: Arc<Store>,
-    standing: Arc<Standing>,
+    membership: Arc<Membership>,
     registers: RegisterService,
     repair: Repair,
     /// It rests until the node is made a voter.
-    office: Arc<Office>,
+    context: Arc<LeaderContext>,
     alarm: Alarm,
     settler: Option<Settler>,
     settling: Semaphore,
@@ -76,12 +76,12 @@ impl Node {
         } = setup;
         let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed)?;
         if accept_loss {
-            store.overlook_lapses();
+            store.accept_loss();
         }
-        let (birth, lapses) = store.life();
+        let (disk_id, loss_generation) = store.life();
         let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
-        let profile = Profile { birth, lapses, zone, capacity_bytes };
-        let standing = Standing::new(me, profile, store.clone(), transport.clone(), clock)?;
+        let profile = Profile { disk_id, loss_generation, zone, capacity_bytes };
+        let membership = Membership::new(me, profile, store.clone(), transport.clone(), clock)?;
         let alarm = Alarm::default();
         let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
         // This records the birth, and so comes after Raft's files exist.
@@ -89,11 +89,11 @@ impl Node {
         let root_owner = if let Purpose::Found { root_owner } = purpose { root_owner } else { (0, 0) };
         Ok(Arc::new(Self {
             purpose,
-            registers: RegisterService::new(standing.clone()),
-            repair: Repair::new(standing.clone())?,
-            office: Office::new(standing.clone(), consensus, root_owner, alarm.clone()),
+            registers: RegisterService::new(membership.clone()),
+            repair: Repair::new(membership.clone())?,
+            context: LeaderContext::new(membership.clone(), consensus, root_owner, alarm.clone()),
             store,
-            standing,
+            membership,
             alarm,
             settler,
             settling: Semaphore::new(MAX_SETTLING),
@@ -117,23 +117,23 @@ impl Node {
     ) -> Result<(), NodeError> {
         let in_earnest = !matches!(self.purpose, Purpose::Measure { .. });
         let trims = self.purpose != Purpose::Measure { trim_idle_blocks: false };
-        let consensus = &self.office.consensus;
+        let consensus = &self.context.consensus;
         // Tasks of their own, so that one's wake-up does not poll all. They end with the set.
         let mut duties = JoinSet::new();
         let node = self.clone();
         duties.spawn(async move {
             tokio::select! {
-                error = node.standing.keep(node.purpose != Purpose::Join) => error,
+                error = node.membership.keep(node.purpose != Purpose::Join) => error,
                 Err(error) = node.store.clone().maintain() => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
-                error = node.office.consensus.maintain() => error,
+                error = node.context.consensus.maintain() => error,
             }
         });
         if in_earnest {
             let (node, other) = (self.clone(), self.clone());
             duties.spawn(async move { node.repair.run().await });
             duties.spawn(async move {
-                tokio::select! { Err(error) = other.found_raft() => error, error = other.office.run() => error }
+                tokio::select! { Err(error) = other.found_raft() => error, error = other.context.run() => error }
             });
         }
         let result = tokio::select! {
@@ -143,7 +143,7 @@ impl Node {
             Some(ended) = duties.join_next() => Err(ended.unwrap_or_else(|bug| NodeError::Bug(bug.to_string()))),
         };
         duties.shutdown().await;
-        self.office.leader.send_replace(None);
+        self.context.leader.send_replace(None);
         let _ = consensus.raft.shutdown().await;
         if let Err(NodeError::Retired(_)) = result {
             // So that it knows at its next start. If this fails, it finds out again.
@@ -157,12 +157,12 @@ impl Node {
     /// Has the first voters start Raft.
     async fn found_raft(&self) -> Result<std::convert::Infallible, NodeError> {
         let _ = self.store.maps().wait_for(|map| map.revision != Revision::UNFORMED).await;
-        let map = self.store.charter().await?.map;
+        let map = self.store.fenced_map().await?.map;
         if map.revision == Revision::FOUNDING
-            && self.standing.is_enrolled()
-            && map.voters().any(|voter| voter == self.standing.me)
+            && self.membership.is_enrolled()
+            && map.voters().any(|voter| voter == self.membership.me)
         {
-            self.office.consensus.initialize(map.voters()).await;
+            self.context.consensus.initialize(map.voters()).await;
         }
         pending().await
     }
@@ -195,7 +195,7 @@ impl Node {
         }
         // A node that has been removed may only find that out.
         let has_retired = matches!(role, Role::Node(peer) if self.store.map().has_retired(peer));
-        if !call.is_open_to(role) || has_retired && call != Call::Charter {
+        if !call.is_open_to(role) || has_retired && call != Call::FencedMap {
             return stream.sender.send(Answer::Denied).await;
         }
         // The rare calls are boxed, to keep the task of each small.
@@ -215,9 +215,10 @@ impl Node {
                 };
             }
             (Call::Raft, _) => {
-                if self.standing.is_enrolled() && self.alarm.check(self.store.charter().await).is_some() {
+                if self.membership.is_enrolled() && self.alarm.check(self.store.fenced_map().await).is_some()
+                {
                     let served =
-                        Box::pin(self.unless_retired(role, self.office.consensus.serve(stream))).await;
+                        Box::pin(self.unless_retired(role, self.context.consensus.serve(stream))).await;
                     self.alarm.check(served.unwrap_or(Ok(())));
                 }
                 return Ok(());
@@ -237,19 +238,19 @@ impl Node {
     /// `None` where the node cannot answer now.
     async fn answer(&self, call: Call, role: Role) -> Result<Option<Answer>, NodeError> {
         Ok(Some(match (call, role) {
-            (Call::Charter, _) => {
-                self.office.share_charter();
-                Answer::Charter(self.store.charter().await?, self.standing.profile.clone())
+            (Call::FencedMap, _) => {
+                self.context.share_fenced_map();
+                Answer::FencedMap(self.store.fenced_map().await?, self.membership.profile.clone())
             }
-            (Call::Census(charter), Role::Node(leader)) => {
-                charter.into_iter().for_each(|charter| self.standing.adopt(charter));
-                self.standing.note_census(leader);
-                Answer::Census(NodeReport {
-                    profile: self.standing.profile.clone(),
+            (Call::Heartbeat(fenced_map), Role::Node(leader)) => {
+                fenced_map.into_iter().for_each(|fenced_map| self.membership.adopt(fenced_map));
+                self.membership.note_heartbeat(leader);
+                Answer::Heartbeat(NodeReport {
+                    profile: self.membership.profile.clone(),
                     disk: self.store.usage()?,
                     epoch: self.store.epoch(),
                     revision: self.store.map().revision,
-                    done: self.repair.chores_done(),
+                    done: self.repair.backfills_done(),
                 })
             }
             (Call::Status, _) => Answer::Status(self.status().await?.into()),
@@ -260,7 +261,7 @@ impl Node {
             }
             (Call::Inquire { revision, inquiry }, _) => return self.repair.answer(revision, inquiry).await,
             (Call::SecondOpinion { blocks, applied }, _) => {
-                let consensus = &self.office.consensus;
+                let consensus = &self.context.consensus;
                 if blocks.len() > MAX_LISTED_BLOCKS || !consensus.has_applied(applied).await {
                     return Ok(None);
                 }
@@ -280,13 +281,13 @@ impl Node {
     }
 
     fn leader(&self) -> Option<Arc<Leader>> {
-        self.office.leader.borrow().clone()
+        self.context.leader.borrow().clone()
     }
 
     pub fn vitals(&self) -> Result<Vitals, NodeError> {
         Ok(Vitals {
-            is_trusted: self.standing.is_trusted(),
-            has_leader: self.standing.has_leader(),
+            is_trusted: self.membership.is_trusted(),
+            has_leader: self.membership.has_leader(),
             disk: self.store.usage()?,
             traffic: self.registers.traffic(),
             repair: self.repair.report(),
@@ -295,17 +296,17 @@ impl Node {
     }
 
     async fn status(&self) -> Result<NodeStatus, NodeError> {
-        let is_compared = !matches!(self.purpose, Purpose::Measure { .. }) && self.standing.is_trusted();
+        let is_compared = !matches!(self.purpose, Purpose::Measure { .. }) && self.membership.is_trusted();
         let repair = if is_compared { self.repair.fresh_report().await } else { Default::default() };
         Ok(NodeStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             epoch: self.store.epoch(),
             map: self.store.map(),
-            profile: self.standing.profile.clone(),
+            profile: self.membership.profile.clone(),
             disk: self.store.usage()?,
             traffic: self.registers.traffic(),
             repair,
-            follows: self.office.consensus.leader(),
+            follows: self.context.consensus.leader(),
             leading: if let Some(leader) = self.leader() { leader.report().await } else { None },
         })
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::wire::NodeStatus;
-use crate::{ClusterMap, GroupId, NodeId, Revision, Seat};
+use crate::{ClusterMap, GroupId, NodeId, Revision, Shard};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
@@ -36,8 +36,8 @@ pub enum Problem {
     Lost { node: NodeId, blocks: u64 },
     #[error("{0} is still comparing its elements with the others'")]
     Comparing(NodeId),
-    #[error("data is being rebalanced: {left} of {seats} shares have yet to move")]
-    Moving { left: usize, seats: usize },
+    #[error("data is being rebalanced: {left} of {shards} shares have yet to move")]
+    Moving { left: usize, shards: usize },
     #[error("{0} is leaving")]
     Leaving(NodeId),
     #[error("the voters are being changed")]
@@ -83,7 +83,7 @@ impl Health {
         }
         let moves_left = map.moves_left();
         if moves_left > 0 {
-            problems.push(Problem::Moving { left: moves_left, seats: map.seat_count() });
+            problems.push(Problem::Moving { left: moves_left, shards: map.shard_count() });
         }
         if map.wanted_voters() != map.voters().collect::<BTreeSet<_>>() {
             problems.push(Problem::Voters);
@@ -102,15 +102,15 @@ pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
     let is_sure =
         |other: &NodeId| *other != node && statuses.get(other).is_some_and(|status| status.repair.is_fresh);
     newest_map(statuses).is_some_and(|map| {
-        map.groups().filter(|(_, seats)| seats.iter().any(|seat| seat.node == node && seat.remembers())).all(
-            |(group, seats)| {
-                let holders = seats[..map.layout.elements()]
+        map.groups()
+            .filter(|(_, shards)| shards.iter().any(|shard| shard.node == node && shard.remembers()))
+            .all(|(group, shards)| {
+                let holders = shards[..map.layout.elements()]
                     .iter()
-                    .filter(|seat| seat.remembers() && is_sure(&seat.node));
-                holders.filter(|seat| !statuses[&seat.node].repair.behind.contains(&group)).count()
+                    .filter(|shard| shard.remembers() && is_sure(&shard.node));
+                holders.filter(|shard| !statuses[&shard.node].repair.behind.contains(&group)).count()
                     >= map.layout.k()
-            },
-        )
+            })
     })
 }
 
@@ -127,8 +127,8 @@ fn node_problems(node: NodeId, map: &ClusterMap, statuses: &Statuses, problems: 
         Some(status) => status,
     };
     let repair = &status.repair;
-    let is_learning = |seat: &Seat| seat.node == node && !seat.remembers();
-    let groups = map.groups().filter(|(_, seats)| seats.iter().any(is_learning)).count();
+    let is_learning = |shard: &Shard| shard.node == node && !shard.remembers();
+    let groups = map.groups().filter(|(_, shards)| shards.iter().any(is_learning)).count();
     let missing = repair.missing_blocks.saturating_sub(repair.lost_blocks);
     let checks = [
         (leader.is_some() && member.voter && status.follows != leader, Problem::Astray(node)),
@@ -146,17 +146,17 @@ fn node_problems(node: NodeId, map: &ClusterMap, statuses: &Statuses, problems: 
 
 fn margins(map: &ClusterMap, statuses: &Statuses) -> (i64, i64) {
     let layout = &map.layout;
-    let answers = |seat: &&Seat| seat.remembers() && is_trusted(seat.node, map, statuses);
-    let is_whole = |group: GroupId, seat: &Seat| {
-        statuses.get(&seat.node).is_some_and(|status| !status.repair.behind.contains(&group))
+    let answers = |shard: &&Shard| shard.remembers() && is_trusted(shard.node, map, statuses);
+    let is_whole = |group: GroupId, shard: &Shard| {
+        statuses.get(&shard.node).is_some_and(|status| !status.repair.behind.contains(&group))
     };
     let spare = |have: usize, need: usize| have as i64 - need as i64;
     let names =
         spare(map.voters().filter(|node| statuses.contains_key(node)).count(), map.voters().count() / 2 + 1);
-    map.groups().fold((names, names), |(can_lose, can_stop), (group, seats)| {
-        let up = seats.iter().filter(answers).count();
-        let holders = &seats[..layout.elements()];
-        let whole = holders.iter().filter(answers).filter(|seat| is_whole(group, seat)).count();
+    map.groups().fold((names, names), |(can_lose, can_stop), (group, shards)| {
+        let up = shards.iter().filter(answers).count();
+        let holders = &shards[..layout.elements()];
+        let whole = holders.iter().filter(answers).filter(|shard| is_whole(group, shard)).count();
         (
             can_lose.min(spare(whole, layout.k())).min(spare(up, layout.witnesses())),
             can_stop

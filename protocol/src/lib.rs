@@ -2,24 +2,21 @@
 //! messages. Nothing here does I/O, reads a clock or draws a random number.
 
 pub mod health;
-mod hold;
 mod ids;
 pub mod keyring;
 mod layout;
-pub mod lease;
-pub mod lock;
-pub mod lock_queue;
+mod lease_mode;
 mod map;
 pub mod namespace;
 pub mod register;
 pub mod repair;
-pub mod roster;
 pub mod session;
 pub mod wire;
 
 pub use ids::{BlockId, ClientId, Epoch, Inode, Moment, NodeId, NotANodeName, ObjectId, RequestId, Term};
 pub use layout::{Algorithm, Layout, LayoutChoices, LayoutError};
 pub use map::{
-    Birth, Bucket, ChangeError, Charter, Chore, ClusterMap, Fence, GroupId, MAX_NODES, MAX_ZONE_BYTES,
+    BackfillTask, Bucket, ChangeError, ClusterMap, DiskId, Fence, FencedMap, GroupId, MAX_NODES,
+    MAX_ZONE_BYTES,
 };
-pub use map::{Member, MemberChange, Profile, Revision, Seat, Stage, Tally};
+pub use map::{Member, MemberChange, Profile, Revision, Shard, Stage, Tally};

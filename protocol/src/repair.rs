@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::map::hash;
-use crate::register::{Element, Outline, Register, Request, Sketch, Slot, SlotSet, Tag};
+use crate::register::{Digest, Element, Register, Request, Sketch, Slot, SlotSet, Tag};
 use crate::{Algorithm, BlockId, Bucket, Epoch, Fence, GroupId, Layout, NodeId};
 
 /// The most blocks in one listing, and in one question about blocks.
@@ -19,9 +19,9 @@ pub const MAX_INQUIRED_GROUPS: usize = 64;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub registers: u64,
-    /// Of the hashes of the highest finalized tags. All seats of a group come to agree on it.
+    /// Of the hashes of the highest finalized tags. All shards of a group come to agree on it.
     pub finalized: u64,
-    /// Of the hashes of the outlines. Only a copy of the same seat has the same.
+    /// Of the hashes of the digests. Only a copy of the same shard has the same.
     pub exact: u64,
     /// How many lack the element of their highest finalized tag.
     pub bare: u64,
@@ -85,7 +85,7 @@ pub enum Finding {
     Groups(BTreeMap<GroupId, Summary>),
     Buckets(BTreeMap<Bucket, Summary>),
     /// A listing of [`MAX_LISTED_BLOCKS`] may go on.
-    Outlines(BTreeMap<BlockId, Outline>),
+    Digests(BTreeMap<BlockId, Digest>),
 }
 
 /// What the namespace says of a block.
@@ -101,40 +101,35 @@ pub enum Verdict {
 /// One register, as this node and others have it.
 pub struct Comparison<'a> {
     layout: &'a Layout,
-    /// The seat that this node has, or is taking over.
+    /// The shard that this node has, or is taking over.
     pub slot: Slot,
-    pub mine: &'a Outline,
-    pub others: Vec<(NodeId, &'a Outline)>,
+    pub mine: &'a Digest,
+    pub others: Vec<(NodeId, &'a Digest)>,
     /// Only pre-written, but to be finalized here.
     rolled: Tag,
 }
 
 impl<'a> Comparison<'a> {
-    pub fn new(
-        layout: &'a Layout,
-        slot: Slot,
-        mine: &'a Outline,
-        others: Vec<(NodeId, &'a Outline)>,
-    ) -> Self {
+    pub fn new(layout: &'a Layout, slot: Slot, mine: &'a Digest, others: Vec<(NodeId, &'a Digest)>) -> Self {
         Self { layout, slot, mine, others, rolled: Tag::INITIAL }
     }
 
-    /// For a seat that remembers: takes a tag as finalized where a reader's query would.
+    /// For a shard that remembers: takes a tag as finalized where a reader's query would.
     pub fn roll_forward(&mut self) {
         let tag = self.mine.highest();
-        let holders = self.all().filter(|outline| outline.highest() == tag).count();
+        let holders = self.all().filter(|digest| digest.highest() == tag).count();
         if self.layout.rolls_forward() && holders >= self.layout.quorum() {
             self.rolled = tag;
         }
     }
 
-    fn all(&self) -> impl Iterator<Item = &Outline> {
-        self.others.iter().map(|(_, outline)| *outline).chain([self.mine])
+    fn all(&self) -> impl Iterator<Item = &Digest> {
+        self.others.iter().map(|(_, digest)| *digest).chain([self.mine])
     }
 
     /// The highest tag that is finalized anywhere, or is to be.
     pub fn current(&self) -> Tag {
-        self.all().map(Outline::finalized).fold(self.rolled, Tag::max)
+        self.all().map(Digest::finalized).fold(self.rolled, Tag::max)
     }
 
     pub fn has_element(&self, tag: Tag) -> bool {
@@ -153,30 +148,29 @@ impl<'a> Comparison<'a> {
 
     /// Whether the register may have been deleted while this node was away.
     pub fn is_unknown_to_some(&self) -> bool {
-        !self.mine.versions.is_empty() && self.others.iter().any(|(_, outline)| outline.versions.is_empty())
+        !self.mine.versions.is_empty() && self.others.iter().any(|(_, digest)| digest.versions.is_empty())
     }
 
     /// Nodes that have different elements of `tag`, by slot.
     pub fn sources(&self, tag: Tag) -> Vec<NodeId> {
-        let held = self.others.iter().filter_map(|(node, outline)| Some((outline.element(tag)?, *node)));
+        let held = self.others.iter().filter_map(|(node, digest)| Some((digest.element(tag)?, *node)));
         held.collect::<BTreeMap<_, _>>().into_values().collect()
     }
 
     /// Drops the older versions, if a quorum has the current one. This makes up for lost gossip.
     pub fn trim(&self) -> Option<Request> {
         let tag = self.current();
-        let holders =
-            self.all().filter(|outline| outline.finalized() == tag && outline.element(tag).is_some());
+        let holders = self.all().filter(|digest| digest.finalized() == tag && digest.element(tag).is_some());
         let is_due = self.layout.algorithm() == Algorithm::Casgc && self.mine.has_older;
         (is_due && holders.count() >= self.layout.quorum()).then_some(Request::Trim { tag })
     }
 
-    /// Drops the pre-writes that no quorum has, of mounts that all seats have fenced off. Else, once the
-    /// seats that lack one are lost, it would pass for a write that was acknowledged.
+    /// Drops the pre-writes that no quorum has, of mounts that all shards have fenced off. Else, once the
+    /// shards that lack one are lost, it would pass for a write that was acknowledged.
     pub fn abandon(&self, fence: &Fence) -> impl Iterator<Item = Request> {
         let all_answered = self.layout.rolls_forward() && self.all().count() == self.layout.n();
         let holders = move |tag| {
-            self.all().filter(|outline| outline.versions.iter().any(|sketch| sketch.tag == tag)).count()
+            self.all().filter(|digest| digest.versions.iter().any(|sketch| sketch.tag == tag)).count()
         };
         let is_dead = move |&tag: &Tag| {
             all_answered
@@ -187,7 +181,7 @@ impl<'a> Comparison<'a> {
         self.mine.versions.iter().map(|sketch| sketch.tag).filter(is_dead).map(|tag| Request::Abandon { tag })
     }
 
-    /// Drops the elements that are left from another seat of the same group, and with them that seat's votes.
+    /// Drops the elements that are left from another shard of the same group, and with them that shard's votes.
     pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
         let foreign =
             self.mine.versions.iter().filter(|sketch| sketch.element.is_some_and(|of| of != self.slot));
@@ -202,8 +196,8 @@ impl<'a> Comparison<'a> {
 
     /// Stores a version as the others have it.
     pub fn restore(&self, tag: Tag, element: Option<Element>) -> Request {
-        let finalizing = || self.all().filter(|outline| outline.finalized() == tag);
-        let holders = finalizing().fold(SlotSet::default(), |all, outline| all.union(outline.holders));
+        let finalizing = || self.all().filter(|digest| digest.finalized() == tag);
+        let holders = finalizing().fold(SlotSet::default(), |all, digest| all.union(digest.holders));
         Request::Restore {
             tag,
             finalized: tag == self.rolled || finalizing().next().is_some(),
@@ -212,7 +206,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// Whom a seat that learns `tag` has to rebuild its element from first. That is so where it is the
+    /// Whom a shard that learns `tag` has to rebuild its element from first. That is so where it is the
     /// one to finalize the tag, which may have just k elements.
     pub fn sources_to_learn(&self, tag: Tag) -> Vec<NodeId> {
         let sources = self.sources(tag);
@@ -223,17 +217,17 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// What a seat has to know before it may answer a query: the current tag, and the highest of any
+    /// What a shard has to know before it may answer a query: the current tag, and the highest of any
     /// kind, so that a half-done write is still found and settled.
     ///
-    /// Where queries roll forward, a pre-written tag is a vote, which this seat may not cast on hearsay.
-    /// One that another seat lacks was never acknowledged, and is left out. One that all have may have
+    /// Where queries roll forward, a pre-written tag is a vote, which this shard may not cast on hearsay.
+    /// One that another shard lacks was never acknowledged, and is left out. One that all have may have
     /// been, and is finalized; `None` while too many are `silent` to do that safely.
     pub fn tags_to_learn(&mut self, silent: usize) -> Option<BTreeSet<Tag>> {
-        let mut highest = self.all().map(Outline::highest).max().filter(|&tag| tag > self.mine.highest());
+        let mut highest = self.all().map(Digest::highest).max().filter(|&tag| tag > self.mine.highest());
         if self.layout.rolls_forward() {
             highest = None;
-            let theirs: BTreeSet<_> = self.others.iter().map(|(_, outline)| outline.highest()).collect();
+            let theirs: BTreeSet<_> = self.others.iter().map(|(_, digest)| digest.highest()).collect();
             if let Some(&tag) = theirs.first().filter(|&&tag| theirs.len() == 1 && tag > self.current()) {
                 let are_enough =
                     silent < self.layout.witnesses() && self.sources(tag).len() >= self.layout.k();

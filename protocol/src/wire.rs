@@ -12,7 +12,7 @@ use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
 use crate::register::{Reply, Request};
 use crate::repair::{Finding, Inquiry, RepairReport, ScrubReport, Verdict};
 use crate::session::Space;
-use crate::{BlockId, ChangeError, Charter, Chore, ClientId, ClusterMap, Epoch, Inode};
+use crate::{BackfillTask, BlockId, ChangeError, ClientId, ClusterMap, Epoch, FencedMap, Inode};
 use crate::{MemberChange, NodeId, Profile, Revision, Term};
 
 /// The most register requests in one call.
@@ -58,9 +58,9 @@ pub enum Call {
     Session,
     /// The stream goes on with Raft's messages.
     Raft,
-    Charter,
-    /// From the leader, every second. It brings the charter to a node that is behind.
-    Census(Option<Charter>),
+    FencedMap,
+    /// From the leader, every second. It brings the fenced map to a node that is behind.
+    Heartbeat(Option<FencedMap>),
     Status,
     /// Asks whether the node leads.
     Leader,
@@ -110,7 +110,7 @@ impl Call {
             Self::Upkeep { requests } => {
                 is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
-            Self::Raft | Self::Charter | Self::Census(_) | Self::SecondOpinion { .. } => is_node,
+            Self::Raft | Self::FencedMap | Self::Heartbeat(_) | Self::SecondOpinion { .. } => is_node,
             Self::Status | Self::Inquire { .. } | Self::Judge(_) => is_node || role == Role::Admin,
             Self::Change(_)
             | Self::Browse { .. }
@@ -135,8 +135,8 @@ pub enum Answer {
     Outdated(Arc<ClusterMap>),
     /// The node's disk has no room for the call's elements.
     Full,
-    Charter(Charter, Profile),
-    Census(NodeReport),
+    FencedMap(FencedMap, Profile),
+    Heartbeat(NodeReport),
     Status(Box<NodeStatus>),
     /// The term in which the node believes that it leads, and where the voters are.
     Leads {
@@ -185,7 +185,7 @@ pub struct NodeReport {
     pub disk: DiskUsage,
     pub epoch: Epoch,
     pub revision: Revision,
-    pub done: BTreeSet<Chore>,
+    pub done: BTreeSet<BackfillTask>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -53,7 +53,7 @@ fn placement_is_pinned() {
     let addresses = (1..=9).map(|i| (NodeId(i), String::new())).collect();
     let map = ClusterMap::unformed(LayoutChoices::default().resolve(9).unwrap(), &addresses).unwrap();
     assert_eq!(
-        [0, 64, 128, 192, 1 << 40].map(|index| map.seats_of(BlockId { object: OBJECT, index })[0].node.0),
+        [0, 64, 128, 192, 1 << 40].map(|index| map.shards_of(BlockId { object: OBJECT, index })[0].node.0),
         [2, 3, 6, 7, 9]
     );
 }

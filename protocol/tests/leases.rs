@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use casfs_protocol::lease::{Catalog, Existence, Hold, LEASE, LeaseTable, Wants};
-use casfs_protocol::lock::{Lock, LockKind, LockOwner, LockTable, MAX_LOCKS_PER_CLIENT};
-use casfs_protocol::lock_queue::LockQueue;
 use casfs_protocol::namespace::Name;
-use casfs_protocol::roster::{Admission, Roster};
+use casfs_protocol::session::lease::{Catalog, Existence, LEASE, LeaseMode, LeaseRequest, LeaseTable};
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner, LockTable, MAX_LOCKS_PER_CLIENT};
+use casfs_protocol::session::lock_queue::LockQueue;
+use casfs_protocol::session::roster::{Admission, Roster};
 use casfs_protocol::session::{LockAnswer, LockMode, LockRequest};
 use casfs_protocol::{ClientId, Inode, Moment, RequestId};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -37,38 +37,38 @@ fn leases_never_conflict_and_no_request_starves() {
     for seed in 0..200 {
         let (mut random, mut table) = (SmallRng::seed_from_u64(seed), LeaseTable::default());
         let (mut held, mut recalled, mut waiting) =
-            (BTreeMap::<(Inode, ClientId), Hold>::new(), Vec::new(), BTreeMap::new());
+            (BTreeMap::<(Inode, ClientId), LeaseMode>::new(), Vec::new(), BTreeMap::new());
         for step in 0..1000 {
             let client = ClientId(random.random_range(1..=4));
             if let std::collections::btree_map::Entry::Vacant(idle) = waiting.entry(client) {
                 let mut want = || {
                     (
                         Inode(random.random_range(1..5)),
-                        if random.random() { Hold::Shared } else { Hold::Exclusive },
+                        if random.random() { LeaseMode::Shared } else { LeaseMode::Exclusive },
                     )
                 };
-                let ((dir, hold), other) = (want(), want());
+                let ((dir, mode), other) = (want(), want());
                 let names = vec![(dir, Name::new(b"x").unwrap(), want().1)];
                 table.request(
                     client,
                     RequestId(step),
-                    Wants { inodes: [other, (dir, hold)].into(), names, ..Wants::default() },
+                    LeaseRequest { inodes: [other, (dir, mode)].into(), names, ..LeaseRequest::default() },
                 );
                 idle.insert(step);
             }
             if !recalled.is_empty() {
                 let (client, inode, keep) = recalled.swap_remove(random.random_range(0..recalled.len()));
-                held.entry((inode, client)).and_modify(|hold| *hold = (*hold).min(keep));
+                held.entry((inode, client)).and_modify(|mode| *mode = (*mode).min(keep));
                 table.release(client, inode, keep);
             }
             let Ok(decisions) = table.decide(&Chain);
             for granted in decisions.granted {
                 waiting.remove(&granted.client);
-                assert!(granted.holds[&granted.wants.names[0].0.next()] >= granted.wants.names[0].2);
-                for (inode, hold) in granted.holds {
+                assert!(granted.modes[&granted.request.names[0].0.next()] >= granted.request.names[0].2);
+                for (inode, mode) in granted.modes {
                     held.entry((inode, granted.client))
-                        .and_modify(|had| *had = hold.max(*had))
-                        .or_insert(hold);
+                        .and_modify(|had| *had = mode.max(*had))
+                        .or_insert(mode);
                 }
             }
             recalled.extend(
@@ -76,11 +76,11 @@ fn leases_never_conflict_and_no_request_starves() {
                     all.into_iter().map(move |(inode, keep)| (client, inode, keep))
                 }),
             );
-            for (&(inode, writer), _) in held.iter().filter(|(_, hold)| **hold == Hold::Exclusive) {
+            for (&(inode, writer), _) in held.iter().filter(|(_, mode)| **mode == LeaseMode::Exclusive) {
                 assert!(
-                    held.iter().all(|(&(other, holder), &hold)| other != inode
+                    held.iter().all(|(&(other, holder), &mode)| other != inode
                         || holder == writer
-                        || hold <= Hold::Pin),
+                        || mode <= LeaseMode::Pin),
                     "seed {seed}"
                 );
             }
@@ -95,16 +95,16 @@ fn an_orphan_can_be_had_only_while_somebody_holds_it() {
         table.request(
             B,
             RequestId(1),
-            Wants { inodes: [(ORPHAN, Hold::Exclusive)].into(), ..Wants::default() },
+            LeaseRequest { inodes: [(ORPHAN, LeaseMode::Exclusive)].into(), ..LeaseRequest::default() },
         );
         let Ok(decisions) = table.decide(&Chain);
         assert!(decisions.recalls.is_empty(), "a pin is never recalled");
-        decisions.granted[0].holds[&ORPHAN]
+        decisions.granted[0].modes[&ORPHAN]
     };
     let mut table = LeaseTable::default();
-    assert_eq!(ask(&mut table), Hold::Nothing);
-    table.record(A, ORPHAN, Hold::Pin);
-    assert_eq!(ask(&mut table), Hold::Exclusive);
+    assert_eq!(ask(&mut table), LeaseMode::Nothing);
+    table.record(A, ORPHAN, LeaseMode::Pin);
+    assert_eq!(ask(&mut table), LeaseMode::Exclusive);
 }
 
 fn at(seconds: u64) -> Moment {
@@ -123,11 +123,11 @@ fn a_silent_client_goes_after_exactly_one_lease_if_it_is_in_the_way_and_else_aft
 }
 
 #[test]
-fn a_new_leader_waits_for_every_client_to_restate_or_run_out() {
+fn a_new_leader_waits_for_every_client_to_reclaim_or_run_out() {
     let (mut roster, none) = (Roster::default(), BTreeSet::new());
     [A, B].into_iter().for_each(|client| roster.add(client, false, at(0)));
     assert_eq!([2, 1].map(|attempt| roster.admit(A, attempt)), [Admission::Admitted, Admission::Outdated]);
-    roster.mark_restated(A);
+    roster.mark_reclaimed(A);
     assert_eq!(roster.condemn(&none, &none, true, at(10)), [B]);
     assert!(!roster.is_complete(), "not before the expulsion has committed");
     roster.remove(B);
@@ -192,7 +192,7 @@ fn unlocking_cannot_split_ranges_past_the_limit() {
         queue.request(
             A,
             RequestId(1),
-            LockRequest { inode: Inode(0), lock: wanted, mode: LockMode::Try, borrow: false },
+            LockRequest { inode: Inode(0), lock: wanted, mode: LockMode::Try, wants_delegation: false },
         );
         queue.decide(|_| false)[0].2
     };

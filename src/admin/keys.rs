@@ -13,11 +13,11 @@ use serde::Serialize;
 
 use super::{Admin, Led};
 use crate::config::Settings;
-use crate::made::Made;
 use crate::process::{complain, quoted, say};
+use crate::rollback::RollbackGuard;
 use crate::{table, units};
 
-const NEWS_PATIENCE: Duration = Duration::from_secs(10);
+const NEWS_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The fields of `--json`.
 #[derive(Serialize)]
@@ -41,7 +41,7 @@ pub(crate) async fn issue(admin: Admin, name: String, read_only: bool, out: &Pat
         "{} exists, and a key never overwrites a file; choose another --out",
         out.display()
     );
-    let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, Made::default());
+    let (key, mut made) = (ClientKey { id: KeyId(rand::random()), read_only }, RollbackGuard::default());
     let Led { mut leader, map, .. } = admin.find_leader().await?;
     let settings = Settings::new(&admin.addresses(&map), authority.issue(Role::Client(key))?);
     let cannot_write = || format!("cannot write {}", out.display());
@@ -99,7 +99,7 @@ pub(crate) async fn revoke(admin: Admin, name: &str) -> anyhow::Result<bool> {
         .with_context(|| format!("there is no key named {name:?}; `casfs key list` shows them"))?;
     let (_, epoch) = keys_after(&mut leader, Some(KeyChange::Revoke(key))).await?;
     let have_heard = |survey: &Survey| survey.statuses.values().all(|status| status.epoch >= epoch);
-    let Survey { statuses, .. } = admin.survey(NEWS_PATIENCE, have_heard).await?;
+    let Survey { statuses, .. } = admin.survey(NEWS_TIMEOUT, have_heard).await?;
     let members = health::newest_map(&statuses)
         .context("it is revoked, but no node answers any more; see `casfs status`")?
         .members

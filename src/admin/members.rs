@@ -11,11 +11,11 @@ use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
 
 use super::{Admin, Led};
 use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec};
-use crate::made::Made;
 use crate::process::{complain, quoted, say};
+use crate::rollback::RollbackGuard;
 use crate::units;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) struct Consent {
     pub(crate) yes: bool,
@@ -59,14 +59,14 @@ pub(crate) async fn run(
         let can_spare = |survey: &Survey| health::can_spare(&survey.statuses, lost);
         // Where nobody was asked, the first survey is still fresh.
         ensure!(
-            yes && can_spare(&led.survey) || can_spare(&admin.survey(PATIENCE, can_spare).await?),
+            yes && can_spare(&led.survey) || can_spare(&admin.survey(TIMEOUT, can_spare).await?),
             "nothing was changed: some data may have too few elements without {lost}. Bring it back, or let repair \
              finish; if it is gone for good, add --accept-loss"
         );
     }
 
     // The folder comes first, so that no node joins whose key is then lost.
-    let mut made = Made::default();
+    let mut made = RollbackGuard::default();
     let added = change.add.as_ref().map(|(node, _)| *node).zip(newcomer);
     if let Some((node, Newcomer { spec, out })) = &added {
         let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
@@ -99,11 +99,12 @@ fn plan(
     spec: Option<&NodeSpec>,
 ) -> String {
     let (loads, mut lines) = (map.loads(), Vec::new());
-    let reporting_seats: usize = survey.statuses.keys().filter_map(|node| loads.get(node)).sum();
+    let reporting_shards: usize = survey.statuses.keys().filter_map(|node| loads.get(node)).sum();
     let reported_bytes: u128 =
         survey.statuses.values().map(|status| u128::from(status.disk.element_bytes)).sum();
-    let size =
-        |seats: usize| units::size((reported_bytes * seats as u128 / reporting_seats.max(1) as u128) as u64);
+    let size = |shards: usize| {
+        units::size((reported_bytes * shards as u128 / reporting_shards.max(1) as u128) as u64)
+    };
     let mut planned = planned.clone();
     if let Some(((node, address), spec)) = change.add.as_ref().zip(spec) {
         lines.push(format!("Add {node} at {address}."));
@@ -125,11 +126,11 @@ fn plan(
             size(loads.get(&node).copied().unwrap_or(0))
         ),
     }));
-    let (moves, seats) = (planned.moves_left(), map.seat_count());
-    lines.extend(
-        (moves > 0)
-            .then(|| format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(seats), size(moves))),
-    );
+    let (moves, shards) = (planned.moves_left(), map.shard_count());
+    lines
+        .extend((moves > 0).then(|| {
+            format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(shards), size(moves))
+        }));
     format!(
         "The plan, with the volume in use throughout:{}",
         lines.iter().map(|line| format!("\n  - {line}")).collect::<String>()

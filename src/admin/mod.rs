@@ -20,7 +20,7 @@ use casfs_protocol::{ClusterMap, NodeId, health};
 use crate::config::Config;
 use crate::process;
 
-const LEADER_PATIENCE: Duration = Duration::from_secs(15);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(15);
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -86,8 +86,7 @@ impl Admin {
             "{} does not hold the admin's key; use admin.toml",
             self.file.display()
         );
-        let survey =
-            self.survey(LEADER_PATIENCE, |survey| health::leader(&survey.statuses).is_some()).await?;
+        let survey = self.survey(LEADER_TIMEOUT, |survey| health::leader(&survey.statuses).is_some()).await?;
         let (Some(leader), Some(map)) =
             (health::leader(&survey.statuses), health::newest_map(&survey.statuses))
         else {

@@ -12,7 +12,7 @@ use crate::process::{printable, progress_bar, say_report};
 use crate::units::count;
 
 /// Waiting for repair ends once it has restored nothing for this long.
-const REPAIR_PATIENCE: Duration = Duration::from_secs(10);
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The fields of `--json`. Scripts rely on them.
 #[derive(Serialize)]
@@ -40,7 +40,7 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     let is_healthy = |survey: &Survey| Health::of(&survey.statuses).problems.is_empty();
     loop {
         let before = restored(&survey);
-        survey = admin.survey(REPAIR_PATIENCE, is_healthy).await?;
+        survey = admin.survey(REPAIR_TIMEOUT, is_healthy).await?;
         if is_healthy(&survey) || restored(&survey) <= before {
             break;
         }

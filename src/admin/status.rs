@@ -94,7 +94,7 @@ impl Report {
             connected: label.is_some(),
             mount: label,
         };
-        let loads = map.map(|map| (map.loads(), map.seat_count()));
+        let loads = map.map(|map| (map.loads(), map.shard_count()));
         let describe = |(node, address): (NodeId, String)| {
             let (status, member) = (statuses.get(&node), map.and_then(|map| map.members.get(&node)));
             let role = |voter| {

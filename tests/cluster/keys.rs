@@ -56,8 +56,8 @@ fn each_key_does_only_its_own_work() {
         let delete = Call::Upkeep { requests: vec![(BLOCK, Request::Delete)] };
         for call in [
             Call::Raft,
-            Call::Charter,
-            Call::Census(None),
+            Call::FencedMap,
+            Call::Heartbeat(None),
             as_mount(Request::Discard { tag: Tag::INITIAL }),
             delete.clone(),
             as_mount(Request::Delete),
@@ -171,7 +171,7 @@ fn a_read_only_key_changes_neither_data_nor_names() {
         let batch = Batch { number: BatchNumber(1), changes: vec![Change { now: Default::default(), op }] };
         stream
             .sender
-            .send(ToLeader::Restate { holds: Vec::new(), locks: Vec::new(), last: true })
+            .send(ToLeader::Reclaim { modes: Vec::new(), locks: Vec::new(), last: true })
             .await
             .unwrap();
         stream.sender.send(ToLeader::Commit(batch)).await.unwrap();

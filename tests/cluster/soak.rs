@@ -6,7 +6,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use casfs_protocol::lease::LEASE;
+use casfs_protocol::session::lease::LEASE;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;

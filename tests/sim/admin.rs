@@ -13,7 +13,7 @@ use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use crate::world::{OBSERVER, PATIENCE, World};
+use crate::world::{OBSERVER, TIMEOUT, World};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -52,7 +52,7 @@ impl World {
 
     #[track_caller]
     fn statuses_that(&mut self, will_do: impl Fn(&Statuses) -> bool) -> Statuses {
-        let deadline = self.elapsed + PATIENCE;
+        let deadline = self.elapsed + TIMEOUT;
         loop {
             let statuses = self.statuses();
             if will_do(&statuses) {
@@ -84,13 +84,13 @@ impl World {
                     continue;
                 };
                 for bucket in buckets.into_keys() {
-                    if let Ok(Answer::Finding(Finding::Outlines(outlines))) =
+                    if let Ok(Answer::Finding(Finding::Digests(digests))) =
                         ask(node, Inquiry::List { epoch: Default::default(), bucket, after: None }).await
                     {
                         lines.extend(
-                            outlines
+                            digests
                                 .iter()
-                                .map(|(block, outline)| format!("{block:?} {node} {:?}\n", outline.versions)),
+                                .map(|(block, digest)| format!("{block:?} {node} {:?}\n", digest.versions)),
                         );
                     }
                 }

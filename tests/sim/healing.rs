@@ -182,7 +182,7 @@ fn a_node_whose_log_has_lost_records_learns_again_before_it_serves() {
     world.start_nodes();
     world.await_health();
     world.scrub();
-    assert_eq!(world.assert_heals()[&NodeId(2)].profile.lapses, 1);
+    assert_eq!(world.assert_heals()[&NodeId(2)].profile.loss_generation, 1);
 }
 
 #[test]
@@ -360,7 +360,7 @@ fn a_node_is_not_spared_while_others_have_only_the_tags() {
         world.finish(task).unwrap();
     }
     world.pass(10 * SECOND);
-    assert!(world.map().chores().count() == 0 && !health::can_spare(&world.statuses(), NodeId(6)));
+    assert!(world.map().backfills().count() == 0 && !health::can_spare(&world.statuses(), NodeId(6)));
 }
 
 #[test]

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::{Error, Handle, Volume};
-use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::session::LockMode;
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use tokio::time::{Instant, sleep};
 
 use crate::named::{Mount, create, lock, open};

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_fs::{Durability, Error, Handle, Volume, VolumeOptions, WriteAt};
-use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::namespace::{Content, Refusal, RenameMode, SetAttr, XattrMode};
 use casfs_protocol::session::LockMode;
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::{Epoch, Inode, LayoutChoices};
 use tokio::task::JoinHandle;
 
@@ -356,7 +356,9 @@ fn a_frozen_mount_delays_another_by_one_lease() {
     world.hosts.get_mut(&frozen.address).unwrap().paused = true;
     let began = world.elapsed;
     world.on(&other, async |fs| create(&fs, "g", Vec::new()).await);
-    assert!((world.elapsed - began).abs_diff(casfs_protocol::lease::LEASE) < Duration::from_millis(600));
+    assert!(
+        (world.elapsed - began).abs_diff(casfs_protocol::session::lease::LEASE) < Duration::from_millis(600)
+    );
 }
 
 #[test]

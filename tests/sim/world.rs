@@ -20,7 +20,7 @@ use crate::network::{Address, Network};
 /// Few, so that each move carries some of the workload's blocks.
 const GROUPS: usize = 8;
 const STEP: Duration = Duration::from_millis(10);
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
 pub(crate) const OBSERVER: Address = Address::Mount(0);
 
 /// Orders the events of all hosts, which run one at a time.
@@ -175,7 +175,7 @@ impl World {
         let connect = Volume::connect(
             transport,
             host.clock.clone(),
-            VolumeOptions { connect_patience: 100 * PATIENCE, ..options },
+            VolumeOptions { connect_timeout: 100 * TIMEOUT, ..options },
         );
         (address, host.runtime.spawn(async { work(connect.await.unwrap()).await }))
     }
@@ -216,7 +216,7 @@ impl World {
     /// Steps until the task has finished.
     #[track_caller]
     pub(crate) fn finish<T>(&mut self, task: JoinHandle<T>) -> T {
-        let deadline = self.elapsed + PATIENCE;
+        let deadline = self.elapsed + TIMEOUT;
         while !task.is_finished() {
             assert!(self.elapsed < deadline, "a task is stuck");
             self.step();

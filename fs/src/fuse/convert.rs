@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use casfs_protocol::Inode;
-use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::namespace::{Attr, Content, Kind, Refusal, Timestamp};
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::Error;

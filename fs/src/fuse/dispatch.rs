@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_protocol::Inode;
-use casfs_protocol::lock::{Lock, LockKind};
 use casfs_protocol::namespace::{Name, NewInode, Refusal};
 use casfs_protocol::session::LockMode;
+use casfs_protocol::session::lock::{Lock, LockKind};
 use fuser::{Errno, FopenFlags, INodeNo};
 
 use super::signals::{self, Wait};

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use casfs_protocol::lock::LockOwner;
 use casfs_protocol::namespace::{
     Content, Cookie, MAX_NAME_BYTES, Name, NewInode, Refusal, RenameMode, SetAttr, XattrMode,
 };
 use casfs_protocol::session::LockMode;
+use casfs_protocol::session::lock::LockOwner;
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig,

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_net::{Halt, Task};
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Kind, Refusal};
 use casfs_protocol::register::{Outcome, Span, Tag};
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, watch};
 
@@ -63,16 +63,16 @@ impl From<Error> for LoadError {
 
 impl Session {
     pub(crate) async fn access(self: &Arc<Self>, inode: Inode, intent: Intent) -> Result<Access, Error> {
-        let hold = if intent == Intent::Write { Hold::Exclusive } else { Hold::Shared };
+        let mode = if intent == Intent::Write { LeaseMode::Exclusive } else { LeaseMode::Shared };
         let leased = self.with(None, |txn| {
-            let cached = txn.cached(inode, hold)?;
+            let cached = txn.cached(inode, mode)?;
             let (tenure, io) = (cached.tenure, cached.file.io.clone());
             match cached.attr.kind() {
                 Kind::File => txn.extent_map(inode)?,
                 Kind::Directory => Err(Refusal::IsDirectory)?,
                 _ => Err(Refusal::Invalid)?,
             };
-            Ok((tenure, io, Ticket::new(txn.session, txn.state, [(inode, hold)].into(), Vec::new())))
+            Ok((tenure, io, Ticket::new(txn.session, txn.state, [(inode, mode)].into(), Vec::new())))
         });
         let (tenure, io, ticket) = leased.await?;
         let guard = match intent {
@@ -242,7 +242,7 @@ impl Txn<'_> {
         let cached = self.state.cache.inodes.get(&inode)?;
         let (tenure, guard) =
             (cached.tenure, Guard::Read { _held: cached.file.io.clone().try_read_owned().ok()? });
-        let ticket = Ticket::new(self.session, self.state, [(inode, Hold::Shared)].into(), Vec::new());
+        let ticket = Ticket::new(self.session, self.state, [(inode, LeaseMode::Shared)].into(), Vec::new());
         Some(Access { inode, tenure, guard, ticket })
     }
 

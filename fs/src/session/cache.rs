@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Attr, Content, Cookie, Edit, ExtentMap};
 use casfs_protocol::session::ExtentPage;
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{Inode, Moment, ObjectId};
 use tokio::sync::RwLock;
 
@@ -22,7 +22,7 @@ pub(super) struct Tenure(u64);
 
 pub(super) struct Cached {
     /// Shared or exclusive.
-    pub(super) hold: Hold,
+    pub(super) mode: LeaseMode,
     pub(super) tenure: Tenure,
     pub(super) attr: Attr,
     /// The operations under way that need the lease to stay, and those of them that need it exclusive.
@@ -33,8 +33,8 @@ pub(super) struct Cached {
     pub(super) last_changed: Seq,
     pub(super) last_used: Moment,
     /// Until when this kernel, and other mounts' kernels, may use a name of it without asking.
-    pub(super) name_lingers_here: Moment,
-    pub(super) name_lingers_elsewhere: Moment,
+    pub(super) name_ttl_here: Moment,
+    pub(super) name_ttl_elsewhere: Moment,
     pub(super) directory: Directory,
     pub(super) file: File,
 }
@@ -56,7 +56,7 @@ pub(super) struct File {
     /// The directory entry that it was last reached by.
     pub(super) found_at: Option<(Inode, Cookie)>,
     /// Whether it was fetched along with a neighbour, and has not been read yet.
-    pub(super) fetched_on_spec: bool,
+    pub(super) fetched_speculative: bool,
     /// Makes reads and writes atomic with respect to each other on this mount.
     pub(super) io: Arc<RwLock<()>>,
 }
@@ -88,13 +88,13 @@ pub(super) struct Cache {
 
 impl Cache {
     /// Takes a lease. If one is held already, its attributes are at least as new as `attr`.
-    pub(super) fn admit(&mut self, inode: Inode, hold: Hold, attr: Attr, now: Moment) -> &mut Cached {
+    pub(super) fn admit(&mut self, inode: Inode, mode: LeaseMode, attr: Attr, now: Moment) -> &mut Cached {
         let cached = self.inodes.entry(inode).or_insert_with(|| {
             self.last_tenure.0 += 1;
             let is_empty = matches!(attr.content, Content::Directory { entries: 0, .. });
             let has_extents = matches!(attr.content, Content::File { mapped_blocks: 1.., .. });
             Box::new(Cached {
-                hold,
+                mode,
                 tenure: self.last_tenure,
                 attr,
                 busy: 0,
@@ -102,13 +102,13 @@ impl Cache {
                 needed_by: Seq::default(),
                 last_changed: Seq::default(),
                 last_used: now,
-                name_lingers_here: Moment::default(),
-                name_lingers_elsewhere: Moment::default(),
+                name_ttl_here: Moment::default(),
+                name_ttl_elsewhere: Moment::default(),
                 directory: if is_empty { Directory::empty() } else { Directory::default() },
                 file: File { known_to: if has_extents { 0 } else { u64::MAX }, ..File::default() },
             })
         });
-        cached.hold = cached.hold.max(hold);
+        cached.mode = cached.mode.max(mode);
         cached
     }
 
@@ -126,7 +126,7 @@ impl Cache {
             }
             Edit::Discard(_) => None,
             Edit::PutInode(inode, attr) => {
-                let cached = self.admit(inode, Hold::Exclusive, attr.clone(), now);
+                let cached = self.admit(inode, LeaseMode::Exclusive, attr.clone(), now);
                 let mapped = |attr: &Attr| {
                     if let Content::File { mapped_blocks, .. } = attr.content { mapped_blocks } else { 0 }
                 };

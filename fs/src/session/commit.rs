@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{self, Attr, Change, Edit, Entry, Kind, Op, Refusal, Timestamp};
+use casfs_protocol::session::lease::LeaseMode;
 
 use super::{Goal, Seq, Stop, Txn};
 use crate::{Durability, Error};
@@ -37,9 +37,9 @@ impl Txn<'_> {
         for edit in edits {
             if let Edit::RemoveEntry(_, _, entry) = edit
                 && let Some(cached) = self.state.cache.inodes.get(&entry.inode)
-                && cached.name_lingers_elsewhere > self.now
+                && cached.name_ttl_elsewhere > self.now
             {
-                return Err(Stop::Linger(cached.name_lingers_elsewhere.since(self.now)));
+                return Err(Stop::Linger(cached.name_ttl_elsewhere.since(self.now)));
             }
         }
         for edit in edits {
@@ -93,7 +93,7 @@ impl Txn<'_> {
 
     /// What `inode` needs of this mount in order to be durable.
     pub(crate) fn goal(&mut self, inode: Inode, durability: Durability) -> Result<Goal, Stop> {
-        let cached = self.cached(inode, Hold::Shared)?;
+        let cached = self.cached(inode, LeaseMode::Shared)?;
         let enough = cached.file.data_needs.filter(|_| durability == Durability::Data);
         Ok(Goal { data: cached.last_changed, commit: enough.unwrap_or(cached.last_changed) })
     }

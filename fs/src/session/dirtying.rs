@@ -1,7 +1,7 @@
 //! How an operation makes blocks dirty.
 
 use bytes::Bytes;
-use casfs_protocol::lease::Hold;
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 
 use super::dirty::{Basis, Dirty};
@@ -10,7 +10,7 @@ use super::{Access, Goal, Seq, Stop, Txn};
 impl Txn<'_> {
     /// Stops the attempt until blocks of the file may be changed.
     pub(crate) fn await_room(&mut self, inode: Inode) -> Result<(), Stop> {
-        let cut_by = self.cached(inode, Hold::Exclusive)?.file.cut_by;
+        let cut_by = self.cached(inode, LeaseMode::Exclusive)?.file.cut_by;
         if cut_by > self.state.journal.committed() {
             return Err(Stop::Wait(Goal::all_of(cut_by)));
         }

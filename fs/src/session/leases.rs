@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use casfs_protocol::lease::{Hold, Wants};
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use casfs_protocol::session::{Grant, MAX_WAITING_REQUESTS, Released, ToLeader};
 use casfs_protocol::{Inode, RequestId};
 use tokio::sync::oneshot;
@@ -18,9 +18,9 @@ const RELEASES_PER_MESSAGE: usize = 50_000;
 
 #[derive(Default)]
 pub(super) struct Leases {
-    pub(super) requests: BTreeMap<RequestId, (Wants, oneshot::Sender<Ticket>)>,
+    pub(super) requests: BTreeMap<RequestId, (LeaseRequest, oneshot::Sender<Ticket>)>,
     /// The leases on their way back, each with the most that may be kept.
-    pub(super) recalled: BTreeMap<Inode, Hold>,
+    pub(super) recalled: BTreeMap<Inode, LeaseMode>,
     /// Held without a lease.
     pub(super) pins: BTreeSet<Inode>,
     /// Leased inodes without links, which the cluster can remove only once they are given back.
@@ -46,7 +46,7 @@ impl Leases {
 /// Keeps leases from going back while one operation uses them. It must not be dropped under the state's lock.
 pub(crate) struct Ticket {
     session: Arc<Session>,
-    pub(super) inodes: BTreeMap<Inode, Hold>,
+    pub(super) inodes: BTreeMap<Inode, LeaseMode>,
     /// Asked for, and found not to exist.
     pub(super) gone: Vec<Inode>,
 }
@@ -55,13 +55,13 @@ impl Ticket {
     pub(super) fn new(
         session: &Arc<Session>,
         state: &mut State,
-        mut inodes: BTreeMap<Inode, Hold>,
+        mut inodes: BTreeMap<Inode, LeaseMode>,
         gone: Vec<Inode>,
     ) -> Self {
-        inodes.retain(|inode, hold| {
+        inodes.retain(|inode, mode| {
             let Some(cached) = state.cache.inodes.get_mut(inode) else { return false };
             cached.busy += 1;
-            cached.busy_exclusive += u32::from(*hold == Hold::Exclusive);
+            cached.busy_exclusive += u32::from(*mode == LeaseMode::Exclusive);
             true
         });
         Self { session: session.clone(), inodes, gone }
@@ -71,10 +71,10 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut state = self.session.state.lock();
-        for (inode, hold) in &self.inodes {
+        for (inode, mode) in &self.inodes {
             if let Some(cached) = state.cache.inodes.get_mut(inode) {
                 cached.busy -= 1;
-                cached.busy_exclusive -= u32::from(*hold == Hold::Exclusive);
+                cached.busy_exclusive -= u32::from(*mode == LeaseMode::Exclusive);
             }
         }
         if self.inodes.keys().any(|inode| state.leases.recalled.contains_key(inode)) {
@@ -85,7 +85,7 @@ impl Drop for Ticket {
 }
 
 impl Session {
-    pub(crate) async fn acquire(&self, wants: Wants) -> Result<Ticket, Error> {
+    pub(crate) async fn acquire(&self, wants: LeaseRequest) -> Result<Ticket, Error> {
         let (answer, answered) = oneshot::channel();
         let mut request = Some((wants, answer));
         self.until(|state| {
@@ -111,11 +111,11 @@ impl Session {
         for lease in grant.leases.into_iter().filter(|lease| stands(&lease.inode)) {
             leases.pins.remove(&lease.inode);
             leases.unlinked.extend((lease.attr.links == 0).then_some(lease.inode));
-            let cached = cache.admit(lease.inode, lease.hold, lease.attr, now);
+            let cached = cache.admit(lease.inode, lease.mode, lease.attr, now);
             cached.file.add_page(lease.extents);
-            cached.name_lingers_elsewhere = cached.name_lingers_elsewhere.max(now + lease.name_lingers);
+            cached.name_ttl_elsewhere = cached.name_ttl_elsewhere.max(now + lease.name_ttl);
             // A listing may offer again, as shared, what was also asked for as exclusive.
-            inodes.entry(lease.inode).or_insert(lease.hold);
+            inodes.entry(lease.inode).or_insert(lease.mode);
         }
         leases.pins.extend(
             grant.pins.into_iter().filter(|inode| stands(inode) && !cache.inodes.contains_key(inode)),
@@ -147,10 +147,10 @@ impl Session {
     pub(super) fn recall(
         self: &Arc<Self>,
         state: &mut State,
-        recalls: impl IntoIterator<Item = (Inode, Hold)>,
+        recalls: impl IntoIterator<Item = (Inode, LeaseMode)>,
     ) {
         for (inode, keep) in recalls {
-            if state.cache.inodes.get(&inode).is_some_and(|cached| cached.hold > keep) {
+            if state.cache.inodes.get(&inode).is_some_and(|cached| cached.mode > keep) {
                 let limit = state.leases.recalled.entry(inode).or_insert(keep);
                 *limit = keep.min(*limit);
             }
@@ -170,7 +170,7 @@ impl Session {
         leases.recalled.retain(|&inode, &mut limit| {
             let Some(cached) = cache.inodes.get_mut(&inode) else { return false };
             // Readers go on under a lease that stays shared, so waiting for them might never end.
-            let (busy, needed_by) = if limit >= Hold::Shared {
+            let (busy, needed_by) = if limit >= LeaseMode::Shared {
                 (cached.busy_exclusive, cached.last_changed)
             } else {
                 (cached.busy, cached.needed_by)
@@ -179,20 +179,20 @@ impl Session {
                 awaited = awaited.max(needed_by);
                 return true;
             }
-            let name_lingers = cached.name_lingers_here.since(now);
-            let keep = if limit >= Hold::Shared {
-                (cached.hold, cached.file.stamped_unseen) = (Hold::Shared, None);
-                Hold::Shared
+            let name_ttl = cached.name_ttl_here.since(now);
+            let keep = if limit >= LeaseMode::Shared {
+                (cached.mode, cached.file.stamped_unseen) = (LeaseMode::Shared, None);
+                LeaseMode::Shared
             } else {
                 cache.inodes.remove(&inode);
                 leases.unlinked.remove(&inode);
                 if let Some(kernel) = self.host.kernel.get().filter(|_| uses.is_known(inode)) {
                     kernel.drop_attributes(inode);
                 }
-                if uses.needs_pin(inode, now) { Hold::Pin } else { Hold::Nothing }
+                if uses.needs_pin(inode, now) { LeaseMode::Pin } else { LeaseMode::Nothing }
             };
-            leases.pins.extend((keep == Hold::Pin).then_some(inode));
-            released.push(Released { inode, keep, name_lingers });
+            leases.pins.extend((keep == LeaseMode::Pin).then_some(inode));
+            released.push(Released { inode, keep, name_ttl });
             false
         });
         drop(uses);
@@ -211,7 +211,7 @@ impl Session {
         let unused = |inode: &Inode| !uses.needs_pin(*inode, now);
         let unpinned = state.leases.pins.extract_if(.., unused);
         let unpinned: Vec<_> = unpinned
-            .map(|inode| Released { inode, keep: Hold::Nothing, name_lingers: Default::default() })
+            .map(|inode| Released { inode, keep: LeaseMode::Nothing, name_ttl: Default::default() })
             .collect();
         state
             .leases
@@ -224,14 +224,14 @@ impl Session {
         if std::mem::take(&mut state.cache_was_used) {
             leases.extend(state.cache.surplus(self.host.options.inode_cache_bytes));
         }
-        self.recall(state, leases.into_iter().map(|inode| (inode, Hold::Pin)));
+        self.recall(state, leases.into_iter().map(|inode| (inode, LeaseMode::Pin)));
     }
 }
 
 impl State {
-    pub(super) fn request(&mut self, wants: Wants, answer: oneshot::Sender<Ticket>) {
+    pub(super) fn request(&mut self, wants: LeaseRequest, answer: oneshot::Sender<Ticket>) {
         let id = self.line.new_request();
-        self.line.send(ToLeader::Acquire { id, wants: wants.clone() });
+        self.line.send(ToLeader::Acquire { id, request: wants.clone() });
         self.leases.requests.insert(id, (wants, answer));
     }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Kind;
-use casfs_protocol::session::NAME_LINGER;
+use casfs_protocol::session::MAX_NAME_TTL;
 
 use super::Txn;
 
 /// Attributes are also dropped when the lease goes back.
 const ATTR_TTL: Duration = Duration::from_secs(1);
-/// The rest of [`NAME_LINGER`] allows for the time until the kernel starts to count.
+/// The rest of [`MAX_NAME_TTL`] allows for the time until the kernel starts to count.
 const NAME_TTL: Duration = Duration::from_millis(100);
 /// The names of files are lent only in a directory that has been unchanged for this long.
 const QUIET_SECONDS: i64 = 2;
@@ -34,7 +34,7 @@ impl Txn<'_> {
             inodes.get(&dir).is_some_and(|dir| dir.attr.ctime.seconds <= now.seconds - QUIET_SECONDS);
         match inodes.get_mut(&inode) {
             Some(cached) if (is_quiet || cached.attr.kind() == Kind::Directory) && !ttl.is_zero() => {
-                cached.name_lingers_here = self.now + NAME_LINGER;
+                cached.name_ttl_here = self.now + MAX_NAME_TTL;
                 ttl
             }
             _ => Duration::ZERO,

@@ -1,12 +1,12 @@
-//! Keeps the mount in touch with the leader: registers, restates, renews, and starts over
+//! Keeps the mount in touch with the leader: registers, reclaims, renews, and starts over
 //! when the stream breaks or the mount is expelled.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{NetError, Receiver, Registers, Stream};
-use casfs_protocol::lease::{Hold, TRUSTED, Wants};
 use casfs_protocol::register::Client;
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest, TRUSTED};
 use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToClient, ToLeader};
 use futures::future::join_all;
 use tokio::sync::{mpsc, watch};
@@ -65,9 +65,9 @@ impl Session {
         let open: Vec<_> = self.host.uses.lock().open_inodes().into_iter().collect();
         let session = self.clone();
         self.spawn(async move {
-            let wants = |inodes: &[_]| Wants {
-                inodes: inodes.iter().map(|&inode| (inode, Hold::Pin)).collect(),
-                ..Wants::default()
+            let wants = |inodes: &[_]| LeaseRequest {
+                inodes: inodes.iter().map(|&inode| (inode, LeaseMode::Pin)).collect(),
+                ..LeaseRequest::default()
             };
             join_all(open.chunks(PINS_PER_REQUEST).map(|inodes| session.acquire(wants(inodes)))).await;
         });
@@ -76,7 +76,7 @@ impl Session {
     /// Runs one stream. Returns `Ok` when the leader says that the client is no longer registered.
     async fn converse(self: &Arc<Self>, Stream { sender, receiver }: Stream) -> Result<(), NetError> {
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        self.state.lock().restate(outbox);
+        self.state.lock().reclaim(outbox);
         let result = tokio::select! {
             result = self.listen(receiver) => result,
             result = sender.forward(outgoing) => result.and(Err(NetError::Closed)),
@@ -129,23 +129,23 @@ impl Session {
 
 impl State {
     /// Opens a stream with all that this client holds, and all that it is still waiting for.
-    fn restate(&mut self, outbox: mpsc::Sender<ToLeader>) {
+    fn reclaim(&mut self, outbox: mpsc::Sender<ToLeader>) {
         let Self { line, leases, .. } = self;
         line.outbox = Some(outbox);
         leases.restart();
-        let leased = self.cache.inodes.iter().map(|(&inode, cached)| (inode, cached.hold));
-        let holds: Vec<_> = leased.chain(leases.pins.iter().map(|&inode| (inode, Hold::Pin))).collect();
-        for part in holds.chunks(HOLDS_PER_MESSAGE) {
-            line.send(ToLeader::Restate { holds: part.to_vec(), locks: Vec::new(), last: false });
+        let leased = self.cache.inodes.iter().map(|(&inode, cached)| (inode, cached.mode));
+        let modes: Vec<_> = leased.chain(leases.pins.iter().map(|&inode| (inode, LeaseMode::Pin))).collect();
+        for part in modes.chunks(HOLDS_PER_MESSAGE) {
+            line.send(ToLeader::Reclaim { modes: part.to_vec(), locks: Vec::new(), last: false });
         }
-        line.send(ToLeader::Restate { holds: Vec::new(), locks: self.locks.held(), last: true });
+        line.send(ToLeader::Reclaim { modes: Vec::new(), locks: self.locks.held(), last: true });
         if let Some(batch) = self.journal.in_flight() {
             line.send(ToLeader::Commit(batch.clone()));
         }
         leases
             .requests
             .iter()
-            .for_each(|(&id, (wants, _))| line.send(ToLeader::Acquire { id, wants: wants.clone() }));
+            .for_each(|(&id, (wants, _))| line.send(ToLeader::Acquire { id, request: wants.clone() }));
         self.locks.ask_again(line);
         if self.leaving {
             line.send(ToLeader::Goodbye);

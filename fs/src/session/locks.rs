@@ -1,4 +1,4 @@
-//! This mount's locks. The leader decides; the copy here is for restating them, and never claims
+//! This mount's locks. The leader decides; the copy here is for reclaiming them, and never claims
 //! more than the leader may still have on record.
 //!
 //! A mount that locks one file again and again, as a database does, borrows its locks. It then grants
@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use casfs_protocol::lock::{Lock, LockKind, LockOwner, LockTable};
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner, LockTable};
 use casfs_protocol::session::{LockAnswer, LockMode, LockRequest, MAX_WAITING_REQUESTS, ToLeader};
 use casfs_protocol::{Inode, RequestId};
 use tokio::sync::oneshot;
@@ -81,7 +81,7 @@ impl Session {
         }
         let calls = locks.calls.entry(inode).or_default();
         *calls = calls.saturating_add(1);
-        request.borrow = *calls >= CALLS_BEFORE_BORROWING;
+        request.wants_delegation = *calls >= CALLS_BEFORE_BORROWING;
         let is_clear = locks.borrowed.contains(&inode)
             && self.host.clock.now() < *valid_until
             && locks.pending.values().all(|pending| pending.request.inode != inode)
@@ -101,7 +101,7 @@ impl Session {
         mode: LockMode,
         interrupt: impl Future<Output = Error>,
     ) -> Result<LockAnswer, Error> {
-        let mut request = LockRequest { inode, lock, mode, borrow: false };
+        let mut request = LockRequest { inode, lock, mode, wants_delegation: false };
         if let Some(answer) = self.lock_here(&mut request) {
             return Ok(answer);
         }
@@ -167,7 +167,7 @@ impl Session {
 
     pub(super) fn on_lock_answer(&self, state: &mut State, id: RequestId, answer: LockAnswer) {
         if let Some(pending @ Pending { request, .. }) = state.locks.pending.remove(&id) {
-            state.locks.borrowed.extend((answer == LockAnswer::Lent).then_some(request.inode));
+            state.locks.borrowed.extend((answer == LockAnswer::Delegated).then_some(request.inode));
             if answer.is_clear() && request.mode != LockMode::Test {
                 state.locks.held.set(request.inode, self.client, request.lock);
             }

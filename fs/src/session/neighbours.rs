@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use casfs_protocol::lease::{Hold, Wants};
 use casfs_protocol::namespace::{Cookie, Entry, Kind};
 use casfs_protocol::session::MAX_WAITING_REQUESTS;
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use tokio::sync::oneshot;
 
 use super::{State, Txn};
@@ -21,13 +21,13 @@ const SMALL_FILE_BYTES: u64 = 256 << 10;
 const REACH: usize = 64;
 const BATCH_BYTES: u64 = 2 << 20;
 /// One file whose nodes are down holds up the others of its batch no longer than this.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 const MAX_CREDIT: usize = 256;
 
 /// Follows the leases that have been missing in one directory.
 #[derive(Default)]
 pub(super) struct Walk {
-    hold: Hold,
+    mode: LeaseMode,
     last_miss: Cookie,
     /// Leases have been requested for the entries before this.
     reached: Cookie,
@@ -36,13 +36,15 @@ pub(super) struct Walk {
 
 impl State {
     /// If `wants` continues a walk, asks for the same lease on the entries that come next.
-    pub(super) fn lease_ahead_of(&mut self, wants: &Wants) -> Option<()> {
-        let [(dir, name, hold @ (Hold::Shared | Hold::Exclusive))] = &wants.names[..] else { return None };
+    pub(super) fn lease_ahead_of(&mut self, wants: &LeaseRequest) -> Option<()> {
+        let [(dir, name, mode @ (LeaseMode::Shared | LeaseMode::Exclusive))] = &wants.names[..] else {
+            return None;
+        };
         let inodes = &self.cache.inodes;
         let directory = &inodes.get(dir)?.directory;
         let (missed, walk) = (directory.get(name)??.cookie, &directory.walk);
-        let goes_on = walk.hold == *hold && walk.last_miss < missed;
-        let is_known = walk.hold == *hold && (walk.last_miss..walk.reached).contains(&missed);
+        let goes_on = walk.mode == *mode && walk.last_miss < missed;
+        let is_known = walk.mode == *mode && (walk.last_miss..walk.reached).contains(&missed);
         if is_known || self.leases.requests.len() >= MAX_WAITING_REQUESTS / 2 {
             return None;
         }
@@ -50,19 +52,23 @@ impl State {
         let window = match directory.known(from..missed).nth(STRIDE) {
             None if goes_on => (4 * walk.window).clamp(FIRST_WINDOW, MAX_WINDOW),
             // An exclusive lease costs the other mounts their caches, so it takes a second sign.
-            None if *hold == Hold::Shared => FIRST_WINDOW,
+            None if *mode == LeaseMode::Shared => FIRST_WINDOW,
             _ => 0,
         };
         let next: Vec<_> = directory.known(missed..Cookie::END).take(1 + window).collect();
         let is_wanted = |entry: &&Entry| {
-            (*hold == Hold::Shared || entry.kind != Kind::Directory)
-                && inodes.get(&entry.inode).is_none_or(|cached| cached.hold < *hold)
+            (*mode == LeaseMode::Shared || entry.kind != Kind::Directory)
+                && inodes.get(&entry.inode).is_none_or(|cached| cached.mode < *mode)
         };
-        let inodes: Vec<_> = next.iter().filter(is_wanted).map(|entry| (entry.inode, *hold)).collect();
-        let walk = Walk { hold: *hold, last_miss: missed, reached: next.last()?.cookie.next(), window };
+        let inodes: Vec<_> = next.iter().filter(is_wanted).map(|entry| (entry.inode, *mode)).collect();
+        let walk = Walk { mode: *mode, last_miss: missed, reached: next.last()?.cookie.next(), window };
         self.cache.inodes.get_mut(dir)?.directory.walk = walk;
         if inodes.len() > 1 {
-            let wants = Wants { inodes: inodes.into_iter().collect(), on_spec: true, ..Wants::default() };
+            let wants = LeaseRequest {
+                inodes: inodes.into_iter().collect(),
+                speculative: true,
+                ..LeaseRequest::default()
+            };
             self.request(wants, oneshot::channel().0);
         }
         Some(())
@@ -79,7 +85,7 @@ impl Txn<'_> {
     pub(crate) fn fetch_neighbours(&mut self, inode: Inode, was_cached: bool) -> Option<()> {
         let State { cache, spec_credit, .. } = &mut *self.state;
         let cached = cache.inodes.get_mut(&inode).filter(|cached| cached.attr.size() <= SMALL_FILE_BYTES)?;
-        let (credit, was_guessed) = (*spec_credit, std::mem::take(&mut cached.file.fetched_on_spec));
+        let (credit, was_guessed) = (*spec_credit, std::mem::take(&mut cached.file.fetched_speculative));
         *spec_credit = MAX_CREDIT.min(credit + if was_guessed { 2 } else { usize::from(!was_cached) });
         let (dir, at) = cached.file.found_at.filter(|_| !was_cached && !was_guessed && credit > 0)?;
         let directory = &cache.inodes.get(&dir)?.directory;
@@ -105,13 +111,17 @@ impl Txn<'_> {
                 && let Some(access) = self.try_access(other).map(Arc::new)
             {
                 batch.extend(blocks.into_iter().map(|block| (access.clone(), block)));
-                self.state.cache.inodes.entry(other).and_modify(|cached| cached.file.fetched_on_spec = true);
+                self.state
+                    .cache
+                    .inodes
+                    .entry(other)
+                    .and_modify(|cached| cached.file.fetched_speculative = true);
                 (room, files) = (room - size, files + 1);
             }
         }
         if files > 0 {
             self.state.spec_credit -= files;
-            self.read_ahead(batch, PATIENCE);
+            self.read_ahead(batch, TIMEOUT);
         }
         Some(())
     }

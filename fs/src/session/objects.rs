@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use casfs_protocol::lease::Hold;
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{Inode, Moment, ObjectId};
 
 use super::journal::Journal;
@@ -40,13 +40,13 @@ impl Objects {
 impl Txn<'_> {
     /// The object under which this mount fills the file's holes.
     pub(crate) fn filler(&mut self, inode: Inode) -> Result<ObjectId, Stop> {
-        let current = self.cached(inode, Hold::Exclusive)?.file.filler;
+        let current = self.cached(inode, LeaseMode::Exclusive)?.file.filler;
         let objects = &mut self.state.objects;
         if let Some(object) = current.filter(|object| object.counter > objects.retired.0) {
             return Ok(object);
         }
         objects.created += 1;
         let fresh = ObjectId { creator: self.session.client, counter: objects.created };
-        Ok(*self.cached(inode, Hold::Exclusive)?.file.filler.insert(fresh))
+        Ok(*self.cached(inode, LeaseMode::Exclusive)?.file.filler.insert(fresh))
     }
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::lease::Hold;
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{Inode, Moment};
 
 use super::Session;
@@ -52,19 +52,20 @@ impl Session {
     }
 
     /// The leader wants leases back.
-    pub(super) fn on_recall(self: &Arc<Self>, recalls: Vec<(Inode, Hold)>) {
+    pub(super) fn on_recall(self: &Arc<Self>, recalls: Vec<(Inode, LeaseMode)>) {
         let (mut state, now) = (self.state.lock(), self.host.clock.now());
         let (later, at_once): (Vec<_>, Vec<_>) = recalls.into_iter().partition(|&(inode, keep)| {
             // A write that still waits for the lease gains nothing by it.
-            let is_held = state.cache.inodes.get(&inode).is_some_and(|cached| cached.hold == Hold::Exclusive);
+            let is_held =
+                state.cache.inodes.get(&inode).is_some_and(|cached| cached.mode == LeaseMode::Exclusive);
             // Whoever only wants to look is not kept waiting.
-            is_held && keep < Hold::Shared && state.streams.has(inode, now)
+            is_held && keep < LeaseMode::Shared && state.streams.has(inode, now)
         });
         self.recall(&mut state, at_once);
         later.into_iter().for_each(|recall| self.spawn(self.clone().finish_turn(recall)));
     }
 
-    async fn finish_turn(self: Arc<Self>, (inode, keep): (Inode, Hold)) {
+    async fn finish_turn(self: Arc<Self>, (inode, keep): (Inode, LeaseMode)) {
         for _ in 0..GAPS_PER_TURN {
             tokio::time::sleep(GAP).await;
             if !self.state.lock().streams.has(inode, self.host.clock.now()) {

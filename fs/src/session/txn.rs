@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::lease::{Hold, Wants};
 use casfs_protocol::namespace::{
     Attr, Cookie, Entry, Extent, ExtentMap, Kind, Name, Refusal, Timestamp, View,
 };
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use casfs_protocol::{Inode, Moment};
 
 use super::cache::Cached;
@@ -41,13 +41,13 @@ pub(crate) struct Txn<'a> {
     pub(super) state: &'a mut State,
     pub(crate) now: Moment,
     tickets: [Option<&'a Ticket>; 2],
-    pub(super) wants: Wants,
+    pub(super) wants: LeaseRequest,
 }
 
 /// What follows an attempt.
 enum Next<T> {
     Return(Result<T, Error>),
-    Acquire(Wants),
+    Acquire(LeaseRequest),
     Sleep(Duration, Ticket),
 }
 
@@ -74,7 +74,7 @@ impl Session {
                     state,
                     now,
                     tickets: [held, ticket.as_ref()],
-                    wants: Wants::default(),
+                    wants: LeaseRequest::default(),
                 };
                 match attempt(&mut txn) {
                     Ok(value) => Some(Next::Return(Ok(value))),
@@ -108,20 +108,20 @@ impl Session {
 }
 
 impl Txn<'_> {
-    pub(super) fn cached(&mut self, inode: Inode, hold: Hold) -> Result<&mut Cached, Stop> {
-        if hold == Hold::Exclusive && self.session.host.options.read_only {
+    pub(super) fn cached(&mut self, inode: Inode, mode: LeaseMode) -> Result<&mut Cached, Stop> {
+        if mode == LeaseMode::Exclusive && self.session.host.options.read_only {
             return Err(Error::ReadOnly.into());
         }
         let wanted = self.wants.inodes.entry(inode).or_default();
-        *wanted = hold.max(*wanted);
+        *wanted = mode.max(*wanted);
         let tickets = || self.tickets.iter().flatten();
-        let recalled = self.state.leases.recalled.get(&inode).is_some_and(|&limit| limit < hold);
+        let recalled = self.state.leases.recalled.get(&inode).is_some_and(|&limit| limit < mode);
         match self.state.cache.inodes.get_mut(&inode) {
             Some(cached)
-                if cached.hold >= hold
+                if cached.mode >= mode
                     && (!recalled
                         || tickets().any(|ticket| {
-                            ticket.inodes.get(&inode).is_some_and(|&covered| covered >= hold)
+                            ticket.inodes.get(&inode).is_some_and(|&covered| covered >= mode)
                         })) =>
             {
                 cached.last_used = self.now;
@@ -132,18 +132,18 @@ impl Txn<'_> {
         }
     }
 
-    pub(crate) fn peek(&mut self, inode: Inode, hold: Hold) -> Result<&Attr, Stop> {
-        Ok(&self.cached(inode, hold)?.attr)
+    pub(crate) fn peek(&mut self, inode: Inode, mode: LeaseMode) -> Result<&Attr, Stop> {
+        Ok(&self.cached(inode, mode)?.attr)
     }
 
     /// The whole extent map.
     pub(crate) fn extent_map(&mut self, inode: Inode) -> Result<&ExtentMap, Stop> {
-        let known_to = self.cached(inode, Hold::Shared)?.file.known_to;
+        let known_to = self.cached(inode, LeaseMode::Shared)?.file.known_to;
         if known_to != u64::MAX {
             self.wants.extents = Some((inode, known_to));
             return Err(Stop::Missing);
         }
-        Ok(&self.cached(inode, Hold::Shared)?.file.extents)
+        Ok(&self.cached(inode, LeaseMode::Shared)?.file.extents)
     }
 
     /// Up to `most` entries from `from` on; none only at the end.
@@ -156,7 +156,7 @@ impl Txn<'_> {
     }
 
     fn directory(&mut self, dir: Inode) -> Result<&mut Cached, Stop> {
-        let cached = self.cached(dir, Hold::Shared)?;
+        let cached = self.cached(dir, LeaseMode::Shared)?;
         if cached.attr.kind() == Kind::Directory { Ok(cached) } else { Err(Refusal::NotDirectory.into()) }
     }
 
@@ -172,11 +172,11 @@ impl View for Txn<'_> {
         self.session.block_bytes
     }
 
-    fn attr(&mut self, inode: Inode, hold: Hold) -> Result<Attr, Stop> {
-        self.peek(inode, hold).cloned()
+    fn attr(&mut self, inode: Inode, mode: LeaseMode) -> Result<Attr, Stop> {
+        self.peek(inode, mode).cloned()
     }
 
-    fn entry(&mut self, dir: Inode, name: &Name, child: Hold) -> Result<Option<Entry>, Stop> {
+    fn entry(&mut self, dir: Inode, name: &Name, child: LeaseMode) -> Result<Option<Entry>, Stop> {
         let wanted = (dir, name.clone(), child);
         if !self.wants.names.contains(&wanted) {
             self.wants.names.push(wanted);

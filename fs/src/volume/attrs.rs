@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_protocol::Inode;
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Attr, Op, SetAttr, Timestamp, View, XattrMode};
+use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
 use crate::{Error, Handle};
@@ -13,7 +13,7 @@ use crate::{Error, Handle};
 impl Volume {
     /// The attributes, and how long they may be used without asking again.
     pub async fn attr(&self, inode: Inode) -> Result<(Attr, Duration), Error> {
-        self.with(|txn| Ok((txn.attr(inode, Hold::Shared)?, txn.lend_attr(inode)))).await
+        self.with(|txn| Ok((txn.attr(inode, LeaseMode::Shared)?, txn.lend_attr(inode)))).await
     }
 
     /// `set` is given the time of the change, for the timestamps that are to be "now".
@@ -46,7 +46,7 @@ impl Volume {
         may_keep_setgid: impl Fn(u32) -> bool,
     ) -> Result<(), Error> {
         self.with(|txn| {
-            let drop_setgid = value.is_some() && !may_keep_setgid(txn.peek(inode, Hold::Exclusive)?.gid);
+            let drop_setgid = value.is_some() && !may_keep_setgid(txn.peek(inode, LeaseMode::Exclusive)?.gid);
             txn.commit(
                 txn.wall(),
                 Op::SetXattr { inode, name: name.clone(), value: value.clone(), mode, drop_setgid },

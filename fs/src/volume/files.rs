@@ -1,8 +1,8 @@
 //! Opening, syncing and closing.
 
 use casfs_protocol::Inode;
-use casfs_protocol::lease::Hold;
-use casfs_protocol::lock::LockOwner;
+use casfs_protocol::session::lease::LeaseMode;
+use casfs_protocol::session::lock::LockOwner;
 
 use super::Volume;
 use crate::{Durability, Error, Handle};
@@ -11,7 +11,7 @@ impl Volume {
     /// Opens a file or a directory. It stays in being until [`Volume::release`], whoever removes it.
     pub async fn open(&self, inode: Inode) -> Result<Handle, Error> {
         self.with(|txn| {
-            let kind = txn.peek(inode, Hold::Shared)?.kind();
+            let kind = txn.peek(inode, LeaseMode::Shared)?.kind();
             Ok(self.0.host.uses.lock().open(inode, kind))
         })
         .await

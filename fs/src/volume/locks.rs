@@ -3,8 +3,8 @@
 use std::future::pending;
 
 use casfs_protocol::Inode;
-use casfs_protocol::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::namespace::Refusal;
+use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::session::{LockAnswer, LockMode};
 
 use super::Volume;
@@ -39,7 +39,7 @@ impl Volume {
             return match session.lock(inode, lock, mode, &mut interrupt).await {
                 Err(Error::Expelled) => continue,
                 Err(error) => Err(error),
-                Ok(LockAnswer::Clear | LockAnswer::Lent) => Ok(None),
+                Ok(LockAnswer::Clear | LockAnswer::Delegated) => Ok(None),
                 Ok(LockAnswer::Conflict(other)) => Ok(Some(other)),
                 Ok(LockAnswer::Deadlock) => Err(Error::Deadlock),
                 Ok(LockAnswer::TooMany) => Err(Error::TooManyLocks),

@@ -47,7 +47,7 @@ impl Volume {
         clock: Arc<dyn Clock>,
         options: VolumeOptions,
     ) -> Result<Self, ConnectError> {
-        session::survey(&transport, options.connect_patience).await?;
+        session::survey(&transport, options.connect_timeout).await?;
         let host = Arc::new(Host {
             transport,
             clock,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Attr, Content, Cookie, Kind, Name, NewInode, Op, Refusal, RenameMode, View};
+use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
 use crate::session::{Stop, Txn};
@@ -42,8 +42,8 @@ fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> 
 impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
-            let entry = txn.entry(parent, name, Hold::Shared)?.ok_or(Refusal::NotFound)?;
-            let attr = txn.attr(entry.inode, Hold::Shared)?;
+            let entry = txn.entry(parent, name, LeaseMode::Shared)?.ok_or(Refusal::NotFound)?;
+            let attr = txn.attr(entry.inode, LeaseMode::Shared)?;
             txn.note_reached(parent, entry);
             Ok(found(txn, parent, entry.inode, attr))
         })
@@ -78,7 +78,8 @@ impl Volume {
 
     pub async fn link(&self, inode: Inode, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
-            if txn.peek(inode, Hold::Exclusive)?.links == 0 && !self.0.host.uses.lock().is_unnamed(inode) {
+            if txn.peek(inode, LeaseMode::Exclusive)?.links == 0 && !self.0.host.uses.lock().is_unnamed(inode)
+            {
                 Err(Refusal::NotFound)?;
             }
             txn.commit(txn.wall(), Op::Link { parent, name: name.clone(), inode })?;
@@ -112,7 +113,8 @@ impl Volume {
         let dir = self.0.host.uses.lock().get(handle)?.inode;
         self.with(|txn| {
             let page = txn.page(dir, from.max(Cookie::FIRST), most.max(1))?;
-            let Content::Directory { parent, next_cookie, .. } = txn.peek(dir, Hold::Shared)?.content else {
+            let Content::Directory { parent, next_cookie, .. } = txn.peek(dir, LeaseMode::Shared)?.content
+            else {
                 Err(Refusal::NotDirectory)?
             };
             let mut uses = self.0.host.uses.lock();

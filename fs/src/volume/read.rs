@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_protocol::lease::Hold;
 use casfs_protocol::register::Span;
+use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
 use crate::read_ahead::STEP_BYTES;
@@ -14,7 +14,7 @@ use crate::session::{Access, Intent, LoadError, Piece, Session, Stop, Txn};
 use crate::{Error, Handle};
 
 /// It keeps the file's lease, though nobody may ever ask for those blocks.
-const AHEAD_PATIENCE: Duration = Duration::from_secs(20);
+const AHEAD_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -70,7 +70,7 @@ impl Volume {
     pub async fn seek(&self, handle: Handle, offset: u64, seek: Seek) -> Result<u64, Error> {
         self.with(|txn| {
             let inode = self.0.host.uses.lock().get(handle)?.inode;
-            let (size, block_bytes) = (txn.peek(inode, Hold::Shared)?.size(), txn.session.block_bytes);
+            let (size, block_bytes) = (txn.peek(inode, LeaseMode::Shared)?.size(), txn.session.block_bytes);
             let (map, rest) = (txn.extent_map(inode)?, offset / block_bytes..u64::MAX);
             let block = match seek {
                 Seek::Data => map.overlapping(rest).next().map(|extent| extent.start),
@@ -95,7 +95,7 @@ impl Read<'_> {
         let (session, inode) = (self.session, access.inode);
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let planned = session.with(Some(&access.ticket), |txn| {
-            let size = txn.peek(inode, Hold::Shared)?.size();
+            let size = txn.peek(inode, LeaseMode::Shared)?.size();
             // Whole blocks are worth fetching where they are likely to be cached when next wanted.
             let in_parts = !self.sequential && size > session.host.options.cache_bytes / 2;
             for (index, within) in split(self.range.start..self.range.end.min(size), session.block_bytes) {
@@ -140,7 +140,7 @@ impl Read<'_> {
         let mut blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
         blocks.retain(|&block| txn.is_worth_fetching(access.inode, block));
         blocks.chunks((STEP_BYTES / block_bytes) as usize).for_each(|step| {
-            txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect(), AHEAD_PATIENCE)
+            txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect(), AHEAD_TIMEOUT)
         });
         Ok(())
     }

@@ -17,7 +17,7 @@ use super::read::split;
 use crate::session::Intent;
 use crate::{Error, VolumeOptions};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// The node's side. `None` if it could not be done just now.
@@ -46,9 +46,9 @@ pub fn settle_for_a_reader(
             session.write_again(&access, blocks.await?).await
         };
         // A write that is cut short has to be fenced, so this mount then ends as if it had crashed.
-        let settled = timeout(PATIENCE, settle).await.ok()?;
+        let settled = timeout(TIMEOUT, settle).await.ok()?;
         // It has nothing unsynced, so there is nothing to report.
-        let _ = timeout(PATIENCE, volume.shut_down()).await;
+        let _ = timeout(TIMEOUT, volume.shut_down()).await;
         match settled {
             Ok(()) => Some(Settled::Done),
             Err(Error::Damaged) => Some(Settled::Damaged),
@@ -67,7 +67,7 @@ impl Volume {
             for attempt in 0.. {
                 let nodes = self.session().await?.members();
                 let call = Call::Settle { inode, bytes: part.clone() };
-                match transport.call_within(PATIENCE, nodes[attempt % nodes.len()], call).await {
+                match transport.call_within(TIMEOUT, nodes[attempt % nodes.len()], call).await {
                     Ok(Answer::Settled(Settled::Done)) => break,
                     Ok(Answer::Settled(Settled::Damaged)) => return Err(Error::Damaged),
                     Ok(Answer::Settled(Settled::Gone)) => return Err(Refusal::Gone.into()),

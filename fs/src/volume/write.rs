@@ -10,8 +10,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{Attr, Extent, MAX_FILE_BYTES, Op, Refusal, SetAttr, Timestamp};
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 
 use super::Volume;
@@ -188,7 +188,7 @@ async fn rewrite(
     let mut loaded = HashMap::new();
     loop {
         let attempted = session.with(Some(&access.ticket), |txn| {
-            let (size, now) = (txn.peek(access.inode, Hold::Exclusive)?.size(), txn.wall());
+            let (size, now) = (txn.peek(access.inode, LeaseMode::Exclusive)?.size(), txn.wall());
             let planned = plan(txn, size, now)?;
             attempt(txn, access, (size, now), planned, &loaded)
         });
@@ -242,7 +242,7 @@ fn attempt(
         txn.await_room(inode)?;
     }
 
-    let mode = txn.peek(inode, Hold::Exclusive)?.mode;
+    let mode = txn.peek(inode, LeaseMode::Exclusive)?.mode;
     let seq = txn.commit(now, op)?;
     if new_size < size && new_size % block_bytes != 0 {
         txn.note_cut(inode, seq);

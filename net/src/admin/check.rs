@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::namespace::{Cookie, Extent, Kind};
-use casfs_protocol::register::{Outline, Tag};
+use casfs_protocol::register::{Digest, Tag};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
 use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
@@ -17,7 +17,7 @@ use futures::future::join_all;
 use super::Leader;
 use crate::NetError;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(500);
 /// Faults beyond this many are only counted.
 const MAX_NAMED_FAULTS: usize = 100_000;
@@ -150,32 +150,29 @@ impl Walk<'_> {
             }
         };
         let count = |block: &BlockId| {
-            let outlines = || found.iter().filter_map(|outlines| outlines.get(block));
-            let current = outlines().map(Outline::finalized).max().unwrap_or(Tag::INITIAL);
-            (
-                current,
-                outlines().filter_map(|outline| outline.element(current)).collect::<BTreeSet<_>>().len(),
-            )
+            let digests = || found.iter().filter_map(|digests| digests.get(block));
+            let current = digests().map(Digest::finalized).max().unwrap_or(Tag::INITIAL);
+            (current, digests().filter_map(|digest| digest.element(current)).collect::<BTreeSet<_>>().len())
         };
         blocks.iter().map(count).collect()
     }
 
     /// `None` if the map has changed.
-    async fn ask_nodes(&mut self, blocks: &[BlockId]) -> Option<Vec<BTreeMap<BlockId, Outline>>> {
+    async fn ask_nodes(&mut self, blocks: &[BlockId]) -> Option<Vec<BTreeMap<BlockId, Digest>>> {
         let mut shares = BTreeMap::<NodeId, Vec<BlockId>>::new();
         for &block in blocks {
-            let seats =
-                self.map.seats_of(block).iter().filter(|seat| !self.check.unheard.contains(&seat.node));
-            seats.for_each(|seat| shares.entry(seat.node).or_default().push(block));
+            let shards =
+                self.map.shards_of(block).iter().filter(|shard| !self.check.unheard.contains(&shard.node));
+            shards.for_each(|shard| shares.entry(shard.node).or_default().push(block));
         }
         let ask = async |(node, blocks)| {
             let call = Call::Inquire { revision: self.map.revision, inquiry: Inquiry::Verify(blocks) };
-            (node, self.leader.transport.call_within(PATIENCE, node, call).await)
+            (node, self.leader.transport.call_within(TIMEOUT, node, call).await)
         };
         let mut found = Vec::new();
         for (node, answer) in join_all(shares.into_iter().map(ask)).await {
             match answer {
-                Ok(Answer::Finding(Finding::Outlines(outlines))) => found.push(outlines),
+                Ok(Answer::Finding(Finding::Digests(digests))) => found.push(digests),
                 Ok(Answer::Outdated(map)) if map.supersedes(&self.map) => {
                     self.leader.transport.introduce_members(&map);
                     self.map = map;

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::Survey;
 use crate::{NetError, Transport};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// After a [`NetError`], the call may or may not have had its effect.
@@ -27,9 +27,9 @@ impl Leader {
     }
 
     pub(super) async fn ask(&mut self, call: Call) -> Result<Answer, NetError> {
-        let deadline = Instant::now() + 2 * PATIENCE;
+        let deadline = Instant::now() + 2 * TIMEOUT;
         loop {
-            match self.transport.call_within(PATIENCE, self.node, call.clone()).await {
+            match self.transport.call_within(TIMEOUT, self.node, call.clone()).await {
                 Err(error) if !error.is_permanent() && Instant::now() < deadline => {}
                 answer => return answer,
             }

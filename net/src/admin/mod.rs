@@ -18,7 +18,7 @@ pub use self::scrub::scrub;
 use crate::{NetError, Transport};
 
 /// A node takes up to half of this to compare itself with the others.
-const STATUS_PATIENCE: Duration = Duration::from_secs(5);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the members say of themselves, and why the others say nothing.
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Survey {
     }
 
     async fn ask(&mut self, transport: &Arc<dyn Transport>, nodes: Vec<NodeId>) {
-        let ask = async |node| (node, transport.call_within(STATUS_PATIENCE, node, Call::Status).await);
+        let ask = async |node| (node, transport.call_within(STATUS_TIMEOUT, node, Call::Status).await);
         for (node, answer) in futures::future::join_all(nodes.into_iter().map(ask)).await {
             match answer {
                 Ok(Answer::Status(status)) => _ = self.statuses.insert(node, *status),

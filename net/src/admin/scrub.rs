@@ -12,7 +12,7 @@ use futures::future::join_all;
 use crate::Transport;
 
 const POLL_PAUSE: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Returns the reports of those that got to the end. `progress` is told the blocks checked, and all.
 pub async fn scrub(
@@ -22,7 +22,7 @@ pub async fn scrub(
 ) -> BTreeMap<NodeId, ScrubReport> {
     let (mut reports, mut start) = (BTreeMap::new(), true);
     while !running.is_empty() {
-        let ask = async |&node| (node, transport.call_within(PATIENCE, node, Call::Scrub { start }).await);
+        let ask = async |&node| (node, transport.call_within(TIMEOUT, node, Call::Scrub { start }).await);
         for (node, answer) in join_all(running.iter().map(ask)).await {
             match answer {
                 Ok(Answer::Scrub(report)) if report.is_urgent || report.has_ended => {

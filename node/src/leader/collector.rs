@@ -28,7 +28,7 @@ struct Progress {
 
 impl Leader {
     pub(super) async fn collect(&self) {
-        let start = self.office.consensus.machine.read().header.garbage.start;
+        let start = self.context.consensus.machine.read().header.garbage.start;
         let progress = Mutex::new(Progress { ripe: start, deleted: BTreeMap::new() });
         let deleters = self.for_each_member(async |node| _ = self.delete_on(node, &progress).await);
         tokio::join!(self.reap_orphans(), self.keep_list(&progress), deleters);
@@ -40,24 +40,24 @@ impl Leader {
             if from == Inode(0) {
                 tokio::time::sleep(PERIOD).await;
             }
-            let inodes = self.office.alarm.check(self.unheld_orphans(&mut from))?;
+            let inodes = self.context.alarm.check(self.unheld_orphans(&mut from))?;
             if inodes.is_empty() {
                 tokio::task::yield_now().await;
             } else {
-                self.office.propose(Command::Reap { term: self.term, inodes }).await;
+                self.context.propose(Command::Reap { term: self.term, inodes }).await;
             }
         }
     }
 
     /// Looks at some orphans from `from` on, and moves `from` past them, or back to the start.
     fn unheld_orphans(&self, from: &mut Inode) -> Result<Vec<Inode>, NodeError> {
-        let desk = self.desk.lock();
-        let namespace = self.office.consensus.machine.read();
+        let server = self.server.lock();
+        let namespace = self.context.consensus.machine.read();
         let mut orphans: Vec<_> =
             namespace.orphans(*from)?.take(ORPHANS_PER_ROUND).collect::<Result<_, _>>()?;
         *from = orphans.get(ORPHANS_PER_ROUND - 1).map_or(Inode(0), |last| last.next());
-        let all_known = desk.roster.is_complete();
-        orphans.retain(|&orphan| all_known && !desk.leases.is_held(orphan));
+        let all_known = server.roster.is_complete();
+        orphans.retain(|&orphan| all_known && !server.leases.is_held(orphan));
         Ok(orphans)
     }
 
@@ -65,7 +65,7 @@ impl Leader {
         let mut ripening = VecDeque::new();
         loop {
             tokio::time::sleep(PERIOD).await;
-            let garbage = self.office.consensus.machine.read().header.garbage.clone();
+            let garbage = self.context.consensus.machine.read().header.garbage.clone();
             ripening.push_back(garbage.end);
             if ripening.len() > RIPENING_PERIODS {
                 progress.lock().ripe = ripening.pop_front().unwrap_or(garbage.start);
@@ -73,22 +73,22 @@ impl Leader {
             let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
             let deleted_by_all = self.map().members.keys().map(deleted_by).min();
             if let Some(number) = deleted_by_all.filter(|&number| number > garbage.start) {
-                self.office.propose(Command::Collected(number)).await;
+                self.context.propose(Command::Collected(number)).await;
             }
         }
     }
 
     async fn delete_on(&self, node: NodeId, progress: &Mutex<Progress>) -> Option<()> {
         loop {
-            let start = self.office.consensus.machine.read().header.garbage.start;
+            let start = self.context.consensus.machine.read().header.garbage.start;
             let todo = {
                 let progress = progress.lock();
                 progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.ripe
             };
             if !todo.is_empty() {
-                let (requests, next) = self.office.alarm.check(self.deletions(node, todo))?;
+                let (requests, next) = self.context.alarm.check(self.deletions(node, todo))?;
                 if let Ok(Answer::Replies(_)) =
-                    self.office.standing.transport.call(node, Call::Upkeep { requests }).await
+                    self.context.membership.transport.call(node, Call::Upkeep { requests }).await
                 {
                     progress.lock().deleted.insert(node, next);
                     continue;
@@ -105,15 +105,16 @@ impl Leader {
         todo: std::ops::Range<GarbageNumber>,
     ) -> Result<(Vec<(BlockId, Request)>, GarbageNumber), NodeError> {
         let (mut requests, mut blocks, map) = (Vec::new(), 0, self.map());
-        let namespace = self.office.consensus.machine.read();
+        let namespace = self.context.consensus.machine.read();
         for item in namespace.garbage(todo.clone())? {
             let (number, extent) = item?;
             blocks += extent.count() as usize;
             if blocks > MAX_CALL_REQUESTS {
                 return Ok((requests, number));
             }
-            let here =
-                extent.blocks().filter(|&block| map.seats_of(block).iter().any(|seat| seat.involves(node)));
+            let here = extent
+                .blocks()
+                .filter(|&block| map.shards_of(block).iter().any(|shard| shard.involves(node)));
             requests.extend(here.map(|block| (block, Request::Delete)));
         }
         Ok((requests, todo.end))

@@ -17,16 +17,16 @@ const EXTENTS_PER_PAGE: usize = 4096;
 impl Leader {
     /// `None` unless this node still leads.
     pub(crate) async fn answer(&self, call: Call) -> Result<Option<Answer>, NodeError> {
-        if !self.office.confirm(self.term).await {
+        if !self.context.confirm(self.term).await {
             return Ok(None);
         }
         Ok(match call {
             Call::Judge(blocks) if blocks.len() <= MAX_LISTED_BLOCKS => {
-                Some(Answer::Verdicts(self.judge(&blocks)?, self.office.consensus.applied()))
+                Some(Answer::Verdicts(self.judge(&blocks)?, self.context.consensus.applied()))
             }
             Call::Browse { dir, from } => Some(Answer::Entries(self.browse(dir, from)?)),
             Call::Extents { inode, from } => {
-                let namespace = self.office.consensus.machine.read();
+                let namespace = self.context.consensus.machine.read();
                 let extents =
                     namespace.extents(inode, from)?.take(EXTENTS_PER_PAGE).collect::<Result<_, _>>()?;
                 Some(Answer::Extents(extents))
@@ -45,23 +45,23 @@ impl Leader {
 
     async fn keys_after(&self, change: Option<KeyChange>) -> Answer {
         if let Some(change) = change
-            && let Applied::KeyRefused(refusal) = self.office.propose(Command::ChangeKeys(change)).await
+            && let Applied::KeyRefused(refusal) = self.context.propose(Command::ChangeKeys(change)).await
         {
             return Answer::Keys(Err(refusal));
         }
-        let header = &self.office.consensus.machine.read().header;
+        let header = &self.context.consensus.machine.read().header;
         Answer::Keys(Ok((header.keys.clone(), header.epoch)))
     }
 
     fn judge(&self, blocks: &[BlockId]) -> Result<Vec<Verdict>, NodeError> {
-        let desk = self.desk.lock();
-        let namespace = self.office.consensus.machine.read();
+        let server = self.server.lock();
+        let namespace = self.context.consensus.machine.read();
         let fence = namespace.fence();
-        namespace.judge(blocks, |object| !fence.admits(object.creator) || desk.roster.is_sealed(object))
+        namespace.judge(blocks, |object| !fence.admits(object.creator) || server.roster.is_sealed(object))
     }
 
     fn browse(&self, dir: Inode, from: Cookie) -> Result<Vec<Browsed>, NodeError> {
-        let namespace = self.office.consensus.machine.read();
+        let namespace = self.context.consensus.machine.read();
         let mut page = Vec::new();
         for listed in namespace.listing(dir, from)?.take(ENTRIES_PER_PAGE) {
             let (name, entry) = listed?;

@@ -1,34 +1,34 @@
 //! What the Raft leader does beside Raft: it serves the mounts' sessions, expels the silent, has dropped
 //! data deleted, and keeps the cluster map. All of that lives for one term, and starts empty in the next.
 
-mod census;
 mod collector;
-mod desk;
 mod grant;
+mod heartbeat;
 mod inspect;
-mod lingering;
+mod lease_server;
+mod name_ttls;
+mod rebalancer;
 mod session;
-mod steward;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::wire::{Leading, MountReport};
-use casfs_protocol::{Charter, ClientId, ClusterMap, Moment, NodeId, Term};
+use casfs_protocol::{ClientId, ClusterMap, FencedMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ReadPolicy, ServerState};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use self::census::Census;
-use self::desk::Desk;
+use self::heartbeat::Heartbeats;
+use self::lease_server::LeaseServer;
 use crate::NodeError;
 use crate::error::Alarm;
+use crate::membership::Membership;
 use crate::namespace::{Applied, Command, Registration};
 use crate::raft::Consensus;
-use crate::standing::Standing;
 
 const TICK: Duration = Duration::from_millis(100);
 /// A tick that comes this late shows that the leader itself was not running.
@@ -37,8 +37,8 @@ const MAX_REPORTED_MOUNTS: usize = 4096;
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a voter needs to lead, whenever it is elected.
-pub(crate) struct Office {
-    standing: Arc<Standing>,
+pub(crate) struct LeaderContext {
+    membership: Arc<Membership>,
     pub(crate) consensus: Consensus,
     /// The user and group of a new volume's root directory.
     root_owner: (u32, u32),
@@ -48,29 +48,29 @@ pub(crate) struct Office {
 
 pub(crate) struct Leader {
     pub(crate) term: Term,
-    office: Arc<Office>,
-    desk: Mutex<Desk>,
-    census: Mutex<Census>,
+    context: Arc<LeaderContext>,
+    server: Mutex<LeaseServer>,
+    heartbeats: Mutex<Heartbeats>,
     /// Told when a report may call for another revision of the map.
     news: Notify,
     map: watch::Sender<Arc<ClusterMap>>,
     one_remap: tokio::sync::Mutex<()>,
 }
 
-impl Office {
+impl LeaderContext {
     pub(crate) fn new(
-        standing: Arc<Standing>,
+        membership: Arc<Membership>,
         consensus: Consensus,
         root_owner: (u32, u32),
         alarm: Alarm,
     ) -> Arc<Self> {
-        Arc::new(Self { standing, consensus, root_owner, alarm, leader: Default::default() })
+        Arc::new(Self { membership, consensus, root_owner, alarm, leader: Default::default() })
     }
 
     /// Brings this node's store up to what it has applied as a voter.
-    pub(crate) fn share_charter(&self) {
-        let charter = self.consensus.machine.read().charter();
-        charter.into_iter().for_each(|charter| self.standing.adopt(charter));
+    pub(crate) fn share_fenced_map(&self) {
+        let fenced_map = self.consensus.machine.read().fenced_map();
+        fenced_map.into_iter().for_each(|fenced_map| self.membership.adopt(fenced_map));
     }
 
     /// Leads whenever Raft says so. Returns only if Raft stops.
@@ -111,24 +111,24 @@ impl Office {
             tokio::time::sleep(TICK).await;
         }
         if self.consensus.machine.read().header.map.is_none() {
-            let mut map = (*self.standing.store.map()).clone();
+            let mut map = (*self.membership.store.map()).clone();
             map.revision = map.revision.next();
             self.propose(Command::Found {
                 map: map.into(),
                 owner: self.root_owner,
-                now: self.standing.clock.wall(),
+                now: self.membership.clock.wall(),
             })
             .await;
         }
-        self.share_charter();
-        let Some(Charter { map, fence }) = self.consensus.machine.read().charter() else { return };
-        let (census, news, one_remap) = Default::default();
-        let desk = Mutex::new(Desk::new(fence.registered.into_iter(), self.standing.clock.now()));
+        self.share_fenced_map();
+        let Some(FencedMap { map, fence }) = self.consensus.machine.read().fenced_map() else { return };
+        let (heartbeats, news, one_remap) = Default::default();
+        let server = Mutex::new(LeaseServer::new(fence.registered.into_iter(), self.membership.clock.now()));
         let leader = Arc::new(Leader {
             term,
-            office: self.clone(),
-            desk,
-            census,
+            context: self.clone(),
+            server,
+            heartbeats,
             news,
             map: watch::Sender::new(map),
             one_remap,
@@ -136,10 +136,10 @@ impl Office {
         leader.work_out_room();
         tracing::debug!(term = term.0, "leading");
         self.leader.send_replace(Some(leader.clone()));
-        let census = leader.for_each_member(|node| leader.take_census(node));
+        let heartbeats = leader.for_each_member(|node| leader.send_heartbeats(node));
         tokio::join!(
             leader.expel_the_silent(),
-            census,
+            heartbeats,
             leader.collect(),
             leader.advance_map(),
             leader.choose_voters()
@@ -168,14 +168,14 @@ impl Office {
 impl Leader {
     /// `None` unless a majority follows.
     pub(crate) async fn report(&self) -> Option<Leading> {
-        self.office.confirm(self.term).await.then(|| {
+        self.context.confirm(self.term).await.then(|| {
             let space = self.space();
-            let desk = self.desk.lock();
-            let header = &self.office.consensus.machine.read().header;
+            let server = self.server.lock();
+            let header = &self.context.consensus.machine.read().header;
             let describe = |(&client, registration): (_, &Registration)| MountReport {
                 client,
                 key: registration.key.and_then(|key| Some(header.keys.records().get(&key)?.name.clone())),
-                label: desk.label(client),
+                label: server.label(client),
             };
             let mounts = header.clients.iter().take(MAX_REPORTED_MOUNTS).map(describe).collect();
             Leading { epoch: header.epoch, clients: header.clients.len() as u32, mounts, space }
@@ -187,7 +187,7 @@ impl Leader {
     }
 
     fn now(&self) -> Moment {
-        self.office.standing.clock.now()
+        self.context.membership.clock.now()
     }
 
     /// Runs `work` for each member, present or future, for as long as it is one.
@@ -214,14 +214,14 @@ impl Leader {
     async fn deposed(&self) {
         let is_over =
             |current: &Option<Arc<Leader>>| current.as_ref().is_none_or(|current| current.term != self.term);
-        let _ = self.office.leader.subscribe().wait_for(is_over).await;
+        let _ = self.context.leader.subscribe().wait_for(is_over).await;
     }
 
-    /// Changes the desk, and then sends out whatever has become possible.
-    fn at_desk<T>(&self, change: impl FnOnce(&mut Desk) -> T) -> T {
-        let mut desk = self.desk.lock();
-        let result = change(&mut desk);
-        self.office.alarm.check(desk.decide(&self.office.consensus.machine.read(), self.now()));
+    /// Changes the server, and then sends out whatever has become possible.
+    fn with_server<T>(&self, change: impl FnOnce(&mut LeaseServer) -> T) -> T {
+        let mut server = self.server.lock();
+        let result = change(&mut server);
+        self.context.alarm.check(server.decide(&self.context.consensus.machine.read(), self.now()));
         result
     }
 
@@ -235,12 +235,12 @@ impl Leader {
             }
             let now = self.now();
             // Only a client that is in somebody's way is held to account.
-            let has_blockers = !self.desk.lock().leases.blockers().is_empty();
-            let can_flush = has_blockers && self.census.lock().has_quorums(&self.map(), now);
+            let has_blockers = !self.server.lock().leases.blockers().is_empty();
+            let can_flush = has_blockers && self.heartbeats.lock().has_quorums(&self.map(), now);
             let was_paused = now.since(std::mem::replace(&mut last_tick, now)) > PAUSE;
-            let condemned = self.at_desk(|desk| {
-                desk.remove_unregistered(&self.office.consensus.machine.read());
-                desk.condemn(was_paused, can_flush, now)
+            let condemned = self.with_server(|server| {
+                server.remove_unregistered(&self.context.consensus.machine.read());
+                server.condemn(was_paused, can_flush, now)
             });
             expulsions.extend(condemned.into_iter().map(|client| self.expel(client)));
         }
@@ -251,7 +251,7 @@ impl Leader {
             client = client.0,
             "expelling a mount that is silent, or does not give its leases back"
         );
-        self.office.propose(Command::Expel(client)).await;
-        self.at_desk(|desk| desk.remove(client));
+        self.context.propose(Command::Expel(client)).await;
+        self.with_server(|server| server.remove(client));
     }
 }

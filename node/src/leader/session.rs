@@ -3,22 +3,22 @@
 use std::sync::Arc;
 
 use casfs_net::{NetError, Receiver, Stream};
-use casfs_protocol::lease::Hold;
-use casfs_protocol::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::namespace::Op;
-use casfs_protocol::roster::Admission;
+use casfs_protocol::session::lease::LeaseMode;
+use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
+use casfs_protocol::session::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
 use casfs_protocol::wire::Role;
 use casfs_protocol::{ClientId, ClusterMap, Moment};
 use tokio::sync::{mpsc, watch};
 
 use super::Leader;
-use super::desk::Desk;
+use super::lease_server::LeaseServer;
 use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
 const MAX_LABEL_BYTES: usize = 256;
-const MAX_RESTATED_HOLDS: usize = 16 << 20;
+const MAX_RECLAIMED_LEASES: usize = 16 << 20;
 
 /// One stream of one client. It falls silent once the client has opened a newer one.
 struct Session<'a> {
@@ -49,7 +49,7 @@ impl Leader {
         label.shrink_to_fit();
         let key = role.client_key().map(|key| key.id);
         let is_anothers = |client| {
-            self.office
+            self.context
                 .consensus
                 .machine
                 .read()
@@ -62,30 +62,30 @@ impl Leader {
             Some(client) if is_anothers(client) => return Err(NetError::Denied),
             Some(client) => client,
             None => {
-                let Applied::Registered(client) = self.office.propose(Command::Register(key)).await else {
+                let Applied::Registered(client) = self.context.propose(Command::Register(key)).await else {
                     return Ok(());
                 };
-                self.desk.lock().roster.add(client, true, self.now());
+                self.server.lock().roster.add(client, true, self.now());
                 client
             }
         };
-        let admission = self.desk.lock().roster.admit(client, attempt);
+        let admission = self.server.lock().roster.admit(client, attempt);
         match admission {
             Admission::Admitted => {}
             // A deposed leader may simply not have heard of the client.
-            Admission::Expelled if self.office.confirm(self.term).await => {
+            Admission::Expelled if self.context.confirm(self.term).await => {
                 return sender.send(ToClient::Expelled).await;
             }
             Admission::Expelled | Admission::Outdated => return Ok(()),
         }
-        let epoch = self.office.consensus.machine.read().header.epoch;
+        let epoch = self.context.consensus.machine.read().header.epoch;
         let mut maps = self.map.subscribe();
         let map = maps.borrow_and_update().clone();
         sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
         let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        session.take_restatement(&mut receiver, (outbox, label), known.is_some()).await?;
+        session.take_reclaim(&mut receiver, (outbox, label), known.is_some()).await?;
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {
@@ -96,8 +96,8 @@ impl Leader {
                 () = session.announce(maps) => Ok(()),
             };
             tracing::debug!(client = client.0, ?result, "a session's stream ended");
-            session.at_desk(|desk| desk.hang_up(client));
-            // The desk has dropped the outbox, or soon will; what is in it is still sent.
+            session.with_server(|server| server.hang_up(client));
+            // The server has dropped the outbox, or soon will; what is in it is still sent.
             std::future::pending().await
         };
         tokio::select! {
@@ -109,43 +109,44 @@ impl Leader {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
-        self.at_desk(|desk| desk.hang_up(self.client));
+        self.with_server(|server| server.hang_up(self.client));
     }
 }
 
 impl Session<'_> {
-    fn at_desk<T>(&self, change: impl FnOnce(&mut Desk) -> T) -> Option<T> {
-        self.leader.at_desk(|desk| desk.roster.is_current(self.client, self.attempt).then(|| change(desk)))
+    fn with_server<T>(&self, change: impl FnOnce(&mut LeaseServer) -> T) -> Option<T> {
+        self.leader
+            .with_server(|server| server.roster.is_current(self.client, self.attempt).then(|| change(server)))
     }
 
     fn now(&self) -> Moment {
         self.leader.now()
     }
 
-    async fn take_restatement(
+    async fn take_reclaim(
         &self,
         receiver: &mut Receiver,
         line: (mpsc::Sender<ToClient>, String),
         returning: bool,
     ) -> Result<(), NetError> {
-        let (mut all_holds, mut all_locks) = (Vec::new(), Vec::new());
+        let (mut all_modes, mut all_locks) = (Vec::new(), Vec::new());
         loop {
-            let ToLeader::Restate { holds, locks, last } = receiver.receive().await? else {
+            let ToLeader::Reclaim { modes, locks, last } = receiver.receive().await? else {
                 return Err(NetError::Unexpected);
             };
-            all_holds.extend(holds);
+            all_modes.extend(modes);
             all_locks.extend(locks);
-            if all_holds.len() > MAX_RESTATED_HOLDS || all_locks.len() > 2 * MAX_LOCKS_PER_CLIENT {
+            if all_modes.len() > MAX_RECLAIMED_LEASES || all_locks.len() > 2 * MAX_LOCKS_PER_CLIENT {
                 return Err(NetError::Unexpected);
             }
             if last {
-                let restated = self.at_desk(|desk| {
-                    desk.restate(self.client, all_holds, all_locks, line);
+                let reclaimed = self.with_server(|server| {
+                    server.reclaim(self.client, all_modes, all_locks, line);
                     if returning {
-                        desk.assume_names_linger(self.now());
+                        server.assume_names_cached(self.now());
                     }
                 });
-                return restated.ok_or(NetError::Closed);
+                return reclaimed.ok_or(NetError::Closed);
             }
         }
     }
@@ -160,48 +161,50 @@ impl Session<'_> {
         loop {
             let message = receiver.receive().await?;
             if let ToLeader::Goodbye = message {
-                self.at_desk(|_| ()).ok_or(NetError::Closed)?;
-                self.leader.office.propose(Command::Leave(client)).await;
-                self.leader.at_desk(|desk| desk.remove(client));
+                self.with_server(|_| ()).ok_or(NetError::Closed)?;
+                self.leader.context.propose(Command::Leave(client)).await;
+                self.leader.with_server(|server| server.remove(client));
                 return Ok(());
             }
-            let accepted = self.at_desk(|desk| {
+            let accepted = self.with_server(|server| {
                 match message {
                     ToLeader::Commit(_) if self.read_only => return false,
                     ToLeader::Renew { asked, progress, sealed } => {
-                        desk.roster.seal(client, sealed);
-                        if desk.roster.renew(client, progress, self.now()) {
+                        server.roster.seal(client, sealed);
+                        if server.roster.renew(client, progress, self.now()) {
                             renewals.send_replace(asked);
                         }
                     }
-                    ToLeader::Acquire { id, wants }
-                        if wants.is_sound()
-                            && desk.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
+                    ToLeader::Acquire { id, request }
+                        if request.is_sound()
+                            && server.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
                     {
-                        desk.leases.request(client, id, wants);
+                        server.leases.request(client, id, request);
                     }
-                    ToLeader::Release(released) => desk.release(client, released, self.now()),
+                    ToLeader::Release(released) => server.release(client, released, self.now()),
                     ToLeader::Commit(batch)
                         if batch.changes.iter().map(|change| change.weight_bytes()).sum::<usize>()
                             <= 2 * MAX_BATCH_BYTES =>
                     {
                         for change in &batch.changes {
                             if let Op::Create { inode, .. } = change.op {
-                                desk.leases.record(client, inode, Hold::Exclusive);
+                                server.leases.record(client, inode, LeaseMode::Exclusive);
                             }
                         }
                         return batches.try_send(batch).is_ok();
                     }
                     ToLeader::Lock { id, request }
                         if request.lock.first <= request.lock.last
-                            && desk.locks.waiting_requests(client) < 2 * MAX_WAITING_REQUESTS =>
+                            && server.locks.waiting_requests(client) < 2 * MAX_WAITING_REQUESTS =>
                     {
-                        desk.locks.request(client, id, request);
+                        server.locks.request(client, id, request);
                     }
-                    ToLeader::ReturnLocks(inode, locks) => return desk.locks.take_back(client, inode, locks),
+                    ToLeader::ReturnLocks(inode, locks) => {
+                        return server.locks.take_back(client, inode, locks);
+                    }
                     ToLeader::CancelLock { id } => {
-                        if desk.locks.cancel(client, id) {
-                            desk.send(client, ToClient::Lock { id, answer: LockAnswer::Cancelled });
+                        if server.locks.cancel(client, id) {
+                            server.send(client, ToClient::Lock { id, answer: LockAnswer::Cancelled });
                         }
                     }
                     _ => return false,
@@ -217,18 +220,19 @@ impl Session<'_> {
     async fn commit(&self, mut batches: mpsc::Receiver<Batch>) {
         while let Some(batch) = batches.recv().await {
             let number = batch.number;
-            if self.leader.office.propose(Command::Commit(self.client, batch)).await == Applied::NotRegistered
+            if self.leader.context.propose(Command::Commit(self.client, batch)).await
+                == Applied::NotRegistered
             {
-                return self.leader.at_desk(|desk| desk.remove(self.client));
+                return self.leader.with_server(|server| server.remove(self.client));
             }
-            self.at_desk(|desk| desk.send(self.client, ToClient::Committed(number)));
+            self.with_server(|server| server.send(self.client, ToClient::Committed(number)));
         }
     }
 
     async fn announce(&self, mut maps: watch::Receiver<Arc<ClusterMap>>) {
         while maps.changed().await.is_ok() {
             let map = maps.borrow_and_update().clone();
-            self.at_desk(|desk| desk.send(self.client, ToClient::Map(map)));
+            self.with_server(|server| server.send(self.client, ToClient::Map(map)));
         }
     }
 
@@ -237,12 +241,12 @@ impl Session<'_> {
     async fn renew(&self, mut renewals: watch::Receiver<Moment>) {
         while renewals.changed().await.is_ok() {
             let asked = *renewals.borrow_and_update();
-            if self.leader.office.confirm(self.leader.term).await {
+            if self.leader.context.confirm(self.leader.term).await {
                 let space = self.leader.space();
-                self.at_desk(|desk| {
-                    desk.send(
+                self.with_server(|server| {
+                    server.send(
                         self.client,
-                        ToClient::Renewed { asked, releases_seen: desk.releases_seen(self.client), space },
+                        ToClient::Renewed { asked, releases_seen: server.releases_seen(self.client), space },
                     );
                 });
             }

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
-use casfs_protocol::lease::Hold;
 use casfs_protocol::namespace::{
     Attr, Change, Content, Edit, Entry, Extent, Name, Op, Refusal, Timestamp, View, plan,
 };
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::{Batch, BatchNumber};
 use casfs_protocol::wire::MAX_CALL_REQUESTS;
 use casfs_protocol::{ClientId, ClusterMap, Inode, Term};
@@ -17,7 +17,7 @@ use super::{
     EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, Registration, mapped_key, name_key,
 };
 use crate::NodeError;
-use crate::kv::key;
+use crate::storage::kv::key;
 
 /// The most blocks in one row of garbage, which has to fit one call. All voters must agree on it.
 const GARBAGE_BLOCKS: usize = 4096;
@@ -87,11 +87,11 @@ impl View for &Namespace {
         self.header.map.as_ref().map_or(1, |map| map.layout.block_bytes())
     }
 
-    fn attr(&mut self, inode: Inode, _: Hold) -> Result<Attr, Stop> {
+    fn attr(&mut self, inode: Inode, _: LeaseMode) -> Result<Attr, Stop> {
         Ok(Namespace::attr(self, inode)?.ok_or(Refusal::Gone)?)
     }
 
-    fn entry(&mut self, dir: Inode, name: &Name, _: Hold) -> Result<Option<Entry>, Stop> {
+    fn entry(&mut self, dir: Inode, name: &Name, _: LeaseMode) -> Result<Option<Entry>, Stop> {
         Ok(Namespace::entry(self, dir, name)?)
     }
 

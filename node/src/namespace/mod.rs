@@ -7,16 +7,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_protocol::keyring::{KeyId, Keyring};
-use casfs_protocol::lease::{Catalog, Existence};
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
 use casfs_protocol::repair::Verdict;
 use casfs_protocol::session::BatchNumber;
-use casfs_protocol::{BlockId, Charter, ClientId, ClusterMap, Epoch, Fence, Inode, ObjectId};
+use casfs_protocol::session::lease::{Catalog, Existence};
+use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, Fence, FencedMap, Inode, ObjectId};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::{Applied, Command};
 use crate::NodeError;
-use crate::kv::{Checkpoint, Image, Kv, key};
+use crate::storage::kv::{Checkpoint, Image, Kv, key};
 
 pub(crate) const FILE: &str = "namespace.redb";
 /// Each kind of row has a letter; the comment gives the rest of its key, and its value.
@@ -93,8 +93,8 @@ impl Namespace {
         }
     }
 
-    pub(crate) fn charter(&self) -> Option<Charter> {
-        Some(Charter { map: self.header.map.clone()?, fence: self.fence() })
+    pub(crate) fn fenced_map(&self) -> Option<FencedMap> {
+        Some(FencedMap { map: self.header.map.clone()?, fence: self.fence() })
     }
 
     /// `is_closed` says of an object that no more of it will be mapped.

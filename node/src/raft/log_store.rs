@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
-use crate::log::{Log, Patience, Place, Position};
+use crate::storage::log::{Log, Place, Position, ReadMode};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 4 << 20;
@@ -102,7 +102,7 @@ impl LogStore {
 
     fn load(&self, slot: Slot) -> Result<EntryOf<Types>, NodeError> {
         let segment = slot.place.record.segment;
-        let read = || self.log.read(slot.place, 0..slot.place.data_bytes as usize, Patience::Wait);
+        let read = || self.log.read(slot.place, 0..slot.place.data_bytes as usize, ReadMode::Blocking);
         let bytes =
             slot.unsynced.map_or_else(read, Ok).map_err(|cause| self.log.disk_error(segment, cause))?;
         let payload = casfs_codec::decode(&bytes)
@@ -210,7 +210,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn purge(&mut self, id: LogIdOf<Types>) -> io::Result<()> {
         // What else the old segments say is said again, before they go.
-        let restated_in = self.log.next().segment;
+        let reclaimed_in = self.log.next().segment;
         let (vote, committed) = {
             let state = self.state.lock();
             (state.vote, state.committed)
@@ -220,7 +220,7 @@ impl RaftLogStorage<Types> for LogStore {
         }
         self.record_durably(Event::Purge(LogId::of(id))).await?;
         let oldest_entry = self.state.lock().entries.values().next().map(|slot| slot.place.record.segment);
-        let keep_from = oldest_entry.map_or(restated_in, |segment| segment.min(restated_in));
+        let keep_from = oldest_entry.map_or(reclaimed_in, |segment| segment.min(reclaimed_in));
         for segment in self.log.segments().into_keys().filter(|&segment| segment < keep_from) {
             self.log.remove(segment).await?;
         }

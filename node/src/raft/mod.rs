@@ -21,8 +21,8 @@ use self::log_store::LogStore;
 use self::network::Network;
 pub(crate) use self::state_machine::StateMachine;
 use crate::error::Alarm;
-use crate::log::Log;
 use crate::namespace::{self, Applied, Command};
+use crate::storage::log::Log;
 use crate::{Disk, NodeError};
 
 openraft::declare_raft_types!(

@@ -26,7 +26,7 @@ use super::Types;
 use super::stored::{Entry, LogId, Vote};
 use crate::NodeError;
 use crate::error::Alarm;
-use crate::kv::{Image, Row};
+use crate::storage::kv::{Image, Row};
 
 const APPENDS_IN_FLIGHT: usize = 16;
 /// How long the news of a commit waits for entries to travel with.

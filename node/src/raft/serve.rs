@@ -9,7 +9,7 @@ use super::network::{Ask, Tell};
 use super::state_machine::snapshot_of;
 use super::stored::{Entry, LogId, Vote};
 use crate::NodeError;
-use crate::kv::{Backing, Image, Row};
+use crate::storage::kv::{Backing, Image, Row};
 
 /// Where a snapshot collects until all of it has arrived.
 const INCOMING_FILE: &str = "incoming.redb";

@@ -11,8 +11,8 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::Types;
 use super::stored::{Entry, Payload, Progress};
-use crate::kv::{Backing, Image};
 use crate::namespace::{self, Applied, Namespace};
+use crate::storage::kv::{Backing, Image};
 use crate::{Disk, NodeError};
 
 const PROGRESS_KEY: &[u8] = b"p";

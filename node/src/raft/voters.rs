@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::Consensus;
 
 /// After this long the leader looks again at whom it wants. A snapshot goes on meanwhile.
-const CHANGE_PATIENCE: Duration = Duration::from_secs(5);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 fn ids(nodes: impl IntoIterator<Item = NodeId>) -> BTreeSet<u64> {
     nodes.into_iter().map(|node| node.0.into()).collect()
@@ -62,6 +62,6 @@ impl Consensus {
             }
             self.raft.change_membership(wanted.clone(), false).await.ok()
         };
-        let _ = timeout(CHANGE_PATIENCE, change).await;
+        let _ = timeout(CHANGE_TIMEOUT, change).await;
     }
 }

@@ -15,7 +15,7 @@ use super::Repair;
 use super::peers::Want;
 use super::survey::Survey;
 use crate::NodeError;
-use crate::store::Cursor;
+use crate::storage::store::Cursor;
 
 /// Between rounds that find all in place, and between others.
 const CALM_PERIOD: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ const BUSY_PERIOD: Duration = Duration::from_secs(1);
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(250);
 /// Older versions go from a bucket that has not changed for this long.
 const TIDY_PERIOD: Duration = Duration::from_secs(10);
-const REPORT_PATIENCE: Duration = Duration::from_millis(2500);
+const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
 const BUCKETS_AT_ONCE: usize = 8;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -47,11 +47,11 @@ type Unhealed = BTreeSet<(BlockId, Tag, bool)>;
 impl Repair {
     /// Has the node compare itself with the others now. If that takes long, tells how far it has come.
     pub(crate) async fn fresh_report(&self) -> RepairReport {
-        let mut ticket = 0;
-        self.asked.send_modify(|asked| (*asked, ticket) = (*asked + 1, *asked + 1));
+        let mut round = 0;
+        self.asked.send_modify(|asked| (*asked, round) = (*asked + 1, *asked + 1));
         let mut progress = self.progress.subscribe();
         let is_fresh =
-            timeout(REPORT_PATIENCE, progress.wait_for(|progress| progress.answered >= ticket)).await.is_ok();
+            timeout(REPORT_TIMEOUT, progress.wait_for(|progress| progress.answered >= round)).await.is_ok();
         RepairReport { is_fresh, ..self.report() }
     }
 
@@ -73,7 +73,7 @@ impl Repair {
         let (mut asked, mut maps) = (self.asked.subscribe(), self.store.maps());
         let (mut untidy, mut tidied) = (BTreeMap::new(), Instant::now());
         loop {
-            let (ticket, map) = (*asked.borrow_and_update(), maps.borrow_and_update().clone());
+            let (round, map) = (*asked.borrow_and_update(), maps.borrow_and_update().clone());
             let mut unheard = BTreeSet::new();
             let mut suspects = Survey { repair: self, map: &map, unheard: &mut unheard }.run().await;
             if !suspects.is_empty() {
@@ -101,7 +101,7 @@ impl Repair {
                 Duration::ZERO
             };
             if self.store.map().revision == map.revision {
-                self.progress.send_modify(|progress| progress.answered = ticket);
+                self.progress.send_modify(|progress| progress.answered = round);
             }
             self.drop_strays().await?;
             sleep(rest.min(TIDY_PERIOD)).await;
@@ -170,14 +170,14 @@ impl Repair {
         unheard: &BTreeSet<NodeId>,
     ) -> Result<(Unhealed, Option<BlockId>), NodeError> {
         let (map, group) = (self.store.map(), from.bucket.group);
-        let Some((slot, _)) = map.seat_of(self.me, group).filter(|(_, seat)| seat.remembers()) else {
+        let Some((slot, _)) = map.shard_of(self.me, group).filter(|(_, shard)| shard.remembers()) else {
             return Ok(Default::default());
         };
         let mut partners = self.partners(&map, group);
         let all = partners.len();
         partners.retain(|node| !unheard.contains(node));
         // Taken first, so that all who answer have it too.
-        let fence = self.store.charter().await?.fence;
+        let fence = self.store.fenced_map().await?.fence;
         let page = self.page(&map, &partners, from).await?;
         let mut blocks = page.compare(&self.layout, slot);
         blocks.iter_mut().for_each(|(_, comparison)| comparison.roll_forward());
@@ -229,7 +229,7 @@ impl Repair {
     /// Deletes the groups that have moved away.
     async fn drop_strays(&self) -> Result<(), NodeError> {
         let map = self.store.map();
-        let is_stray = |&group: &_| !map.seats(group).iter().any(|seat| seat.involves(self.me));
+        let is_stray = |&group: &_| !map.shards(group).iter().any(|shard| shard.involves(self.me));
         for group in self.store.groups().into_keys().filter(is_stray) {
             let (first, last) = group.buckets().into_inner();
             loop {

@@ -1,9 +1,9 @@
 //! Keeps this node's share whole, with no command: it compares with the other nodes and restores
-//! what it lacks, takes over the seats that the map gives it, and scrubs and sweeps.
+//! what it lacks, takes over the shards that the map gives it, and scrubs and sweeps.
 //!
 //! A node only ever changes its own store. The others just answer its questions.
 
-mod chores;
+mod backfills;
 mod heal;
 mod peers;
 mod poll;
@@ -17,48 +17,48 @@ use std::sync::atomic::AtomicU64;
 use casfs_codec::Code;
 use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, MAX_LISTED_BLOCKS, ScrubReport};
 use casfs_protocol::wire::Answer;
-use casfs_protocol::{Chore, Epoch, Layout, NodeId, Revision};
+use casfs_protocol::{BackfillTask, Epoch, Layout, NodeId, Revision};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::heal::Progress;
 use crate::NodeError;
-use crate::standing::Standing;
-use crate::store::{Cursor, Store};
+use crate::membership::Membership;
+use crate::storage::store::{Cursor, Store};
 
 pub(crate) struct Repair {
     me: NodeId,
     layout: Layout,
     code: Code,
-    standing: Arc<Standing>,
+    membership: Arc<Membership>,
     store: Arc<Store>,
     /// Counts the requests for a fresh comparison.
     asked: watch::Sender<u64>,
     progress: watch::Sender<Progress>,
     restored_blocks: AtomicU64,
-    done: Mutex<BTreeSet<Chore>>,
+    done: Mutex<BTreeSet<BackfillTask>>,
     scrub: watch::Sender<ScrubReport>,
 }
 
 impl Repair {
-    pub(crate) fn new(standing: Arc<Standing>) -> Result<Self, NodeError> {
-        let (me, store) = (standing.me, standing.store.clone());
+    pub(crate) fn new(membership: Arc<Membership>) -> Result<Self, NodeError> {
+        let (me, store) = (membership.me, membership.store.clone());
         let layout = store.map().layout;
         let code = Code::new(layout.n(), layout.k()).map_err(NodeError::Code)?;
         let (asked, progress, restored_blocks, done, scrub) = Default::default();
-        Ok(Self { me, layout, code, standing, store, asked, progress, restored_blocks, done, scrub })
+        Ok(Self { me, layout, code, membership, store, asked, progress, restored_blocks, done, scrub })
     }
 
     /// Returns only when the store fails.
     pub(crate) async fn run(&self) -> NodeError {
         let mut maps = self.store.maps();
-        while !self.standing.is_trusted() || maps.borrow().revision <= Revision::FOUNDING {
+        while !self.membership.is_trusted() || maps.borrow().revision <= Revision::FOUNDING {
             // It cannot fail while the store holds the sender.
             let _ = maps.changed().await;
         }
         tokio::select! {
             Err(error) = self.heal() => error,
-            Err(error) = self.do_chores() => error,
+            Err(error) = self.do_backfills() => error,
             Err(error) = self.keep_scrubbing() => error,
             Err(error) = self.keep_sweeping() => error,
         }
@@ -72,7 +72,7 @@ impl Repair {
         inquiry: Inquiry,
     ) -> Result<Option<Answer>, NodeError> {
         let epoch = if let Inquiry::List { epoch, .. } = inquiry { epoch } else { Epoch(0) };
-        if !self.standing.catch_up(epoch, revision).await || !self.standing.is_trusted() {
+        if !self.membership.catch_up(epoch, revision).await || !self.membership.is_trusted() {
             return Ok(None);
         }
         let finding = match inquiry {
@@ -83,15 +83,15 @@ impl Repair {
             Inquiry::List { bucket, after, .. } => {
                 let listing = self.store.list(Cursor { bucket, after }, Some(bucket), MAX_LISTED_BLOCKS)?;
                 self.store.sync().await?;
-                Finding::Outlines(listing.into_iter().collect())
+                Finding::Digests(listing.into_iter().collect())
             }
             Inquiry::Verify(blocks) if blocks.len() <= MAX_LISTED_BLOCKS => {
                 self.store.verify(&blocks).await?;
-                Finding::Outlines(self.store.outlines(&blocks)?)
+                Finding::Digests(self.store.digests(&blocks)?)
             }
             Inquiry::Buckets(_) | Inquiry::Verify(_) => return Ok(None),
         };
-        let map = self.store.charter().await?.map;
+        let map = self.store.fenced_map().await?.map;
         Ok(Some(if map.revision == revision { Answer::Finding(finding) } else { Answer::Outdated(map) }))
     }
 }

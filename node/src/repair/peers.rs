@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use casfs_protocol::register::{Elements, Outline, Reply, Request, Slot, Tag};
+use casfs_protocol::register::{Digest, Elements, Reply, Request, Slot, Tag};
 use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
@@ -14,7 +14,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use super::Repair;
 use super::poll::Poll;
 use crate::NodeError;
-use crate::store::{Cursor, Requester};
+use crate::storage::store::{Cursor, Requester};
 
 /// For a question that the peer answers from memory, and for one that takes its disk.
 pub(super) const QUICK: Duration = Duration::from_secs(2);
@@ -22,11 +22,11 @@ const SLOW: Duration = Duration::from_secs(20);
 
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
-    mine: BTreeMap<BlockId, Outline>,
-    pub(super) theirs: Poll<BTreeMap<BlockId, Outline>>,
+    mine: BTreeMap<BlockId, Digest>,
+    pub(super) theirs: Poll<BTreeMap<BlockId, Digest>>,
     /// The last block that all listings reach, unless they reach the bucket's end.
     pub(super) last: Option<BlockId>,
-    absent: Outline,
+    absent: Digest,
 }
 
 impl Page {
@@ -35,10 +35,9 @@ impl Page {
         let blocks: BTreeSet<_> =
             listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
         let compare = |block: &BlockId| {
-            let outline = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
-            let others =
-                self.theirs.answers.iter().map(|(node, listing)| (*node, outline(listing))).collect();
-            (*block, Comparison::new(layout, slot, outline(&self.mine), others))
+            let digest = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
+            let others = self.theirs.answers.iter().map(|(node, listing)| (*node, digest(listing))).collect();
+            (*block, Comparison::new(layout, slot, digest(&self.mine), others))
         };
         blocks.into_iter().map(compare).collect()
     }
@@ -64,10 +63,10 @@ pub(super) struct Restored {
 }
 
 impl Repair {
-    /// The nodes of a group's other seats, but for those that have yet to learn.
+    /// The nodes of a group's other shards, but for those that have yet to learn.
     pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> Vec<NodeId> {
-        let others = map.seats(group).iter().filter(|seat| seat.node != self.me && seat.remembers());
-        others.map(|seat| seat.node).collect()
+        let others = map.shards(group).iter().filter(|shard| shard.node != self.me && shard.remembers());
+        others.map(|shard| shard.node).collect()
     }
 
     pub(super) async fn inquire(
@@ -75,10 +74,10 @@ impl Repair {
         map: &ClusterMap,
         node: NodeId,
         inquiry: Inquiry,
-        patience: Duration,
+        limit: Duration,
     ) -> Option<Finding> {
         let call = Call::Inquire { revision: map.revision, inquiry };
-        match self.standing.transport.call_within(patience, node, call).await {
+        match self.membership.transport.call_within(limit, node, call).await {
             Ok(Answer::Finding(finding)) => Some(finding),
             _ => None,
         }
@@ -106,7 +105,7 @@ impl Repair {
     ) -> Result<Page, NodeError> {
         let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
         let list = async |node| match self.inquire(map, node, inquiry.clone(), SLOW).await? {
-            Finding::Outlines(listing) => Some(listing),
+            Finding::Digests(listing) => Some(listing),
             _ => None,
         };
         let theirs = Poll::take(nodes, list).await;
@@ -115,14 +114,14 @@ impl Repair {
         let listings = theirs.answers.values().chain([&mine]);
         let cut_short = listings.filter(|listing| listing.len() >= MAX_LISTED_BLOCKS);
         let last = cut_short.filter_map(|listing| listing.keys().next_back()).min().copied();
-        Ok(Page { mine, theirs, last, absent: Outline::default() })
+        Ok(Page { mine, theirs, last, absent: Digest::default() })
     }
 
     /// `None` while no leader answers.
     pub(super) async fn judge(&self, blocks: Vec<BlockId>) -> Option<BTreeMap<BlockId, Verdict>> {
         let mut verdicts = BTreeMap::new();
         for some in blocks.chunks(MAX_LISTED_BLOCKS) {
-            let leader = self.standing.leader()?;
+            let leader = self.membership.leader()?;
             let (mut given, applied) = self.verdicts_of(leader, some, Call::Judge(some.into())).await?;
             let dead: Vec<_> = given
                 .iter()
@@ -156,7 +155,7 @@ impl Repair {
         blocks: &[BlockId],
         call: Call,
     ) -> Option<(BTreeMap<BlockId, Verdict>, u64)> {
-        match self.standing.transport.call_within(QUICK, node, call).await {
+        match self.membership.transport.call_within(QUICK, node, call).await {
             Ok(Answer::Verdicts(given, applied)) if given.len() == blocks.len() => {
                 Some((blocks.iter().copied().zip(given).collect(), applied))
             }
@@ -212,7 +211,7 @@ impl Repair {
         let ask = async |(node, share): (NodeId, Vec<usize>)| {
             let fetch = |&at: &usize| (wants[at].block, Request::Fetch { tag: wants[at].tag, part: None });
             let call = Call::Upkeep { requests: share.iter().map(fetch).collect() };
-            (self.standing.transport.call_within(SLOW, node, call).await, share)
+            (self.membership.transport.call_within(SLOW, node, call).await, share)
         };
         let (mut fetched, mut all_answered) = (vec![Elements::default(); wants.len()], true);
         for (answer, share) in join_all(shares.into_iter().map(ask)).await {

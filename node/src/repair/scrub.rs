@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
 use crate::NodeError;
-use crate::store::{Cursor, Requester};
+use crate::storage::store::{Cursor, Requester};
 
 const SCRUB_PERIOD_SECONDS: u64 = 7 * 24 * 3600;
 const BACKGROUND_BYTES_PER_SECOND: f64 = (8 << 20) as f64;
@@ -26,7 +26,7 @@ const SWEEP_POLL: Duration = Duration::from_secs(2);
 impl Repair {
     /// With `start`, a pass at full speed begins, unless one is under way.
     pub(crate) fn scrub_report(&self, start: bool) -> ScrubReport {
-        if start && !self.scrub.borrow().is_urgent && self.standing.is_trusted() {
+        if start && !self.scrub.borrow().is_urgent && self.membership.is_trusted() {
             let total_blocks = self.store.groups().values().map(|sum| sum.registers).sum();
             self.scrub.send_replace(ScrubReport { is_urgent: true, total_blocks, ..ScrubReport::default() });
         }
@@ -37,8 +37,8 @@ impl Repair {
         let mut reports = self.scrub.subscribe();
         loop {
             let rounds = self.store.rounds();
-            let is_due =
-                rounds.scrubbed.seconds.abs_diff(self.standing.clock.wall().seconds) >= SCRUB_PERIOD_SECONDS;
+            let is_due = rounds.scrubbed.seconds.abs_diff(self.membership.clock.wall().seconds)
+                >= SCRUB_PERIOD_SECONDS;
             if reports.borrow().is_urgent {
                 self.scrub_from(Cursor::default(), true).await?;
             } else if let Some(from) = rounds.scrubbing.or(is_due.then(Cursor::default)) {
@@ -81,7 +81,7 @@ impl Repair {
             }
         }
         self.store
-            .note_rounds(|rounds| (rounds.scrubbing, rounds.scrubbed) = (None, self.standing.clock.wall()));
+            .note_rounds(|rounds| (rounds.scrubbing, rounds.scrubbed) = (None, self.membership.clock.wall()));
         if is_urgent {
             self.scrub.send_modify(|report| (report.is_urgent, report.has_ended) = (false, true));
         }
@@ -91,7 +91,7 @@ impl Repair {
     pub(super) async fn keep_sweeping(&self) -> Result<Infallible, NodeError> {
         loop {
             sleep(SWEEP_POLL).await;
-            let (swept, fence) = (self.store.rounds().swept, self.store.charter().await?.fence);
+            let (swept, fence) = (self.store.rounds().swept, self.store.fenced_map().await?.fence);
             if fence.epoch <= swept.epoch {
                 continue;
             }

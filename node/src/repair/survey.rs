@@ -36,17 +36,17 @@ impl Survey<'_> {
 
     async fn suspect_groups(&mut self) -> Vec<GroupId> {
         let is_mine = |group: &GroupId| {
-            self.map.seat_of(self.repair.me, *group).is_some_and(|(_, seat)| seat.remembers())
+            self.map.shard_of(self.repair.me, *group).is_some_and(|(_, shard)| shard.remembers())
         };
         let groups: Vec<_> = self.map.groups().map(|(group, _)| group).filter(is_mine).collect();
         let nodes = self.partners(groups.iter().copied());
         let was_silent = self.repair.progress.borrow().unheard.clone();
-        let patience = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
-        let ask =
-            async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, patience(node)).await? {
-                Finding::Groups(groups) => Some(groups),
-                _ => None,
-            };
+        let limit = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
+        let ask = async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, limit(node)).await?
+        {
+            Finding::Groups(groups) => Some(groups),
+            _ => None,
+        };
         let Poll { answers: theirs, silent } = Poll::take(&nodes, ask).await;
         self.unheard.extend(silent);
         let mine = self.repair.store.groups();
@@ -73,7 +73,7 @@ impl Survey<'_> {
         theirs: &BTreeMap<NodeId, BTreeMap<K, Summary>>,
     ) -> Option<u64> {
         let sum = |sums: &BTreeMap<K, Summary>| sums.get(key).copied().unwrap_or_default();
-        let (mine, (slot, _)) = (sum(mine), self.map.seat_of(self.repair.me, group)?);
+        let (mine, (slot, _)) = (sum(mine), self.map.shard_of(self.repair.me, group)?);
         let others: Vec<_> = self
             .repair
             .partners(self.map, group)

@@ -1,12 +1,12 @@
-//! Decides which seats move where, and who votes.
+//! Decides which shards move where, and who votes.
 //!
-//! A seat moves only if that empties a leaving node, spreads its group over more zones, or brings
+//! A shard moves only if that empties a leaving node, spreads its group over more zones, or brings
 //! the loads closer to the capacities. Each move lowers one of those costs and raises none before
 //! it, so moving ends; and a balanced cluster that gains a node moves only what that node gets.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{ClusterMap, Seat, Stage, hash};
+use super::{ClusterMap, Shard, Stage, hash};
 use crate::NodeId;
 
 /// A node as the planner sees it.
@@ -16,14 +16,14 @@ struct Scale {
     /// Nodes that name no zone are each in one of their own.
     zone: usize,
     capacity: f64,
-    /// It takes no more seats.
+    /// It takes no more shards.
     closed: bool,
     leaving: bool,
     load: f64,
 }
 
 impl Scale {
-    /// What one more seat adds to Σ load²/capacity, or with −1, what one less takes from it.
+    /// What one more shard adds to Σ load²/capacity, or with −1, what one less takes from it.
     fn margin(&self, step: f64) -> f64 {
         (2.0 * self.load + step) / self.capacity
     }
@@ -58,13 +58,13 @@ impl Planner {
             }
         };
         let mut scales: Vec<_> = map.members.iter().enumerate().map(scale).collect();
-        let mut place = |seat: &Seat| {
-            let node = seat.successor().unwrap_or(seat.node);
+        let mut place = |shard: &Shard| {
+            let node = shard.successor().unwrap_or(shard.node);
             let place = scales.partition_point(|scale| scale.node < node);
             scales[place].load += 1.0;
             place
         };
-        let groups = map.groups.iter().map(|seats| seats.iter().map(&mut place).collect()).collect();
+        let groups = map.groups.iter().map(|shards| shards.iter().map(&mut place).collect()).collect();
         Self { scales, groups }
     }
 
@@ -72,14 +72,14 @@ impl Planner {
         self.scales.iter_mut().for_each(|scale| scale.closed |= !takers.contains(&scale.node));
     }
 
-    /// The nodes that take seats, the emptiest first.
+    /// The nodes that take shards, the emptiest first.
     fn takers(&self) -> Vec<usize> {
         let mut takers: Vec<_> = (0..self.scales.len()).filter(|&place| !self.scales[place].closed).collect();
         takers.sort_by(|&a, &b| self.scales[a].margin(1.0).total_cmp(&self.scales[b].margin(1.0)));
         takers
     }
 
-    /// How many of the group's other seats are in the zone of `place`.
+    /// How many of the group's other shards are in the zone of `place`.
     fn crowding(&self, group: usize, slot: usize, place: usize) -> usize {
         let others = self.groups[group].iter().enumerate().filter(|&(other, _)| other != slot);
         others.filter(|&(_, &other)| self.scales[other].zone == self.scales[place].zone).count()
@@ -105,7 +105,7 @@ impl Planner {
         Move { group, slot, to: self.scales[place].node }
     }
 
-    /// Finds another node for one seat.
+    /// Finds another node for one shard.
     pub(super) fn refill(&mut self, group: usize, slot: usize) -> Option<Move> {
         let (_, place) = self.best_taker(&self.takers(), group, slot)?;
         Some(self.assign(group, slot, place))
@@ -144,14 +144,14 @@ impl ClusterMap {
     pub(super) fn balance_at_once(&mut self) {
         let mut planner = Planner::new(self);
         while let Some(Move { group, slot, to }) = planner.next_move(|_| true) {
-            self.groups[group][slot] = Seat { node: to, stage: Stage::Serving, since: self.revision };
+            self.groups[group][slot] = Shard { node: to, stage: Stage::Serving, since: self.revision };
         }
     }
 
-    /// How many seats have yet to move, those under way included.
+    /// How many shards have yet to move, those under way included.
     pub fn moves_left(&self) -> usize {
         let mut planner = Planner::new(self);
-        self.groups.iter().flatten().filter(|seat| seat.successor().is_some()).count()
+        self.groups.iter().flatten().filter(|shard| shard.successor().is_some()).count()
             + std::iter::from_fn(|| planner.next_move(|_| true)).count()
     }
 

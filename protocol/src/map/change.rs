@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::balance::Planner;
-use super::{ClusterMap, MAX_NODES, Member, Seat, Stage};
+use super::{ClusterMap, MAX_NODES, Member, Shard, Stage};
 use crate::NodeId;
 
 const MAX_ADDRESS_BYTES: usize = 300;
@@ -96,45 +96,45 @@ impl ClusterMap {
         Ok(())
     }
 
-    /// Whether each group in which `node` remembers anything has `needed` other such seats that count.
+    /// Whether each group in which `node` remembers anything has `needed` other such shards that count.
     pub(super) fn can_do_without(
         &self,
         node: NodeId,
         needed: usize,
         counts: impl Fn(NodeId) -> bool,
     ) -> bool {
-        let remembering = |seats: &[Seat], which: &dyn Fn(NodeId) -> bool| {
-            seats.iter().filter(|seat| seat.remembers() && which(seat.node)).count()
+        let remembering = |shards: &[Shard], which: &dyn Fn(NodeId) -> bool| {
+            shards.iter().filter(|shard| shard.remembers() && which(shard.node)).count()
         };
-        self.groups.iter().all(|seats| {
-            remembering(seats, &|other| other == node) == 0
-                || remembering(seats, &|other| other != node && counts(other)) >= needed
+        self.groups.iter().all(|shards| {
+            remembering(shards, &|other| other == node) == 0
+                || remembering(shards, &|other| other != node && counts(other)) >= needed
         })
     }
 
     /// Calls off the moves in every group that `node` is involved in.
     pub(super) fn call_off_moves_around(&mut self, node: NodeId) {
-        let groups = self.groups.iter_mut().filter(|seats| seats.iter().any(|seat| seat.involves(node)));
-        for seat in groups.flatten().filter(|seat| seat.successor().is_some()) {
-            (seat.stage, seat.since) = (Stage::Serving, self.revision);
+        let groups = self.groups.iter_mut().filter(|shards| shards.iter().any(|shard| shard.involves(node)));
+        for shard in groups.flatten().filter(|shard| shard.successor().is_some()) {
+            (shard.stage, shard.since) = (Stage::Serving, self.revision);
         }
     }
 
-    /// Hands the node's seats, empty, to `heir`, or else to the others.
+    /// Hands the node's shards, empty, to `heir`, or else to the others.
     fn give_up(&mut self, node: NodeId, heir: Option<NodeId>) -> Result<(), ChangeError> {
         self.call_off_moves_around(node);
         let mut planner = Planner::new(self);
-        for (group, seats) in self.groups.iter_mut().enumerate() {
-            let Some(slot) = seats.iter().position(|seat| seat.node == node) else { continue };
+        for (group, shards) in self.groups.iter_mut().enumerate() {
+            let Some(slot) = shards.iter().position(|shard| shard.node == node) else { continue };
             let not_yet_run = || {
                 let mut staying = self.members.iter().filter(|(_, member)| !member.leaving);
                 staying
-                    .find(|&(&other, _)| seats.iter().all(|seat| seat.node != other))
+                    .find(|&(&other, _)| shards.iter().all(|shard| shard.node != other))
                     .map(|(&other, _)| other)
             };
             let heir = heir.or_else(|| Some(planner.refill(group, slot)?.to)).or_else(not_yet_run);
-            let heir = heir.ok_or(ChangeError::TooFew { width: seats.len(), left: seats.len() - 1 })?;
-            seats[slot] = Seat { node: heir, stage: Stage::Learning, since: self.revision };
+            let heir = heir.ok_or(ChangeError::TooFew { width: shards.len(), left: shards.len() - 1 })?;
+            shards[slot] = Shard { node: heir, stage: Stage::Learning, since: self.revision };
         }
         self.members.remove(&node);
         Ok(())

@@ -1,8 +1,8 @@
 //! The cluster map: which nodes there are, and which of them hold a block.
 //!
-//! Runs of blocks hash to placement groups, and each group has N seats on N different nodes. A seat
+//! Runs of blocks hash to placement groups, and each group has N shards on N different nodes. A shard
 //! is one server of the paper's protocol, and outlives the nodes that fill it. Every request names a
-//! revision of the map and is served in that revision only, so no operation counts one seat twice.
+//! revision of the map and is served in that revision only, so no operation counts one shard twice.
 
 mod balance;
 mod change;
@@ -38,7 +38,7 @@ number! {
 }
 number! {
     /// Drawn at random when a node first writes to its data folder, so a wiped folder gets another.
-    Birth(u64)
+    DiskId(u64)
 }
 
 impl Revision {
@@ -64,9 +64,9 @@ impl GroupId {
 /// What a node says of itself.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Profile {
-    pub birth: Birth,
+    pub disk_id: DiskId,
     /// How often it has found that damage made it forget something which it had acknowledged.
-    pub lapses: u32,
+    pub loss_generation: u32,
     pub zone: Option<String>,
     pub capacity_bytes: u64,
 }
@@ -78,7 +78,7 @@ pub struct Member {
     /// Absent until the node has first run.
     pub profile: Option<Profile>,
     pub voter: bool,
-    /// It goes once it has neither a seat nor a vote.
+    /// It goes once it has neither a shard nor a vote.
     pub leaving: bool,
 }
 
@@ -95,24 +95,24 @@ pub enum Stage {
     Copying(NodeId),
     /// Closed for a moment, while that node copies the rest.
     Handing(NodeId),
-    /// Its state was lost. It is closed until its node has learnt the tags from the other seats.
+    /// Its state was lost. It is closed until its node has learnt the tags from the other shards.
     Learning,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
+pub struct Shard {
     pub node: NodeId,
     pub stage: Stage,
     /// When the stage began.
     pub since: Revision,
 }
 
-impl Seat {
+impl Shard {
     pub fn is_open(&self) -> bool {
         matches!(self.stage, Stage::Serving | Stage::Copying(_))
     }
 
-    /// Whether its node has all that the seat ever acknowledged.
+    /// Whether its node has all that the shard ever acknowledged.
     pub fn remembers(&self) -> bool {
         self.stage != Stage::Learning
     }
@@ -124,7 +124,7 @@ impl Seat {
         }
     }
 
-    /// Whether the node has the seat, or is taking it over.
+    /// Whether the node has the shard, or is taking it over.
     pub fn involves(&self, node: NodeId) -> bool {
         self.node == node || self.successor() == Some(node)
     }
@@ -135,9 +135,9 @@ impl Seat {
     }
 }
 
-/// The work of one stage of one seat.
+/// The work of one stage of one shard.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Chore {
+pub struct BackfillTask {
     pub group: GroupId,
     pub slot: Slot,
     pub since: Revision,
@@ -150,7 +150,7 @@ pub struct ClusterMap {
     pub members: BTreeMap<NodeId, Member>,
     /// The highest name given out so far. None is used twice.
     newest: NodeId,
-    groups: Vec<Vec<Seat>>,
+    groups: Vec<Vec<Shard>>,
 }
 
 impl ClusterMap {
@@ -170,8 +170,9 @@ impl ClusterMap {
         let members = addresses.iter().map(|(&node, address)| (node, Member::at(address.clone()))).collect();
         let revision = Revision::UNFORMED;
         // Each group starts one node further on, so every node gets its share of data and of parity.
-        let seat = |at: usize| Seat { node: nodes[at % nodes.len()], stage: Stage::Serving, since: revision };
-        let group = |first: usize| (first..first + layout.n()).map(seat).collect();
+        let shard =
+            |at: usize| Shard { node: nodes[at % nodes.len()], stage: Stage::Serving, since: revision };
+        let group = |first: usize| (first..first + layout.n()).map(shard).collect();
         let groups = (0..groups.max(1).next_multiple_of(nodes.len())).map(group).collect();
         Some(Self { layout, revision, members, newest, groups })
     }
@@ -190,9 +191,9 @@ impl ClusterMap {
 
     /// Whether a map from a disk or the network is safe to use.
     pub fn is_sound(&self) -> bool {
-        let sound = |group: &Vec<Seat>| {
+        let sound = |group: &Vec<Shard>| {
             let mut seen = BTreeSet::new();
-            let mut nodes = group.iter().flat_map(|seat| seat.successor().into_iter().chain([seat.node]));
+            let mut nodes = group.iter().flat_map(|shard| shard.successor().into_iter().chain([shard.node]));
             group.len() == self.layout.n()
                 && nodes.all(|node| self.members.contains_key(&node) && seen.insert(node))
         };
@@ -221,25 +222,25 @@ impl ClusterMap {
         self.newest.next()
     }
 
-    pub fn groups(&self) -> impl ExactSizeIterator<Item = (GroupId, &[Seat])> {
-        self.groups.iter().enumerate().map(|(group, seats)| (GroupId(group as u16), &seats[..]))
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = (GroupId, &[Shard])> {
+        self.groups.iter().enumerate().map(|(group, shards)| (GroupId(group as u16), &shards[..]))
     }
 
     /// By slot. Empty if there is no such group.
-    pub fn seats(&self, group: GroupId) -> &[Seat] {
+    pub fn shards(&self, group: GroupId) -> &[Shard] {
         self.groups.get(usize::from(group.0)).map_or(&[], Vec::as_slice)
     }
 
-    pub fn seats_of(&self, block: BlockId) -> &[Seat] {
-        self.seats(self.bucket_of(block).group)
+    pub fn shards_of(&self, block: BlockId) -> &[Shard] {
+        self.shards(self.bucket_of(block).group)
     }
 
-    /// The seat that `node` fills in a group.
-    pub fn seat_of(&self, node: NodeId, group: GroupId) -> Option<(Slot, &Seat)> {
-        (0..).map(Slot).zip(self.seats(group)).find(|(_, seat)| seat.node == node)
+    /// The shard that `node` fills in a group.
+    pub fn shard_of(&self, node: NodeId, group: GroupId) -> Option<(Slot, &Shard)> {
+        (0..).map(Slot).zip(self.shards(group)).find(|(_, shard)| shard.node == node)
     }
 
-    pub fn seat_count(&self) -> usize {
+    pub fn shard_count(&self) -> usize {
         self.groups.len() * self.layout.n()
     }
 
@@ -253,26 +254,26 @@ impl ClusterMap {
         self.profile(node).is_some_and(|known| known.is_same_life(says))
     }
 
-    /// How many seats each node fills.
+    /// How many shards each node fills.
     pub fn loads(&self) -> BTreeMap<NodeId, usize> {
         let mut loads = BTreeMap::new();
-        self.groups.iter().flatten().for_each(|seat| *loads.entry(seat.node).or_default() += 1);
+        self.groups.iter().flatten().for_each(|shard| *loads.entry(shard.node).or_default() += 1);
         loads
     }
 
     /// All unfinished work, each with the node that has to do it.
-    pub fn chores(&self) -> impl Iterator<Item = (NodeId, Chore)> + '_ {
-        self.groups().flat_map(|(group, seats)| {
-            let chore = move |(slot, seat): (_, &Seat)| {
-                Some((seat.worker()?, Chore { group, slot: Slot(slot), since: seat.since }))
+    pub fn backfills(&self) -> impl Iterator<Item = (NodeId, BackfillTask)> + '_ {
+        self.groups().flat_map(|(group, shards)| {
+            let backfill = move |(slot, shard): (_, &Shard)| {
+                Some((shard.worker()?, BackfillTask { group, slot: Slot(slot), since: shard.since }))
             };
-            (0..).zip(seats).filter_map(chore)
+            (0..).zip(shards).filter_map(backfill)
         })
     }
 
-    /// The chore's seat, while its stage lasts.
-    pub fn seat_for(&self, chore: Chore) -> Option<&Seat> {
-        self.seats(chore.group).get(chore.slot.index()).filter(|seat| seat.since == chore.since)
+    /// The backfill task's shard, while its stage lasts.
+    pub fn shard_for(&self, backfill: BackfillTask) -> Option<&Shard> {
+        self.shards(backfill.group).get(backfill.slot.index()).filter(|shard| shard.since == backfill.since)
     }
 
     /// The number of consecutive blocks that share a group.
@@ -317,7 +318,7 @@ impl Fence {
 
 /// What every node has to know of the replicated state. The fence is never older than the map.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Charter {
+pub struct FencedMap {
     pub map: std::sync::Arc<ClusterMap>,
     pub fence: Fence,
 }

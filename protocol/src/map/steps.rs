@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::balance::{Move, Planner};
-use super::{Chore, ClusterMap, MAX_ZONE_BYTES, Profile, Seat, Stage};
+use super::{BackfillTask, ClusterMap, MAX_ZONE_BYTES, Profile, Shard, Stage};
 use crate::NodeId;
 
 const MOVES_AT_ONCE: usize = 32;
@@ -15,11 +15,11 @@ const CAPACITY_SLACK: u64 = 20;
 pub struct Tally {
     /// Those that answer.
     pub up: BTreeMap<NodeId, Profile>,
-    /// Those with no room for another seat.
+    /// Those with no room for another shard.
     pub crowded: BTreeSet<NodeId>,
-    pub done: BTreeSet<Chore>,
-    /// Handovers that have kept their seats closed for too long.
-    pub overdue: BTreeSet<Chore>,
+    pub done: BTreeSet<BackfillTask>,
+    /// Handovers that have kept their shards closed for too long.
+    pub overdue: BTreeSet<BackfillTask>,
     /// The voters, and those about to be. The map hears of a new one only afterwards.
     pub in_raft: BTreeSet<NodeId>,
 }
@@ -39,7 +39,7 @@ impl ClusterMap {
         let Self { members, groups, .. } = &mut next;
         members.retain(|&node, member| {
             let votes = member.voter || tally.in_raft.contains(&node);
-            !member.leaving || votes || groups.iter().flatten().any(|seat| seat.involves(node))
+            !member.leaving || votes || groups.iter().flatten().any(|shard| shard.involves(node))
         });
         (next.members != self.members || next.groups != self.groups).then_some(next)
     }
@@ -57,26 +57,26 @@ impl ClusterMap {
             return;
         }
         if let Some(known) = self.profile(node).cloned() {
-            if profile.birth != known.birth || profile.lapses < known.lapses {
+            if profile.disk_id != known.disk_id || profile.loss_generation < known.loss_generation {
                 return;
             }
             if profile.capacity_bytes.abs_diff(known.capacity_bytes) < known.capacity_bytes / CAPACITY_SLACK {
                 profile.capacity_bytes = known.capacity_bytes;
             }
-            if profile.lapses > known.lapses && !self.relearn(node) {
+            if profile.loss_generation > known.loss_generation && !self.relearn(node) {
                 return;
             }
         }
         self.members.entry(node).and_modify(|member| member.profile = Some(profile));
     }
 
-    /// Closes the seats of a node that has forgotten something. Returns whether the others can teach it.
+    /// Closes the shards of a node that has forgotten something. Returns whether the others can teach it.
     fn relearn(&mut self, node: NodeId) -> bool {
         let possible = self.can_do_without(node, self.layout.witnesses(), |_| true);
         if possible {
             self.call_off_moves_around(node);
-            for seat in self.groups.iter_mut().flatten().filter(|seat| seat.node == node) {
-                (seat.stage, seat.since) = (Stage::Learning, self.revision);
+            for shard in self.groups.iter_mut().flatten().filter(|shard| shard.node == node) {
+                (shard.stage, shard.since) = (Stage::Learning, self.revision);
             }
         }
         possible
@@ -88,27 +88,27 @@ impl ClusterMap {
         takers: &BTreeSet<NodeId>,
         Tally { done, overdue, .. }: &Tally,
     ) {
-        for (_, chore) in self.chores().collect::<Vec<_>>() {
-            let seats = &mut self.groups[usize::from(chore.group.0)];
-            // Closing one seat must not take the group's last spare.
-            let can_spare = is_whole(seats, fit);
-            let (seat, is_done) = (&mut seats[chore.slot.index()], done.contains(&chore));
-            (seat.node, seat.stage) = match seat.stage {
-                Stage::Learning if is_done => (seat.node, Stage::Serving),
+        for (_, backfill) in self.backfills().collect::<Vec<_>>() {
+            let shards = &mut self.groups[usize::from(backfill.group.0)];
+            // Closing one shard must not take the group's last spare.
+            let can_spare = is_whole(shards, fit);
+            let (shard, is_done) = (&mut shards[backfill.slot.index()], done.contains(&backfill));
+            (shard.node, shard.stage) = match shard.stage {
+                Stage::Learning if is_done => (shard.node, Stage::Serving),
                 Stage::Handing(to) if is_done => (to, Stage::Serving),
                 // A move that cannot go on makes way for one that can.
                 Stage::Copying(to) | Stage::Handing(to)
-                    if !takers.contains(&to) || !fit.contains(&seat.node) =>
+                    if !takers.contains(&to) || !fit.contains(&shard.node) =>
                 {
-                    (seat.node, Stage::Serving)
+                    (shard.node, Stage::Serving)
                 }
-                Stage::Copying(to) if is_done && can_spare => (seat.node, Stage::Handing(to)),
-                Stage::Handing(to) if !can_spare || overdue.contains(&chore) => {
-                    (seat.node, Stage::Copying(to))
+                Stage::Copying(to) if is_done && can_spare => (shard.node, Stage::Handing(to)),
+                Stage::Handing(to) if !can_spare || overdue.contains(&backfill) => {
+                    (shard.node, Stage::Copying(to))
                 }
                 _ => continue,
             };
-            seat.since = self.revision;
+            shard.since = self.revision;
         }
     }
 
@@ -119,26 +119,26 @@ impl ClusterMap {
         }
         let mut planner = Planner::new(self);
         planner.close_all_but(takers);
-        let moving = self.groups.iter().flatten().filter(|seat| seat.successor().is_some()).count();
+        let moving = self.groups.iter().flatten().filter(|shard| shard.successor().is_some()).count();
         for _ in moving..MOVES_AT_ONCE {
             let is_free = |group: usize| {
-                let seats = &self.groups[group];
-                is_whole(seats, fit) && seats.iter().all(|seat| seat.stage == Stage::Serving)
+                let shards = &self.groups[group];
+                is_whole(shards, fit) && shards.iter().all(|shard| shard.stage == Stage::Serving)
             };
             let Some(Move { group, slot, to }) = planner.next_move(is_free) else { return };
-            let seat = &mut self.groups[group][slot];
-            (seat.stage, seat.since) = (Stage::Copying(to), self.revision);
+            let shard = &mut self.groups[group][slot];
+            (shard.stage, shard.since) = (Stage::Copying(to), self.revision);
         }
     }
 }
 
-fn is_whole(seats: &[Seat], fit: &BTreeSet<NodeId>) -> bool {
-    seats.iter().all(|seat| seat.remembers() && fit.contains(&seat.node))
+fn is_whole(shards: &[Shard], fit: &BTreeSet<NodeId>) -> bool {
+    shards.iter().all(|shard| shard.remembers() && fit.contains(&shard.node))
 }
 
 impl Profile {
     /// Whether both describe one data folder, with nothing forgotten in between.
     pub fn is_same_life(&self, other: &Self) -> bool {
-        (self.birth, self.lapses) == (other.birth, other.lapses)
+        (self.disk_id, self.loss_generation) == (other.disk_id, other.loss_generation)
     }
 }

@@ -32,16 +32,16 @@ fn tally(up: &Profiles) -> Tally {
     Tally { up: up.clone(), ..Tally::default() }
 }
 
-/// Lets every chore be done. Returns how many seats were handed over.
+/// Lets every backfill task be done. Returns how many shards were handed over.
 fn settle(map: &mut ClusterMap, up: &Profiles) -> usize {
     let mut handovers = 0;
     loop {
         assert!(map.is_sound());
         let closed =
-            |seats: &[Seat]| seats.iter().filter(|seat| matches!(seat.stage, Stage::Handing(_))).count();
-        assert!(map.groups().all(|(_, seats)| closed(seats) <= 1));
-        let handing = map.groups().map(|(_, seats)| closed(seats)).sum::<usize>();
-        let tally = Tally { done: map.chores().map(|(_, chore)| chore).collect(), ..tally(up) };
+            |shards: &[Shard]| shards.iter().filter(|shard| matches!(shard.stage, Stage::Handing(_))).count();
+        assert!(map.groups().all(|(_, shards)| closed(shards) <= 1));
+        let handing = map.groups().map(|(_, shards)| closed(shards)).sum::<usize>();
+        let tally = Tally { done: map.backfills().map(|(_, backfill)| backfill).collect(), ..tally(up) };
         match map
             .advanced(&tally)
             .inspect(|_| handovers += handing)
@@ -61,7 +61,7 @@ fn a_cluster_wider_than_its_layout_is_used_evenly() {
         let object = ObjectId { creator: ClientId(1), counter: run % 3 };
         let first = BlockId { object, index: run * map.run_blocks() };
         assert_eq!(map.bucket_of(first), map.bucket_of(BlockId { object, index: first.index + 63 }));
-        map.seats_of(first).iter().for_each(|seat| *load.entry(seat.node).or_default() += 1);
+        map.shards_of(first).iter().for_each(|shard| *load.entry(shard.node).or_default() += 1);
     }
     assert!(load.len() == 9 && load.values().all(|runs| runs.abs_diff(6000) < 200), "{load:?}");
 }
@@ -78,13 +78,13 @@ fn a_new_node_gets_its_share_and_nothing_else_moves() {
             moved == map.loads()[&NodeId(count)]
                 && map.loads().values().all(|load| load.abs_diff(share) <= 1)
         );
-        let slots = map.groups().filter_map(|(group, _)| Some(map.seat_of(NodeId(count), group)?.0));
+        let slots = map.groups().filter_map(|(group, _)| Some(map.shard_of(NodeId(count), group)?.0));
         assert_eq!(slots.collect::<BTreeSet<_>>().len(), 6, "data and parity alike");
     }
 }
 
 #[test]
-fn seats_follow_capacity_and_spread_over_zones() {
+fn shards_follow_capacity_and_spread_over_zones() {
     let (map, _) = found(12, |i| profile(if i <= 4 { 200 } else { 100 }, None));
     assert!(map.loads()[&NodeId(1)].abs_diff(2 * map.loads()[&NodeId(12)]) <= 3, "{:?}", map.loads());
 
@@ -93,7 +93,9 @@ fn seats_follow_capacity_and_spread_over_zones() {
         |nodes: &mut dyn Iterator<Item = NodeId>, zone| nodes.filter(|node| (node.0 - 1) / 3 == zone).count();
     assert_eq!(settle(&mut map, &up), 0);
     for zone in 0..3 {
-        assert!(map.groups().all(|(_, seats)| in_zone(&mut seats.iter().map(|seat| seat.node), zone) == 2));
+        assert!(
+            map.groups().all(|(_, shards)| in_zone(&mut shards.iter().map(|shard| shard.node), zone) == 2)
+        );
         assert!((1..=2).contains(&in_zone(&mut map.voters(), zone)));
     }
 }
@@ -103,13 +105,13 @@ fn a_node_that_answers_is_drained_and_one_that_does_not_is_rebuilt() {
     let (mut map, mut up) = found(8, |_| profile(100, None));
     let load = map.loads()[&NodeId(2)];
     map = change(&map, false, Some(2), &up).unwrap();
-    assert!(map.chores().count() == 0 && map.moves_left() >= load);
+    assert!(map.backfills().count() == 0 && map.moves_left() >= load);
     assert!(settle(&mut map, &up) < load * 11 / 10 && map.has_retired(NodeId(2)));
 
     up.remove(&NodeId(3));
     let load = map.loads()[&NodeId(3)];
     map = change(&map, false, Some(3), &up).unwrap();
-    assert!(map.chores().count() == load && map.has_retired(NodeId(3)));
+    assert!(map.backfills().count() == load && map.has_retired(NodeId(3)));
     settle(&mut map, &up);
     assert!(map.voters().count() == 5 && map.loads().values().all(|&load| load == map.groups().len()));
     assert_eq!(change(&map, false, Some(3), &up), Ok(map.clone()), "a retry changes nothing");
@@ -138,31 +140,32 @@ fn a_change_that_would_break_the_layout_is_refused() {
 #[test]
 fn a_node_with_another_birth_is_not_heard_and_one_with_a_lapse_learns_again() {
     let (map, mut up) = found(6, |_| profile(100, None));
-    up.insert(NodeId(1), Profile { birth: Birth(5), lapses: 1, ..profile(900, None) });
+    up.insert(NodeId(1), Profile { disk_id: DiskId(5), loss_generation: 1, ..profile(900, None) });
     assert_eq!(map.advanced(&tally(&up)), None);
-    up.insert(NodeId(1), Profile { lapses: 1, ..profile(100, None) });
+    up.insert(NodeId(1), Profile { loss_generation: 1, ..profile(100, None) });
     let next = map.advanced(&tally(&up)).unwrap();
-    assert_eq!(next.chores().filter(|(node, _)| *node == NodeId(1)).count(), map.groups().len());
+    assert_eq!(next.backfills().filter(|(node, _)| *node == NodeId(1)).count(), map.groups().len());
 }
 
 #[test]
-fn a_move_that_cannot_end_opens_its_seat_again_and_makes_way() {
+fn a_move_that_cannot_end_opens_its_shard_again_and_makes_way() {
     let (map, mut up) = found(6, |_| profile(100, None));
     let map = change(&change(&map, true, None, &up).unwrap(), true, None, &up).unwrap();
     up.extend([7, 8].map(|node| (NodeId(node), profile(100, None))));
-    let chores = |map: &ClusterMap| map.chores().map(|(_, chore)| chore).collect();
-    let closed =
-        |map: &ClusterMap| map.groups().flat_map(|(_, seats)| seats).filter(|seat| !seat.is_open()).count();
+    let backfills = |map: &ClusterMap| map.backfills().map(|(_, backfill)| backfill).collect();
+    let closed = |map: &ClusterMap| {
+        map.groups().flat_map(|(_, shards)| shards).filter(|shard| !shard.is_open()).count()
+    };
     let copying = map.advanced(&tally(&up)).unwrap();
-    let handing = copying.advanced(&Tally { done: chores(&copying), ..tally(&up) }).unwrap();
+    let handing = copying.advanced(&Tally { done: backfills(&copying), ..tally(&up) }).unwrap();
     assert_eq!((closed(&handing), handing.advanced(&tally(&up))), (32, None));
-    assert_eq!(closed(&handing.advanced(&Tally { overdue: chores(&handing), ..tally(&up) }).unwrap()), 0);
+    assert_eq!(closed(&handing.advanced(&Tally { overdue: backfills(&handing), ..tally(&up) }).unwrap()), 0);
 
     let full = Tally { crowded: [NodeId(7)].into(), ..tally(&up) };
     up.remove(&NodeId(7));
     for tally in [full, tally(&up)] {
         let next = handing.advanced(&tally).unwrap();
-        assert_eq!(next.chores().map(|(node, _)| node).collect::<Vec<_>>(), [NodeId(8); 32]);
+        assert_eq!(next.backfills().map(|(node, _)| node).collect::<Vec<_>>(), [NodeId(8); 32]);
     }
 }
 

@@ -5,7 +5,7 @@ use super::plan::Draft;
 use super::{Attr, Content, Cookie, Edit, Entry, Kind, Name, NewInode, Refusal, RenameMode, View, acl};
 use super::{MAX_LINKS, MAX_SYMLINK_BYTES};
 use crate::Inode;
-use crate::hold::Hold;
+use crate::lease_mode::LeaseMode;
 
 /// A name in a directory.
 type Place<'a> = (Inode, &'a Name);
@@ -27,7 +27,8 @@ impl<V: View> Draft<'_, V> {
             other => other.clone(),
         };
         let mut attr = Attr::new(content, new.mode & 0o7777, new.uid, new.gid, self.now);
-        let dir = self.directory(parent, if name.is_some() { Hold::Exclusive } else { Hold::Shared })?;
+        let dir =
+            self.directory(parent, if name.is_some() { LeaseMode::Exclusive } else { LeaseMode::Shared })?;
         match name {
             Some(name) => self.add_new_name((parent, name), inode, attr.kind())?,
             None => attr.links = 0,
@@ -42,7 +43,7 @@ impl<V: View> Draft<'_, V> {
     }
 
     pub(super) fn link(&mut self, parent: Inode, name: &Name, inode: Inode) -> Result<(), V::Error> {
-        self.directory(parent, Hold::Exclusive)?;
+        self.directory(parent, LeaseMode::Exclusive)?;
         let attr = self.touch(inode)?;
         let kind = attr.kind();
         if kind == Kind::Directory {
@@ -56,17 +57,17 @@ impl<V: View> Draft<'_, V> {
     }
 
     pub(super) fn remove(&mut self, parent: Inode, name: &Name, directory: bool) -> Result<(), V::Error> {
-        self.directory(parent, Hold::Exclusive)?;
-        let entry = self.view.entry(parent, name, Hold::Exclusive)?.ok_or(Refusal::NotFound)?;
+        self.directory(parent, LeaseMode::Exclusive)?;
+        let entry = self.view.entry(parent, name, LeaseMode::Exclusive)?.ok_or(Refusal::NotFound)?;
         self.unlink(entry, directory)?;
         self.detach((parent, name), entry)
     }
 
     pub(super) fn rename(&mut self, from: Place, to: Place, mode: RenameMode) -> Result<(), V::Error> {
-        self.directory(from.0, Hold::Exclusive)?;
-        self.directory(to.0, Hold::Exclusive)?;
-        let source = self.view.entry(from.0, from.1, Hold::Exclusive)?.ok_or(Refusal::NotFound)?;
-        let target = self.view.entry(to.0, to.1, Hold::Exclusive)?;
+        self.directory(from.0, LeaseMode::Exclusive)?;
+        self.directory(to.0, LeaseMode::Exclusive)?;
+        let source = self.view.entry(from.0, from.1, LeaseMode::Exclusive)?.ok_or(Refusal::NotFound)?;
+        let target = self.view.entry(to.0, to.1, LeaseMode::Exclusive)?;
         match (mode, target) {
             (RenameMode::NoReplace, Some(_)) => Err(Refusal::Exists)?,
             (RenameMode::Exchange, None) => Err(Refusal::NotFound)?,
@@ -90,8 +91,8 @@ impl<V: View> Draft<'_, V> {
     }
 
     /// The attributes of a directory that has not been removed.
-    fn directory(&mut self, dir: Inode, hold: Hold) -> Result<Attr, V::Error> {
-        match self.view.attr(dir, hold)? {
+    fn directory(&mut self, dir: Inode, mode: LeaseMode) -> Result<Attr, V::Error> {
+        match self.view.attr(dir, mode)? {
             attr if attr.kind() != Kind::Directory => Err(Refusal::NotDirectory)?,
             attr if attr.links == 0 => Err(Refusal::NotFound)?,
             attr => Ok(attr),
@@ -99,7 +100,7 @@ impl<V: View> Draft<'_, V> {
     }
 
     fn add_new_name(&mut self, place: Place, inode: Inode, kind: Kind) -> Result<(), V::Error> {
-        match self.view.entry(place.0, place.1, Hold::Nothing)? {
+        match self.view.entry(place.0, place.1, LeaseMode::Nothing)? {
             Some(_) => Err(Refusal::Exists)?,
             None => self.attach(place, inode, kind, None),
         }
@@ -157,7 +158,7 @@ impl<V: View> Draft<'_, V> {
                 if ancestor == moved.inode {
                     Err(Refusal::Invalid)?;
                 }
-                let Content::Directory { parent, .. } = self.view.attr(ancestor, Hold::Shared)?.content
+                let Content::Directory { parent, .. } = self.view.attr(ancestor, LeaseMode::Shared)?.content
                 else {
                     Err(Refusal::NotDirectory)?
                 };

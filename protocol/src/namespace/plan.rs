@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::{Attr, Change, Entry, Extent, Name, Op, Timestamp};
 use crate::Inode;
-use crate::hold::Hold;
+use crate::lease_mode::LeaseMode;
 
 /// Why an operation is not allowed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -48,10 +48,10 @@ pub trait View {
 
     fn block_bytes(&self) -> u64;
 
-    fn attr(&mut self, inode: Inode, hold: Hold) -> Result<Attr, Self::Error>;
+    fn attr(&mut self, inode: Inode, mode: LeaseMode) -> Result<Attr, Self::Error>;
 
     /// `child` is what the caller will need on the inode that it finds.
-    fn entry(&mut self, dir: Inode, name: &Name, child: Hold) -> Result<Option<Entry>, Self::Error>;
+    fn entry(&mut self, dir: Inode, name: &Name, child: LeaseMode) -> Result<Option<Entry>, Self::Error>;
 
     /// The whole extents that have a block in `blocks`, in order.
     fn extents(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Self::Error>;
@@ -106,7 +106,7 @@ impl<V: View> Draft<'_, V> {
         Ok(match self.inodes.entry(inode) {
             Occupied(drafted) => drafted.into_mut(),
             Vacant(place) => {
-                place.insert(Attr { ctime: self.now, ..self.view.attr(inode, Hold::Exclusive)? })
+                place.insert(Attr { ctime: self.now, ..self.view.attr(inode, LeaseMode::Exclusive)? })
             }
         })
     }

@@ -163,7 +163,7 @@ pub enum Request<E = Element> {
         element: E,
         after: Tag,
     },
-    /// From repair: the tag is only pre-written, and can never be finalized, or is another seat's.
+    /// From repair: the tag is only pre-written, and can never be finalized, or is another shard's.
     Abandon {
         tag: Tag,
     },

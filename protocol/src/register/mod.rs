@@ -10,11 +10,11 @@ mod cas;
 mod casgc;
 mod ccoas;
 mod client;
+mod digest;
 mod elements;
 mod ldr;
 mod message;
 mod operation;
-mod outline;
 mod part;
 mod phases;
 mod state;
@@ -24,10 +24,10 @@ mod trim;
 
 pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
+pub use digest::{Digest, Sketch};
 pub use elements::Elements;
 pub use message::{Element, Reply, Request, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
-pub use outline::{Outline, Sketch};
 pub use state::Register;
 pub use trim::Witnesses;
 

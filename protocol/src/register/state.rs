@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Element, Outline, Reply, Sketch, SlotSet, Tag};
+use super::{Digest, Element, Reply, Sketch, SlotSet, Tag};
 
-/// Bounds an outline. Only writes that were abandoned one after another pile up this high.
+/// Bounds a digest. Only writes that were abandoned one after another pile up this high.
 const MAX_SKETCHED_PRE_WRITES: usize = 15;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -173,8 +173,8 @@ impl<D> Register<Element<D>> {
         })
     }
 
-    pub fn outline(&self) -> Outline {
+    pub fn digest(&self) -> Digest {
         let has_older = self.has_older_than(self.highest_finalized());
-        Outline { versions: self.sketches().collect(), has_older, holders: self.holders }
+        Digest { versions: self.sketches().collect(), has_older, holders: self.holders }
     }
 }

@@ -12,7 +12,7 @@ use crate::{BlockId, ClusterMap, Moment, NodeId};
 /// Long enough for the reads that began before the write to finish without a restart.
 const IDLE: Duration = Duration::from_secs(3);
 /// A block is forgotten after this long without a quorum.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_BLOCKS: usize = 200_000;
 
 #[derive(Debug)]
@@ -42,16 +42,16 @@ impl Witnesses {
     }
 
     /// Takes out the blocks that may be trimmed now, each with the tag to keep.
-    /// Only the nodes that hold a seat now count, since a seat that has moved was on two.
+    /// Only the nodes that hold a shard now count, since a shard that has moved was on two.
     pub fn take_due(&mut self, map: &ClusterMap, now: Moment) -> Vec<(BlockId, Tag)> {
         let mut due = Vec::new();
         self.0.retain(|&block, seen| {
             let idle = now.since(seen.since);
             let holding =
-                || map.seats_of(block).iter().filter(|seat| seen.holders.contains(&seat.node)).count();
+                || map.shards_of(block).iter().filter(|shard| seen.holders.contains(&shard.node)).count();
             let ready = idle >= IDLE && holding() >= map.layout.quorum();
             due.extend(ready.then_some((block, seen.tag)));
-            !ready && idle < PATIENCE
+            !ready && idle < TIMEOUT
         });
         due
     }

@@ -18,7 +18,7 @@ use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId, Revision};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 
-const FORMING_PATIENCE: Duration = Duration::from_secs(60);
+const FORMING_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Rig {
     pub(super) registers: Registers,
@@ -76,7 +76,7 @@ impl Rig {
             nodes.spawn(Node::open(setup).await?.run(Box::new(listener), Box::pin(std::future::pending())));
         }
         let admin: Arc<dyn Transport> = dial(Role::Admin)?;
-        let map = tokio::time::timeout(FORMING_PATIENCE, formed_map(&admin))
+        let map = tokio::time::timeout(FORMING_TIMEOUT, formed_map(&admin))
             .await
             .context("the temporary cluster does not form")?;
         let client =

@@ -114,7 +114,7 @@ fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
     let map =
         crate::ClusterMap::unformed(crate::LayoutChoices::default().resolve(6).unwrap(), &addresses).unwrap();
     witnesses.note(BLOCK, new, NodeId(7), at(1));
-    assert_eq!(witnesses.take_due(&map, at(10)), [], "node7 holds no seat");
+    assert_eq!(witnesses.take_due(&map, at(10)), [], "node7 holds no shard");
     witnesses.note(BLOCK, new, NodeId(5), at(1));
     assert_eq!(witnesses.take_due(&map, at(2)), []);
     assert_eq!(witnesses.take_due(&map, at(10)), [(BLOCK, new)]);

@@ -51,9 +51,9 @@ fn settling_does_not_finalize_the_write_that_it_buries() {
 fn repair_finalizes_what_a_quorum_has() {
     let layout = layout(Algorithm::Casgc, 6, 1, None, None);
     let rolls = |reached| {
-        let outlines: Vec<_> = pre_written(reached).0.servers.iter().map(Register::outline).collect();
-        let others = (1..).map(NodeId).zip(&outlines[1..]).collect();
-        let mut comparison = Comparison::new(&layout, Slot(0), &outlines[0], others);
+        let digests: Vec<_> = pre_written(reached).0.servers.iter().map(Register::digest).collect();
+        let others = (1..).map(NodeId).zip(&digests[1..]).collect();
+        let mut comparison = Comparison::new(&layout, Slot(0), &digests[0], others);
         comparison.roll_forward();
         comparison.is_behind()
     };
@@ -61,18 +61,18 @@ fn repair_finalizes_what_a_quorum_has() {
 }
 
 #[test]
-fn a_new_seat_learns_a_pre_written_tag_as_finalized_or_not_at_all() {
+fn a_new_shard_learns_a_pre_written_tag_as_finalized_or_not_at_all() {
     let layout = layout(Algorithm::Casgc, 6, 1, None, None);
     let learns_new = |reached, answering, silent| {
-        let outlines: Vec<_> = pre_written(reached).0.servers.iter().map(Register::outline).collect();
-        let (empty, others) = (Outline::default(), (1..).map(NodeId).zip(&outlines[..answering]).collect());
+        let digests: Vec<_> = pre_written(reached).0.servers.iter().map(Register::digest).collect();
+        let (empty, others) = (Digest::default(), (1..).map(NodeId).zip(&digests[..answering]).collect());
         let mut comparison = Comparison::new(&layout, Slot(5), &empty, others);
         let tags = Vec::from_iter(comparison.tags_to_learn(silent)?);
         assert!(
             tags.len() == 1
                 && matches!(comparison.restore(tags[0], None), Request::Restore { finalized: true, .. })
         );
-        let is_new = tags[0] == outlines[0].highest();
+        let is_new = tags[0] == digests[0].highest();
         assert_eq!(comparison.sources_to_learn(tags[0]).len(), if is_new { answering } else { 0 });
         Some(is_new)
     };
@@ -86,22 +86,22 @@ fn a_new_seat_learns_a_pre_written_tag_as_finalized_or_not_at_all() {
 fn a_pre_write_is_abandoned_only_once_nobody_can_finish_it() {
     let layout = layout(Algorithm::Casgc, 6, 1, None, None);
     let abandons = |reached, answering, newest| {
-        let outlines: Vec<_> = pre_written(reached).0.servers.iter().map(Register::outline).collect();
-        let others = (1..).map(NodeId).zip(&outlines[1..answering]).collect();
+        let digests: Vec<_> = pre_written(reached).0.servers.iter().map(Register::digest).collect();
+        let others = (1..).map(NodeId).zip(&digests[1..answering]).collect();
         let fence = Fence { newest: ClientId(newest), ..Fence::default() };
-        Comparison::new(&layout, Slot(0), &outlines[0], others).abandon(&fence).count()
+        Comparison::new(&layout, Slot(0), &digests[0], others).abandon(&fence).count()
     };
     assert_eq!([abandons(4, 6, 9), abandons(5, 6, 9), abandons(4, 5, 9), abandons(4, 6, 0)], [1, 0, 0, 0]);
 }
 
 #[test]
-fn a_node_that_changes_seats_keeps_no_vote_of_the_other_seat() {
+fn a_node_that_changes_shards_keeps_no_vote_of_the_other_shard() {
     let layout = layout(Algorithm::Casgc, 6, 1, None, None);
     let (mut register, _) = pre_written(3);
-    let outline = register.servers[0].outline();
-    for request in Comparison::new(&layout, Slot(5), &outline, Vec::new()).discard_foreign() {
+    let digest = register.servers[0].digest();
+    for request in Comparison::new(&layout, Slot(5), &digest, Vec::new()).discard_foreign() {
         register.serve(0, request);
     }
-    let left = [Sketch { tag: outline.finalized(), finalized: true, element: None }];
-    assert_eq!(register.servers[0].outline().versions, left);
+    let left = [Sketch { tag: digest.finalized(), finalized: true, element: None }];
+    assert_eq!(register.servers[0].digest().versions, left);
 }

@@ -9,7 +9,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 
 use super::format::{self, HEADER_BYTES, Salt};
-use super::{Log, Patience, Place, Record, SegmentId};
+use super::{Log, Place, ReadMode, Record, SegmentId};
 use crate::{Disk, DiskFile, DiskSpace, NodeError};
 
 const NAME: &str = "fuzz";
@@ -101,7 +101,7 @@ fn check_damage(segment: &[u8]) {
     for (place, data) in &SAMPLE.records {
         for range in [0..data.len(), data.len() / 3..data.len() / 2, data.len().saturating_sub(1)..data.len()]
         {
-            if let Ok(read) = log.read(*place, range.clone(), Patience::Wait) {
+            if let Ok(read) = log.read(*place, range.clone(), ReadMode::Blocking) {
                 assert!(read == data[range], "a read gave wrong bytes");
             }
         }
@@ -136,19 +136,19 @@ fn check_record(record: &Record<u32>) {
 fn replay(disk: &Arc<MemoryDisk>) -> Option<Vec<Record<u32>>> {
     let (log, records) = open(disk).ok()?;
     for record in &records {
-        let read = log.read(record.place, 0..record.place.data_bytes as usize, Patience::Wait);
+        let read = log.read(record.place, 0..record.place.data_bytes as usize, ReadMode::Blocking);
         assert!(read.ok() == record.data, "a read and the replay disagree");
     }
-    let outline = |records: &[Record<u32>]| -> Vec<_> {
+    let digest = |records: &[Record<u32>]| -> Vec<_> {
         records.iter().map(|record| (record.place, record.meta, record.data.clone())).collect()
     };
     if log.stored_bytes() > HEADER_BYTES as u64 {
         let listed = log.records(SegmentId::FIRST).unwrap();
-        assert!(outline(&listed) == outline(&records), "the listing and the replay disagree");
+        assert!(digest(&listed) == digest(&records), "the listing and the replay disagree");
     }
     // A second start may cut more, since another commit has become the last, but it must invent nothing.
     let again = open(disk).expect("recovery left a log that does not open").1;
-    assert!(outline(&records).starts_with(&outline(&again)), "a second start found other records");
+    assert!(digest(&records).starts_with(&digest(&again)), "a second start found other records");
     Some(records)
 }
 

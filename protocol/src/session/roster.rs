@@ -1,9 +1,9 @@
-//! The leader's record of the registered clients: who has restated, who is alive, who must go.
+//! The leader's record of the registered clients: who has reclaimed, who is alive, who must go.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::lease::LEASE;
+use crate::session::lease::LEASE;
 use crate::{ClientId, Moment, ObjectId};
 
 /// A silent client that is in nobody's way is kept this long.
@@ -16,7 +16,7 @@ struct Record {
     /// No lease of this client was counted from later than this.
     heard: Moment,
     attempt: u64,
-    restated: bool,
+    reclaimed: bool,
     condemned: bool,
     progress: u64,
     sealed: u64,
@@ -41,7 +41,7 @@ impl Roster {
         let record = Record {
             heard: now,
             attempt: 0,
-            restated: is_new,
+            reclaimed: is_new,
             condemned: false,
             progress: 0,
             sealed: 0,
@@ -75,13 +75,13 @@ impl Roster {
         self.0.get(&client).is_some_and(|record| record.attempt == attempt && !record.condemned)
     }
 
-    pub fn mark_restated(&mut self, client: ClientId) {
-        self.0.entry(client).and_modify(|record| record.restated = true);
+    pub fn mark_reclaimed(&mut self, client: ClientId) {
+        self.0.entry(client).and_modify(|record| record.reclaimed = true);
     }
 
     /// Whether the leader knows all that is held, and so may grant more.
     pub fn is_complete(&self) -> bool {
-        self.0.values().all(|record| record.restated)
+        self.0.values().all(|record| record.reclaimed)
     }
 
     /// Returns whether the client's leases may be renewed.
@@ -134,7 +134,7 @@ impl Roster {
             let blocks_leases = lease_blockers.contains(client);
             record.blocking_since =
                 (blocks_leases && can_flush).then(|| record.blocking_since.unwrap_or(now));
-            let in_the_way = blocks_leases || lock_blockers.contains(client) || !record.restated;
+            let in_the_way = blocks_leases || lock_blockers.contains(client) || !record.reclaimed;
             if now.since(record.heard) >= if in_the_way { LEASE } else { SILENCE } {
                 record.condemned = true;
                 condemned.push(*client);

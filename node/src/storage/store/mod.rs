@@ -17,7 +17,7 @@ use bytes::Bytes;
 use casfs_protocol::keyring::KeyId;
 use casfs_protocol::register::{Element, Request, Tag};
 use casfs_protocol::wire::DiskUsage;
-use casfs_protocol::{Birth, BlockId, Charter, ClusterMap, Epoch, NodeId};
+use casfs_protocol::{BlockId, ClusterMap, DiskId, Epoch, FencedMap, NodeId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -25,7 +25,7 @@ use tokio::sync::watch;
 pub(crate) use self::contents::{Cursor, Rounds};
 use self::index::Index;
 pub(crate) use self::serve::{Handled, Refusal, Requester};
-use crate::log::{Log, Position, Record};
+use crate::storage::log::{Log, Position, Record};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 32 << 20;
@@ -36,7 +36,7 @@ enum Event {
     Served(BlockId, Request<Element<()>>),
     /// Compaction has copied an element here.
     Moved(BlockId, Tag),
-    Chartered(Charter),
+    FencedMapAt(FencedMap),
     Walked(Rounds),
 }
 
@@ -78,7 +78,7 @@ impl Store {
         // Whatever took these may have taken the newest segment too, which nothing else would show.
         let on_disk = log.segments();
         has_lapsed |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
-        index.header.lapses += u32::from(has_lapsed);
+        index.header.loss_generation += u32::from(has_lapsed);
         let map = watch::Sender::new(index.map.clone());
         Ok(Arc::new(Self { disk, log, index: Mutex::new(index), map, one_checkpoint: Default::default() }))
     }
@@ -96,15 +96,16 @@ impl Store {
     }
 
     /// The birth, and the number of lapses.
-    pub(crate) fn life(&self) -> (Birth, u32) {
+    pub(crate) fn life(&self) -> (DiskId, u32) {
         let header = &self.index.lock().header;
-        (header.birth, header.lapses)
+        (header.disk_id, header.loss_generation)
     }
 
     /// Takes back the lapses that the map does not have.
-    pub(crate) fn overlook_lapses(&self) {
+    pub(crate) fn accept_loss(&self) {
         let mut index = self.index.lock();
-        index.header.lapses = index.map.profile(index.header.owner.node).map_or(0, |known| known.lapses);
+        index.header.loss_generation =
+            index.map.profile(index.header.owner.node).map_or(0, |known| known.loss_generation);
     }
 
     pub(crate) fn epoch(&self) -> Epoch {
@@ -124,20 +125,20 @@ impl Store {
     }
 
     /// Returns once it is on disk.
-    pub(crate) async fn charter(&self) -> Result<Charter, NodeError> {
-        let (charter, end) = {
+    pub(crate) async fn fenced_map(&self) -> Result<FencedMap, NodeError> {
+        let (fenced_map, end) = {
             let index = self.index.lock();
-            (Charter { map: index.map.clone(), fence: index.header.fence.clone() }, index.chartered_at)
+            (FencedMap { map: index.map.clone(), fence: index.header.fence.clone() }, index.fenced_map_at)
         };
-        self.log.sync(end).await.map(|()| charter)
+        self.log.sync(end).await.map(|()| fenced_map)
     }
 
     /// From now on, refuses the clients that the fence does not admit, and earlier revisions of the map.
-    pub(crate) fn adopt(&self, charter: Charter) {
+    pub(crate) fn adopt(&self, fenced_map: FencedMap) {
         let mut index = self.index.lock();
-        if index.is_news(&charter) {
-            let (_, end) = self.log.append(&Event::Chartered(charter.clone()), Bytes::new());
-            index.adopt(charter, end);
+        if index.is_news(&fenced_map) {
+            let (_, end) = self.log.append(&Event::FencedMapAt(fenced_map.clone()), Bytes::new());
+            index.adopt(fenced_map, end);
             self.map.send_if_modified(|map| {
                 std::mem::replace(map, index.map.clone()).revision != index.map.revision
             });
@@ -191,7 +192,7 @@ fn replay(index: &mut Index, Record { place, end, meta, data }: Record<Event>) -
             index.relocate(block, tag, place, end)?;
             stored_for = Some(block);
         }
-        Event::Chartered(charter) => index.adopt(charter, end),
+        Event::FencedMapAt(fenced_map) => index.adopt(fenced_map, end),
         Event::Walked(rounds) => index.header.rounds = rounds,
     }
     if let Some(block) = stored_for.filter(|_| data.is_none())

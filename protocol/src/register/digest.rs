@@ -13,7 +13,7 @@ pub struct Sketch {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Outline {
+pub struct Digest {
     /// The highest finalized version, and then the highest of those above it, in rising order.
     pub versions: Vec<Sketch>,
     pub has_older: bool,
@@ -21,7 +21,7 @@ pub struct Outline {
     pub holders: SlotSet,
 }
 
-impl Outline {
+impl Digest {
     pub fn finalized(&self) -> Tag {
         self.versions.first().filter(|sketch| sketch.finalized).map_or(Tag::INITIAL, |sketch| sketch.tag)
     }

@@ -1,5 +1,8 @@
 //! The node as a server of registers: it checks a call, has the store serve it, and gossips.
 
+mod gossip;
+mod waiting;
+
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,10 +15,10 @@ use parking_lot::Mutex;
 
 use crate::NodeError;
 
-use crate::gossip::Gossip;
-use crate::standing::Standing;
-use crate::store::{Handled, Refusal, Requester, Store};
-use crate::waiting::WaitingRoom;
+use self::gossip::Gossip;
+use self::waiting::WaitingRoom;
+use crate::membership::Membership;
+use crate::storage::store::{Handled, Refusal, Requester, Store};
 
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 
@@ -26,7 +29,7 @@ pub(crate) enum Caller {
 }
 
 pub(crate) struct RegisterService {
-    standing: Arc<Standing>,
+    membership: Arc<Membership>,
     layout: Layout,
     store: Arc<Store>,
     gossip: Mutex<Gossip>,
@@ -37,12 +40,12 @@ pub(crate) struct RegisterService {
 }
 
 impl RegisterService {
-    pub(crate) fn new(standing: Arc<Standing>) -> Self {
+    pub(crate) fn new(membership: Arc<Membership>) -> Self {
         Self {
-            layout: standing.store.map().layout,
-            store: standing.store.clone(),
-            gossip: Mutex::new(Gossip::new(standing.me, standing.transport.clone())),
-            standing,
+            layout: membership.store.map().layout,
+            store: membership.store.clone(),
+            gossip: Mutex::new(Gossip::new(membership.me, membership.transport.clone())),
+            membership,
             witnesses: Mutex::default(),
             waiting: WaitingRoom::default(),
             bytes_in: 0.into(),
@@ -60,10 +63,10 @@ impl RegisterService {
             return Ok(None);
         }
         let requester = match caller {
-            Caller::Client { epoch, revision, .. } if !self.standing.catch_up(epoch, revision).await => {
+            Caller::Client { epoch, revision, .. } if !self.membership.catch_up(epoch, revision).await => {
                 return Ok(None);
             }
-            _ if !self.standing.is_trusted() => return Ok(None),
+            _ if !self.membership.is_trusted() => return Ok(None),
             Caller::Client { client, revision, .. } => Requester::Client(client, revision),
             Caller::Node(_) => Requester::Node,
         };
@@ -74,7 +77,7 @@ impl RegisterService {
             Err(Refusal::Full) => return Ok(Some(Answer::Full)),
         };
 
-        let (now, map) = (self.standing.clock.now(), self.store.map());
+        let (now, map) = (self.membership.clock.now(), self.store.map());
         let (mut witnesses, mut gossip) = (self.witnesses.lock(), self.gossip.lock());
         let size = |element: Option<&Element>| element.map_or(0, |element| element.data.bytes().len() as u64);
         for ((block, request), handled) in requests.iter().zip(&handled) {
@@ -84,7 +87,7 @@ impl RegisterService {
                 (Caller::Node(peer), &Request::Gossip { tag, held }, _) => held.then_some((peer, tag)),
                 (_, _, Some((tag, held))) => {
                     gossip.spread(&map, *block, &Request::Gossip { tag, held });
-                    held.then_some((self.standing.me, tag))
+                    held.then_some((self.membership.me, tag))
                 }
                 _ => None,
             };
@@ -132,7 +135,7 @@ impl RegisterService {
     pub(crate) async fn trim_idle_blocks(&self) -> Result<Infallible, NodeError> {
         loop {
             tokio::time::sleep(TRIM_PERIOD).await;
-            let due = self.witnesses.lock().take_due(&self.store.map(), self.standing.clock.now());
+            let due = self.witnesses.lock().take_due(&self.store.map(), self.membership.clock.now());
             for blocks in due.chunks(MAX_CALL_REQUESTS) {
                 let requests: Vec<_> =
                     blocks.iter().map(|&(block, tag)| (block, Request::Trim { tag })).collect();

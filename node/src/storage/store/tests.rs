@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use casfs_protocol::register::{Element, Reply, Request, Slot, Tag};
 use casfs_protocol::{
-    BlockId, Charter, ClientId, ClusterMap, Epoch, Fence, LayoutChoices, NodeId, ObjectId, Revision,
+    BlockId, ClientId, ClusterMap, Epoch, Fence, FencedMap, LayoutChoices, NodeId, ObjectId, Revision,
 };
 use tempfile::TempDir;
 
@@ -181,7 +181,7 @@ async fn elements_deletions_and_the_fence_outlast_a_restart_with_or_without_a_ch
     store.checkpoint().await.unwrap();
     let fence =
         Fence { epoch: Epoch(1), newest: ClientId(2), registered: [ClientId(2)].into(), ..Fence::default() };
-    store.adopt(Charter { map: store.map(), fence });
+    store.adopt(FencedMap { map: store.map(), fence });
     store.serve(client(2), &writes(4..6)).await.unwrap().unwrap();
     delete(&store, [1, 4].into_iter()).await;
     drop(store);
@@ -203,7 +203,7 @@ async fn rows_from_before_the_first_map_move_into_its_buckets() {
     store.serve(Requester::Node, &writes(0..200)).await.unwrap().unwrap();
     let mut map = ClusterMap::unformed_with(7, store.map().layout, &store.map().addresses()).unwrap();
     map.revision = Revision::FOUNDING;
-    store.adopt(Charter { map: map.into(), fence: Fence::default() });
+    store.adopt(FencedMap { map: map.into(), fence: Fence::default() });
     store.sync().await.unwrap();
     drop(store);
     let store = rig.open().await;

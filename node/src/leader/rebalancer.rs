@@ -1,4 +1,4 @@
-//! Changes the cluster map: as an administrator asks, as the nodes finish their chores, and as Raft's
+//! Changes the cluster map: as an administrator asks, as the nodes finish their backfill tasks, and as Raft's
 //! voters follow the membership.
 
 use std::collections::BTreeMap;
@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{ChangeError, Chore, ClusterMap, MemberChange, Stage, Tally};
+use casfs_protocol::{BackfillTask, ChangeError, ClusterMap, MemberChange, Stage, Tally};
 use tokio::time::{sleep, timeout};
 
 use super::Leader;
-use super::census::FRESH;
+use super::heartbeat::FRESH;
 use crate::namespace::Command;
 
 const PERIOD: Duration = Duration::from_millis(500);
-const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each revision makes the operations under way start again, so they get this long to finish.
 const REVISION_GAP: Duration = Duration::from_millis(100);
 
@@ -27,9 +27,9 @@ impl Leader {
         let _alone = self.one_remap.lock().await;
         let next = change(&self.map())?;
         if next.revision != self.map().revision {
-            self.office.propose(Command::Remap(next.into())).await;
-            self.office.share_charter();
-            let committed = self.office.consensus.machine.read().header.map.clone();
+            self.context.propose(Command::Remap(next.into())).await;
+            self.context.share_fenced_map();
+            let committed = self.context.consensus.machine.read().header.map.clone();
             committed.into_iter().for_each(|map| _ = self.map.send_replace(map));
         }
         Ok(self.map())
@@ -39,11 +39,12 @@ impl Leader {
     pub(super) async fn change_members(&self, change: &MemberChange) -> Result<Arc<ClusterMap>, ChangeError> {
         let mut answers = false;
         if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
-            let answer = self.office.standing.transport.call_within(PERIOD, lost, Call::Census(None)).await;
-            answers = lost == self.office.standing.me
-                || matches!(answer, Ok(Answer::Census(report)) if self.map().knows(lost, &report.profile));
+            let answer =
+                self.context.membership.transport.call_within(PERIOD, lost, Call::Heartbeat(None)).await;
+            answers = lost == self.context.membership.me
+                || matches!(answer, Ok(Answer::Heartbeat(report)) if self.map().knows(lost, &report.profile));
         }
-        let (mut change, up) = (change.clone(), self.census.lock().tally(self.now()).up);
+        let (mut change, up) = (change.clone(), self.heartbeats.lock().tally(self.now()).up);
         change.up.retain(|node| up.contains_key(node) || change.remove == Some(*node));
         let unless_it_answers = |map: &ClusterMap| match (map.changed(&change)?, change.remove) {
             (next, Some(node)) if answers && next.revision != map.revision => Err(ChangeError::Answers(node)),
@@ -55,7 +56,7 @@ impl Leader {
     pub(super) async fn advance_map(&self) {
         // Before the first reports, every node looks down, and every move would be called off.
         let all_report = async {
-            while self.census.lock().tally(self.now()).up.len() < self.map().members.len() {
+            while self.heartbeats.lock().tally(self.now()).up.len() < self.map().members.len() {
                 self.work_out_room();
                 self.news.notified().await;
             }
@@ -65,17 +66,18 @@ impl Leader {
         loop {
             self.work_out_room();
             let (map, now) = (self.map(), self.now());
-            let is_handover = |chore: &Chore| {
-                map.seat_for(*chore).is_some_and(|seat| matches!(seat.stage, Stage::Handing(_)))
+            let is_handover = |backfill: &BackfillTask| {
+                map.shard_for(*backfill).is_some_and(|shard| matches!(shard.stage, Stage::Handing(_)))
             };
-            let handovers = map.chores().map(|(_, chore)| chore).filter(is_handover);
-            closed_since =
-                handovers.map(|chore| (chore, closed_since.get(&chore).copied().unwrap_or(now))).collect();
-            let overdue = closed_since.iter().filter(|(_, since)| now.since(**since) > HANDOVER_PATIENCE);
+            let handovers = map.backfills().map(|(_, backfill)| backfill).filter(is_handover);
+            closed_since = handovers
+                .map(|backfill| (backfill, closed_since.get(&backfill).copied().unwrap_or(now)))
+                .collect();
+            let overdue = closed_since.iter().filter(|(_, since)| now.since(**since) > HANDOVER_TIMEOUT);
             let tally = Tally {
-                overdue: overdue.map(|(chore, _)| *chore).collect(),
-                in_raft: self.office.consensus.participants(),
-                ..self.census.lock().tally(now)
+                overdue: overdue.map(|(backfill, _)| *backfill).collect(),
+                in_raft: self.context.consensus.participants(),
+                ..self.heartbeats.lock().tally(now)
             };
             let facts = (map.revision, tally);
             if considered.as_ref() != Some(&facts) {
@@ -94,7 +96,7 @@ impl Leader {
     }
 
     pub(super) async fn choose_voters(&self) {
-        let consensus = &self.office.consensus;
+        let consensus = &self.context.consensus;
         loop {
             sleep(PERIOD).await;
             let wanted = self.map().wanted_voters();
@@ -104,7 +106,7 @@ impl Leader {
                 }
                 continue;
             }
-            let up = self.census.lock().tally(self.now()).up;
+            let up = self.heartbeats.lock().tally(self.now()).up;
             let current = consensus.voters();
             // A group whose majority is not up could not even change back.
             if wanted.difference(&current).all(|node| up.contains_key(node))

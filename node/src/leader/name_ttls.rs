@@ -3,19 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use casfs_protocol::session::NAME_LINGER;
+use casfs_protocol::session::MAX_NAME_TTL;
 use casfs_protocol::{ClientId, Inode, Moment};
 
 #[derive(Default)]
-pub(super) struct Lingering {
+pub(super) struct NameTtls {
     by_inode: BTreeMap<Inode, BTreeMap<ClientId, Moment>>,
     all: Moment,
 }
 
-impl Lingering {
+impl NameTtls {
     pub(super) fn note(&mut self, inode: Inode, client: ClientId, now: Moment, span: Duration) {
         if !span.is_zero() {
-            self.by_inode.entry(inode).or_default().insert(client, now + span.min(NAME_LINGER));
+            self.by_inode.entry(inode).or_default().insert(client, now + span.min(MAX_NAME_TTL));
         }
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tempfile::TempDir;
 
-use super::{Log, Patience, SegmentId};
+use super::{Log, ReadMode, SegmentId};
 use crate::{LocalDisk, NodeError};
 
 /// Each record's number, and whether its data was intact.
@@ -131,9 +131,11 @@ async fn a_read_verifies_just_the_chunks_that_it_touches() {
     bytes[6000] ^= 1;
     fs::write(path, bytes).unwrap();
     for range in [0..4096, 8192..12_500, 12_499..12_500, 9000..9000] {
-        assert_eq!(log.read(place, range.clone(), Patience::Wait).unwrap(), data_of(5).slice(range));
+        assert_eq!(log.read(place, range.clone(), ReadMode::Blocking).unwrap(), data_of(5).slice(range));
     }
-    assert!([0..12_500, 4095..4097].into_iter().all(|range| log.read(place, range, Patience::Wait).is_err()));
+    assert!(
+        [0..12_500, 4095..4097].into_iter().all(|range| log.read(place, range, ReadMode::Blocking).is_err())
+    );
 }
 
 #[tokio::test]

@@ -67,9 +67,9 @@ pub(crate) struct Place {
 
 /// Whether a read may wait for the device.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
-    Cached,
-    Wait,
+pub(crate) enum ReadMode {
+    CachedOnly,
+    Blocking,
 }
 
 struct Queued {
@@ -254,11 +254,11 @@ impl Log {
     }
 
     /// Reads `range`, which must lie within the data of a synced record, and verifies it.
-    pub(crate) fn read(&self, place: Place, range: Range<usize>, patience: Patience) -> io::Result<Bytes> {
+    pub(crate) fn read(&self, place: Place, range: Range<usize>, mode: ReadMode) -> io::Result<Bytes> {
         let file = self.file(place.record.segment)?;
         let read = |buffer: &mut [u8], offset: usize| {
             let offset = u64::from(place.record.offset) + (HEAD_BYTES + offset) as u64;
-            if patience == Patience::Wait {
+            if mode == ReadMode::Blocking {
                 file.read_at(buffer, offset)
             } else {
                 file.read_cached_at(buffer, offset)

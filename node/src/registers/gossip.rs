@@ -30,7 +30,7 @@ impl Gossip {
         if self.peers.len() > map.members.len() {
             self.peers.retain(|peer, _| map.members.contains_key(peer));
         }
-        for peer in map.seats_of(block).iter().map(|seat| seat.node).filter(|&node| node != self.me) {
+        for peer in map.shards_of(block).iter().map(|shard| shard.node).filter(|&node| node != self.me) {
             let queue = self.peers.entry(peer).or_insert_with(|| {
                 let (queue, queued) = mpsc::channel(MAX_QUEUED);
                 tokio::spawn(send_batches(self.transport.clone(), peer, queued));

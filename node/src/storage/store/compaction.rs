@@ -11,7 +11,7 @@ use casfs_protocol::BlockId;
 use super::index::Live;
 use super::{Cursor, Event, Store};
 use crate::NodeError;
-use crate::log::{Patience, Place, Position, Record, SegmentId, record_bytes};
+use crate::storage::log::{Place, Position, ReadMode, Record, SegmentId, record_bytes};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
@@ -158,7 +158,7 @@ impl Store {
                     let log = self.log.clone();
                     match self
                         .disk
-                        .run(move || log.read(place, 0..place.data_bytes as usize, Patience::Wait))
+                        .run(move || log.read(place, 0..place.data_bytes as usize, ReadMode::Blocking))
                         .await
                     {
                         Ok(data) => _ = self.carry_forward(block, place, data)?,

@@ -1,6 +1,6 @@
 //! What a mount and the leader say to each other, on one ordered stream.
 //!
-//! The mount says `Hello`, the leader `Welcome`, and the mount restates all that it holds. A broken
+//! The mount says `Hello`, the leader `Welcome`, and the mount reclaims all that it holds. A broken
 //! stream and a change of leader are handled alike: the mount does that again, and then repeats its
 //! unanswered requests and its uncommitted batch.
 
@@ -11,9 +11,9 @@ use casfs_codec::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::number;
-use crate::lease::{Hold, Wants};
-use crate::lock::Lock;
 use crate::namespace::{Attr, Change, Cookie, Entry, Extent, Name};
+use crate::session::lease::{LeaseMode, LeaseRequest};
+use crate::session::lock::Lock;
 use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, RequestId, Term};
 
 /// The most requests for leases, and again for locks, that one client may have waiting.
@@ -21,7 +21,7 @@ pub const MAX_WAITING_REQUESTS: usize = 1024;
 /// A batch is closed once its changes weigh this much.
 pub const MAX_BATCH_BYTES: usize = 256 << 10;
 /// The longest that a kernel may go on using a name after its mount last looked it up.
-pub const NAME_LINGER: Duration = Duration::from_millis(250);
+pub const MAX_NAME_TTL: Duration = Duration::from_millis(250);
 
 number! {
     /// Counts a client's batches from 1, so that one which is sent twice is applied once.
@@ -37,9 +37,9 @@ pub struct Batch {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Released {
     pub inode: Inode,
-    pub keep: Hold,
+    pub keep: LeaseMode,
     /// How much longer this mount's kernel may use a name of the inode without asking.
-    pub name_lingers: Duration,
+    pub name_ttl: Duration,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ pub struct LockRequest {
     pub lock: Lock,
     pub mode: LockMode,
     /// The mount would like to decide the inode's locks itself.
-    pub borrow: bool,
+    pub wants_delegation: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,12 +69,12 @@ pub enum LockAnswer {
     TooMany,
     Deadlock,
     /// Taken, and until it gives them back, the mount decides the inode's locks.
-    Lent,
+    Delegated,
 }
 
 impl LockAnswer {
     pub fn is_clear(self) -> bool {
-        matches!(self, Self::Clear | Self::Lent)
+        matches!(self, Self::Clear | Self::Delegated)
     }
 }
 
@@ -88,8 +88,8 @@ pub enum ToLeader {
         label: String,
     },
     /// A part of what the client holds. It takes effect with the last part.
-    Restate {
-        holds: Vec<(Inode, Hold)>,
+    Reclaim {
+        modes: Vec<(Inode, LeaseMode)>,
         locks: Vec<(Inode, Lock)>,
         last: bool,
     },
@@ -102,7 +102,7 @@ pub enum ToLeader {
     },
     Acquire {
         id: RequestId,
-        wants: Wants,
+        request: LeaseRequest,
     },
     Release(Vec<Released>),
     Commit(Batch),
@@ -137,7 +137,7 @@ pub enum ToClient {
     },
     Grant(Box<Grant>),
     /// Inodes, each with the most that the client may keep.
-    Recall(Vec<(Inode, Hold)>),
+    Recall(Vec<(Inode, LeaseMode)>),
     Committed(BatchNumber),
     Lock {
         id: RequestId,
@@ -177,11 +177,11 @@ pub struct Grant {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease {
     pub inode: Inode,
-    pub hold: Hold,
+    pub mode: LeaseMode,
     pub attr: Attr,
     pub extents: ExtentPage,
     /// How much longer another mount's kernel may use a name of the inode without asking.
-    pub name_lingers: Duration,
+    pub name_ttl: Duration,
 }
 
 /// All extents that end after block `from` and not after `to`.

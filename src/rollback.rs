@@ -11,9 +11,9 @@ use casfs_protocol::NodeId;
 use crate::config::{NODE_FILE, NodeSettings, Settings};
 
 #[derive(Default)]
-pub(crate) struct Made(Vec<PathBuf>);
+pub(crate) struct RollbackGuard(Vec<PathBuf>);
 
-impl Made {
+impl RollbackGuard {
     /// Creates a folder, and those above it.
     pub(crate) fn folders(&mut self, path: &Path) -> std::io::Result<()> {
         for folder in
@@ -69,7 +69,7 @@ impl Made {
     }
 }
 
-impl Drop for Made {
+impl Drop for RollbackGuard {
     fn drop(&mut self) {
         self.0.iter().rev().for_each(|path| _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path)));
     }

@@ -1,5 +1,5 @@
-//! Takes over the seats that the map gives this node: by copying the seat where its old node lives,
-//! and else by learning its tags from the other seats. The elements of a learnt seat come with repair.
+//! Takes over the shards that the map gives this node: by copying the shard where its old node lives,
+//! and else by learning its tags from the other shards. The elements of a learnt shard come with repair.
 //!
 //! Both only add to what the store knows, so they can be cut short and done again.
 
@@ -8,7 +8,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use casfs_protocol::register::Request;
-use casfs_protocol::{Bucket, Chore, ClusterMap, NodeId, Seat, Stage};
+use casfs_protocol::{BackfillTask, Bucket, ClusterMap, NodeId, Shard, Stage};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Semaphore;
 
@@ -16,12 +16,12 @@ use super::Repair;
 use super::peers::{Page, Restored, Want};
 use super::poll::Poll;
 use crate::NodeError;
-use crate::store::Cursor;
+use crate::storage::store::Cursor;
 
-const CHORES_AT_ONCE: usize = 8;
+const BACKFILLS_AT_ONCE: usize = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
-/// Whom a chore reads from.
+/// Whom a backfill task reads from.
 struct Sources {
     nodes: Vec<NodeId>,
     /// How many of them have to answer.
@@ -29,19 +29,19 @@ struct Sources {
 }
 
 impl Repair {
-    pub(crate) fn chores_done(&self) -> BTreeSet<Chore> {
+    pub(crate) fn backfills_done(&self) -> BTreeSet<BackfillTask> {
         self.done.lock().clone()
     }
 
-    pub(super) async fn do_chores(&self) -> Result<Infallible, NodeError> {
-        let (mut maps, turns) = (self.store.maps(), [(); 2].map(|()| Semaphore::new(CHORES_AT_ONCE)));
+    pub(super) async fn do_backfills(&self) -> Result<Infallible, NodeError> {
+        let (mut maps, turns) = (self.store.maps(), [(); 2].map(|()| Semaphore::new(BACKFILLS_AT_ONCE)));
         let (mut begun, mut running) = (BTreeSet::new(), FuturesUnordered::new());
         loop {
             let map = maps.borrow_and_update().clone();
             let mine: BTreeSet<_> =
-                map.chores().filter(|(node, _)| *node == self.me).map(|(_, chore)| chore).collect();
-            self.done.lock().retain(|chore| mine.contains(chore));
-            running.extend(mine.difference(&begun).map(|&chore| self.do_chore(chore, &turns)));
+                map.backfills().filter(|(node, _)| *node == self.me).map(|(_, backfill)| backfill).collect();
+            self.done.lock().retain(|backfill| mine.contains(backfill));
+            running.extend(mine.difference(&begun).map(|&backfill| self.do_backfill(backfill, &turns)));
             begun = mine;
             loop {
                 tokio::select! {
@@ -52,31 +52,35 @@ impl Repair {
         }
     }
 
-    /// Returns when the chore is done, or has been called off.
-    async fn do_chore(&self, chore: Chore, [learning, copying]: &[Semaphore; 2]) -> Result<(), NodeError> {
-        let Some(&seat) = self.store.map().seat_for(chore) else { return Ok(()) };
-        // A seat that is closed never queues behind one that is open.
-        let _turn = match seat.stage {
+    /// Returns when the backfill task is done, or has been called off.
+    async fn do_backfill(
+        &self,
+        backfill: BackfillTask,
+        [learning, copying]: &[Semaphore; 2],
+    ) -> Result<(), NodeError> {
+        let Some(&shard) = self.store.map().shard_for(backfill) else { return Ok(()) };
+        // A shard that is closed never queues behind one that is open.
+        let _turn = match shard.stage {
             Stage::Learning => learning.acquire().await.ok(),
             Stage::Copying(_) => copying.acquire().await.ok(),
             Stage::Handing(_) | Stage::Serving => None,
         };
         let mut silent = BTreeSet::new();
         // The second pass of a copy picks up what was written during the first.
-        for _ in 0..if matches!(seat.stage, Stage::Copying(_)) { 2 } else { 1 } {
+        for _ in 0..if matches!(shard.stage, Stage::Copying(_)) { 2 } else { 1 } {
             let mut todo: Option<Vec<Cursor>> = None;
             while todo.as_ref().is_none_or(|cursors| !cursors.is_empty()) {
                 let map = self.store.map();
-                if map.seat_for(chore).is_none() {
+                if map.shard_for(backfill).is_none() {
                     return Ok(());
                 }
-                let sources = self.sources(&map, chore, seat, &mut silent);
+                let sources = self.sources(&map, backfill, shard, &mut silent);
                 let went_on = match &mut todo {
                     Some(cursors) => {
-                        self.take_page(&map, chore, seat, &sources, cursors, &mut silent).await?
+                        self.take_page(&map, backfill, shard, &sources, cursors, &mut silent).await?
                     }
                     None => {
-                        todo = self.buckets_to_take(&map, chore, seat, &sources, &mut silent).await;
+                        todo = self.buckets_to_take(&map, backfill, shard, &sources, &mut silent).await;
                         todo.is_some()
                     }
                 };
@@ -86,17 +90,23 @@ impl Repair {
             }
         }
         self.store.sync().await?;
-        self.done.lock().insert(chore);
+        self.done.lock().insert(backfill);
         Ok(())
     }
 
     /// Leaves out the `silent`, as long as enough others remain.
-    fn sources(&self, map: &ClusterMap, chore: Chore, seat: Seat, silent: &mut BTreeSet<NodeId>) -> Sources {
-        if seat.remembers() {
-            return Sources { nodes: vec![seat.node], needed: 1 };
+    fn sources(
+        &self,
+        map: &ClusterMap,
+        backfill: BackfillTask,
+        shard: Shard,
+        silent: &mut BTreeSet<NodeId>,
+    ) -> Sources {
+        if shard.remembers() {
+            return Sources { nodes: vec![shard.node], needed: 1 };
         }
-        // Whatever the lost seat took part in, a quorum had, and so one of any this many others.
-        let (mut nodes, needed) = (self.partners(map, chore.group), self.layout.witnesses());
+        // Whatever the lost shard took part in, a quorum had, and so one of any this many others.
+        let (mut nodes, needed) = (self.partners(map, backfill.group), self.layout.witnesses());
         if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {
             silent.clear();
         }
@@ -108,19 +118,19 @@ impl Repair {
     async fn buckets_to_take(
         &self,
         map: &ClusterMap,
-        chore: Chore,
-        seat: Seat,
+        backfill: BackfillTask,
+        shard: Shard,
         sources: &Sources,
         silent: &mut BTreeSet<NodeId>,
     ) -> Option<Vec<Cursor>> {
-        let poll = self.buckets_of(map, &sources.nodes, &[chore.group]).await;
+        let poll = self.buckets_of(map, &sources.nodes, &[backfill.group]).await;
         let theirs = sources.are_enough(&poll, silent).then_some(poll.answers)?;
-        let mine = self.store.buckets(&[chore.group]);
+        let mine = self.store.buckets(&[backfill.group]);
         let is_copied = |bucket: &Bucket| {
             let exact = |sums: &std::collections::BTreeMap<_, casfs_protocol::repair::Summary>| {
                 sums.get(bucket).map(|sum| sum.exact)
             };
-            seat.remembers() && theirs.values().all(|sums| exact(sums) == exact(&mine))
+            shard.remembers() && theirs.values().all(|sums| exact(sums) == exact(&mine))
         };
         let in_use: BTreeSet<_> = theirs.values().flat_map(|sums| sums.keys()).chain(mine.keys()).collect();
         Some(
@@ -136,15 +146,16 @@ impl Repair {
     async fn take_page(
         &self,
         map: &ClusterMap,
-        chore: Chore,
-        seat: Seat,
+        backfill: BackfillTask,
+        shard: Shard,
         sources: &Sources,
         cursors: &mut Vec<Cursor>,
         silent: &mut BTreeSet<NodeId>,
     ) -> Result<bool, NodeError> {
         let Some(&from) = cursors.last() else { return Ok(true) };
         let page = self.page(map, &sources.nodes, from).await?;
-        let is_taken = sources.are_enough(&page.theirs, silent) && self.take(map, chore, seat, &page).await?;
+        let is_taken =
+            sources.are_enough(&page.theirs, silent) && self.take(map, backfill, shard, &page).await?;
         if is_taken {
             cursors.pop();
             cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
@@ -155,21 +166,27 @@ impl Repair {
         Ok(is_taken)
     }
 
-    async fn take(&self, map: &ClusterMap, chore: Chore, seat: Seat, page: &Page) -> Result<bool, NodeError> {
-        let mut blocks = page.compare(&self.layout, chore.slot);
-        let silent = self.partners(map, chore.group).len().saturating_sub(page.theirs.answers.len());
+    async fn take(
+        &self,
+        map: &ClusterMap,
+        backfill: BackfillTask,
+        shard: Shard,
+        page: &Page,
+    ) -> Result<bool, NodeError> {
+        let mut blocks = page.compare(&self.layout, backfill.slot);
+        let silent = self.partners(map, backfill.group).len().saturating_sub(page.theirs.answers.len());
         let (mut tidying, mut wants) = (Vec::new(), Vec::new());
         for &mut (block, ref mut comparison) in &mut blocks {
             let learnt =
-                if seat.remembers() { Some(BTreeSet::new()) } else { comparison.tags_to_learn(silent) };
+                if shard.remembers() { Some(BTreeSet::new()) } else { comparison.tags_to_learn(silent) };
             let (Some(learnt), comparison) = (learnt, &*comparison) else { return Ok(false) };
             tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
             let want = |tag, sources| Want { block, tag, comparison, sources, even_bare: true };
             match comparison.others[..] {
-                [(_, original)] if seat.remembers() && original.versions.is_empty() => {
+                [(_, original)] if shard.remembers() && original.versions.is_empty() => {
                     tidying.push((block, Request::Delete))
                 }
-                [(node, original)] if seat.remembers() => {
+                [(node, original)] if shard.remembers() => {
                     for sketch in
                         original.versions.iter().filter(|sketch| !comparison.mine.versions.contains(sketch))
                     {

@@ -1,7 +1,7 @@
 //! Byte-range locks. `fcntl` and `flock` locks share one space; a `flock` lock covers the whole file.
 //!
 //! The leader keeps every client's locks in a [`LockTable`], and each client keeps its own in
-//! another, to restate them after a failover.
+//! another, to reclaim them after a failover.
 
 use std::collections::BTreeMap;
 

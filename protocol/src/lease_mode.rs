@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Hold {
+pub enum LeaseMode {
     #[default]
     Nothing,
     /// Keeps an inode without links in being. Never recalled.
@@ -14,7 +14,7 @@ pub enum Hold {
     Exclusive,
 }
 
-impl Hold {
+impl LeaseMode {
     /// The most that another client can hold at the same time.
     pub(crate) fn leaves(self) -> Self {
         match self {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::namespace::Timestamp;
-use casfs_protocol::register::{Outline, Request};
+use casfs_protocol::register::{Digest, Request};
 use casfs_protocol::repair::Summary;
 use casfs_protocol::wire::MAX_CALL_BYTES;
 use casfs_protocol::{BlockId, Bucket, Fence, GroupId};
@@ -51,9 +51,9 @@ impl Store {
         from: Cursor,
         last: Option<Bucket>,
         most: usize,
-    ) -> Result<Vec<(BlockId, Outline)>, NodeError> {
+    ) -> Result<Vec<(BlockId, Digest)>, NodeError> {
         let rows = self.index.lock().rows(from, last, most)?;
-        Ok(rows.into_iter().map(|(block, row)| (block, row.register.outline())).collect())
+        Ok(rows.into_iter().map(|(block, row)| (block, row.register.digest())).collect())
     }
 
     /// The place behind `block`.
@@ -61,17 +61,17 @@ impl Store {
         Cursor { bucket: self.map().bucket_of(block), after: Some(block) }
     }
 
-    pub(crate) fn outlines(&self, blocks: &[BlockId]) -> Result<BTreeMap<BlockId, Outline>, NodeError> {
+    pub(crate) fn digests(&self, blocks: &[BlockId]) -> Result<BTreeMap<BlockId, Digest>, NodeError> {
         let index = self.index.lock();
-        blocks.iter().map(|&block| Ok((block, index.row(block)?.register.outline()))).collect()
+        blocks.iter().map(|&block| Ok((block, index.row(block)?.register.digest()))).collect()
     }
 
     /// Reads the blocks' current elements, and drops those that are damaged. Returns how many were,
     /// and the bytes read.
     pub(crate) async fn verify(self: &Arc<Self>, blocks: &[BlockId]) -> Result<(u64, usize), NodeError> {
         let mut fetches = Vec::new();
-        for (block, outline) in self.outlines(blocks)? {
-            let held = outline.versions.iter().filter(|sketch| sketch.element.is_some());
+        for (block, digest) in self.digests(blocks)? {
+            let held = digest.versions.iter().filter(|sketch| sketch.element.is_some());
             fetches.extend(held.map(|sketch| (block, Request::Fetch { tag: sketch.tag, part: None })));
         }
         let (mut damaged, mut bytes) = (0, 0);

@@ -1,4 +1,4 @@
-//! The node's place in the cluster: it finds the charter, keeps up with it, and stops if the charter
+//! The node's place in the cluster: it finds the fenced map, keeps up with it, and stops if the fenced map
 //! says that this data folder is not the one that it knows under this name.
 
 use std::collections::BTreeMap;
@@ -7,30 +7,30 @@ use std::time::Duration;
 
 use casfs_net::{Clock, Transport};
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{Charter, ClusterMap, Epoch, Fence, Moment, NodeId, Profile, Revision};
+use casfs_protocol::{ClusterMap, Epoch, Fence, FencedMap, Moment, NodeId, Profile, Revision};
 use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 
 use crate::NodeError;
-use crate::store::Store;
+use crate::storage::store::Store;
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const FORMING_PAUSE: Duration = Duration::from_millis(50);
 /// A node that no leader has called for this long asks around: it may have been removed.
 const NEGLECT: Duration = Duration::from_secs(4);
 
-pub(crate) struct Standing {
+pub(crate) struct Membership {
     pub(crate) me: NodeId,
     pub(crate) profile: Profile,
     pub(crate) store: Arc<Store>,
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) clock: Arc<dyn Clock>,
-    /// Who last took the census, and when.
-    last_census: Mutex<Option<(NodeId, Moment)>>,
+    /// Which leader last sent a heartbeat, and when.
+    last_heartbeat: Mutex<Option<(NodeId, Moment)>>,
     one_question: tokio::sync::Mutex<()>,
 }
 
-impl Standing {
+impl Membership {
     pub(crate) fn new(
         me: NodeId,
         profile: Profile,
@@ -39,14 +39,14 @@ impl Standing {
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, NodeError> {
         transport.introduce_members(&store.map());
-        let (last_census, one_question) = Default::default();
-        let standing = Self { me, profile, store, transport, clock, last_census, one_question };
-        standing.check(&standing.store.map()).map(|()| Arc::new(standing))
+        let (last_heartbeat, one_question) = Default::default();
+        let membership = Self { me, profile, store, transport, clock, last_heartbeat, one_question };
+        membership.check(&membership.store.map()).map(|()| Arc::new(membership))
     }
 
     /// Whether the cluster knows this very data folder under this name.
     pub(crate) fn is_enrolled(&self) -> bool {
-        self.store.map().profile(self.me).is_some_and(|known| known.birth == self.profile.birth)
+        self.store.map().profile(self.me).is_some_and(|known| known.disk_id == self.profile.disk_id)
     }
 
     /// Whether it also knows of all that the node has forgotten. Until then, registers are not served.
@@ -56,7 +56,10 @@ impl Standing {
 
     fn check(&self, map: &ClusterMap) -> Result<(), NodeError> {
         match map.profile(self.me) {
-            Some(known) if known.birth != self.profile.birth || known.lapses > self.profile.lapses => {
+            Some(known)
+                if known.disk_id != self.profile.disk_id
+                    || known.loss_generation > self.profile.loss_generation =>
+            {
                 Err(NodeError::Wiped(self.me))
             }
             None if map.has_retired(self.me) => Err(NodeError::Retired(self.me)),
@@ -64,31 +67,31 @@ impl Standing {
         }
     }
 
-    pub(crate) fn adopt(&self, charter: Charter) {
+    pub(crate) fn adopt(&self, fenced_map: FencedMap) {
         let current = self.store.map();
-        if charter.map.revision > current.revision {
-            if !charter.map.supersedes(&current) {
+        if fenced_map.map.revision > current.revision {
+            if !fenced_map.map.supersedes(&current) {
                 return tracing::error!(
                     "ignoring a cluster map that does not fit the layout in this node's settings"
                 );
             }
-            self.transport.introduce_members(&charter.map);
+            self.transport.introduce_members(&fenced_map.map);
         }
-        self.store.adopt(charter);
+        self.store.adopt(fenced_map);
     }
 
-    pub(crate) fn note_census(&self, leader: NodeId) {
-        *self.last_census.lock() = Some((leader, self.clock.now()));
+    pub(crate) fn note_heartbeat(&self, leader: NodeId) {
+        *self.last_heartbeat.lock() = Some((leader, self.clock.now()));
     }
 
     /// Whether a leader has called lately.
     pub(crate) fn has_leader(&self) -> bool {
-        self.last_census.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT)
+        self.last_heartbeat.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT)
     }
 
     /// The last known leader.
     pub(crate) fn leader(&self) -> Option<NodeId> {
-        self.last_census.lock().map(|(leader, _)| leader)
+        self.last_heartbeat.lock().map(|(leader, _)| leader)
     }
 
     /// Returns whether the store has got that far. Any node's word will do: it has only what is committed.
@@ -104,16 +107,16 @@ impl Standing {
         let ask = async {
             let _alone = self.one_question.lock().await;
             let mut answers: FuturesUnordered<_> =
-                nodes.into_iter().map(|node| self.transport.call(node, Call::Charter)).collect();
+                nodes.into_iter().map(|node| self.transport.call(node, Call::FencedMap)).collect();
             while !is_enough()
                 && let Some(answer) = answers.next().await
             {
-                if let Ok(Answer::Charter(charter, _)) = answer {
-                    self.adopt(charter);
+                if let Ok(Answer::FencedMap(fenced_map, _)) = answer {
+                    self.adopt(fenced_map);
                 }
             }
         };
-        let _ = tokio::time::timeout(PATIENCE, ask).await;
+        let _ = tokio::time::timeout(TIMEOUT, ask).await;
     }
 
     /// Returns only when the node has to stop. Only the first nodes of a cluster `may_found` it.
@@ -143,19 +146,21 @@ impl Standing {
         let unformed = self.store.map();
         let warned = std::sync::Once::new();
         let meet = async |node: NodeId| loop {
-            if let Ok(Answer::Charter(charter, profile)) = self.transport.call(node, Call::Charter).await {
+            if let Ok(Answer::FencedMap(fenced_map, profile)) =
+                self.transport.call(node, Call::FencedMap).await
+            {
                 let ours = (unformed.layout, Revision::UNFORMED);
-                let agrees = (charter.map.layout, charter.map.revision) == ours
-                    && charter.map.members.keys().eq(unformed.members.keys());
+                let agrees = (fenced_map.map.layout, fenced_map.map.revision) == ours
+                    && fenced_map.map.members.keys().eq(unformed.members.keys());
                 if may_found && agrees {
                     return (node, profile);
                 }
-                if may_found && charter.map.revision == Revision::UNFORMED {
+                if may_found && fenced_map.map.revision == Revision::UNFORMED {
                     warned.call_once(|| {
                         tracing::warn!(%node, "the cluster cannot form: that node has another layout, or other [nodes]")
                     });
                 }
-                self.adopt(charter);
+                self.adopt(fenced_map);
             }
             tokio::time::sleep(FORMING_PAUSE).await;
         };
@@ -163,7 +168,7 @@ impl Standing {
         let mut profiles = BTreeMap::from_iter(futures::future::join_all(others.map(meet)).await);
         profiles.insert(self.me, self.profile.clone());
         if may_found {
-            self.adopt(Charter {
+            self.adopt(FencedMap {
                 map: (*unformed).clone().founded(profiles).into(),
                 fence: Fence::default(),
             });

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::hold::Hold;
+pub use crate::lease_mode::LeaseMode;
 use crate::namespace::{Cookie, Name};
 use crate::{ClientId, Inode, RequestId};
 
@@ -24,26 +24,27 @@ const MAX_WANTS: usize = 8192;
 
 /// All that one operation needs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Wants {
-    pub inodes: BTreeMap<Inode, Hold>,
+pub struct LeaseRequest {
+    pub inodes: BTreeMap<Inode, LeaseMode>,
     /// Entries of directories in `inodes`, each with the hold wanted on whatever it names by then.
-    pub names: Vec<(Inode, Name, Hold)>,
+    pub names: Vec<(Inode, Name, LeaseMode)>,
     /// The listing of a directory in `inodes`, from this place on.
     pub listing: Option<(Inode, Cookie)>,
     /// The extents of a file in `inodes`, from this block on.
     pub extents: Option<(Inode, u64)>,
     /// No operation needs these yet. They are recalled once, and offered when that is done or overdue.
     /// Nobody queues behind such a request, and nobody is expelled for it.
-    pub on_spec: bool,
+    pub speculative: bool,
 }
 
-impl Wants {
+impl LeaseRequest {
     /// Whether the request is bounded, and asks for no state without the lease that covers it.
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
         self.inodes.len() + self.names.len() <= MAX_WANTS
-            && covered
-                .all(|dir| !self.on_spec && self.inodes.get(&dir).is_some_and(|&hold| hold >= Hold::Shared))
+            && covered.all(|dir| {
+                !self.speculative && self.inodes.get(&dir).is_some_and(|&mode| mode >= LeaseMode::Shared)
+            })
     }
 }
 
@@ -67,9 +68,9 @@ pub trait Catalog {
 pub struct Granted {
     pub client: ClientId,
     pub id: RequestId,
-    pub wants: Wants,
-    /// The inodes asked for or named. Those that no longer exist have `Hold::Nothing`.
-    pub holds: BTreeMap<Inode, Hold>,
+    pub request: LeaseRequest,
+    /// The inodes asked for or named. Those that no longer exist have `LeaseMode::Nothing`.
+    pub modes: BTreeMap<Inode, LeaseMode>,
 }
 
 /// What to tell clients: the grants first, then the recalls.
@@ -77,22 +78,22 @@ pub struct Granted {
 pub struct Decisions {
     pub granted: Vec<Granted>,
     /// For each client, inodes with the most that it may keep.
-    pub recalls: BTreeMap<ClientId, Vec<(Inode, Hold)>>,
+    pub recalls: BTreeMap<ClientId, Vec<(Inode, LeaseMode)>>,
 }
 
 #[derive(Debug)]
 struct Holding {
-    hold: Hold,
+    mode: LeaseMode,
     /// What the client was told to go down to.
-    recalled_to: Option<Hold>,
+    recalled_to: Option<LeaseMode>,
 }
 
-/// A request on spec.
+/// A request that is speculative.
 #[derive(Debug)]
 struct Guess {
     client: ClientId,
     id: RequestId,
-    wants: Wants,
+    request: LeaseRequest,
     has_recalled: bool,
     ticks_left: u8,
 }
@@ -103,19 +104,19 @@ pub struct LeaseTable {
     holdings: BTreeMap<(Inode, ClientId), Holding>,
     /// Those who may be in `holdings`. Forgetting any other needs no search.
     holders: BTreeSet<ClientId>,
-    waiting: VecDeque<(ClientId, RequestId, Wants)>,
+    waiting: VecDeque<(ClientId, RequestId, LeaseRequest)>,
     /// What the waiting requests need, as of the last `decide`.
-    claims: BTreeMap<Inode, Vec<(ClientId, Hold)>>,
+    claims: BTreeMap<Inode, Vec<(ClientId, LeaseMode)>>,
     /// The clients that they wait for.
     blockers: BTreeSet<ClientId>,
 }
 
 impl LeaseTable {
-    pub fn request(&mut self, client: ClientId, id: RequestId, wants: Wants) {
-        if wants.on_spec {
-            self.guesses.push(Guess { client, id, wants, has_recalled: false, ticks_left: 2 });
+    pub fn request(&mut self, client: ClientId, id: RequestId, request: LeaseRequest) {
+        if request.speculative {
+            self.guesses.push(Guess { client, id, request, has_recalled: false, ticks_left: 2 });
         } else {
-            self.waiting.push_back((client, id, wants));
+            self.waiting.push_back((client, id, request));
         }
     }
 
@@ -132,22 +133,22 @@ impl LeaseTable {
             .count()
     }
 
-    /// Records a hold that a client has restated, or has by creating the inode.
-    pub fn record(&mut self, client: ClientId, inode: Inode, hold: Hold) {
-        if hold > Hold::Nothing {
-            let holding = self.holdings.entry((inode, client)).or_insert(Holding { hold, recalled_to: None });
-            holding.hold = holding.hold.max(hold);
+    /// Records a hold that a client has reclaimed, or has by creating the inode.
+    pub fn record(&mut self, client: ClientId, inode: Inode, mode: LeaseMode) {
+        if mode > LeaseMode::Nothing {
+            let holding = self.holdings.entry((inode, client)).or_insert(Holding { mode, recalled_to: None });
+            holding.mode = holding.mode.max(mode);
             self.holders.insert(client);
         }
     }
 
     /// The client now holds `keep` at most.
-    pub fn release(&mut self, client: ClientId, inode: Inode, keep: Hold) {
-        if keep == Hold::Nothing {
+    pub fn release(&mut self, client: ClientId, inode: Inode, keep: LeaseMode) {
+        if keep == LeaseMode::Nothing {
             self.holdings.remove(&(inode, client));
         } else if let Some(holding) = self.holdings.get_mut(&(inode, client)) {
-            holding.hold = holding.hold.min(keep);
-            holding.recalled_to = holding.recalled_to.filter(|&limit| limit < holding.hold);
+            holding.mode = holding.mode.min(keep);
+            holding.recalled_to = holding.recalled_to.filter(|&limit| limit < holding.mode);
         }
     }
 
@@ -156,7 +157,7 @@ impl LeaseTable {
         self.guesses.retain(|guess| guess.client != client);
     }
 
-    /// Forgets a client that has left, was expelled, or is about to restate what it holds.
+    /// Forgets a client that has left, was expelled, or is about to reclaim what it holds.
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
         if self.holders.remove(&client) {
@@ -174,14 +175,14 @@ impl LeaseTable {
     }
 
     /// Grants a lease that is not needed yet, if it is in nobody's way. Call after `decide`.
-    pub fn offer(&mut self, client: ClientId, inode: Inode, hold: Hold) -> bool {
+    pub fn offer(&mut self, client: ClientId, inode: Inode, mode: LeaseMode) -> bool {
         let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
-            holder != client && held.hold > hold.leaves()
+            holder != client && held.mode > mode.leaves()
         };
         let free =
             !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(conflicts);
         if free {
-            self.record(client, inode, hold);
+            self.record(client, inode, mode);
         }
         free
     }
@@ -192,36 +193,37 @@ impl LeaseTable {
         self.claims.clear();
         self.decide_guesses(&mut decisions);
         self.blockers.clear();
-        for (client, id, wants) in std::mem::take(&mut self.waiting) {
-            let mut holds = wants.inodes.clone();
+        for (client, id, request) in std::mem::take(&mut self.waiting) {
+            let mut modes = request.inodes.clone();
             let mut clear =
-                self.is_next_page(client, &wants) || self.clear_the_way(client, &holds, &mut decisions);
-            if clear && !wants.names.is_empty() {
+                self.is_next_page(client, &request) || self.clear_the_way(client, &modes, &mut decisions);
+            if clear && !request.names.is_empty() {
                 // No other client can change these directories now, so the committed names are current.
-                for (dir, name, hold) in wants.names.iter().filter(|(.., hold)| *hold > Hold::Nothing) {
+                for (dir, name, mode) in request.names.iter().filter(|(.., mode)| *mode > LeaseMode::Nothing)
+                {
                     if let Some(child) = catalog.child(*dir, name)? {
-                        let wanted = holds.entry(child).or_default();
-                        *wanted = (*wanted).max(*hold);
+                        let wanted = modes.entry(child).or_default();
+                        *wanted = (*wanted).max(*mode);
                     }
                 }
-                clear = self.clear_the_way(client, &holds, &mut decisions);
+                clear = self.clear_the_way(client, &modes, &mut decisions);
             }
             if !clear {
-                for (inode, hold) in holds {
-                    self.claims.entry(inode).or_default().push((client, hold));
+                for (inode, mode) in modes {
+                    self.claims.entry(inode).or_default().push((client, mode));
                 }
-                self.waiting.push_back((client, id, wants));
+                self.waiting.push_back((client, id, request));
                 continue;
             }
-            for (&inode, hold) in &mut holds {
+            for (&inode, mode) in &mut modes {
                 match catalog.existence(inode)? {
-                    Existence::Linked => self.record(client, inode, *hold),
+                    Existence::Linked => self.record(client, inode, *mode),
                     // An orphan that nobody holds may already be on its way out.
-                    Existence::Orphan if self.is_held(inode) => self.record(client, inode, *hold),
-                    Existence::Orphan | Existence::Absent => *hold = Hold::Nothing,
+                    Existence::Orphan if self.is_held(inode) => self.record(client, inode, *mode),
+                    Existence::Orphan | Existence::Absent => *mode = LeaseMode::Nothing,
                 }
             }
-            decisions.granted.push(Granted { client, id, wants, holds });
+            decisions.granted.push(Granted { client, id, request, modes });
         }
         Ok(decisions)
     }
@@ -229,36 +231,36 @@ impl LeaseTable {
     fn decide_guesses(&mut self, out: &mut Decisions) {
         for mut guess in std::mem::take(&mut self.guesses) {
             if !std::mem::replace(&mut guess.has_recalled, true) {
-                self.clear_the_way(guess.client, &guess.wants.inodes, out);
+                self.clear_the_way(guess.client, &guess.request.inodes, out);
             }
             let mut holdings =
-                guess.wants.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
+                guess.request.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
             if guess.ticks_left > 0 && holdings.any(|(_, holding)| holding.recalled_to.is_some()) {
                 self.guesses.push(guess);
             } else {
-                let Guess { client, id, wants, .. } = guess;
-                out.granted.push(Granted { client, id, wants, holds: BTreeMap::new() });
+                let Guess { client, id, request, .. } = guess;
+                out.granted.push(Granted { client, id, request, modes: BTreeMap::new() });
             }
         }
     }
 
     /// Whether the client only wants more of an extent map whose lease it has. That is part of the
     /// one operation which it gets to finish, so it does not queue.
-    fn is_next_page(&self, client: ClientId, wants: &Wants) -> bool {
+    fn is_next_page(&self, client: ClientId, request: &LeaseRequest) -> bool {
         let is_held =
-            |(&inode, &hold)| self.holdings.get(&(inode, client)).is_some_and(|held| held.hold >= hold);
-        wants.extents.is_some() && wants.names.is_empty() && wants.inodes.iter().all(is_held)
+            |(&inode, &mode)| self.holdings.get(&(inode, client)).is_some_and(|held| held.mode >= mode);
+        request.extents.is_some() && request.names.is_empty() && request.inodes.iter().all(is_held)
     }
 
     /// Recalls the leases that conflict with `holds`. Returns whether nothing is in the way.
     fn clear_the_way(
         &mut self,
         client: ClientId,
-        holds: &BTreeMap<Inode, Hold>,
+        modes: &BTreeMap<Inode, LeaseMode>,
         out: &mut Decisions,
     ) -> bool {
         let mut clear = true;
-        for (&inode, wanted) in holds {
+        for (&inode, wanted) in modes {
             let limit = wanted.leaves();
             let mut earlier = self.claims.get(&inode).into_iter().flatten();
             if earlier.any(|&(other, claim)| other != client && claim > limit) {
@@ -266,7 +268,7 @@ impl LeaseTable {
                 continue;
             }
             for (&(_, holder), holding) in self.holdings.range_mut(Self::holders(inode)) {
-                if holder != client && holding.hold > limit {
+                if holder != client && holding.mode > limit {
                     clear = false;
                     self.blockers.insert(holder);
                     if holding.recalled_to.is_none_or(|told| told > limit) {

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use casfs_protocol::lease::{Hold, LeaseTable};
-use casfs_protocol::lock::Lock;
-use casfs_protocol::lock_queue::LockQueue;
-use casfs_protocol::roster::Roster;
-use casfs_protocol::session::{NAME_LINGER, Released, ToClient};
+use casfs_protocol::session::lease::{LeaseMode, LeaseTable};
+use casfs_protocol::session::lock::Lock;
+use casfs_protocol::session::lock_queue::LockQueue;
+use casfs_protocol::session::roster::Roster;
+use casfs_protocol::session::{MAX_NAME_TTL, Released, ToClient};
 use casfs_protocol::{ClientId, Inode, Moment};
 use tokio::sync::mpsc;
 
-use super::lingering::Lingering;
+use super::name_ttls::NameTtls;
 use crate::NodeError;
 use crate::namespace::Namespace;
 
@@ -22,34 +22,34 @@ struct Line {
 }
 
 #[derive(Default)]
-pub(super) struct Desk {
+pub(super) struct LeaseServer {
     pub(super) roster: Roster,
     pub(super) leases: LeaseTable,
     pub(super) locks: LockQueue,
-    lingering: Lingering,
+    name_ttls: NameTtls,
     lines: BTreeMap<ClientId, Line>,
 }
 
-impl Desk {
+impl LeaseServer {
     pub(super) fn new(registered: impl Iterator<Item = ClientId>, now: Moment) -> Self {
-        let mut desk = Self::default();
-        registered.for_each(|client| desk.roster.add(client, false, now));
-        desk
+        let mut server = Self::default();
+        registered.for_each(|client| server.roster.add(client, false, now));
+        server
     }
 
     /// Takes a client's word for what it holds, and talks to it through `outbox` from now on.
-    pub(super) fn restate(
+    pub(super) fn reclaim(
         &mut self,
         client: ClientId,
-        holds: Vec<(Inode, Hold)>,
+        modes: Vec<(Inode, LeaseMode)>,
         locks: Vec<(Inode, Lock)>,
         (outbox, label): (mpsc::Sender<ToClient>, String),
     ) {
         self.leases.forget(client);
         self.locks.forget(client);
-        holds.into_iter().for_each(|(inode, hold)| self.leases.record(client, inode, hold));
+        modes.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
-        self.roster.mark_restated(client);
+        self.roster.mark_reclaimed(client);
         self.lines.insert(client, Line { outbox, releases_seen: 0, label });
     }
 
@@ -65,8 +65,8 @@ impl Desk {
     }
 
     /// For a client whose last releases may have been lost with its stream.
-    pub(super) fn assume_names_linger(&mut self, now: Moment) {
-        self.lingering.note_all(now + NAME_LINGER);
+    pub(super) fn assume_names_cached(&mut self, now: Moment) {
+        self.name_ttls.note_all(now + MAX_NAME_TTL);
     }
 
     /// The client's stream has ended. It keeps what it holds.
@@ -87,9 +87,9 @@ impl Desk {
 
     pub(super) fn release(&mut self, client: ClientId, released: Vec<Released>, now: Moment) {
         self.lines.entry(client).and_modify(|line| line.releases_seen += 1);
-        for Released { inode, keep, name_lingers } in released {
+        for Released { inode, keep, name_ttl } in released {
             self.leases.release(client, inode, keep);
-            self.lingering.note(inode, client, now, name_lingers);
+            self.name_ttls.note(inode, client, now, name_ttl);
         }
     }
 
@@ -97,7 +97,7 @@ impl Desk {
         self.lines.get(&client).map_or(0, |line| line.releases_seen)
     }
 
-    /// A client that does not keep up loses its stream, and restates on a new one.
+    /// A client that does not keep up loses its stream, and reclaims on a new one.
     pub(super) fn send(&mut self, client: ClientId, message: ToClient) {
         if self.lines.get(&client).is_some_and(|line| line.outbox.try_send(message).is_err()) {
             self.hang_up(client);
@@ -108,12 +108,12 @@ impl Desk {
         if was_paused {
             self.roster.excuse_all(now);
         }
-        self.lingering.prune(now);
+        self.name_ttls.prune(now);
         self.leases.tick();
         self.roster.condemn(self.leases.blockers(), self.locks.blockers(), can_flush, now)
     }
 
-    /// Sends the grants and recalls that are due. There are none until every client has restated.
+    /// Sends the grants and recalls that are due. There are none until every client has reclaimed.
     pub(super) fn decide(&mut self, namespace: &Namespace, now: Moment) -> Result<(), NodeError> {
         if !self.roster.is_complete() {
             return Ok(());
@@ -121,8 +121,8 @@ impl Desk {
         let decisions = self.leases.decide(namespace)?;
         for granted in decisions.granted {
             let (client, seen) = (granted.client, self.releases_seen(granted.client));
-            let lingers = |inode| self.lingering.remaining(inode, client, now);
-            let grant = super::grant::build(granted, seen, namespace, &mut self.leases, lingers)?;
+            let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
+            let grant = super::grant::build(granted, seen, namespace, &mut self.leases, name_ttl)?;
             self.send(client, ToClient::Grant(grant.into()));
         }
         for (client, recalls) in decisions.recalls {

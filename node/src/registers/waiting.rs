@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 /// The other replies of the call wait too, so after this long the reader is told to ask again.
-const PATIENCE: Duration = Duration::from_millis(200);
+const TIMEOUT: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(crate) struct WaitingRoom(Mutex<WaitingReaders<Arc<Notify>>>);
@@ -50,7 +50,7 @@ impl WaitingRoom {
 impl Registration<'_> {
     /// Returns whether one of the elements has arrived.
     pub(crate) async fn wait(&self) -> bool {
-        tokio::time::timeout(PATIENCE, self.arrival.notified()).await.is_ok()
+        tokio::time::timeout(TIMEOUT, self.arrival.notified()).await.is_ok()
     }
 }
 

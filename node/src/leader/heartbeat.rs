@@ -10,7 +10,7 @@ use casfs_protocol::{ClusterMap, Moment, NodeId, Tally};
 use super::Leader;
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// For a node with chores: seats may be closed until it reports.
+/// For a node with backfill tasks: shards may be closed until it reports.
 const EAGER_PERIOD: Duration = Duration::from_millis(50);
 /// A node that has not reported for this long counts as down.
 pub(super) const FRESH: Duration = Duration::from_secs(3);
@@ -18,13 +18,13 @@ pub(super) const FRESH: Duration = Duration::from_secs(3);
 const MIN_SHARE_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
-pub(super) struct Census {
+pub(super) struct Heartbeats {
     reports: BTreeMap<NodeId, (NodeReport, Moment)>,
     /// The used and the free bytes of file data.
     room: (u64, u64),
 }
 
-impl Census {
+impl Heartbeats {
     fn up(&self, now: Moment) -> impl Iterator<Item = (NodeId, &NodeReport)> {
         let fresh = self.reports.iter().filter(move |(_, (_, seen))| now.since(*seen) < FRESH);
         fresh.map(|(&node, (report, _))| (node, report))
@@ -40,16 +40,16 @@ impl Census {
         tally
     }
 
-    /// Whether every placement group has a quorum of open seats on nodes that are up.
+    /// Whether every placement group has a quorum of open shards on nodes that are up.
     pub(super) fn has_quorums(&self, map: &ClusterMap, now: Moment) -> bool {
         let up: Vec<_> = self.up(now).map(|(node, _)| node).collect();
-        let serving = |seats: &[casfs_protocol::Seat]| {
-            seats.iter().filter(|seat| seat.is_open() && up.binary_search(&seat.node).is_ok()).count()
+        let serving = |shards: &[casfs_protocol::Shard]| {
+            shards.iter().filter(|shard| shard.is_open() && up.binary_search(&shard.node).is_ok()).count()
         };
-        map.groups().all(|(_, seats)| serving(seats) >= map.layout.quorum())
+        map.groups().all(|(_, shards)| serving(shards) >= map.layout.quorum())
     }
 
-    /// Data spreads by seats, so the filesystem with the least room for each of its seats decides.
+    /// Data spreads by shards, so the filesystem with the least room for each of its shards decides.
     pub(super) fn work_out_room(
         &mut self,
         map: &ClusterMap,
@@ -58,58 +58,62 @@ impl Census {
         now: Moment,
     ) {
         let mut filesystems = BTreeMap::<u64, (u64, usize)>::new();
-        let (mut stored, mut seats) = (0, 0);
+        let (mut stored, mut shards) = (0, 0);
         for (node, NodeReport { disk, .. }) in self.up(now) {
             let Some(load) = loads.get(&node) else { continue };
             let (free, sharing) = filesystems.entry(disk.filesystem).or_insert((u64::MAX, 0));
             (*free, *sharing) =
                 (disk.free_bytes.saturating_sub(disk.reserve_bytes()).min(*free), *sharing + load);
-            (stored, seats) = (stored + u128::from(disk.stored_bytes), seats + load);
+            (stored, shards) = (stored + u128::from(disk.stored_bytes), shards + load);
         }
-        let all_seats = map.seat_count();
-        let as_file_data = |bytes: u128, seats: usize| {
-            let bytes =
-                bytes * (all_seats * map.layout.k()) as u128 / (seats.max(1) * map.layout.elements()) as u128;
+        let all_shards = map.shard_count();
+        let as_file_data = |bytes: u128, shards: usize| {
+            let bytes = bytes * (all_shards * map.layout.k()) as u128
+                / (shards.max(1) * map.layout.elements()) as u128;
             bytes.try_into().unwrap_or(u64::MAX)
         };
-        let free = filesystems.into_values().map(|(free, seats)| as_file_data(free.into(), seats)).min();
+        let free = filesystems.into_values().map(|(free, shards)| as_file_data(free.into(), shards)).min();
         // Before any report, the leader's own disk stands in.
-        let own_free = || as_file_data(own.free_bytes.saturating_sub(own.reserve_bytes()).into(), all_seats);
-        self.room = (as_file_data(stored, seats), free.unwrap_or_else(own_free));
+        let own_free = || as_file_data(own.free_bytes.saturating_sub(own.reserve_bytes()).into(), all_shards);
+        self.room = (as_file_data(stored, shards), free.unwrap_or_else(own_free));
     }
 }
 
 impl Leader {
     pub(crate) fn space(&self) -> Space {
-        let (used, free_bytes) = self.census.lock().room;
-        let header = &self.office.consensus.machine.read().header;
+        let (used, free_bytes) = self.heartbeats.lock().room;
+        let header = &self.context.consensus.machine.read().header;
         let share_bytes =
             (free_bytes / header.clients.len().max(1) as u64).max(MIN_SHARE_BYTES).min(free_bytes);
         Space { total_bytes: used.saturating_add(free_bytes), free_bytes, share_bytes, inodes: header.inodes }
     }
 
     pub(super) fn work_out_room(&self) {
-        let (map, standing) = (self.map(), &self.office.standing);
-        if let Some(own) = self.office.alarm.check(standing.store.usage()) {
-            self.census.lock().work_out_room(&map, &map.loads(), own, standing.clock.now());
+        let (map, membership) = (self.map(), &self.context.membership);
+        if let Some(own) = self.context.alarm.check(membership.store.usage()) {
+            self.heartbeats.lock().work_out_room(&map, &map.loads(), own, membership.clock.now());
         }
     }
 
-    pub(super) async fn take_census(&self, node: NodeId) {
-        let (standing, mut maps) = (&self.office.standing, self.map.subscribe());
+    pub(super) async fn send_heartbeats(&self, node: NodeId) {
+        let (membership, mut maps) = (&self.context.membership, self.map.subscribe());
         let mut known = None;
         loop {
             maps.mark_unchanged();
-            let Some(charter) = self.office.consensus.machine.read().charter() else { return };
-            let (map, current) = (charter.map.clone(), (charter.fence.epoch, charter.map.revision));
-            let call = Call::Census((known != Some(current)).then_some(charter));
+            let Some(fenced_map) = self.context.consensus.machine.read().fenced_map() else { return };
+            let (map, current) = (fenced_map.map.clone(), (fenced_map.fence.epoch, fenced_map.map.revision));
+            let call = Call::Heartbeat((known != Some(current)).then_some(fenced_map));
             let mut period = PERIOD;
-            if let Ok(Answer::Census(report)) = standing.transport.call_within(FRESH, node, call).await {
+            if let Ok(Answer::Heartbeat(report)) = membership.transport.call_within(FRESH, node, call).await {
                 known = Some((report.epoch, report.revision));
-                if map.chores().any(|(worker, chore)| worker == node && !report.done.contains(&chore)) {
+                if map
+                    .backfills()
+                    .any(|(worker, backfill)| worker == node && !report.done.contains(&backfill))
+                {
                     period = EAGER_PERIOD;
                 }
-                let earlier = self.census.lock().reports.insert(node, (report.clone(), standing.clock.now()));
+                let earlier =
+                    self.heartbeats.lock().reports.insert(node, (report.clone(), membership.clock.now()));
                 if earlier.is_none_or(|(earlier, _)| earlier.done != report.done) {
                     self.news.notify_one();
                 }

@@ -10,7 +10,7 @@ use casfs_protocol::{BlockId, ClientId, Revision};
 use super::index::{Index, Stored};
 use super::{Event, Store};
 use crate::NodeError;
-use crate::log::{Log, Patience, Place};
+use crate::storage::log::{Log, Place, ReadMode};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Requester {
@@ -48,7 +48,10 @@ impl Handled {
 impl Index {
     fn admit(&self, requester: Requester, requests: &[(BlockId, Request)]) -> Result<(), Refusal> {
         let is_served_here = |(block, _): &(BlockId, _)| {
-            self.map.seats_of(*block).iter().any(|seat| seat.node == self.header.owner.node && seat.is_open())
+            self.map
+                .shards_of(*block)
+                .iter()
+                .any(|shard| shard.node == self.header.owner.node && shard.is_open())
         };
         match requester {
             Requester::Client(client, _) if !self.header.fence.admits(client) => Err(Refusal::Fenced),
@@ -62,7 +65,7 @@ impl Index {
 
     fn is_stray_gossip(&self, block: BlockId, request: &Request) -> bool {
         matches!(request, Request::Gossip { .. })
-            && self.map.seats_of(block).iter().all(|seat| seat.node != self.header.owner.node)
+            && self.map.shards_of(block).iter().all(|shard| shard.node != self.header.owner.node)
     }
 }
 
@@ -81,7 +84,7 @@ impl Store {
             {
                 return Ok(Err(refusal));
             }
-            let mut durable_at = index.chartered_at;
+            let mut durable_at = index.fenced_map_at;
             for &(block, ref request) in requests {
                 if index.is_stray_gossip(block, request) {
                     handled.push(Handled::plain(Reply::Ack));
@@ -117,12 +120,12 @@ impl Store {
         handled: &mut [Handled],
     ) -> Result<(), NodeError> {
         reads.retain(|read| {
-            read.run(&self.log, Patience::Cached).map(|reply| handled[read.at].reply = reply).is_err()
+            read.run(&self.log, ReadMode::CachedOnly).map(|reply| handled[read.at].reply = reply).is_err()
         });
         while !reads.is_empty() {
             let log = self.log.clone();
             let run = move || {
-                reads.into_iter().map(|read| (read.run(&log, Patience::Wait), read)).collect::<Vec<_>>()
+                reads.into_iter().map(|read| (read.run(&log, ReadMode::Blocking), read)).collect::<Vec<_>>()
             };
             reads = Vec::new();
             for (result, read) in self.disk.run(run).await {
@@ -184,10 +187,9 @@ struct Read {
 }
 
 impl Read {
-    fn run(&self, log: &Log, patience: Patience) -> io::Result<Reply> {
+    fn run(&self, log: &Log, mode: ReadMode) -> io::Result<Reply> {
         let len = self.element.data.data_bytes as usize;
-        let data =
-            log.read(self.element.data, self.part.map_or(0..len, |part| part.within(len)), patience)?;
+        let data = log.read(self.element.data, self.part.map_or(0..len, |part| part.within(len)), mode)?;
         Ok(Reply::Element { tag: self.tag, element: self.element.with_data(data.into()) })
     }
 }

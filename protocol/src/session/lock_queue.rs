@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::lock::{Lock, LockTable, MAX_LOCKS_PER_CLIENT};
+use crate::session::lock::{Lock, LockTable, MAX_LOCKS_PER_CLIENT};
 use crate::session::{LockAnswer, LockMode, LockRequest};
 use crate::{ClientId, Inode, RequestId};
 
@@ -51,7 +51,7 @@ impl LockQueue {
         self.loans.retain(|_, loan| loan.borrower != client);
     }
 
-    /// Records a lock that a client has restated.
+    /// Records a lock that a client has reclaimed.
     pub fn record(&mut self, client: ClientId, inode: Inode, lock: Lock) {
         self.held.add(inode, client, lock);
     }
@@ -128,15 +128,18 @@ impl LockQueue {
     fn grant(
         &mut self,
         client: ClientId,
-        LockRequest { inode, lock, borrow, .. }: LockRequest,
+        LockRequest { inode, lock, wants_delegation, .. }: LockRequest,
     ) -> LockAnswer {
         if !self.held.has_room_for(inode, client, lock) {
             return LockAnswer::TooMany;
         }
-        if borrow && self.loans.len() < MAX_LOANS && self.held.on(inode).all(|(holder, _)| holder == client) {
+        if wants_delegation
+            && self.loans.len() < MAX_LOANS
+            && self.held.on(inode).all(|(holder, _)| holder == client)
+        {
             self.held.clear(inode);
             self.loans.insert(inode, Loan { borrower: client, is_recalled: false });
-            return LockAnswer::Lent;
+            return LockAnswer::Delegated;
         }
         self.held.set(inode, client, lock);
         LockAnswer::Clear

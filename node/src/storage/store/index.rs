@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use casfs_protocol::register::{self, Element, Register, Request, Served, Tag};
 use casfs_protocol::repair::Summary;
-use casfs_protocol::{Birth, BlockId, Bucket, Charter, ClientId, ClusterMap, Fence, GroupId, ObjectId};
+use casfs_protocol::{BlockId, Bucket, ClientId, ClusterMap, DiskId, Fence, FencedMap, GroupId, ObjectId};
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Owner, Rounds};
-use crate::kv::{Backing, Checkpoint, Image, Kv, key};
-use crate::log::{Place, Position, SegmentId};
+use crate::storage::kv::{Backing, Checkpoint, Image, Kv, key};
+use crate::storage::log::{Place, Position, SegmentId};
 use crate::{Disk, NodeError};
 
 pub(super) const FILE: &str = "elements.redb";
@@ -40,8 +40,8 @@ pub(super) struct Live {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     pub(super) owner: Owner,
-    pub(super) birth: Birth,
-    pub(super) lapses: u32,
+    pub(super) disk_id: DiskId,
+    pub(super) loss_generation: u32,
     replay_from: Position,
     pub(super) fence: Fence,
     pub(super) rounds: Rounds,
@@ -54,7 +54,7 @@ pub(super) struct Index {
     pub(super) is_new: bool,
     pub(super) map: Arc<ClusterMap>,
     /// The end of the log record that last changed the map or the fence.
-    pub(super) chartered_at: Position,
+    pub(super) fenced_map_at: Position,
     /// Where a restart would begin to replay.
     pub(super) checkpointed: Position,
     pub(super) live: BTreeMap<SegmentId, Live>,
@@ -118,15 +118,15 @@ impl Index {
         buckets.iter().for_each(|(bucket, sum)| adjust(&mut groups, bucket.group, &Summary::default(), sum));
         let (is_new, replay_from) = (found.is_none(), Position::start_of(SegmentId::FIRST));
         let header = found.unwrap_or_else(|| {
-            let (lapses, fence, rounds) = Default::default();
-            Header { owner, birth: Birth(rand::random()), lapses, replay_from, fence, rounds }
+            let (loss_generation, fence, rounds) = Default::default();
+            Header { owner, disk_id: DiskId(rand::random()), loss_generation, replay_from, fence, rounds }
         });
         let live = kv.scan(&[SEGMENT], &[SEGMENT + 1])?.collect::<Result<_, _>>()?;
         Ok(Self {
             kv,
             is_new,
             map: map.unwrap_or(unformed).into(),
-            chartered_at: Position::default(),
+            fenced_map_at: Position::default(),
             checkpointed: header.replay_from,
             header,
             live,
@@ -193,12 +193,12 @@ impl Index {
         Ok(())
     }
 
-    pub(super) fn is_news(&self, charter: &Charter) -> bool {
-        charter.map.revision > self.map.revision || charter.fence.epoch > self.header.fence.epoch
+    pub(super) fn is_news(&self, fenced_map: &FencedMap) -> bool {
+        fenced_map.map.revision > self.map.revision || fenced_map.fence.epoch > self.header.fence.epoch
     }
 
-    /// Takes what is newer of the charter.
-    pub(super) fn adopt(&mut self, Charter { map, fence }: Charter, end: Position) {
+    /// Takes what is newer of the fenced map.
+    pub(super) fn adopt(&mut self, FencedMap { map, fence }: FencedMap, end: Position) {
         if fence.epoch > self.header.fence.epoch {
             self.header.fence = fence;
         }
@@ -206,7 +206,7 @@ impl Index {
             self.kv.put(vec![MAP], &map);
             self.go_by(map);
         }
-        self.chartered_at = end;
+        self.fenced_map_at = end;
     }
 
     /// A node that joins guesses the number of groups from its settings. If it then loses the record of

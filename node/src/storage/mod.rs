@@ -1,0 +1,9 @@
+//! What a node keeps on its disk, and how. Nothing here knows of the network.
+//!
+//! [`log`] and [`kv`] are the two kinds of file. The element [`store`] is built from one of each, and so is Raft.
+
+pub(crate) mod disk;
+pub(crate) mod kv;
+pub(crate) mod local_disk;
+pub(crate) mod log;
+pub(crate) mod store;

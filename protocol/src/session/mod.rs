@@ -1,0 +1,10 @@
+//! A mount's session with the leader: the messages of both, and the leader's tables of leases, locks and
+//! registered clients.
+
+pub mod lease;
+pub mod lock;
+pub mod lock_queue;
+mod messages;
+pub mod roster;
+
+pub use self::messages::*;
