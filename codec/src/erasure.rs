@@ -19,7 +19,8 @@ pub enum CodeError {
     Processor,
 }
 
-/// Fails where the vector code, which makes no check of its own, would crash the process.
+/// Fails if the processor lacks the SIMD instructions that the library uses. The library does not check,
+/// and would crash the process.
 pub fn check_cpu() -> Result<(), CodeError> {
     #[cfg(target_arch = "x86_64")]
     if option_env!("RUST_REED_SOLOMON_ERASURE_ARCH").is_none()
@@ -38,7 +39,7 @@ pub fn element_bytes(value_bytes: usize, k: usize) -> usize {
 pub struct Code {
     n: usize,
     k: usize,
-    /// Absent where k = N, which the library refuses.
+    /// `None` if k = N, because the library refuses a code without parity.
     parity: Option<ReedSolomon>,
 }
 
@@ -81,7 +82,7 @@ impl Code {
         elements
     }
 
-    /// The value, from N slots of which at least k hold their element.
+    /// Rebuilds the value. `elements` has N entries, of which at least k must be present.
     pub fn decode(&self, elements: &[Option<Bytes>], value_bytes: usize) -> Result<Bytes, CodeError> {
         let size = element_bytes(value_bytes, self.k);
         let present = || elements.iter().flatten();

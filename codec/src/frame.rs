@@ -6,11 +6,12 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{FormatError, value};
+use crate::error::FormatError;
+pub use crate::limits::MAX_FRAME_BYTES;
+use crate::value;
 
 pub const WIRE_VERSION: u8 = 1;
 pub const PREFIX_BYTES: usize = 9;
-pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
 /// Bulk bytes inside a [`Message`].
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,8 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{FormatError, checksum, value};
+use crate::error::FormatError;
+use crate::{checksum, value};
 
 const VERSION: u8 = 1;
 

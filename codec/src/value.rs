@@ -1,26 +1,9 @@
-//! The one encoding of structured values: bincode, little-endian, with variable-length integers.
+//! How every structured value is encoded: bincode, little-endian, with variable-length integers.
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::frame::MAX_FRAME_BYTES;
-
-/// Why some bytes are not what they should be.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum FormatError {
-    #[error(
-        "format version {found} is not the version {known} that this casfs knows; upgrade casfs {}",
-        if found > known { "here" } else { "where it came from" }
-    )]
-    Version { found: u8, known: u8 },
-    #[error("{0} bytes exceed the limit of {MAX_FRAME_BYTES} for one frame")]
-    TooLarge(u64),
-    #[error("the checksum does not match")]
-    Checksum,
-    #[error("the lengths do not add up")]
-    Length,
-    #[error("malformed value: {0}")]
-    Malformed(String),
-}
+use crate::error::FormatError;
+use crate::limits::MAX_FRAME_BYTES;
 
 pub(crate) fn encode_into<T: Serialize>(value: &T, out: &mut Vec<u8>) {
     bincode::serde::encode_into_std_write(value, out, bincode::config::standard())
@@ -35,7 +18,7 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
 
 /// Decodes all of `bytes`. A length inside them cannot cause a large allocation.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FormatError> {
-    // bincode charges an integer its full width, which is up to eight times its encoded size.
+    // bincode counts an integer's full width against the limit, which is up to eight times its encoded size.
     let config = bincode::config::standard().with_limit::<{ 8 * MAX_FRAME_BYTES }>();
     match bincode::serde::decode_from_slice(bytes, config) {
         Ok((value, used)) if used == bytes.len() => Ok(value),
