@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use casfs_net::admin::{self, Survey};
+use casfs_net::admin::{self, ScrubTotals, Survey};
 use casfs_protocol::health::Health;
-use casfs_protocol::repair::ScrubReport;
 use serde::Serialize;
 
 use super::{Admin, Led};
@@ -49,13 +48,13 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     let problems = Health::of(&survey.statuses).problems.into_iter().map(|problem| problem.to_string());
     let problems: Vec<_> =
         unfinished.map(|node| format!("{node} has not been scrubbed to the end")).chain(problems).collect();
-    let total = |part: fn(&ScrubReport) -> u64| reports.values().map(part).sum();
+    let totals = ScrubTotals::of(&reports);
     let report = Report {
         healthy: problems.is_empty(),
         problems,
-        checked_elements: total(|report| report.checked_blocks),
-        damaged_elements: total(|report| report.damaged_elements),
-        swept_elements: total(|report| report.swept_blocks),
+        checked_elements: totals.checked_blocks,
+        damaged_elements: totals.damaged_elements,
+        swept_elements: totals.swept_blocks,
     };
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)

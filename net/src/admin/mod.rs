@@ -14,7 +14,7 @@ use casfs_protocol::wire::{Answer, Call};
 
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
-pub use self::scrub::scrub;
+pub use self::scrub::{ScrubTotals, scrub};
 use crate::{NetError, Transport};
 
 /// A node takes up to half of this to compare itself with the others.

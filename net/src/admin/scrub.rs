@@ -14,7 +14,28 @@ use crate::Transport;
 const POLL_PAUSE: Duration = Duration::from_millis(200);
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Returns the reports of those that got to the end. `progress` is told the blocks checked, and all.
+/// The counts of several nodes' scrub reports, added up.
+pub struct ScrubTotals {
+    pub checked_blocks: u64,
+    pub total_blocks: u64,
+    pub damaged_elements: u64,
+    pub swept_blocks: u64,
+}
+
+impl ScrubTotals {
+    pub fn of(reports: &BTreeMap<NodeId, ScrubReport>) -> Self {
+        let sum = |count: fn(&ScrubReport) -> u64| reports.values().map(count).fold(0, u64::saturating_add);
+        Self {
+            checked_blocks: sum(|report| report.checked_blocks),
+            total_blocks: sum(|report| report.total_blocks),
+            damaged_elements: sum(|report| report.damaged_elements),
+            swept_blocks: sum(|report| report.swept_blocks),
+        }
+    }
+}
+
+/// Returns the reports of the nodes that finished. `progress` gets the number of blocks checked so far,
+/// and the number to check in all.
 pub async fn scrub(
     transport: &Arc<dyn Transport>,
     mut running: Vec<NodeId>,
@@ -32,8 +53,8 @@ pub async fn scrub(
             }
         }
         running.retain(|node| reports.get(node).is_some_and(|report| report.is_urgent));
-        let total = |part: fn(&ScrubReport) -> u64| reports.values().map(part).fold(0, u64::saturating_add);
-        progress(total(|report| report.checked_blocks), total(|report| report.total_blocks));
+        let totals = ScrubTotals::of(&reports);
+        progress(totals.checked_blocks, totals.total_blocks);
         start = false;
         tokio::time::sleep(POLL_PAUSE).await;
     }
