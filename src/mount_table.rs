@@ -18,13 +18,21 @@ pub(crate) struct Mounted {
 
 pub(crate) fn list() -> anyhow::Result<Vec<Mounted>> {
     let table = std::fs::read("/proc/self/mounts").context("cannot read /proc/self/mounts")?;
+    Ok(parse(&table))
+}
+
+/// Picks the casfs mounts out of the text of `/proc/self/mounts`.
+///
+/// The procfs crate does not do this job. It rejects the whole table if any line is not UTF-8, even that of
+/// another filesystem, and it leaves a space in a mount point as `\040`.
+fn parse(table: &[u8]) -> Vec<Mounted> {
     let mounts = table.split(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|&byte| byte == b' ');
         let (source, path, kind) = (fields.next()?, fields.next()?, fields.next()?);
         let is_ours = source.starts_with(b"casfs:") && kind.starts_with(b"fuse");
         is_ours.then(|| Mounted { path: unescape(path), source: String::from_utf8_lossy(source).into() })
     });
-    Ok(mounts.collect())
+    mounts.collect()
 }
 
 /// The kernel writes spaces, tabs, newlines and backslashes as `\ooo`.
@@ -104,4 +112,40 @@ pub(crate) fn unmount(path: &Path, lazily: bool) -> anyhow::Result<()> {
         bail!("{}: {}", context(), String::from_utf8_lossy(&output.stderr).trim());
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mount_points(table: &[u8]) -> Vec<Vec<u8>> {
+        parse(table).into_iter().map(|mounted| mounted.path.into_os_string().into_vec()).collect()
+    }
+
+    #[test]
+    fn a_mount_point_may_hold_any_bytes() {
+        for (listed, path) in [
+            (&br"/a\040b"[..], &b"/a b"[..]),
+            (br"/a\011b\012", b"/a\tb\n"),
+            (br"/a\134b", br"/a\b"),
+            (br"/a\134040", br"/a\040"),
+            (b"/caf\xe9\r", b"/caf\xe9\r"),
+        ] {
+            assert_eq!(mount_points(&[b"casfs:c1 ", listed, b" fuse.casfs rw 0 0\n"].concat()), [path]);
+        }
+    }
+
+    #[test]
+    fn other_lines_are_skipped_however_odd() {
+        let table = b"/dev/sdb1 /media/\xff\xfe vfat rw 0 0\n\
+            casfs:c1 /first fuse.casfs rw 0 0\n\
+            \x20/no-source tmpfs rw 0 0\n\
+            \n\
+            short\n\
+            casfs:c1 /not-fuse tmpfs rw 0 0\n\
+            host:/ /not-casfs fuse.sshfs rw 0 0\n\
+            casfs:c2 /second fuse rw 0 0\n";
+        assert_eq!(mount_points(table), [&b"/first"[..], b"/second"]);
+        assert_eq!(parse(table)[1].source, "casfs:c2");
+    }
 }

@@ -144,8 +144,7 @@ impl Config {
             .ok()
             .filter(|text| !text.contains('\0'))
             .context("this is not UTF-8 text; save it as UTF-8")?;
-        // Space around a line means nothing here, but would spoil the keys.
-        let text = text.trim_start_matches('\u{feff}').lines().map(str::trim).collect::<Vec<_>>().join("\n");
+        let text = normalize(text);
         let Version { format } = from_toml(&text)?;
         ensure!(
             format <= FORMAT,
@@ -178,6 +177,12 @@ impl Config {
     pub(crate) fn mount_source(&self) -> String {
         format!("casfs:{}", self.cluster)
     }
+}
+
+/// Removes a byte order mark, and the white space around each line, which would make the PEM keys invalid.
+/// Every line keeps its number.
+fn normalize(text: &str) -> String {
+    text.trim_start_matches('\u{feff}').lines().map(str::trim).collect::<Vec<_>>().join("\n")
 }
 
 fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {

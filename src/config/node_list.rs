@@ -1,6 +1,9 @@
-//! Edits the list of nodes in a settings file, and leaves the rest of it as its owner wrote it.
+//! Edits the list of nodes in a settings file, and leaves every other byte as its owner wrote it.
+//!
+//! `toml_edit` finds the table and its entries, and whole lines are then added or dropped. Its printer is
+//! not used, because it turns CRLF into LF and drops the comments above a removed key.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -8,40 +11,129 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use casfs_protocol::NodeId;
+use toml_edit::Document;
 
-use super::Config;
+use super::{Config, normalize};
 
-/// Makes `[nodes]` in a file list these nodes. Lines for those that it has already stay as they are.
+const NOT_PLAIN: &str = "it is not a plain list";
+
+/// Makes `[nodes]` in a file list exactly these nodes. One that is listed already keeps its line, and so
+/// its address.
 pub(crate) fn set_nodes(path: &Path, addresses: &BTreeMap<NodeId, String>) -> anyhow::Result<()> {
-    let (path, known) = (path.canonicalize()?, Config::load(path)?.addresses);
-    let (text, mut edited, mut in_list) = (fs::read_to_string(&path)?, String::new(), false);
-    for line in text.split_inclusive('\n') {
-        let content = line.split('#').next().unwrap_or_default().trim();
-        let named = content.split('=').next().and_then(|name| name.trim().parse::<NodeId>().ok());
-        if !(in_list && named.is_some_and(|node| !addresses.contains_key(&node))) {
-            edited += line;
-        }
-        in_list = if content.starts_with('[') { content == "[nodes]" } else { in_list };
-        for (node, address) in
-            addresses.iter().filter(|(node, _)| content == "[nodes]" && !known.contains_key(node))
-        {
-            edited += &format!(
-                "{node} = {}{}",
-                toml::Value::from(&**address),
-                if line.ends_with("\r\n") { "\r\n" } else { "\n" }
-            );
+    let (path, listed) = (path.canonicalize()?, Config::load(path)?.addresses);
+    let text = fs::read_to_string(&path)?;
+    let edited =
+        if listed.keys().eq(addresses.keys()) { text } else { edit(&text, addresses).context(NOT_PLAIN)? };
+    ensure!(Config::parse(edited.as_bytes())?.addresses.keys().eq(addresses.keys()), NOT_PLAIN);
+    replace_file(&path, &edited)
+}
+
+/// Drops the lines of nodes that are not in `addresses`, and adds new nodes right below the header.
+/// Returns `None` unless the list has a `[nodes]` header, which an inline table or dotted keys lack.
+fn edit(text: &str, addresses: &BTreeMap<NodeId, String>) -> Option<String> {
+    let normalized = normalize(text);
+    let line_at = |offset: usize| normalized.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let document = Document::parse(normalized.as_str()).ok()?;
+    let (header, list) = document.get_key_value("nodes")?;
+    let list = list.as_table().filter(|table| !table.is_dotted())?;
+    let header_line = line_at(header.span()?.start);
+
+    let mut dropped_lines = BTreeSet::new();
+    for (name, address) in list {
+        if !addresses.contains_key(&name.parse().ok()?) {
+            let span = address.span()?;
+            dropped_lines.extend(line_at(span.start)..=line_at(span.end));
         }
     }
-    ensure!(
-        Config::parse(edited.as_bytes())?.addresses.keys().eq(addresses.keys()),
-        "it is not a plain list"
-    );
-    let (folder, before) = (path.parent().context("it is in no folder")?, fs::metadata(&path)?);
+    let mut edited = String::new();
+    for (number, line) in text.split_inclusive('\n').enumerate() {
+        if !dropped_lines.contains(&number) {
+            edited += line;
+        }
+        if number == header_line {
+            let ending = if line.ends_with("\r\n") { "\r\n" } else { "\n" };
+            for (node, address) in addresses.iter().filter(|(node, _)| !list.contains_key(&node.to_string()))
+            {
+                edited += &format!("{node} = {}{ending}", toml::Value::from(address.as_str()));
+            }
+        }
+    }
+    Some(edited)
+}
+
+/// Replaces a file's content atomically and durably. Its owner and permissions stay.
+fn replace_file(path: &Path, text: &str) -> anyhow::Result<()> {
+    let (folder, before) = (path.parent().context("it is in no folder")?, fs::metadata(path)?);
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(edited.as_bytes())?;
+    draft.write_all(text.as_bytes())?;
     std::os::unix::fs::fchown(draft.as_file(), Some(before.uid()), Some(before.gid()))?;
     draft.as_file().set_permissions(before.permissions())?;
     draft.as_file().sync_all()?;
-    draft.persist(&path)?;
+    draft.persist(path)?;
     Ok(File::open(folder)?.sync_all()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use casfs_net::Authority;
+    use casfs_protocol::wire::Role;
+
+    use super::*;
+
+    /// Sets the list to node1 and node3 in a file that begins with `start`, and returns how it begins then.
+    fn after_setting(start: &str) -> anyhow::Result<String> {
+        let keys = Authority::generate()?.issue(Role::Admin)?;
+        let rest = toml::to_string_pretty(&BTreeMap::from([("keys", keys)]))?.replace('\n', "\r\n");
+        let file = tempfile::NamedTempFile::new()?;
+        fs::write(&file, format!("{start}{rest}"))?;
+        let result = set_nodes(file.path(), &addresses());
+        let text = fs::read_to_string(&file)?;
+        let after = text.strip_suffix(&rest).expect("the keys are untouched");
+        assert!(result.is_ok() || after == start, "a refused file is untouched");
+        result.map(|()| after.into())
+    }
+
+    fn addresses() -> BTreeMap<NodeId, String> {
+        [(NodeId(1), "a:1".into()), (NodeId(3), "c:3".into())].into()
+    }
+
+    #[test]
+    fn comments_overrides_and_line_endings_stay() {
+        let before = "format = 1\n# [nodes]\n[nodes] # all\n# rack 1\nnode1='mine:9' # NAT\n\n# rack 2\nnode2 = \"b:2\" # old\n";
+        let after = "format = 1\n# [nodes]\n[nodes] # all\nnode3 = \"c:3\"\n# rack 1\nnode1='mine:9' # NAT\n\n# rack 2\n";
+        for ending in ["\n", "\r\n"] {
+            assert_eq!(after_setting(&before.replace('\n', ending)).unwrap(), after.replace('\n', ending));
+        }
+    }
+
+    #[test]
+    fn a_byte_order_mark_and_odd_white_space_stay() {
+        let start = "\u{feff}format = 1\r\n\u{a0}[nodes]\n";
+        let after = after_setting(&format!("{start}\tnode1 = 'a:1'\u{a0}\r\n  node2 = 'b:2'\n")).unwrap();
+        assert_eq!(after, format!("{start}node3 = \"c:3\"\n\tnode1 = 'a:1'\u{a0}\r\n"));
+    }
+
+    #[test]
+    fn quoted_names_and_values_of_several_lines_are_found() {
+        let after =
+            after_setting("format = 1\n[ 'nodes' ]\n\"node2\" = \"\"\"\nb:2\"\"\"\n'node1' = 'a:1'\n")
+                .unwrap();
+        assert_eq!(after, "format = 1\n[ 'nodes' ]\nnode3 = \"c:3\"\n'node1' = 'a:1'\n");
+    }
+
+    #[test]
+    fn the_list_may_end_the_file_without_a_newline() {
+        let after = edit("[nodes]\nnode2 = 'b:2'\nnode1 = 'a:1'", &addresses()).unwrap();
+        assert_eq!(after, "[nodes]\nnode3 = \"c:3\"\nnode1 = 'a:1'");
+    }
+
+    #[test]
+    fn a_list_without_a_header_is_refused_unless_it_is_right_already() {
+        for list in ["nodes = { node1 = 'a:1', node2 = 'b:2' }", "nodes.node1 = 'a:1'\nnodes.node2 = 'b:2'"] {
+            let stale = format!("format = 1\n{list}\n");
+            assert_eq!(format!("{:#}", after_setting(&stale).unwrap_err()), NOT_PLAIN);
+            let current = stale.replace("node2", "node3");
+            assert_eq!(after_setting(&current).unwrap(), current);
+        }
+    }
 }
