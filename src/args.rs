@@ -1,4 +1,4 @@
-//! The command line. Scripts rely on these spellings.
+//! The command line. Scripts rely on these names, and the doc comments are the help text.
 
 use std::path::PathBuf;
 
@@ -7,7 +7,8 @@ use casfs_protocol::{Algorithm, LayoutChoices};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{config, local, units};
+use crate::config::{self, folders};
+use crate::output::units;
 
 /// An erasure-coded distributed filesystem that behaves like one local disk
 #[derive(Parser)]
@@ -258,7 +259,7 @@ pub(crate) struct LocalDir {
 
 impl LocalDir {
     pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
-        let default = || local::default_dir().context("HOME is not set, so name a folder with --dir");
+        let default = || folders::local_cluster().context("HOME is not set, so name a folder with --dir");
         Ok(std::path::absolute(self.dir.map_or_else(default, Ok)?)?)
     }
 }
@@ -273,7 +274,7 @@ pub(crate) struct AdminConfig {
 impl AdminConfig {
     pub(crate) fn path(self) -> anyhow::Result<PathBuf> {
         let of_up =
-            || local::default_dir().map(|dir| dir.join(config::ADMIN_FILE)).filter(|file| file.exists());
+            || folders::local_cluster().map(|dir| dir.join(config::ADMIN_FILE)).filter(|file| file.exists());
         self.config
             .or_else(of_up)
             .context("no cluster: name its admin.toml with --config, or create one with `casfs up`")

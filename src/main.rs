@@ -1,39 +1,28 @@
-//! The `casfs` command: arguments in, words out.
+//! The `casfs` command. `args` defines the command line, and this file hands it to one of `commands`.
+//! The other folders hold what the commands share.
 
-mod admin;
 mod args;
-mod background;
-mod bench;
+mod commands;
 mod config;
-mod fstab;
-mod init;
-mod layout;
-mod local;
-mod manual;
 mod metrics;
-mod mount;
-mod mount_options;
-mod mount_table;
-mod node;
+mod mounts;
+mod nodes;
+mod output;
 mod process;
-mod rollback;
-mod spelling;
-mod stats;
-mod table;
-mod umount;
-mod units;
 
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
 
-use crate::admin::members::{self, Consent, Newcomer};
-use crate::admin::{Admin, check, keys, scrub, status};
 use crate::args::{Arguments, Bench, Command, Keys, Members};
-use crate::background::Readiness;
+use crate::commands::cluster::{self, Consent, NewNode};
+use crate::commands::mount::{self, fstab};
+use crate::commands::{bench, check, down, init, key, manual, node, scrub, stats, status, umount, up};
 use crate::config::NodeSpec;
-use crate::process::say;
+use crate::nodes::admin::Admin;
+use crate::output::{report_error, say};
+use crate::process::Readiness;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -48,7 +37,7 @@ fn main() -> ExitCode {
     match run(arguments.command, &mut readiness) {
         Ok(code) => code,
         Err(error) => {
-            readiness.failed(&process::report(&error));
+            readiness.failed(&report_error(&error));
             ExitCode::FAILURE
         }
     }
@@ -58,14 +47,10 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
     casfs_codec::check_cpu()?;
     match command {
         Command::Up { mountpoint, dir, nodes, layout, options } => {
-            local::up(&mountpoint, &dir.path()?, nodes, layout.choices(), &options)?
+            up::run(&mountpoint, &dir.path()?, nodes, layout.choices(), &options)?
         }
-        Command::Down { dir } => local::down(&dir.path()?)?,
-        Command::Init { dir, nodes, layout } => {
-            let layout = init::create(&dir, &nodes, layout.choices())?;
-            say(init::next_steps(&dir, nodes.len(), &layout));
-            layout::warnings(&layout).for_each(say);
-        }
+        Command::Down { dir } => down::run(&dir.path()?)?,
+        Command::Init { dir, nodes, layout } => init::run(&dir, &nodes, layout.choices())?,
         Command::Node { dir, accept_loss, metrics } => node::run(&dir, accept_loss, metrics, readiness)?,
         Command::Stats { mountpoint, interval, count, json } => {
             stats::run(&mountpoint, Duration::from_secs(interval.into()), count, json)?
@@ -74,12 +59,12 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Key { action, config } => {
             let act = async |admin| match action {
                 Keys::Issue { name, read_only, out } => {
-                    keys::issue(admin, name, read_only, &out).await.map(|()| true)
+                    key::issue(admin, name, read_only, &out).await.map(|()| true)
                 }
-                Keys::List { json } => keys::list(admin, json).await.map(|()| true),
-                Keys::Revoke { name } => keys::revoke(admin, &name).await,
+                Keys::List { json } => key::list(admin, json).await.map(|()| true),
+                Keys::Revoke { name } => key::revoke(admin, &name).await,
             };
-            return Admin::run(&config.path()?, act).map(verdict);
+            return Admin::run(&config.path()?, act).map(exit_code);
         }
         Command::Mount { config, mountpoint, foreground: true, options } => {
             mount::run(&config, &mountpoint, &options, readiness)?
@@ -97,30 +82,29 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Umount { mountpoint } => umount::run(&mountpoint)?,
         Command::Status { config, json, wait_healthy } => {
             return Admin::run(&config.path()?, async |admin| status::run(admin, json, wait_healthy).await)
-                .map(verdict);
+                .map(exit_code);
         }
         Command::Scrub { config, json } => {
-            return Admin::run(&config.path()?, async |admin| scrub::run(admin, json).await).map(verdict);
+            return Admin::run(&config.path()?, async |admin| scrub::run(admin, json).await).map(exit_code);
         }
         Command::Check { config, json } => {
-            return Admin::run(&config.path()?, async |admin| check::run(admin, json).await).map(verdict);
+            return Admin::run(&config.path()?, async |admin| check::run(admin, json).await).map(exit_code);
         }
         Command::Cluster { change, config, yes, accept_loss } => {
-            let newcomer =
-                |address: &str, out| NodeSpec::parse(address).map(|spec| Some(Newcomer { spec, out }));
-            let (newcomer, remove) = match change {
-                Members::Add { address, out } => (newcomer(&address, out)?, None),
-                Members::Replace { name, with, out } => (newcomer(&with, out)?, Some(name.parse()?)),
+            let parse = |address: &str, out| NodeSpec::parse(address).map(|spec| Some(NewNode { spec, out }));
+            let (new_node, remove) = match change {
+                Members::Add { address, out } => (parse(&address, out)?, None),
+                Members::Replace { name, with, out } => (parse(&with, out)?, Some(name.parse()?)),
                 Members::Remove { name } => (None, Some(name.parse()?)),
             };
             Admin::run(&config.path()?, async |admin| {
-                members::run(admin, newcomer, remove, Consent { yes, accept_loss }).await
+                cluster::run(admin, new_node, remove, Consent { yes, accept_loss }).await
             })?
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn verdict(all_is_well: bool) -> ExitCode {
-    if all_is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+fn exit_code(succeeded: bool) -> ExitCode {
+    if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -13,7 +13,7 @@ use anyhow::{Context, ensure};
 use casfs_protocol::NodeId;
 use toml_edit::Document;
 
-use super::{Config, normalize};
+use super::load::{Config, normalize};
 
 const NOT_PLAIN: &str = "it is not a plain list";
 

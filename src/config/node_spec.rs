@@ -1,10 +1,10 @@
-//! A node as people write it.
+//! Parses and validates a node's address, zone and capacity.
 
 use anyhow::{anyhow, bail, ensure};
 use casfs_protocol::MAX_ZONE_BYTES;
 
-use crate::spelling;
-use crate::units::parse_size;
+use crate::output::spelling;
+use crate::output::units::parse_size;
 
 /// A node as the command line gives it: `HOST:PORT[,zone=NAME][,capacity=SIZE]`.
 #[derive(Clone)]

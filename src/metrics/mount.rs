@@ -2,7 +2,7 @@
 
 use casfs_fs::Stats;
 
-use super::Page;
+use super::page::Page;
 
 pub(crate) fn fill(page: &mut Page, stats: &Stats) {
     page.gauge("casfs_mount_connected", "Whether the mount's leases hold", stats.is_connected);

@@ -2,7 +2,7 @@
 
 use casfs_node::Vitals;
 
-use super::Page;
+use super::page::Page;
 
 pub(crate) fn fill(page: &mut Page, vitals: &Vitals) {
     let Vitals { disk, traffic, repair, .. } = vitals;

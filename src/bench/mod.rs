@@ -1,4 +1,0 @@
-//! `casfs bench`.
-
-pub(crate) mod costs;
-pub(crate) mod volume;

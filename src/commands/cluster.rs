@@ -1,0 +1,163 @@
+//! `casfs cluster add`, `remove` and `replace`: each shows its plan, and then has the leader start it.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use casfs_net::admin::Survey;
+use casfs_protocol::wire::Role;
+use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
+
+use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec, RollbackGuard};
+use crate::nodes::admin::{Admin, ClusterView};
+use crate::output::{complain, quoted, say, units};
+
+/// How long to wait for the other nodes to show that they can do without a lost one.
+const REDUNDANCY_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What the user has agreed to in advance, with `--yes` and `--accept-loss`.
+pub(crate) struct Consent {
+    pub(crate) yes: bool,
+    pub(crate) accept_loss: bool,
+}
+
+/// A node to add, and where its folder goes.
+pub(crate) struct NewNode {
+    pub(crate) spec: NodeSpec,
+    pub(crate) out: PathBuf,
+}
+
+pub(crate) async fn run(
+    admin: Admin,
+    new_node: Option<NewNode>,
+    remove: Option<NodeId>,
+    Consent { yes, accept_loss }: Consent,
+) -> anyhow::Result<()> {
+    if let Some(NewNode { out, .. }) = &new_node {
+        admin.config.authority().with_context(|| admin.file.display().to_string())?;
+        let is_free = !out.try_exists()? || out.read_dir().is_ok_and(|mut entries| entries.next().is_none());
+        ensure!(is_free, "{} is in the way; --out needs a new or empty folder", out.display());
+    }
+    let mut view = admin.find_leader().await?;
+    let is_usable = |&node: &NodeId| {
+        view.map.profile(node).is_none() || health::is_trusted(node, &view.map, &view.survey.statuses)
+    };
+    let change = MemberChange {
+        add: new_node.as_ref().map(|new_node| (view.map.next_name(), new_node.spec.address.clone())),
+        remove,
+        up: view.survey.statuses.keys().copied().filter(is_usable).collect(),
+    };
+    if let Some(node) = remove.filter(|&node| view.map.has_retired(node)) {
+        bail!("{node} has been removed already");
+    }
+    let planned = view.map.changed(&change)?;
+    say(plan(&view, &planned, &change, new_node.as_ref().map(|new_node| &new_node.spec)));
+    ensure!(yes || confirm()?, "nothing was changed; add --yes to go ahead without being asked");
+
+    if let Some(lost) = remove.filter(|node| !change.up.contains(node) && !accept_loss) {
+        let can_spare = |survey: &Survey| health::can_spare(&survey.statuses, lost);
+        // With --yes no time was spent at the prompt, so the first survey is recent enough to use.
+        ensure!(
+            yes && can_spare(&view.survey) || can_spare(&admin.survey(REDUNDANCY_TIMEOUT, can_spare).await?),
+            "nothing was changed: some data may have too few elements without {lost}. Bring it back, or let repair \
+             finish; if it is gone for good, add --accept-loss"
+        );
+    }
+
+    // The new node's folder is written first, so that the cluster never adds a node whose key was not saved.
+    let mut rollback = RollbackGuard::default();
+    let added = change.add.as_ref().map(|(node, _)| *node).zip(new_node);
+    if let Some((node, NewNode { spec, out })) = &added {
+        let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
+        let keys = admin.config.authority()?.issue(Role::Node(*node))?;
+        rollback
+            .write_node_folder(out, settings, &admin.addresses(&planned), keys)
+            .and_then(|()| rollback.sync())
+            .with_context(|| format!("cannot write {}", out.display()))?;
+    }
+    let outcome = view.leader.change_members(change).await;
+    if !matches!(outcome, Ok(Err(_))) {
+        rollback.commit();
+    }
+    let map =
+        outcome.context("the leader was lost, and the change may have been made; see `casfs status`")??;
+    update_address_lists(&admin, &map);
+    say(match added {
+        Some((node, NewNode { out, .. })) => {
+            format!("Move {0} to the host of {node}, and run it there:  casfs node {0}", quoted(&out))
+        }
+        None => "It has begun. A node that is being drained stops by itself once it is empty.".into(),
+    });
+    say(format!("To follow it:  casfs status --config {} --wait-healthy 3600", quoted(&admin.file)));
+    Ok(())
+}
+
+fn plan(
+    ClusterView { map, survey, .. }: &ClusterView,
+    planned: &ClusterMap,
+    change: &MemberChange,
+    spec: Option<&NodeSpec>,
+) -> String {
+    let (loads, mut lines) = (map.loads(), Vec::new());
+    let reporting_shards: usize = survey.statuses.keys().filter_map(|node| loads.get(node)).sum();
+    let reported_bytes: u128 =
+        survey.statuses.values().map(|status| u128::from(status.disk.element_bytes)).sum();
+    let size = |shards: usize| {
+        units::size((reported_bytes * shards as u128 / reporting_shards.max(1) as u128) as u64)
+    };
+    let mut planned = planned.clone();
+    if let Some(((node, address), spec)) = change.add.as_ref().zip(spec) {
+        lines.push(format!("Add {node} at {address}."));
+        let capacities =
+            || map.members.keys().filter_map(|&node| Some(u128::from(map.profile(node)?.capacity_bytes)));
+        let mean_capacity = (capacities().sum::<u128>() / capacities().count().max(1) as u128) as u64;
+        let guess = Profile {
+            zone: spec.zone.clone(),
+            capacity_bytes: spec.capacity.unwrap_or(mean_capacity),
+            ..Profile::default()
+        };
+        planned.members.entry(*node).and_modify(|member| member.profile = Some(guess));
+    }
+    lines.extend(change.remove.map(|node| match change.up.contains(&node) {
+        true => format!("Drain {node}, which is up, and then remove it."),
+        false => format!(
+            "Give up {node}, which {}, for good. Rebuild its {} from the other nodes.",
+            if survey.statuses.contains_key(&node) { "has lost records" } else { "does not answer" },
+            size(loads.get(&node).copied().unwrap_or(0))
+        ),
+    }));
+    let (moves, shards) = (planned.moves_left(), map.shard_count());
+    lines
+        .extend((moves > 0).then(|| {
+            format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(shards), size(moves))
+        }));
+    format!(
+        "The plan, with the volume in use throughout:{}",
+        lines.iter().map(|line| format!("\n  - {line}")).collect::<String>()
+    )
+}
+
+fn confirm() -> io::Result<bool> {
+    let mut answer = String::new();
+    if io::stdin().is_terminal() {
+        write!(io::stderr(), "Go ahead? [y/N] ")?;
+        io::stdin().read_line(&mut answer)?;
+    }
+    Ok(["y", "yes"].contains(&&*answer.trim().to_lowercase()))
+}
+
+/// Updates `[nodes]` in admin.toml and in the client.toml beside it. A failure is only a warning: one working
+/// address is enough to find the other nodes, so an old list works until all its nodes have been replaced.
+fn update_address_lists(admin: &Admin, map: &ClusterMap) {
+    let client_file = admin.file.with_file_name(CLIENT_FILE);
+    let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == admin.config.cluster);
+    for file in [Some(&*admin.file), is_ours.then_some::<&Path>(&client_file)].into_iter().flatten() {
+        if let Err(error) = config::set_nodes(file, &map.addresses()) {
+            complain(format!(
+                "the change is made, but [nodes] in {} was not updated: {error:#}",
+                quoted(file)
+            ));
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! `casfs umount`: flushes, unmounts, and waits for the daemon to leave the cluster.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+use crate::output::{complain, quoted};
+use crate::{mounts, process};
+
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
+    let mounted = mounts::table::require(mountpoint)?;
+    let path = mounted.path.clone();
+    let Some(daemon) = mounted.daemon()? else {
+        complain(format!(
+            "the daemon of {} had died, so changes that were not synced may be lost",
+            quoted(&path)
+        ));
+        return mounts::unmount(&path, true);
+    };
+    let flush = || {
+        let root = File::open(&path)?;
+        // `syncfs` writes back memory-mapped pages. Syncing the root then waits until all of the mount's
+        // changes are durable.
+        rustix::fs::syncfs(&root)?;
+        root.sync_all()
+    };
+    flush().with_context(|| {
+        format!(
+            "{} stays mounted, because some changes could not be saved; see the mount's log, and use `fusermount3 -u` to give them up",
+            path.display()
+        )
+    })?;
+    mounts::unmount(&path, false)?;
+    ensure!(
+        process::await_exit(daemon, EXIT_TIMEOUT),
+        "unmounted, but the daemon (process {}) is still running",
+        daemon.as_raw_nonzero()
+    );
+    Ok(())
+}
