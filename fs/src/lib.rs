@@ -3,9 +3,9 @@
 
 mod error;
 mod fuse;
+mod lock_order;
 mod meters;
 mod options;
-mod read_ahead;
 mod session;
 mod uses;
 mod volume;

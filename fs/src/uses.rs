@@ -9,7 +9,7 @@ use casfs_protocol::session::lock::LockOwner;
 use casfs_protocol::{Inode, Moment};
 
 use crate::Error;
-use crate::read_ahead::ReadAhead;
+use crate::session::ReadAhead;
 
 /// A file stays pinned this long after a lookup, so that the open which follows still finds it.
 const LOOKUP_PIN: Duration = Duration::from_secs(3);

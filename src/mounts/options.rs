@@ -50,7 +50,7 @@ impl Options {
             (mount.devices, "dev"),
             (mount.no_exec, "noexec"),
             (mount.sync, "sync"),
-            (mount.page_cache, "page_cache"),
+            (volume.page_cache, "page_cache"),
             (volume.durable_close, "durable_close"),
         ];
         let size = |bytes: u64, default: u64| (bytes != default).then(|| bytes.to_string());
@@ -89,7 +89,7 @@ impl Options {
             ("dev" | "nodev", _) => mount.devices = name == "dev",
             ("exec" | "noexec", _) => mount.no_exec = name == "noexec",
             ("sync" | "async", _) => mount.sync = name == "sync",
-            ("page_cache", _) => mount.page_cache = true,
+            ("page_cache", _) => volume.page_cache = true,
             ("durable_close", _) => volume.durable_close = true,
             ("cache", Some(size)) => volume.cache_bytes = cache_size(size)?,
             ("inode_cache", Some(size)) => volume.inode_cache_bytes = cache_size(size)?.try_into()?,

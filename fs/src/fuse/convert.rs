@@ -3,11 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Attr, Content, Kind, Refusal, Timestamp};
+use casfs_protocol::namespace::{Attr, Content, Kind, Refusal, RenameMode, Timestamp, XattrMode};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow, WriteFlags};
 
-use crate::Error;
+use crate::{Allocation, Durability, Error, Seek, WriteAt};
 
 const SECTOR_BYTES: u64 = 512;
 const DIRECTORY_BYTES: u64 = 4096;
@@ -138,6 +138,57 @@ pub(super) fn lock_type(kind: LockKind) -> i32 {
     }
 }
 
-pub(super) fn durability(only_data: bool) -> crate::Durability {
-    if only_data { crate::Durability::Data } else { crate::Durability::All }
+pub(super) fn rename_mode(flags: fuser::RenameFlags) -> Result<RenameMode, Refusal> {
+    match flags.bits() {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Refusal::Invalid),
+    }
+}
+
+pub(super) fn xattr_mode(flags: i32) -> Result<XattrMode, Refusal> {
+    match flags {
+        0 => Ok(XattrMode::Any),
+        libc::XATTR_CREATE => Ok(XattrMode::MustBeNew),
+        libc::XATTR_REPLACE => Ok(XattrMode::MustExist),
+        _ => Err(Refusal::Invalid),
+    }
+}
+
+pub(super) fn seek(whence: i32) -> Result<Seek, Refusal> {
+    match whence {
+        libc::SEEK_DATA => Ok(Seek::Data),
+        libc::SEEK_HOLE => Ok(Seek::Hole),
+        _ => Err(Refusal::Invalid),
+    }
+}
+
+/// What `fallocate` asks for.
+pub(super) fn allocation(offset: u64, len: u64, mode: i32) -> Result<Allocation, Refusal> {
+    let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+    if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+        return Err(Refusal::Unsupported);
+    }
+    Ok(Allocation { offset, len, zero: mode & zeroing != 0, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 })
+}
+
+pub(super) fn write_at(offset: u64, how: WriteFlags, open_flags: i32) -> WriteAt {
+    if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+        WriteAt::Within(offset)
+    } else if open_flags & libc::O_APPEND != 0 {
+        WriteAt::End
+    } else {
+        WriteAt::Offset(offset)
+    }
+}
+
+/// What each write to a file with these flags has to make durable, if anything.
+pub(super) fn write_durability(open_flags: i32) -> Option<Durability> {
+    // `O_SYNC` includes the bit of `O_DSYNC`.
+    (open_flags & libc::O_DSYNC != 0).then(|| durability(open_flags & libc::O_SYNC != libc::O_SYNC))
+}
+
+pub(super) fn durability(only_data: bool) -> Durability {
+    if only_data { Durability::Data } else { Durability::All }
 }

@@ -1,21 +1,21 @@
 //! Mounts a [`Volume`]. The adapter only translates: requests into calls, and results into replies.
 
+mod caller;
 mod convert;
 mod dispatch;
 mod operations;
-mod retry;
-mod signals;
+mod trace;
+mod waits;
 
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
 use fuser::{INodeNo, MountOption, Notifier, SessionACL};
 
-use self::retry::Retries;
 use crate::{KernelCache, Volume};
 
 /// Reading this extended attribute of a mount's root gives the process id of its daemon.
@@ -34,8 +34,6 @@ pub struct MountOptions {
     pub devices: bool,
     pub no_exec: bool,
     pub sync: bool,
-    /// Lets the kernel cache file data, which is then current only from the next open or lock.
-    pub page_cache: bool,
     /// A call that has waited this long fails with EIO. Waits for a lock are exempt.
     pub timeout: Option<Duration>,
     /// All options, in a form that can be compared.
@@ -49,8 +47,6 @@ struct Adapter {
     options: MountOptions,
     block_bytes: u32,
     runtime: tokio::runtime::Handle,
-    notifier: OnceLock<Notifier>,
-    retries: Retries,
 }
 
 struct Filesystem(Arc<Adapter>);
@@ -76,15 +72,22 @@ struct Kernel {
     root: Inode,
 }
 
+impl Kernel {
+    /// This fails only where the kernel has nothing to drop.
+    fn invalidate(&self, inode: Inode, pages_from: i64) {
+        let ino = if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) };
+        let _ = self.notifier.inval_inode(ino, pages_from, 0);
+    }
+}
+
 impl KernelCache for Kernel {
     fn drop_attributes(&self, inode: Inode) {
-        // With a negative offset this leaves the pages alone, and so never waits for a request. It
-        // fails only where the kernel has nothing to drop.
-        let _ = self.notifier.inval_inode(
-            if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) },
-            -1,
-            0,
-        );
+        // With a negative offset the kernel leaves the pages alone, and so never waits for a request.
+        self.invalidate(inode, -1);
+    }
+
+    fn drop_pages(&self, inode: Inode) {
+        self.invalidate(inode, 0);
     }
 }
 
@@ -122,11 +125,8 @@ impl Mount {
             root,
             options,
             runtime: tokio::runtime::Handle::current(),
-            notifier: OnceLock::new(),
-            retries: Retries::default(),
         });
         let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
-        adapter.notifier.get_or_init(|| session.notifier());
         adapter.volume.attach_kernel(Kernel { notifier: session.notifier(), root });
         Ok(Self(session))
     }

@@ -4,17 +4,17 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use casfs_protocol::namespace::{
-    Content, Cookie, MAX_NAME_BYTES, Name, NewInode, Refusal, RenameMode, SetAttr, XattrMode,
+    Content, Cookie, MAX_NAME_BYTES, Name, NewInode, Refusal, SetAttr, XattrMode,
 };
 use casfs_protocol::session::LockMode;
 use casfs_protocol::session::lock::LockOwner;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
 };
 use fuser::{OpenFlags, Owner, RenameFlags, Request, StatxMask, TimeOrNow, WriteFlags};
 use fuser::{
@@ -22,13 +22,12 @@ use fuser::{
 };
 use fuser::{ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
-use super::signals::{self, Wait};
-use super::{Adapter, Filesystem, convert};
-use crate::{Allocation, Error, Found, Handle, Seek, WriteAt};
+use super::trace::{Call, call};
+use super::waits::Wait;
+use super::{Adapter, Filesystem, caller, convert};
+use crate::{Error, Found, Handle};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// A longer `copy_file_range` comes back short, and its caller goes on.
-const MAX_COPY_BYTES: u64 = 4 << 20;
 const MAX_BACKGROUND_REQUESTS: u16 = 256;
 const STATFS_UNIT_BYTES: u32 = 4096;
 /// There is no fixed number of inodes; this many are reported as free.
@@ -37,8 +36,8 @@ const MIN_DIRENT_BYTES: usize = 32;
 /// For a reply that may create the kernel's inode: an invalidation that overtook it would be lost.
 const NO_TTL: &Duration = &Duration::ZERO;
 
-fn name(text: &OsStr) -> Result<Name, Error> {
-    Ok(Name::new(text.as_bytes())?)
+fn parse(name: &OsStr) -> Result<Name, Error> {
+    Ok(Name::new(name.as_bytes())?)
 }
 
 fn new_inode(content: Content, mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewInode {
@@ -61,72 +60,85 @@ fn reply_entry(fs: &Adapter, reply: ReplyEntry, found: Found) {
 fn reply_created(flags: i32) -> impl FnOnce(&Adapter, ReplyCreate, (Found, Handle)) {
     move |fs, reply, (found, handle)| {
         let attr = convert::file_attr(found.inode, &found.attr, fs.block_bytes);
-        reply.created(NO_TTL, &attr, Generation(0), FileHandle(handle.0), fs.open_flags(flags));
+        reply.created(NO_TTL, &attr, Generation(0), FileHandle(handle.0), open_flags(fs, flags));
     }
 }
 
-/// With no room given, the caller only wants the size.
-fn reply_xattr(room: u32) -> impl FnOnce(&Adapter, ReplyXattr, Bytes) {
-    move |_, reply, data| match room as usize {
-        0 => reply.size(data.len() as u32),
-        room if room < data.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(&data),
-    }
+/// Without `FOPEN_KEEP_CACHE`, each open also drops the file's pages.
+fn open_flags(fs: &Adapter, flags: i32) -> FopenFlags {
+    let is_cached = fs.volume.uses_page_cache(flags & libc::O_APPEND != 0);
+    if is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
 }
 
 impl Filesystem {
     fn make(
         &self,
-        req: &Request,
+        call: Call,
         parent: INodeNo,
-        text: &OsStr,
+        name: &OsStr,
         new: Result<NewInode, Refusal>,
         reply: ReplyEntry,
     ) {
-        let name = name(text);
-        self.call(
-            req.pid(),
+        let name = parse(name);
+        self.run(
+            call,
             reply,
             async move |fs| fs.volume.create(fs.inode(parent), &name?, new?).await,
             reply_entry,
         );
     }
 
-    fn remove(&self, req: &Request, parent: INodeNo, text: &OsStr, directory: bool, reply: ReplyEmpty) {
-        let name = name(text);
-        self.call(
-            req.pid(),
+    fn remove(&self, call: Call, parent: INodeNo, name: &OsStr, directory: bool, reply: ReplyEmpty) {
+        let name = parse(name);
+        self.run(
+            call,
             reply,
             async move |fs| fs.volume.remove(fs.inode(parent), &name?, directory).await,
             reply_ok,
         );
     }
 
+    /// With no `room` given, the caller only wants the size.
+    fn read_xattr<F: Future<Output = Result<Bytes, Error>> + Send + 'static>(
+        &self,
+        call: Call,
+        room: u32,
+        reply: ReplyXattr,
+        read: impl FnOnce(Arc<Adapter>) -> F + Send + 'static,
+    ) {
+        let fitting = async move |fs| match read(fs).await? {
+            data if room > 0 && data.len() > room as usize => Err(Refusal::XattrTooLarge.into()),
+            data => Ok(data),
+        };
+        self.run(call, reply, fitting, move |_, reply, data| {
+            if room == 0 { reply.size(data.len() as u32) } else { reply.data(&data) }
+        });
+    }
+
     fn change_xattr(
         &self,
-        req: &Request,
+        (req, call): (&Request, Call),
         ino: INodeNo,
         name: &OsStr,
         value: Option<Bytes>,
-        mode: XattrMode,
+        mode: Result<XattrMode, Refusal>,
         reply: ReplyEmpty,
     ) {
         let (name, is_root) = (Bytes::copy_from_slice(name.as_bytes()), req.uid() == Some(0));
         let mut groups =
-            if is_root || !name.starts_with(b"system.") { Vec::new() } else { signals::groups(req.pid()) };
+            if is_root || !name.starts_with(b"system.") { Vec::new() } else { caller::groups(call.thread) };
         groups.extend(req.gid());
         let may_keep_setgid = move |group| is_root || groups.contains(&group);
-        self.call(
-            req.pid(),
+        self.run(
+            call,
             reply,
-            async move |fs| fs.volume.set_xattr(fs.inode(ino), name, value, mode, may_keep_setgid).await,
+            async move |fs| fs.volume.set_xattr(fs.inode(ino), name, value, mode?, may_keep_setgid).await,
             reply_ok,
         );
     }
 
-    fn close(&self, fh: FileHandle, reply: ReplyEmpty) {
-        let volume = self.0.volume.clone();
-        self.call_unbounded(reply, async move { volume.release(Handle(fh.0)).await }, reply_ok);
+    fn close(&self, call: Call, fh: FileHandle, reply: ReplyEmpty) {
+        self.run_unbounded(call, reply, async move |fs| fs.volume.release(Handle(fh.0)).await, reply_ok);
     }
 }
 
@@ -139,7 +151,7 @@ impl fuser::Filesystem for Filesystem {
         config
             .add_capabilities(required)
             .map_err(|missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}")))?;
-        let page_cache = self.0.options.page_cache.then_some(InitFlags::FUSE_AUTO_INVAL_DATA);
+        let page_cache = self.0.volume.uses_page_cache(false).then_some(InitFlags::FUSE_AUTO_INVAL_DATA);
         let welcome = [
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_MAX_PAGES,
@@ -155,19 +167,27 @@ impl fuser::Filesystem for Filesystem {
         Ok(())
     }
 
-    fn lookup(&self, req: &Request, parent: INodeNo, text: &OsStr, reply: ReplyEntry) {
-        let (name, pid) = (name(text), req.pid());
-        self.call(pid, reply, async move |fs| fs.lookup(pid, fs.inode(parent), &name?).await, reply_entry);
+    fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let call = call!(req, "lookup", parent, name);
+        let (name, thread) = (parse(name), call.thread);
+        self.run(
+            call,
+            reply,
+            async move |fs| fs.volume.lookup_for(thread, fs.inode(parent), &name?).await,
+            reply_entry,
+        );
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
+    fn forget(&self, req: &Request, ino: INodeNo, references: u64) {
+        let call = call!(req, "forget", ino, references);
         self.0.volume.forget(self.0.inode(ino), references);
+        call.log(&Ok(()));
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let inode = self.0.inode(ino);
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "getattr", ino),
             reply,
             async move |fs| fs.volume.attr(inode).await,
             move |fs, reply, (attr, ttl)| {
@@ -186,8 +206,8 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyStatx,
     ) {
         let inode = self.0.inode(ino);
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "statx", ino),
             reply,
             async move |fs| fs.volume.attr(inode).await,
             move |fs, reply, (attr, ttl)| {
@@ -223,8 +243,8 @@ impl fuser::Filesystem for Filesystem {
             let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| convert::timestamp(time, now)));
             SetAttr { mode: mode.map(|mode| mode as u16), uid, gid, size, atime, mtime }
         };
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "setattr", ino, mode, uid, gid, size),
             reply,
             async move |fs| fs.volume.set_attr(inode, fh.map(|fh| Handle(fh.0)), set).await,
             move |fs, reply, attr| {
@@ -234,15 +254,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        self.call(
-            req.pid(),
-            reply,
-            async move |fs| fs.volume.attr(fs.inode(ino)).await,
-            |_, reply, (attr, _)| match attr.content {
-                Content::Symlink { target } => reply.data(&target),
-                _ => reply.error(Errno::EINVAL),
-            },
-        );
+        let target = async move |fs: Arc<Adapter>| match fs.volume.attr(fs.inode(ino)).await?.0.content {
+            Content::Symlink { target } => Ok(target),
+            _ => Err(Refusal::Invalid.into()),
+        };
+        self.run(call!(req, "readlink", ino), reply, target, |_, reply, target| reply.data(&target));
     }
 
     fn mknod(
@@ -256,13 +272,8 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            req,
-            parent,
-            name,
-            convert::content(mode, rdev).map(|content| new_inode(content, mode, umask, owner)),
-            reply,
-        );
+        let new = convert::content(mode, rdev).map(|content| new_inode(content, mode, umask, owner));
+        self.make(call!(req, "mknod", parent, name), parent, name, new, reply);
     }
 
     fn mkdir(
@@ -275,13 +286,8 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            req,
-            parent,
-            name,
-            Ok(new_inode(Content::empty_directory(self.0.inode(parent)), mode, umask, owner)),
-            reply,
-        );
+        let new = new_inode(Content::empty_directory(self.0.inode(parent)), mode, umask, owner);
+        self.make(call!(req, "mkdir", parent, name), parent, name, Ok(new), reply);
     }
 
     fn symlink(
@@ -294,14 +300,20 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEntry,
     ) {
         let content = Content::Symlink { target: Bytes::copy_from_slice(target.as_os_str().as_bytes()) };
-        self.make(req, parent, name, Ok(new_inode(content, 0o777, 0, owner)), reply);
+        self.make(
+            call!(req, "symlink", parent, name),
+            parent,
+            name,
+            Ok(new_inode(content, 0o777, 0, owner)),
+            reply,
+        );
     }
 
     fn create(
         &self,
         req: &Request,
         parent: INodeNo,
-        text: &OsStr,
+        name: &OsStr,
         mode: u32,
         umask: u32,
         flags: i32,
@@ -309,13 +321,17 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, pid, new) = (name(text), req.pid(), new_inode(Content::EMPTY_FILE, mode, umask, owner));
-        self.call(
-            pid,
-            reply,
-            async move |fs| fs.create(pid, fs.inode(parent), name?, new, flags & libc::O_EXCL != 0).await,
-            reply_created(flags),
-        );
+        let call = call!(req, "create", parent, name, flags);
+        let (name, thread, new) =
+            (parse(name), call.thread, new_inode(Content::EMPTY_FILE, mode, umask, owner));
+        let create = async move |fs: Arc<Adapter>| {
+            if flags & libc::O_EXCL == 0 {
+                fs.volume.create_unless_raced(thread, fs.inode(parent), name?, new).await
+            } else {
+                fs.volume.create_open(fs.inode(parent), Some(&name?), new).await
+            }
+        };
+        self.run(call, reply, create, reply_created(flags));
     }
 
     fn tmpfile(
@@ -330,8 +346,8 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyCreate,
     ) {
         let new = new_inode(Content::EMPTY_FILE, mode, umask, owner);
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "tmpfile", parent, flags),
             reply,
             async move |fs| fs.volume.create_open(fs.inode(parent), None, new).await,
             reply_created(flags),
@@ -339,11 +355,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(req, parent, name, false, reply);
+        self.remove(call!(req, "unlink", parent, name), parent, name, false, reply);
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(req, parent, name, true, reply);
+        self.remove(call!(req, "rmdir", parent, name), parent, name, true, reply);
     }
 
     fn rename(
@@ -357,27 +373,19 @@ impl fuser::Filesystem for Filesystem {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
-            0 => RenameMode::Replace,
-            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
-            libc::RENAME_EXCHANGE => RenameMode::Exchange,
-            _ => return reply.error(Errno::EINVAL),
+        let call = call!(req, "rename", from, from_name, to, to_name);
+        let (from_name, to_name, mode) = (parse(from_name), parse(to_name), convert::rename_mode(flags));
+        let rename = async move |fs: Arc<Adapter>| {
+            let mode = mode?;
+            fs.volume.rename((fs.inode(from), &from_name?), (fs.inode(to), &to_name?), mode).await
         };
-        let (from_name, to_name) = (name(from_name), name(to_name));
-        self.call(
-            req.pid(),
-            reply,
-            async move |fs| {
-                fs.volume.rename((fs.inode(from), &from_name?), (fs.inode(to), &to_name?), mode).await
-            },
-            reply_ok,
-        );
+        self.run(call, reply, rename, reply_ok);
     }
 
-    fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, text: &OsStr, reply: ReplyEntry) {
-        let name = name(text);
-        self.call(
-            req.pid(),
+    fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (call, name) = (call!(req, "link", ino, parent, name), parse(name));
+        self.run(
+            call,
             reply,
             async move |fs| fs.volume.link(fs.inode(ino), fs.inode(parent), &name?).await,
             reply_entry,
@@ -385,12 +393,12 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "open", ino, flags),
             reply,
             async move |fs| fs.volume.open(fs.inode(ino)).await,
             move |fs, reply, handle| {
-                reply.opened(FileHandle(handle.0), fs.open_flags(flags.0));
+                reply.opened(FileHandle(handle.0), open_flags(fs, flags.0));
             },
         );
     }
@@ -410,8 +418,8 @@ impl fuser::Filesystem for Filesystem {
         if caller.is_none() {
             self.0.volume.note_pages(self.0.inode(ino));
         }
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "read", fh, offset, size),
             reply,
             async move |fs| fs.volume.read(Handle(fh.0), offset, size).await,
             |_, reply, data| reply.data(&data),
@@ -430,21 +438,19 @@ impl fuser::Filesystem for Filesystem {
         _: Option<fuser::LockOwner>,
         reply: ReplyWrite,
     ) {
-        let at = if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            WriteAt::Within(offset)
-        } else if flags.0 & libc::O_APPEND != 0 {
-            WriteAt::End
-        } else {
-            WriteAt::Offset(offset)
-        };
+        let len = data.len() as u32;
+        let (call, handle) = (call!(req, "write", fh, offset, len), Handle(fh.0));
+        let (thread, at) = (call.thread, convert::write_at(offset, how, flags.0));
         let (data, drop_setid) =
             (Bytes::copy_from_slice(data), how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        let (fs, pid) = (self.0.clone(), req.pid());
-        self.call_unbounded(
-            reply,
-            async move { fs.write(pid, Handle(fh.0), at, data, drop_setid, flags.0).await },
-            |_, reply, len| reply.written(len),
-        );
+        let write = async move |fs: Arc<Adapter>| {
+            fs.bounded(thread, Wait::Ordinary, fs.volume.write(handle, at, data, drop_setid)).await?;
+            if let Some(durability) = convert::write_durability(flags.0) {
+                fs.bounded(thread, Wait::AfterEffect, fs.volume.sync(handle, durability)).await?;
+            }
+            Ok(len)
+        };
+        self.run_unbounded(call, reply, write, |_, reply, len| reply.written(len));
     }
 
     fn copy_file_range(
@@ -460,12 +466,14 @@ impl fuser::Filesystem for Filesystem {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let copy = async move |fs: std::sync::Arc<Adapter>| {
-            let data = fs.volume.read(Handle(from.0), from_offset, len.min(MAX_COPY_BYTES) as u32).await?;
-            let copied = data.len() as u32;
-            fs.volume.write(Handle(to.0), WriteAt::Offset(to_offset), data, false).await.map(|()| copied)
-        };
-        self.call(req.pid(), reply, copy, |_, reply, len| reply.written(len));
+        self.run(
+            call!(req, "copy_file_range", from, from_offset, to, to_offset, len),
+            reply,
+            async move |fs| {
+                fs.volume.copy((Handle(from.0), from_offset), (Handle(to.0), to_offset), len).await
+            },
+            |_, reply, len| reply.written(len),
+        );
     }
 
     fn fallocate(
@@ -478,41 +486,23 @@ impl fuser::Filesystem for Filesystem {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let allocation = Allocation {
-            offset,
-            len,
-            zero: mode & zeroing != 0,
-            extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0,
-        };
-        self.call(
-            req.pid(),
-            reply,
-            async move |fs| fs.volume.allocate(Handle(fh.0), allocation).await,
-            reply_ok,
-        );
+        let (call, allocation) =
+            (call!(req, "fallocate", fh, offset, len, mode), convert::allocation(offset, len, mode));
+        self.run(call, reply, async move |fs| fs.volume.allocate(Handle(fh.0), allocation?).await, reply_ok);
     }
 
     fn lseek(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let seek = match whence {
-            libc::SEEK_DATA => Seek::Data,
-            libc::SEEK_HOLE => Seek::Hole,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "lseek", fh, offset, whence),
             reply,
-            async move |fs| fs.volume.seek(Handle(fh.0), offset as u64, seek).await,
+            async move |fs| fs.volume.seek(Handle(fh.0), offset as u64, convert::seek(whence)?).await,
             |_, reply, offset| reply.offset(offset as i64),
         );
     }
 
     fn flush(&self, req: &Request, _: INodeNo, fh: FileHandle, owner: fuser::LockOwner, reply: ReplyEmpty) {
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "flush", fh),
             reply,
             async move |fs| fs.volume.flush(Handle(fh.0), LockOwner(owner.0)).await,
             reply_ok,
@@ -521,7 +511,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn release(
         &self,
-        _: &Request,
+        req: &Request,
         _: INodeNo,
         fh: FileHandle,
         _: OpenFlags,
@@ -529,17 +519,22 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.close(fh, reply);
+        self.close(call!(req, "release", fh), fh, reply);
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, only_data: bool, reply: ReplyEmpty) {
         let durability = convert::durability(only_data);
-        self.call(req.pid(), reply, async move |fs| fs.volume.sync(Handle(fh.0), durability).await, reply_ok);
+        self.run(
+            call!(req, "fsync", fh, only_data),
+            reply,
+            async move |fs| fs.volume.sync(Handle(fh.0), durability).await,
+            reply_ok,
+        );
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "opendir", ino),
             reply,
             async move |fs| fs.volume.open(fs.inode(ino)).await,
             |_, reply, handle| {
@@ -550,8 +545,8 @@ impl fuser::Filesystem for Filesystem {
 
     fn readdir(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectory) {
         let most = reply.remaining_capacity() / MIN_DIRENT_BYTES;
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "readdir", fh, offset),
             reply,
             async move |fs| fs.volume.list(Handle(fh.0), Cookie(offset), most).await,
             |_, mut reply, entries| {
@@ -570,21 +565,22 @@ impl fuser::Filesystem for Filesystem {
         );
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.close(fh, reply);
+    fn releasedir(&self, req: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.close(call!(req, "releasedir", fh), fh, reply);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // Taking the lease has another mount's changes to the directory commit first.
-        let sync = async move |fs: std::sync::Arc<Adapter>| {
-            fs.volume.attr(fs.inode(ino)).await.and(fs.volume.sync_all().await)
-        };
-        self.call(req.pid(), reply, sync, reply_ok);
+        self.run(
+            call!(req, "fsyncdir", ino),
+            reply,
+            async move |fs| fs.volume.sync_directory(fs.inode(ino)).await,
+            reply_ok,
+        );
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.call(
-            req.pid(),
+        self.run(
+            call!(req, "statfs"),
             reply,
             async |fs| fs.volume.space().await,
             |_, reply, space| {
@@ -614,40 +610,36 @@ impl fuser::Filesystem for Filesystem {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags {
-            0 => XattrMode::Any,
-            libc::XATTR_CREATE => XattrMode::MustBeNew,
-            libc::XATTR_REPLACE => XattrMode::MustExist,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        self.change_xattr(req, ino, name, Some(Bytes::copy_from_slice(value)), mode, reply);
+        let (call, value) = (call!(req, "setxattr", ino, name), Bytes::copy_from_slice(value));
+        self.change_xattr((req, call), ino, name, Some(value), convert::xattr_mode(flags), reply);
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change_xattr(req, ino, name, None, XattrMode::MustExist, reply);
+        let call = call!(req, "removexattr", ino, name);
+        self.change_xattr((req, call), ino, name, None, Ok(XattrMode::MustExist), reply);
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let call = call!(req, "getxattr", ino, name);
         if ino == INodeNo::ROOT
             && let Some(value) = self.0.own_xattr(name)
         {
-            return reply_xattr(room)(&self.0, reply, value.into());
+            return self.read_xattr(call, room, reply, async |_| Ok(value.into()));
         }
         let name = name.as_bytes().to_vec();
-        let get = async move |fs: std::sync::Arc<Adapter>| {
+        self.read_xattr(call, room, reply, async move |fs| {
             Ok(fs.volume.attr(fs.inode(ino)).await?.0.xattrs.get(&name[..]).ok_or(Refusal::NoXattr)?.clone())
-        };
-        self.call(req.pid(), reply, get, reply_xattr(room));
+        });
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = req.uid() == Some(0);
-        let list = async move |fs: std::sync::Arc<Adapter>| {
+        let list = async move |fs: Arc<Adapter>| {
             let xattrs = fs.volume.attr(fs.inode(ino)).await?.0.xattrs;
             let visible = xattrs.keys().filter(|name| is_root || !name.starts_with(b"trusted."));
             Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
         };
-        self.call(req.pid(), reply, list, reply_xattr(room));
+        self.read_xattr(call!(req, "listxattr", ino), room, reply, list);
     }
 
     fn getlk(
@@ -662,11 +654,12 @@ impl fuser::Filesystem for Filesystem {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let (fs, thread, lock) = (self.0.clone(), req.pid(), convert::lock(owner, start, end, kind, pid));
-        let test = async move {
-            fs.volume.lock(Handle(fh.0), lock?, LockMode::Test, fs.patience(thread, Wait::Ordinary)).await
+        let call = call!(req, "getlk", fh, start, end, kind);
+        let (thread, lock) = (call.thread, convert::lock(owner, start, end, kind, pid));
+        let test = async move |fs: Arc<Adapter>| {
+            fs.volume.lock(Handle(fh.0), lock?, LockMode::Test, fs.interruption(thread, Wait::Ordinary)).await
         };
-        self.call_unbounded(reply, test, move |_, reply, conflict| match conflict {
+        self.run_unbounded(call, reply, test, move |_, reply, conflict| match conflict {
             Some(other) => reply.locked(
                 other.first,
                 other.last.min(i64::MAX as u64),
@@ -690,11 +683,12 @@ impl fuser::Filesystem for Filesystem {
         wait: bool,
         reply: ReplyEmpty,
     ) {
-        let (fs, thread, lock) = (self.0.clone(), req.pid(), convert::lock(owner, start, end, kind, pid));
-        self.call_unbounded(
-            reply,
-            async move { fs.set_lock(thread, (ino, Handle(fh.0)), lock?, wait).await },
-            reply_ok,
-        );
+        let call = call!(req, "setlk", ino, fh, start, end, kind, wait);
+        let (thread, lock) = (call.thread, convert::lock(owner, start, end, kind, pid));
+        let (mode, wait) = if wait { (LockMode::Wait, Wait::Lock) } else { (LockMode::Try, Wait::Ordinary) };
+        let set = async move |fs: Arc<Adapter>| {
+            fs.volume.set_lock(Handle(fh.0), lock?, mode, || fs.interruption(thread, wait)).await
+        };
+        self.run_unbounded(call, reply, set, reply_ok);
     }
 }

@@ -1,55 +1,43 @@
 //! One registration with the cluster, and all that depends on it: leases, caches, unsent changes and
 //! locks. When the mount is expelled, the whole session is dropped and another takes its place.
 //!
-//! All of it is under one lock, which is never held across a wait. An operation takes effect in a
-//! single step under that lock, so it can be cancelled at any of its waits.
+//! Each folder here is a part with private state. Only [`txn`] sees more than one of them. All are under
+//! one lock, which is never held across a wait. An operation takes effect in a single step under that
+//! lock, so it can be cancelled at any of its waits.
+//!
+//! Nothing under the lock does I/O. A step records [`effects`], which run once it has unlocked.
 
-mod blocks;
-mod cache;
-mod caller;
-mod clean;
-mod commit;
-mod directory;
-mod dirty;
-mod dirtying;
-mod journal;
+mod data;
+mod effects;
+mod flusher;
+mod kernel;
+mod leader;
+mod lease_guard;
 mod leases;
-mod lending;
-mod link;
 mod locks;
-mod neighbours;
-mod objects;
-mod space;
-mod turns;
+mod metadata;
+mod prefetch;
 mod txn;
-mod write_behind;
+mod writeback;
 
-use std::collections::BTreeSet;
+use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, OnceLock};
 
 use casfs_net::{Clock, Registers, Transport};
 use casfs_protocol::session::ToLeader;
-use casfs_protocol::{ClientId, Moment, NodeId, RequestId};
-use parking_lot::Mutex;
+use casfs_protocol::{ClientId, NodeId};
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::blocks::{Access, Intent, LoadError, Piece};
-use self::cache::Cache;
-pub(crate) use self::caller::survey;
-use self::clean::CleanBlocks;
-use self::dirty::DirtyBlocks;
-pub(crate) use self::dirtying::Origin;
-use self::journal::Journal;
-pub(crate) use self::journal::{Goal, Seq};
-use self::leases::Leases;
-pub(crate) use self::leases::Ticket;
-pub(crate) use self::link::keep_registered;
-use self::locks::Locks;
-use self::objects::Objects;
-use self::space::Allowance;
-use self::turns::Streams;
-pub(crate) use self::txn::{Stop, Txn};
+pub(crate) use self::data::{Access, Intent, LoadError, Piece};
+use self::effects::{Effects, Followup, Notice};
+pub(crate) use self::leader::{await_leader, keep_registered};
+use self::lease_guard::LeaseGuard;
+pub(crate) use self::prefetch::{READ_AHEAD_STEP_BYTES, ReadAhead};
+use self::txn::State;
+pub(crate) use self::txn::{BlockChange, Stop, Txn};
+pub(crate) use self::writeback::BlockValue;
+use crate::lock_order::{self, Ranked, RankedGuard};
 use crate::meters::Meters;
 use crate::uses::Uses;
 use crate::{Error, KernelCache, VolumeOptions};
@@ -59,121 +47,117 @@ pub(crate) struct Host {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) options: VolumeOptions,
-    /// Locked after a session's state, never before.
-    pub(crate) uses: Mutex<Uses>,
+    pub(crate) uses: Ranked<Uses, { lock_order::USES }>,
     pub(crate) kernel: OnceLock<Box<dyn KernelCache>>,
     pub(crate) meters: Meters,
 }
 
 pub(crate) struct Session {
     pub(crate) host: Arc<Host>,
-    client: ClientId,
     pub(crate) block_bytes: u64,
     registers: Registers,
-    state: Mutex<State>,
-    /// Told of renewals, commits, finished writes and the end.
+    state: Ranked<State, { lock_order::STATE }>,
+    /// The stream to the leader, while there is one.
+    outbox: Ranked<Option<mpsc::Sender<ToLeader>>, { lock_order::OUTBOX }>,
+    /// Wakes the waiting operations after a renewal, a commit, a finished write and the end.
     changed: Notify,
-    /// Wakes the write-behind timer.
+    /// Wakes the flush timer.
     has_work: Notify,
     ended: CancellationToken,
 }
 
-struct State {
-    valid_until: Moment,
-    allowance: Allowance,
-    line: Line,
-    /// No operation starts any more; and then, all is synced and the leader is being told.
-    closing: bool,
-    leaving: bool,
-    cache: Cache,
-    leases: Leases,
-    journal: Journal,
-    dirty: DirtyBlocks,
-    clean: CleanBlocks,
-    locks: Locks,
-    streams: Streams,
-    /// All that somebody waits for.
-    urged: Goal,
-    /// Rises with each write, commit and operation that a recall may be waiting for.
-    progress: u64,
-    cache_was_used: bool,
-    /// How many small files may be fetched before anybody asks for them.
-    spec_credit: usize,
-    inodes_created: u64,
-    objects: Objects,
+/// A session's state, locked. Dropping this unlocks it, and then runs the effects that were recorded.
+struct Locked<'a> {
+    session: &'a Arc<Session>,
+    /// `None` only while this is being dropped.
+    state: Option<RankedGuard<'a, State, { lock_order::STATE }>>,
 }
 
-/// The way to the leader, while there is one.
-#[derive(Default)]
-struct Line {
-    outbox: Option<mpsc::Sender<ToLeader>>,
-    last_request: RequestId,
-}
+impl Deref for Locked<'_> {
+    type Target = State;
 
-impl Line {
-    /// Nothing is lost by a message that cannot go: the next stream starts from the state, not from
-    /// what was said. An outbox that overflows ends its stream.
-    fn send(&mut self, message: ToLeader) {
-        self.outbox.take_if(|outbox| outbox.try_send(message).is_err());
+    fn deref(&self) -> &State {
+        self.state.as_ref().expect("it is taken only on drop")
     }
+}
 
-    fn new_request(&mut self) -> RequestId {
-        self.last_request = self.last_request.next();
-        self.last_request
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        self.state.as_mut().expect("it is taken only on drop")
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let Some(mut state) = self.state.take() else { return };
+        let Effects { notices, followups, wake_waiters, wake_flusher } = state.take_effects();
+        // The outbox is locked before the state is unlocked, so the notices of two steps cannot swap places.
+        let outbox = (!notices.is_empty()).then(|| self.session.outbox.lock());
+        drop(state);
+        if let Some(mut outbox) = outbox {
+            notices.into_iter().for_each(|notice| self.session.deliver(notice, &mut outbox));
+        }
+        followups.into_iter().for_each(|followup| self.session.follow_up(followup));
+        if wake_flusher {
+            self.session.has_work.notify_one();
+        }
+        if wake_waiters {
+            self.session.changed.notify_waiters();
+        }
     }
 }
 
 impl Session {
     fn start(host: Arc<Host>, client: ClientId, registers: Registers) -> Arc<Self> {
         let block_bytes = registers.map().layout.block_bytes();
-        let state = State {
-            valid_until: Moment::default(),
-            allowance: Allowance::default(),
-            line: Line::default(),
-            closing: false,
-            leaving: false,
-            cache: Cache::default(),
-            leases: Leases::default(),
-            journal: Journal::default(),
-            dirty: DirtyBlocks::default(),
-            clean: CleanBlocks::new(host.options.cache_bytes, block_bytes),
-            locks: Locks::default(),
-            streams: Streams::default(),
-            urged: Goal::default(),
-            progress: 0,
-            cache_was_used: false,
-            spec_credit: 0,
-            inodes_created: 0,
-            objects: Objects::default(),
-        };
-        let (changed, has_work, ended) = Default::default();
-        let session = Arc::new(Self {
-            host,
-            client,
-            block_bytes,
-            registers,
-            state: Mutex::new(state),
-            changed,
-            has_work,
-            ended,
-        });
-        session.spawn(session.clone().write_behind_timer());
+        let state = Ranked::new(State::new(host.clone(), client, block_bytes));
+        let (outbox, changed, has_work, ended) = Default::default();
+        let session =
+            Arc::new(Self { host, block_bytes, registers, state, outbox, changed, has_work, ended });
+        session.spawn(session.clone().flush_on_a_timer());
         session
+    }
+
+    fn state(self: &Arc<Self>) -> Locked<'_> {
+        Locked { session: self, state: Some(self.state.lock()) }
+    }
+
+    fn deliver(&self, notice: Notice, outbox: &mut Option<mpsc::Sender<ToLeader>>) {
+        match notice {
+            Notice::Stream(stream) => *outbox = stream,
+            // An outbox that overflows ends its stream. Nothing is lost by that: the next stream starts
+            // from the state, not from what was said.
+            Notice::Send(message) => _ = outbox.take_if(|outbox| outbox.try_send(message).is_err()),
+            Notice::DropAttributes(inode) => {
+                self.host.kernel.get().into_iter().for_each(|kernel| kernel.drop_attributes(inode));
+            }
+            Notice::Finalize => self.registers.finalize(),
+        }
+    }
+
+    fn follow_up(self: &Arc<Self>, followup: Followup) {
+        match followup {
+            Followup::Write(blocks) => self.spawn(self.clone().write_blocks(blocks)),
+            Followup::Prefetch(fetch) => self.spawn(self.clone().prefetch(fetch)),
+            Followup::DelayRecall(inode, keep) => self.spawn(self.clone().delay_recall(inode, keep)),
+            // If the operation has been cancelled, the guard is dropped here.
+            Followup::Grant(waiter, leases) => _ = waiter.send(LeaseGuard::new(self, leases)),
+            Followup::AnswerLock(waiter, answer) => _ = waiter.send(answer),
+        }
     }
 
     pub(crate) fn has_ended(&self) -> bool {
         self.ended.is_cancelled()
     }
 
-    /// There is at least one.
+    /// The cluster's nodes. There is at least one.
     pub(crate) fn members(&self) -> Vec<NodeId> {
         self.registers.map().members.keys().copied().collect()
     }
 
-    /// The unsent bytes, and whether the leases hold.
-    pub(crate) fn gauges(&self) -> (u64, bool) {
-        let state = self.state.lock();
-        (state.dirty.bytes(), self.host.clock.now() < state.valid_until)
+    /// The unsent bytes, and whether the leases are valid.
+    pub(crate) fn gauges(self: &Arc<Self>) -> (u64, bool) {
+        self.state().gauges()
     }
 
     /// Runs background work for as long as the session lasts.
@@ -181,12 +165,12 @@ impl Session {
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(work));
     }
 
-    /// Waits until `ready` gives something.
-    async fn until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> Result<T, Error> {
+    /// Calls `ready` after each change of the state, until it gives something.
+    async fn until<T>(self: &Arc<Self>, mut ready: impl FnMut(&mut State) -> Option<T>) -> Result<T, Error> {
         loop {
             let changed = self.changed.notified();
             {
-                let mut state = self.state.lock();
+                let mut state = self.state();
                 if self.has_ended() {
                     return Err(Error::Expelled);
                 }
@@ -200,40 +184,23 @@ impl Session {
 
     /// Finishes the writes, and has the leader forget this client.
     pub(crate) async fn leave(self: &Arc<Self>) -> Result<(), Error> {
-        self.state.lock().closing = true;
+        self.state().close();
         self.sync_all().await?;
         self.registers.drain().await;
-        {
-            let mut state = self.state.lock();
-            state.leaving = true;
-            state.line.send(ToLeader::Goodbye);
-        }
+        self.state().say_goodbye();
         // Everything is safe by now. If the leader does not hear this, the leases merely run out.
-        let _ = tokio::time::timeout(caller::SILENCE, self.ended.cancelled()).await;
+        let _ = tokio::time::timeout(leader::SILENCE, self.ended.cancelled()).await;
         Ok(())
     }
 
-    /// Gives up all that the session holds, and records what is lost with it.
-    pub(crate) fn end(&self) {
-        let mut state = self.state.lock();
-        if self.has_ended() {
-            return;
+    /// Gives up all that the session holds, and records what is lost with it. When this returns, the kernel
+    /// has no attributes left from this session, even if another thread ended it first.
+    pub(crate) fn end(self: &Arc<Self>) {
+        let mut state = self.state();
+        if !self.has_ended() {
+            state.abandon();
+            self.ended.cancel();
         }
-        let changed: BTreeSet<_> = state.cache.changed_after(state.journal.committed()).collect();
-        if !state.leaving {
-            self.host.meters.expulsions.add(1);
-            tracing::warn!(inodes_with_lost_changes = changed.len(), "this mount's session has ended");
-        }
-        let mut uses = self.host.uses.lock();
-        uses.lose(&changed, &state.locks.locked_inodes());
-        if let Some(kernel) = self.host.kernel.get().filter(|_| !state.leaving) {
-            let known = state.cache.inodes.keys().filter(|&&inode| uses.is_known(inode));
-            known.for_each(|&inode| kernel.drop_attributes(inode));
-        }
-        drop(uses);
-        self.ended.cancel();
-        // Dropping the requests wakes those who wait for them.
-        (state.line, state.leases, state.locks) = Default::default();
-        self.changed.notify_waiters();
+        state.on_stream_closed();
     }
 }

@@ -13,7 +13,7 @@ use crate::{Error, Handle};
 impl Volume {
     /// The attributes, and how long they may be used without asking again.
     pub async fn attr(&self, inode: Inode) -> Result<(Attr, Duration), Error> {
-        self.with(|txn| Ok((txn.attr(inode, LeaseMode::Shared)?, txn.lend_attr(inode)))).await
+        self.with(|txn| Ok((txn.attr(inode, LeaseMode::Shared)?, txn.attr_ttl(inode)))).await
     }
 
     /// `set` is given the time of the change, for the timestamps that are to be "now".

@@ -27,13 +27,10 @@ impl Volume {
         .await
     }
 
-    /// A cache above the volume has read a part of the file.
-    pub(crate) fn note_pages(&self, inode: Inode) {
-        self.0.host.uses.lock().note_pages(inode);
-    }
-
-    pub(crate) fn may_have_pages(&self, inode: Inode) -> bool {
-        self.0.host.uses.lock().may_have_pages(inode)
+    /// Waits until the directory is durable, and with it all that this mount has done.
+    pub(crate) async fn sync_directory(&self, dir: Inode) -> Result<(), Error> {
+        // Taking the lease has another mount's changes to the directory commit first.
+        self.attr(dir).await.and(self.sync_all().await)
     }
 
     /// What each `close` does: it drops the owner's locks, and reports or waits for the file's writes.

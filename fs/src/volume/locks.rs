@@ -1,15 +1,21 @@
 //! Byte-range locks, across all mounts.
 
 use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
 
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
+use casfs_protocol::session::LockMode;
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
-use casfs_protocol::session::{LockAnswer, LockMode};
 
 use super::Volume;
 use crate::session::Session;
 use crate::{Error, Handle};
+
+/// The kernel sends the release that drops a `flock` lock only after `close` has returned. So a request
+/// that meets a whole-file lock is tried once more after this long.
+const RELEASE_LAG: Duration = Duration::from_millis(20);
 
 impl Volume {
     /// Tests for, takes or gives up a lock. Returns the lock that is in the way, if one is.
@@ -36,21 +42,40 @@ impl Volume {
                     .extend((mode != LockMode::Test && lock.kind != LockKind::Unlock).then_some(lock.owner));
                 open.inode
             };
-            return match session.lock(inode, lock, mode, &mut interrupt).await {
-                Err(Error::Expelled) => continue,
-                Err(error) => Err(error),
-                Ok(LockAnswer::Clear | LockAnswer::Delegated) => Ok(None),
-                Ok(LockAnswer::Conflict(other)) => Ok(Some(other)),
-                Ok(LockAnswer::Deadlock) => Err(Error::Deadlock),
-                Ok(LockAnswer::TooMany) => Err(Error::TooManyLocks),
-                Ok(LockAnswer::Cancelled) => Err(Error::Interrupted),
-            };
+            match session.lock(inode, lock, mode, &mut interrupt).await {
+                Err(Error::Expelled) => {}
+                result => return result,
+            }
         }
+    }
+
+    /// Takes or gives up a lock for a program. `interrupt` is as for [`Volume::lock`].
+    pub(crate) async fn set_lock<F: Future<Output = Error>>(
+        &self,
+        handle: Handle,
+        lock: Lock,
+        mode: LockMode,
+        interrupt: impl Fn() -> F,
+    ) -> Result<(), Error> {
+        let mut conflict = self.lock(handle, lock, mode, interrupt()).await?;
+        if conflict.is_some_and(|other| other.first == 0 && other.last >= i64::MAX as u64) {
+            tokio::time::sleep(RELEASE_LAG).await;
+            conflict = self.lock(handle, lock, mode, interrupt()).await?;
+        }
+        if conflict.is_some() {
+            return Err(Error::Locked);
+        }
+        if lock.kind != LockKind::Unlock {
+            // Mappings are to see what the last holder wrote.
+            let inode = self.0.host.uses.lock().inode_of(handle)?;
+            self.drop_pages(inode).await;
+        }
+        Ok(())
     }
 
     pub(super) async fn unlock_all(
         &self,
-        session: &Session,
+        session: &Arc<Session>,
         inode: Inode,
         owner: LockOwner,
     ) -> Result<(), Error> {

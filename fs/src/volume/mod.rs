@@ -3,9 +3,11 @@
 //! Every call may wait, for a lease or for a quorum, and may be cancelled by dropping it.
 
 mod attrs;
+mod create_race;
 mod files;
 mod locks;
 mod names;
+mod pages;
 mod read;
 mod settle;
 mod write;
@@ -17,6 +19,8 @@ use casfs_protocol::session::Space;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+use self::create_race::LostRaces;
+pub(crate) use self::create_race::Thread;
 pub use self::names::{DirEntry, Found};
 pub use self::read::Seek;
 pub use self::settle::settle_for_a_reader;
@@ -28,6 +32,7 @@ struct Shared {
     host: Arc<Host>,
     current: watch::Receiver<Option<Arc<Session>>>,
     link: JoinHandle<()>,
+    lost_races: LostRaces,
 }
 
 impl Drop for Shared {
@@ -47,7 +52,7 @@ impl Volume {
         clock: Arc<dyn Clock>,
         options: VolumeOptions,
     ) -> Result<Self, ConnectError> {
-        session::survey(&transport, options.connect_timeout).await?;
+        session::await_leader(&transport, options.connect_timeout).await?;
         let host = Arc::new(Host {
             transport,
             clock,
@@ -58,7 +63,7 @@ impl Volume {
         });
         let (announce, current) = watch::channel(None);
         let link = tokio::spawn(session::keep_registered(host.clone(), announce));
-        Ok(Self(Arc::new(Shared { host, current, link })))
+        Ok(Self(Arc::new(Shared { host, current, link, lost_races: LostRaces::default() })))
     }
 
     /// Only the first call counts.
@@ -102,8 +107,8 @@ impl Volume {
         live.ok().and_then(|session| session.clone()).ok_or(Error::Closed)
     }
 
-    /// Runs `work` again in the next session if its own ends under it. Whatever it had done by then
-    /// has been lost, and has broken the handles that it was done through.
+    /// Runs `work` again in the next session if its own ends meanwhile. Whatever it had done by then is
+    /// lost, and the handles that it was done through report that.
     async fn in_session<T, F: Future<Output = Result<T, Error>>>(
         &self,
         work: impl Fn(Arc<Session>) -> F,

@@ -30,7 +30,7 @@ pub struct DirEntry {
 
 fn found(txn: &mut Txn, parent: Inode, inode: Inode, attr: Attr) -> Found {
     txn.session.host.uses.lock().reference(inode, attr.kind(), txn.now);
-    Found { inode, attr, name_ttl: txn.lend_name(parent, inode) }
+    Found { inode, name_ttl: txn.name_ttl(parent, inode, attr.kind()), attr }
 }
 
 fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> Result<Found, Stop> {
@@ -44,7 +44,7 @@ impl Volume {
         self.with(|txn| {
             let entry = txn.entry(parent, name, LeaseMode::Shared)?.ok_or(Refusal::NotFound)?;
             let attr = txn.attr(entry.inode, LeaseMode::Shared)?;
-            txn.note_reached(parent, entry);
+            txn.note_lookup(parent, entry);
             Ok(found(txn, parent, entry.inode, attr))
         })
         .await
@@ -91,10 +91,7 @@ impl Volume {
 
     /// `rmdir` if `directory`, else `unlink`.
     pub async fn remove(&self, parent: Inode, name: &Name, directory: bool) -> Result<(), Error> {
-        self.with(|txn| {
-            txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory }).map(drop)
-        })
-        .await
+        self.with(|txn| txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory })).await
     }
 
     pub async fn rename(
@@ -104,7 +101,7 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<(), Error> {
         let rename = Op::Rename { from, from_name: from_name.clone(), to, to_name: to_name.clone(), mode };
-        self.with(|txn| txn.commit(txn.wall(), rename.clone()).map(drop)).await
+        self.with(|txn| txn.commit(txn.wall(), rename.clone())).await
     }
 
     /// About `most` entries of an open directory; none only at the end. A listing starts at `Cookie(0)`,

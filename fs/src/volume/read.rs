@@ -9,12 +9,11 @@ use casfs_protocol::register::Span;
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
-use crate::read_ahead::STEP_BYTES;
-use crate::session::{Access, Intent, LoadError, Piece, Session, Stop, Txn};
+use crate::session::{Access, Intent, LoadError, Piece, READ_AHEAD_STEP_BYTES, Session, Stop, Txn};
 use crate::{Error, Handle};
 
-/// It keeps the file's lease, though nobody may ever ask for those blocks.
-const AHEAD_TIMEOUT: Duration = Duration::from_secs(20);
+/// Read-ahead keeps the file's lease, for blocks that nobody may ever ask for. So it gives up after this long.
+const READ_AHEAD_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -94,7 +93,7 @@ impl Read<'_> {
     async fn run(&self, access: Arc<Access>) -> Result<Bytes, LoadError> {
         let (session, inode) = (self.session, access.inode);
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
-        let planned = session.with(Some(&access.ticket), |txn| {
+        let planned = session.with(Some(&access.lease), |txn| {
             let size = txn.peek(inode, LeaseMode::Shared)?.size();
             // Whole blocks are worth fetching where they are likely to be cached when next wanted.
             let in_parts = !self.sequential && size > session.host.options.cache_bytes / 2;
@@ -116,7 +115,7 @@ impl Read<'_> {
                 pieces.push((piece, within));
             }
             if self.range.start == 0 && self.sequential {
-                txn.fetch_neighbours(inode, missing.is_empty());
+                txn.prefetch_neighbours(inode, missing.is_empty());
             }
             self.start_ahead(txn, &access, size)
         });
@@ -139,8 +138,8 @@ impl Read<'_> {
         let extents = txn.extent_map(access.inode)?.overlapping(ahead.clone());
         let mut blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
         blocks.retain(|&block| txn.is_worth_fetching(access.inode, block));
-        blocks.chunks((STEP_BYTES / block_bytes) as usize).for_each(|step| {
-            txn.read_ahead(step.iter().map(|&block| (access.clone(), block)).collect(), AHEAD_TIMEOUT)
+        blocks.chunks((READ_AHEAD_STEP_BYTES / block_bytes) as usize).for_each(|step| {
+            txn.prefetch(step.iter().map(|&block| (access.clone(), block)).collect(), READ_AHEAD_TIMEOUT)
         });
         Ok(())
     }

@@ -37,7 +37,7 @@ pub fn settle_for_a_reader(
         let settle = async {
             let session = volume.session().await?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
-            let blocks = session.with(Some(&access.ticket), |txn| {
+            let blocks = session.with(Some(&access.lease), |txn| {
                 let map = txn.extent_map(inode)?;
                 Ok(split(bytes.clone(), session.block_bytes)
                     .filter_map(|(index, _)| map.block(index))

@@ -16,11 +16,12 @@ use casfs_protocol::{BlockId, Inode};
 
 use super::Volume;
 use super::read::split;
-use crate::session::{Access, Intent, LoadError, Origin, Session, Stop, Txn};
+use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn};
 use crate::{Error, Handle};
 
 /// A block at least this long is sent straight from the writer's buffer, and not cached.
-const BORROW_BYTES: usize = 64 << 10;
+const ZERO_COPY_BYTES: usize = 64 << 10;
+const MAX_COPY_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteAt {
@@ -70,7 +71,7 @@ impl Volume {
             if data.is_empty() {
                 return Ok(());
             }
-            let _streaming = session.begin_write(inode, data.len());
+            let _large_write = session.begin_write(inode, data.len());
             let access = Arc::new(session.access(inode, Intent::Write).await?);
             let written = rewrite(&session, &access, |txn, size, _| {
                 let (offset, len) = match at {
@@ -93,7 +94,7 @@ impl Volume {
                     .first()
                     .zip(patches.last())
                     .map_or(0..0, |(first, last)| first.index..last.index + 1);
-                let object = txn.filler(inode)?;
+                let object = txn.fill_object(inode)?;
                 let filled = txn
                     .extent_map(inode)?
                     .holes(blocks)
@@ -108,6 +109,13 @@ impl Volume {
             written.await.map(|_| self.0.host.meters.written_bytes.add(data.len() as u64))
         })
         .await
+    }
+
+    /// Copies a part of one file into another, and returns how many bytes. A long copy comes back short.
+    pub(crate) async fn copy(&self, from: (Handle, u64), to: (Handle, u64), len: u64) -> Result<u32, Error> {
+        let data = self.read(from.0, from.1, len.min(MAX_COPY_BYTES) as u32).await?;
+        let copied = data.len() as u32;
+        self.write(to.0, WriteAt::Offset(to.1), data, false).await.map(|()| copied)
     }
 
     /// Zeroes a range of a file, or extends it, or one after the other. No space is set aside: what is added is a hole.
@@ -164,7 +172,7 @@ fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)
 }
 
-/// Drops the blocks that `range` covers, and zeroes its ragged ends.
+/// Drops the blocks that `range` covers, and zeroes the parts of blocks at its two ends.
 fn punch(inode: Inode, range: Range<u64>, size: u64, block_bytes: u64) -> Rewrite {
     let start = range.start.min(size);
     let end = if range.end >= size { size.next_multiple_of(block_bytes) } else { range.end };
@@ -179,7 +187,7 @@ fn punch(inode: Inode, range: Range<u64>, size: u64, block_bytes: u64) -> Rewrit
     Rewrite { op: Op::Punch { inode, blocks }, new_size: size, patches: patches.collect() }
 }
 
-/// Carries out what `plan` makes of the file's size and the time of day. Returns the new attributes.
+/// Carries out a change. `plan` works it out from the file's size and the time of day. Returns the new attributes.
 async fn rewrite(
     session: &Arc<Session>,
     access: &Arc<Access>,
@@ -187,7 +195,7 @@ async fn rewrite(
 ) -> Result<Attr, Error> {
     let mut loaded = HashMap::new();
     loop {
-        let attempted = session.with(Some(&access.ticket), |txn| {
+        let attempted = session.with(Some(&access.lease), |txn| {
             let (size, now) = (txn.peek(access.inode, LeaseMode::Exclusive)?.size(), txn.wall());
             let planned = plan(txn, size, now)?;
             attempt(txn, access, (size, now), planned, &loaded)
@@ -218,73 +226,59 @@ fn attempt(
     }
     let (mut changes, mut missing) = (Vec::new(), Vec::new());
     for patch in patches {
-        let Some(block) = txn.extent_map(inode)?.block(patch.index) else {
-            if patch.data.is_some() {
-                changes.push((
-                    BlockId { object: txn.filler(inode)?, index: patch.index },
-                    Origin::Hole,
-                    patch,
-                ));
-            }
-            continue;
+        let mapped = txn.extent_map(inode)?.block(patch.index);
+        let block = match mapped {
+            Some(block) => block,
+            None if patch.data.is_some() => BlockId { object: txn.fill_object(inode)?, index: patch.index },
+            None => continue,
         };
-        let replaces_all = patch.within.start == 0 && patch.within.end >= valid(patch.index);
-        match txn.block(access, block, true).or(loaded.get(&block)) {
-            None if !replaces_all => missing.push(block),
-            Some(old) if patch.data.is_none() && old.len() <= patch.within.start => {}
-            _ => changes.push((block, Origin::Mapped(loaded.get(&block).cloned()), patch)),
+        let valid_bytes = valid(patch.index);
+        let replaces_all = patch.within.start == 0 && patch.within.end >= valid_bytes;
+        match mapped.map(|block| txn.block(access, block, true).or(loaded.get(&block))) {
+            Some(None) if !replaces_all => missing.push(block),
+            // The block ends before the zeros would begin.
+            Some(Some(old)) if patch.data.is_none() && old.len() <= patch.within.start => {}
+            _ => changes.push(BlockChange {
+                block,
+                fills_hole: mapped.is_none(),
+                loaded: loaded.get(&block).cloned(),
+                finishes: patch.data.is_some() && patch.within.end as u64 == block_bytes,
+                edit: move |value: &mut BlockValue| patch.apply(value, valid_bytes),
+            }),
         }
     }
     if !missing.is_empty() {
         return Ok(Err(missing));
     }
-    if !changes.is_empty() {
-        txn.await_room(inode)?;
-    }
 
     let mode = txn.peek(inode, LeaseMode::Exclusive)?.mode;
-    let seq = txn.commit(now, op)?;
-    if new_size < size && new_size % block_bytes != 0 {
-        txn.note_cut(inode, seq);
-    }
-    for (block, origin, patch) in changes {
-        let finishes = patch.data.is_some() && patch.within.end as u64 == block_bytes;
-        txn.change_block((access, block), (seq, finishes), origin, |value| {
-            patch.apply(value, valid(block.index))
-        });
-    }
-    txn.finish_blocks();
+    txn.commit_blocks(access, (now, op), changes)?;
     let attr = txn.changed(inode)?;
-    if let Some(kernel) = txn.session.host.kernel.get().filter(|_| attr.mode != mode) {
-        kernel.drop_attributes(inode);
+    if attr.mode != mode {
+        txn.drop_kernel_attributes(inode);
     }
     Ok(Ok(attr))
 }
 
 impl Patch {
-    /// `valid` bytes of the old value count. Returns whether the new one is a part of the writer's buffer.
-    fn apply(self, value: &mut Bytes, valid: usize) -> bool {
-        value.truncate(valid);
-        let covers_the_rest = self.within.end >= value.len();
+    /// Only the first `valid_bytes` of the old value lie within the file.
+    fn apply(self, BlockValue { bytes, is_slice }: &mut BlockValue, valid_bytes: usize) {
+        bytes.truncate(valid_bytes);
+        let covers_the_rest = self.within.end >= bytes.len();
+        *is_slice = true;
         match self.data {
-            None if covers_the_rest => {
-                value.truncate(self.within.start);
-                true
-            }
-
-            Some(data) if covers_the_rest && self.within.start == 0 && data.len() >= BORROW_BYTES => {
-                *value = data;
-                true
+            None if covers_the_rest => bytes.truncate(self.within.start),
+            Some(data) if covers_the_rest && self.within.start == 0 && data.len() >= ZERO_COPY_BYTES => {
+                *bytes = data
             }
             data => {
-                let mut bytes = BytesMut::from(std::mem::take(value));
-                bytes.resize(bytes.len().max(self.within.end), 0);
+                let mut copy = BytesMut::from(std::mem::take(bytes));
+                copy.resize(copy.len().max(self.within.end), 0);
                 match data {
-                    Some(data) => bytes[self.within].copy_from_slice(&data),
-                    None => bytes[self.within].fill(0),
+                    Some(data) => copy[self.within].copy_from_slice(&data),
+                    None => copy[self.within].fill(0),
                 }
-                *value = bytes.freeze();
-                false
+                (*bytes, *is_slice) = (copy.freeze(), false);
             }
         }
     }

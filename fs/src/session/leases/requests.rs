@@ -1,0 +1,49 @@
+//! The lease requests that the leader has not granted yet.
+
+use std::collections::BTreeMap;
+
+use casfs_protocol::RequestId;
+use casfs_protocol::session::lease::LeaseRequest;
+use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToLeader};
+
+/// Each with whoever waits for it. Nobody waits for a speculative request.
+pub(in crate::session) struct Requests<Waiter>(BTreeMap<RequestId, (LeaseRequest, Option<Waiter>)>);
+
+impl<Waiter> Default for Requests<Waiter> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<Waiter> Requests<Waiter> {
+    pub(in crate::session) fn is_full(&self) -> bool {
+        self.0.len() >= MAX_WAITING_REQUESTS
+    }
+
+    /// Half of the room is kept for requests that somebody waits for.
+    pub(in crate::session) fn has_room_to_speculate(&self) -> bool {
+        self.0.len() < MAX_WAITING_REQUESTS / 2
+    }
+
+    /// Returns the message to send.
+    pub(in crate::session) fn add(
+        &mut self,
+        id: RequestId,
+        request: LeaseRequest,
+        waiter: Option<Waiter>,
+    ) -> ToLeader {
+        debug_assert!(!self.is_full() && request.is_sound(), "the leader would end the stream");
+        self.0.insert(id, (request.clone(), waiter));
+        ToLeader::Acquire { id, request }
+    }
+
+    /// The request has been granted. Returns who waits for it.
+    pub(in crate::session) fn remove(&mut self, id: RequestId) -> Option<Waiter> {
+        self.0.remove(&id)?.1
+    }
+
+    /// The messages that repeat all requests on a new stream.
+    pub(in crate::session) fn repeat(&self) -> impl Iterator<Item = ToLeader> {
+        self.0.iter().map(|(&id, (request, _))| ToLeader::Acquire { id, request: request.clone() })
+    }
+}

@@ -1,0 +1,149 @@
+//! The rules for using leases and giving them back, one at a time.
+
+use casfs_protocol::RequestId;
+use casfs_protocol::session::MAX_WAITING_REQUESTS;
+use casfs_protocol::session::lease::LeaseMode::{Exclusive, Nothing, Pin, Shared};
+use casfs_protocol::session::lease::LeaseRequest;
+
+use super::*;
+
+const FILE: Inode = Inode(7);
+
+fn at(millis: u64) -> Moment {
+    Moment(Duration::from_millis(millis))
+}
+
+fn holding(mode: LeaseMode) -> Leases {
+    let mut leases = Leases::default();
+    leases.take(FILE, mode, at(0));
+    leases
+}
+
+fn use_in(leases: &mut Leases, mode: LeaseMode) -> InUse {
+    leases.start_using([(FILE, mode)].into(), Vec::new())
+}
+
+/// With everything flushed, and no pin needed.
+fn give_up(leases: &mut Leases) -> Vec<(Inode, LeaseMode)> {
+    leases.give_up_recalled(|_, _| true, |_| false)
+}
+
+#[test]
+fn leases_are_valid_from_when_the_renewal_was_asked_for() {
+    let mut leases = Leases::default();
+    assert!(!leases.are_valid(at(0)));
+    leases.on_renewed(at(1000), 0, at(4000));
+    assert_eq!(leases.valid_for(at(4000)), TRUSTED - Duration::from_secs(3));
+    assert!(!leases.are_valid(at(1000) + TRUSTED));
+    // Neither a late answer nor one from the future changes that.
+    leases.on_renewed(at(500), 0, at(4000));
+    assert!(leases.are_valid(at(999) + TRUSTED));
+    leases.on_renewed(at(60_000), 0, at(4000));
+    assert_eq!(leases.valid_for(at(4000)), TRUSTED);
+}
+
+#[test]
+fn a_recalled_lease_serves_only_those_who_use_it_already() {
+    let mut leases = holding(Exclusive);
+    leases.recall(FILE, Shared);
+    assert!(!leases.try_use(FILE, Exclusive, || false, at(1)));
+    assert!(leases.try_use(FILE, Exclusive, || true, at(1)));
+    assert!(leases.try_use(FILE, Shared, || false, at(2)));
+    assert_eq!(leases.last_used(FILE), at(2));
+    leases.recall(FILE, Pin);
+    assert!(!leases.try_use(FILE, Shared, || false, at(3)));
+}
+
+#[test]
+fn a_recall_waits_for_the_users_and_for_the_flush() {
+    let mut leases = holding(Exclusive);
+    let reader = use_in(&mut leases, Shared);
+    leases.recall(FILE, Pin);
+    assert_eq!(give_up(&mut leases), []);
+    assert!(leases.stop_using(reader));
+    assert_eq!(leases.give_up_recalled(|_, _| false, |_| false), []);
+    assert_eq!(give_up(&mut leases), [(FILE, Nothing)]);
+    assert!(leases.claims().is_empty() && !leases.has_recalls());
+}
+
+#[test]
+fn a_downgrade_waits_for_writers_but_not_for_readers() {
+    let mut leases = holding(Exclusive);
+    let (reader, writer) = (use_in(&mut leases, Shared), use_in(&mut leases, Exclusive));
+    let generation = leases.generation(FILE);
+    leases.recall(FILE, Shared);
+    assert_eq!(give_up(&mut leases), []);
+    assert!(leases.stop_using(writer));
+    assert_eq!(give_up(&mut leases), [(FILE, Shared)]);
+    assert_eq!(leases.generation(FILE), generation, "cached blocks outlast a downgrade");
+    assert!(!leases.stop_using(reader));
+}
+
+#[test]
+fn a_lease_that_comes_back_has_a_new_generation_and_replaces_the_pin() {
+    let mut leases = holding(Shared);
+    let first = leases.generation(FILE);
+    leases.recall(FILE, Pin);
+    assert_eq!(leases.give_up_recalled(|_, _| true, |_| true), [(FILE, Pin)]);
+    assert_eq!(leases.claims(), [(FILE, Pin)]);
+    leases.take(FILE, Shared, at(1));
+    leases.take_pin(FILE);
+    assert_eq!(leases.claims(), [(FILE, Shared)]);
+    assert_ne!(leases.generation(FILE), first);
+}
+
+#[test]
+fn a_grant_that_crossed_a_release_is_void() {
+    let mut leases = Leases::default();
+    let released = [Released { inode: FILE, keep: Nothing, name_ttl: Duration::ZERO }];
+    assert_eq!(leases.announce(&released), [ToLeader::Release(released.into())]);
+    assert!(!leases.grant_stands(FILE, 0));
+    assert!(leases.grant_stands(FILE, 1) && leases.grant_stands(Inode(8), 0));
+    leases.forget_stream();
+    assert!(leases.grant_stands(FILE, 0), "each stream counts from zero");
+}
+
+#[test]
+fn unlinked_inodes_and_pins_go_back_once_nobody_needs_them() {
+    let (mut leases, pinned) = (holding(Exclusive), Inode(8));
+    leases.note_links(FILE, 0);
+    leases.take_pin(pinned);
+    assert_eq!(leases.give_up_unused(|_| true, at(1)), []);
+    assert!(!leases.has_recalls());
+    assert_eq!(leases.give_up_unused(|_| false, at(2)), [pinned]);
+    assert_eq!(give_up(&mut leases), [(FILE, Nothing)]);
+}
+
+#[test]
+fn a_file_that_is_linked_again_keeps_its_lease() {
+    let mut leases = holding(Exclusive);
+    leases.note_links(FILE, 0);
+    leases.note_links(FILE, 1);
+    leases.give_up_unused(|_| false, at(1));
+    assert!(!leases.has_recalls());
+}
+
+#[test]
+fn only_a_stream_that_has_the_lease_delays_another_writer() {
+    let mut leases = holding(Shared);
+    leases.begin_large_write(FILE);
+    assert!(!leases.delays_recall(FILE, Pin, at(100)));
+    leases.take(FILE, Exclusive, at(100));
+    assert!(leases.delays_recall(FILE, Pin, at(100)));
+    assert!(!leases.delays_recall(FILE, Shared, at(100)));
+    leases.end_large_write(FILE, at(200));
+    assert!(leases.delays_recall(FILE, Pin, at(201)));
+    assert!(!leases.delays_recall(FILE, Pin, at(200) + STREAM_PAUSE));
+}
+
+#[test]
+fn requests_are_bounded_and_repeated_until_they_are_granted() {
+    let mut requests = Requests::default();
+    let ids = (0..MAX_WAITING_REQUESTS as u64).map(RequestId);
+    let sent: Vec<_> = ids.map(|id| requests.add(id, LeaseRequest::default(), Some(id.0))).collect();
+    assert!(requests.is_full() && !requests.has_room_to_speculate());
+    assert_eq!(requests.remove(RequestId(0)), Some(0));
+    assert_eq!(requests.remove(RequestId(0)), None);
+    assert!(!requests.is_full());
+    assert_eq!(requests.repeat().collect::<Vec<_>>(), sent[1..]);
+}

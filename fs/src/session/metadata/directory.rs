@@ -1,0 +1,83 @@
+//! What a mount knows of one directory: some names, some stretch of the listing, or all of it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use casfs_protocol::namespace::{Cookie, Entry, Name};
+use casfs_protocol::session::Listing;
+
+const NAME_BYTES: usize = 192;
+
+#[derive(Default)]
+pub(in crate::session) struct Directory {
+    /// `None` is a name that is known not to exist.
+    by_name: HashMap<Name, Option<Entry>>,
+    by_cookie: BTreeMap<Cookie, Name>,
+    /// Every entry with a cookie in this range is known.
+    listed: Range<Cookie>,
+}
+
+impl Directory {
+    pub(super) fn empty() -> Self {
+        Self { listed: Cookie::FIRST..Cookie::END, ..Self::default() }
+    }
+
+    fn is_complete(&self) -> bool {
+        self.listed == (Cookie::FIRST..Cookie::END)
+    }
+
+    pub(super) fn weight_bytes(&self) -> usize {
+        self.by_name.len() * NAME_BYTES
+    }
+
+    /// The entry under `name`, or its absence. The outer `None` means that the mount does not know.
+    pub(in crate::session) fn get(&self, name: &Name) -> Option<Option<Entry>> {
+        self.by_name.get(name).copied().or(self.is_complete().then_some(None))
+    }
+
+    /// Up to `most` entries from `from` on. The page is empty only at the end of the directory. If the entries
+    /// are not known, the error says where to fetch them from.
+    pub(in crate::session) fn page(&self, from: Cookie, most: usize) -> Result<Vec<(Name, Entry)>, Cookie> {
+        if !self.listed.contains(&from) {
+            return Err(from);
+        }
+        let names = self.by_cookie.range(from..self.listed.end).take(most);
+        let page: Vec<_> =
+            names.filter_map(|(_, name)| Some((name.clone(), (*self.by_name.get(name)?)?))).collect();
+        if page.is_empty() && self.listed.end != Cookie::END { Err(self.listed.end) } else { Ok(page) }
+    }
+
+    /// The entries that are known within `range`, in order.
+    pub(in crate::session) fn known(&self, range: Range<Cookie>) -> impl DoubleEndedIterator<Item = Entry> {
+        self.by_cookie.range(range).filter_map(|(_, name)| *self.by_name.get(name)?)
+    }
+
+    pub(super) fn put(&mut self, name: Name, entry: Entry) {
+        self.by_cookie.insert(entry.cookie, name.clone());
+        self.by_name.insert(name, Some(entry));
+    }
+
+    pub(super) fn remove(&mut self, name: &Name, entry: Entry) {
+        self.by_cookie.remove(&entry.cookie);
+        if self.is_complete() {
+            self.by_name.remove(name);
+        } else {
+            self.by_name.insert(name.clone(), None);
+        }
+    }
+
+    /// Takes in the committed state of a name.
+    pub(super) fn learn(&mut self, name: Name, entry: Option<Entry>) {
+        match (self.get(&name), entry) {
+            (Some(_), _) => {}
+            (None, Some(entry)) => self.put(name, entry),
+            (None, None) => _ = self.by_name.insert(name, None),
+        }
+    }
+
+    pub(super) fn learn_listing(&mut self, Listing { from, to, entries, .. }: Listing) {
+        entries.into_iter().for_each(|(name, entry)| self.learn(name, Some(entry)));
+        let adjoins = !self.listed.is_empty() && from <= self.listed.end && self.listed.start <= to;
+        self.listed = if adjoins { self.listed.start.min(from)..self.listed.end.max(to) } else { from..to };
+    }
+}

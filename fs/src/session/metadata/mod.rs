@@ -1,0 +1,181 @@
+//! The attributes, names and extents of the inodes that this mount has leases on.
+//!
+//! What is here includes this mount's uncommitted changes, so what the leader sends never replaces it.
+
+mod directory;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use casfs_protocol::namespace::{Attr, Content, Edit, Entry, ExtentMap, Name};
+use casfs_protocol::session::{ExtentPage, Listing};
+use casfs_protocol::{Inode, Moment};
+
+pub(super) use self::directory::Directory;
+
+/// What a leased inode costs in all parts of the session, with the first node of its extent map.
+const INODE_BYTES: usize = 1024;
+const EXTENT_BYTES: usize = 64;
+/// An overwrite leaves timestamps alone that are younger than this and that nobody has seen, as on ext4.
+const TIME_GRAIN: Duration = Duration::from_millis(10);
+
+pub(super) struct CachedInode {
+    attr: Attr,
+    directory: Directory,
+    extents: ExtentMap,
+    /// The block from which extents have yet to be fetched. `None` once all are here.
+    extents_missing_from: Option<u64>,
+    /// When a write last set the timestamps. `None` if anybody may have seen them since.
+    unseen_times_set_at: Option<Moment>,
+}
+
+impl CachedInode {
+    fn new(attr: Attr) -> Self {
+        let is_empty = matches!(attr.content, Content::Directory { entries: 0, .. });
+        Self {
+            directory: if is_empty { Directory::empty() } else { Directory::default() },
+            extents: ExtentMap::default(),
+            extents_missing_from: (mapped_blocks(&attr) > 0).then_some(0),
+            unseen_times_set_at: None,
+            attr,
+        }
+    }
+
+    pub(super) fn attr(&self) -> &Attr {
+        &self.attr
+    }
+
+    pub(super) fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
+    /// The extents that have been fetched so far.
+    pub(super) fn known_extents(&self) -> &ExtentMap {
+        &self.extents
+    }
+
+    pub(super) fn extents_missing_from(&self) -> Option<u64> {
+        self.extents_missing_from
+    }
+
+    /// Roughly the memory that this takes.
+    fn weight_bytes(&self) -> usize {
+        INODE_BYTES
+            + self.attr.weight_bytes()
+            + self.directory.weight_bytes()
+            + self.extents.count() * EXTENT_BYTES
+    }
+}
+
+pub(super) fn mapped_blocks(attr: &Attr) -> u64 {
+    if let Content::File { mapped_blocks, .. } = attr.content { mapped_blocks } else { 0 }
+}
+
+#[derive(Default)]
+pub(super) struct Metadata {
+    inodes: HashMap<Inode, Box<CachedInode>>,
+    /// Whether any operation has run since the cache was last weighed.
+    may_have_grown: bool,
+}
+
+impl Metadata {
+    pub(super) fn get(&self, inode: Inode) -> Option<&CachedInode> {
+        self.inodes.get(&inode).map(Box::as_ref)
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.inodes.len()
+    }
+
+    /// Takes in the committed state that came with a lease. Returns the attributes that now hold.
+    pub(super) fn learn_inode(&mut self, inode: Inode, attr: Attr, page: ExtentPage) -> &Attr {
+        let cached = self.inodes.entry(inode).or_insert_with(|| Box::new(CachedInode::new(attr)));
+        if cached.extents_missing_from == Some(page.from) {
+            page.extents.into_iter().for_each(|extent| cached.extents.insert(extent));
+            cached.extents_missing_from = (page.to != u64::MAX).then_some(page.to);
+        }
+        &cached.attr
+    }
+
+    pub(super) fn learn_name(&mut self, dir: Inode, name: Name, entry: Option<Entry>) {
+        self.inodes.entry(dir).and_modify(|dir| dir.directory.learn(name, entry));
+    }
+
+    pub(super) fn learn_listing(&mut self, listing: Listing) {
+        self.inodes.entry(listing.dir).and_modify(|dir| dir.directory.learn_listing(listing));
+    }
+
+    /// Applies one edit of a change by this mount.
+    pub(super) fn apply(&mut self, edit: Edit) {
+        match edit {
+            Edit::PutEntry(dir, name, entry) => self.change(dir, |dir| dir.directory.put(name, entry)),
+            Edit::RemoveEntry(dir, name, entry) => self.change(dir, |dir| dir.directory.remove(&name, entry)),
+            Edit::PutExtent(inode, extent) => self.change(inode, |file| file.extents.insert(extent)),
+            Edit::RemoveExtent(inode, extent) => self.change(inode, |file| file.extents.remove(&extent)),
+            Edit::Discard(_) => {}
+            Edit::PutInode(inode, attr) => match self.inodes.get_mut(&inode) {
+                Some(cached) => (cached.attr, cached.unseen_times_set_at) = (attr, None),
+                None => _ = self.inodes.insert(inode, Box::new(CachedInode::new(attr))),
+            },
+        }
+    }
+
+    fn change(&mut self, inode: Inode, change: impl FnOnce(&mut CachedInode)) {
+        debug_assert!(self.inodes.contains_key(&inode), "an inode is changed only under its lease");
+        self.inodes.entry(inode).and_modify(|cached| change(cached));
+    }
+
+    /// Whether `attr` is what the inode has, but for the two timestamps that a write sets.
+    pub(super) fn differs_only_in_times(&self, inode: Inode, attr: &Attr) -> bool {
+        self.get(inode).is_some_and(|cached| {
+            Attr { mtime: cached.attr.mtime, ctime: cached.attr.ctime, ..attr.clone() } == cached.attr
+        })
+    }
+
+    /// Whether an overwrite has to set new timestamps.
+    pub(super) fn needs_new_times(&self, inode: Inode, now: Moment) -> bool {
+        let set_at = self.get(inode).and_then(|cached| cached.unseen_times_set_at);
+        set_at.is_none_or(|set_at| now.since(set_at) >= TIME_GRAIN)
+    }
+
+    /// A write has just set the inode's timestamps.
+    pub(super) fn note_times_set(&mut self, inode: Inode, now: Moment) {
+        self.change(inode, |cached| cached.unseen_times_set_at = Some(now));
+    }
+
+    /// A program or another mount may see the inode's timestamps.
+    pub(super) fn note_times_seen(&mut self, inode: Inode) {
+        self.change(inode, |cached| cached.unseen_times_set_at = None);
+    }
+
+    pub(super) fn note_use(&mut self) {
+        self.may_have_grown = true;
+    }
+
+    /// The least recently used inodes, enough of them to bring the cache well under `limit_bytes`.
+    pub(super) fn surplus(&mut self, limit_bytes: usize, last_used: impl Fn(Inode) -> Moment) -> Vec<Inode> {
+        if !std::mem::take(&mut self.may_have_grown) {
+            return Vec::new();
+        }
+        let mut total: usize = self.inodes.values().map(|cached| cached.weight_bytes()).sum();
+        if total <= limit_bytes {
+            return Vec::new();
+        }
+        let mut oldest_first: Vec<_> = self
+            .inodes
+            .iter()
+            .map(|(&inode, cached)| (last_used(inode), inode, cached.weight_bytes()))
+            .collect();
+        oldest_first.sort_unstable();
+        let needed = oldest_first.into_iter().take_while(|(.., bytes)| {
+            total -= bytes;
+            total + bytes > limit_bytes / 8 * 7
+        });
+        needed.map(|(_, inode, _)| inode).collect()
+    }
+
+    /// The inode's lease has gone back.
+    pub(super) fn forget(&mut self, inode: Inode) {
+        self.inodes.remove(&inode);
+    }
+}

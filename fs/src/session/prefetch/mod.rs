@@ -1,0 +1,95 @@
+//! Predicts what a program will want next: the following blocks of a file, the leases on the following
+//! entries of a directory, and the data of the small files beside one that it reads.
+
+mod read_ahead;
+mod scan;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{Cookie, Entry};
+use casfs_protocol::session::lease::LeaseMode;
+
+pub(crate) use self::read_ahead::{READ_AHEAD_STEP_BYTES, ReadAhead};
+use self::scan::Scan;
+use super::metadata::Directory;
+
+/// Larger files are not fetched along with their neighbours.
+pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
+/// How much to fetch of a small file's neighbours at once.
+pub(super) const NEIGHBOURS_BYTES: u64 = 2 << 20;
+/// One file whose nodes are down holds up the others of its batch no longer than this.
+pub(super) const NEIGHBOURS_TIMEOUT: Duration = Duration::from_millis(500);
+/// How many entries on either side of a small file count as its neighbours.
+const NEIGHBOURS_REACH: usize = 64;
+const MAX_CREDIT: usize = 256;
+
+#[derive(Default)]
+struct FileHistory {
+    /// The directory entry that the file was last looked up by.
+    found_at: Option<(Inode, Cookie)>,
+    /// Whether it was fetched along with a neighbour, and has not been read yet.
+    is_prefetched: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Prefetcher {
+    scans: HashMap<Inode, Scan>,
+    files: HashMap<Inode, FileHistory>,
+    /// How many small files may be fetched before anybody asks for them.
+    credit: usize,
+}
+
+impl Prefetcher {
+    /// An operation has to ask for a lease on `missed`, an entry of `dir`. If that continues a scan of the
+    /// directory, returns the entries that are worth asking for in bulk.
+    pub(super) fn on_lease_miss(
+        &mut self,
+        (dir, entries): (Inode, &Directory),
+        missed: Cookie,
+        mode: LeaseMode,
+    ) -> Vec<Entry> {
+        self.scans.entry(dir).or_default().advance(entries, missed, mode)
+    }
+
+    pub(super) fn on_lookup(&mut self, dir: Inode, entry: Entry) {
+        self.files.entry(entry.inode).or_default().found_at = Some((dir, entry.cookie));
+    }
+
+    /// A small file is read from its start. If its neighbours are worth fetching, returns its place in
+    /// its directory, and how many of them may be fetched.
+    ///
+    /// Each file that was not cached earns one credit, and each prefetched file that is read earns two. So
+    /// the waste stays in proportion to the use.
+    pub(super) fn on_small_read(
+        &mut self,
+        inode: Inode,
+        was_cached: bool,
+    ) -> Option<((Inode, Cookie), usize)> {
+        let file = self.files.get_mut(&inode);
+        let (place, was_prefetched) =
+            file.map_or((None, false), |file| (file.found_at, std::mem::take(&mut file.is_prefetched)));
+        let credit = self.credit;
+        self.credit = MAX_CREDIT.min(credit + if was_prefetched { 2 } else { usize::from(!was_cached) });
+        Some((place.filter(|_| !was_cached && !was_prefetched && credit > 0)?, credit))
+    }
+
+    /// Spends one credit on a neighbour.
+    pub(super) fn on_prefetched(&mut self, inode: Inode) {
+        self.credit -= 1;
+        self.files.entry(inode).or_default().is_prefetched = true;
+    }
+
+    /// The inode's lease has gone back.
+    pub(super) fn forget(&mut self, inode: Inode) {
+        self.scans.remove(&inode);
+        self.files.remove(&inode);
+    }
+}
+
+/// The known entries around the one `at` a cookie: first those after it, then those before, nearest first.
+pub(super) fn neighbours(entries: &Directory, at: Cookie) -> Vec<Entry> {
+    let before = entries.known(Cookie::FIRST.min(at)..at).rev().take(NEIGHBOURS_REACH);
+    entries.known(at.next()..Cookie::END).take(NEIGHBOURS_REACH).chain(before).collect()
+}

@@ -1,0 +1,131 @@
+//! How an operation finds a file's blocks, and makes them dirty.
+
+use bytes::Bytes;
+use casfs_protocol::namespace::{Kind, Op, Refusal, Timestamp};
+use casfs_protocol::session::lease::LeaseMode;
+use casfs_protocol::{BlockId, Inode, ObjectId};
+
+use super::{State, Stop, Txn};
+use crate::Error;
+use crate::session::data::IoLock;
+use crate::session::leases::LeaseGeneration;
+use crate::session::writeback::{Basis, BlockValue, Due, Room};
+use crate::session::{Access, LeaseGuard};
+
+/// A change to one block.
+pub(crate) struct BlockChange<E> {
+    pub(crate) block: BlockId,
+    /// Whether the block has been a hole so far.
+    pub(crate) fills_hole: bool,
+    /// The block's value, in case the cache has dropped it since it was loaded.
+    pub(crate) loaded: Option<Bytes>,
+    /// Whether the write reaches the block's end.
+    pub(crate) finishes: bool,
+    pub(crate) edit: E,
+}
+
+impl Txn<'_> {
+    /// Gets a regular file's lease and its whole extent map, and keeps them beyond this attempt.
+    pub(in crate::session) fn lease_file(
+        &mut self,
+        inode: Inode,
+        mode: LeaseMode,
+    ) -> Result<(LeaseGeneration, IoLock, LeaseGuard), Stop> {
+        match self.peek(inode, mode)?.kind() {
+            Kind::File => self.extent_map(inode)?,
+            Kind::Directory => Err(Refusal::IsDirectory)?,
+            _ => Err(Refusal::Invalid)?,
+        };
+        let generation = self.state.leases.generation(inode).ok_or(Refusal::Gone)?;
+        Ok((generation, self.state.data.io_lock(inode), self.keep_lease(inode, mode)))
+    }
+
+    /// The guard has to leave the attempt, since it cannot be dropped under the lock.
+    pub(super) fn keep_lease(&mut self, inode: Inode, mode: LeaseMode) -> LeaseGuard {
+        LeaseGuard::new(self.session, self.state.leases.start_using([(inode, mode)].into(), Vec::new()))
+    }
+
+    /// The block's value, if it is dirty or cached. `is_reuse` tells the cache that it is worth keeping.
+    pub(crate) fn block(&self, access: &Access, block: BlockId, is_reuse: bool) -> Option<&Bytes> {
+        self.state
+            .writeback
+            .dirty_value(block)
+            .or_else(|| self.state.data.cache.value(access.key(block), is_reuse))
+    }
+
+    /// The object under which this mount fills the file's holes.
+    pub(crate) fn fill_object(&mut self, inode: Inode) -> Result<ObjectId, Stop> {
+        self.need(inode, LeaseMode::Exclusive)?;
+        Ok(self.state.data.objects.for_filling(inode))
+    }
+
+    /// Stops the attempt until `bytes` more are sure to fit, and fails it if they do not.
+    pub(crate) fn reserve(&self, bytes: u64) -> Result<(), Stop> {
+        match self.state.writeback.room_for(bytes) {
+            Room::Enough => Ok(()),
+            Room::Unsure => Err(Stop::Wait(self.state.everything_so_far())),
+            Room::Full => Err(Error::Full.into()),
+        }
+    }
+
+    /// Commits `op` together with the changes to the file's blocks that belong to it.
+    pub(crate) fn commit_blocks<E: FnOnce(&mut BlockValue)>(
+        &mut self,
+        access: &Access,
+        (now, op): (Timestamp, Op),
+        changes: Vec<BlockChange<E>>,
+    ) -> Result<(), Stop> {
+        debug_assert!(access.may_write());
+        let inode = access.inode;
+        let old_size = self.peek(inode, LeaseMode::Exclusive)?.size();
+        if !changes.is_empty()
+            && let Some(goal) = self.state.writeback.blocks_write(inode)
+        {
+            return Err(Stop::Wait(goal));
+        }
+        self.commit(now, op)?;
+
+        let State { metadata, writeback, data, .. } = &mut *self.state;
+        let new_size = metadata.get(inode).map_or(old_size, |file| file.attr().size());
+        if new_size < old_size && !new_size.is_multiple_of(self.session.block_bytes) {
+            writeback.note_cut(inode);
+        }
+        for BlockChange { block, fills_hole, loaded, finishes, edit } in changes {
+            let key = access.key(block);
+            let clean = || match data.cache.remove(key) {
+                (cached, tag) if !fills_hole => (cached.or(loaded).unwrap_or_default(), Basis::Mapped(tag)),
+                (_, tag) => {
+                    debug_assert!(tag.is_none(), "a block is filled twice");
+                    (Bytes::new(), Basis::Hole)
+                }
+            };
+            writeback.change_block((inode, key.0, block), finishes, clean, edit);
+        }
+        if writeback.has_finished_group() {
+            self.state.flush(Due::Finished);
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// If the tag of `block` is not known, returns all such blocks of its run. Dirty blocks need no tag.
+    pub(in crate::session) fn untagged_run(
+        &self,
+        access: &Access,
+        block: BlockId,
+        run_blocks: impl FnOnce() -> u64,
+    ) -> Vec<BlockId> {
+        let is_untagged = |block: &BlockId| {
+            !self.data.cache.has_tag(access.key(*block)) && self.writeback.dirty_value(*block).is_none()
+        };
+        let Some(file) = self.metadata.get(access.inode).filter(|_| is_untagged(&block)) else {
+            return Vec::new();
+        };
+        let run_blocks = run_blocks();
+        let first = block.index / run_blocks * run_blocks;
+        let run = first..first + run_blocks;
+        let extents = file.known_extents().overlapping(run.clone());
+        extents.flat_map(|extent| extent.within(&run).blocks()).filter(is_untagged).collect()
+    }
+}

@@ -1,0 +1,111 @@
+//! The last step of an operation that changes something: it takes effect here, and joins the journal.
+
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{self, Change, Edit, Entry, Kind, Op, Timestamp};
+use casfs_protocol::session::lease::LeaseMode;
+
+use super::{Stop, Txn};
+use crate::session::effects::Notice;
+use crate::session::metadata::mapped_blocks;
+use crate::session::writeback::Goal;
+use crate::{Durability, Error};
+
+impl Txn<'_> {
+    /// The number that the next new inode gets.
+    pub(crate) fn next_inode(&self) -> Result<Inode, Error> {
+        Inode::in_range_of(self.state.client, self.state.inodes_created).ok_or(Error::Full)
+    }
+
+    pub(crate) fn commit(&mut self, now: Timestamp, op: Op) -> Result<(), Stop> {
+        if self.session.host.options.read_only {
+            return Err(Error::ReadOnly.into());
+        }
+        let change = Change { now, op };
+        let edits = namespace::plan(self, &change)?;
+        self.admit(&edits)?;
+        self.has_committed = true;
+        self.state.effects.wake_flusher = true;
+        match (&change.op, &edits[..]) {
+            (&Op::Write { inode, .. }, [Edit::PutInode(_, attr)])
+                if self.state.metadata.differs_only_in_times(inode, attr) =>
+            {
+                self.overwrite(inode, change, edits);
+            }
+            _ => self.apply(change, edits),
+        }
+        Ok(())
+    }
+
+    /// Stops the attempt unless the edits may be made now.
+    fn admit(&self, edits: &[Edit]) -> Result<(), Stop> {
+        if let Some(goal) = self.state.writeback.blocks_change() {
+            return Err(Stop::Wait(goal));
+        }
+        for edit in edits {
+            if let Edit::RemoveEntry(_, _, entry) = edit {
+                let ttl = self.state.kernel.name_ttl_elsewhere(entry.inode, self.now);
+                if !ttl.is_zero() {
+                    return Err(Stop::NameCached(ttl));
+                }
+            }
+        }
+        for edit in edits {
+            if let Edit::PutEntry(_, _, Entry { inode, kind: Kind::File, .. }) = edit {
+                self.session.host.uses.lock().for_publishing(*inode)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a write that changes no attribute but the timestamps, and those only if they are due.
+    fn overwrite(&mut self, inode: Inode, change: Change, edits: Vec<Edit>) {
+        let metadata = &mut self.state.metadata;
+        let sets_times = metadata.needs_new_times(inode, self.now);
+        if sets_times {
+            edits.into_iter().for_each(|edit| metadata.apply(edit));
+            metadata.note_times_set(inode, self.now);
+        }
+        self.state.writeback.append_overwrite(inode, sets_times.then_some(change));
+    }
+
+    fn apply(&mut self, change: Change, edits: Vec<Edit>) {
+        let state = &mut *self.state;
+        let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
+        if let Op::Create { inode, .. } = change.op {
+            state.inodes_created += 1;
+            state.leases.take(inode, LeaseMode::Exclusive, self.now);
+        }
+        let relied_on = self.needs.inodes.keys().copied();
+        debug_assert!(relied_on.clone().all(|inode| state.leases.mode(inode) >= LeaseMode::Shared));
+        let changed = edits
+            .iter()
+            .filter_map(|edit| if let Edit::PutInode(inode, _) = edit { Some(*inode) } else { None });
+        state.writeback.append(change, relied_on, changed);
+        for edit in edits {
+            if let Edit::PutInode(inode, attr) = &edit {
+                debug_assert_eq!(state.leases.mode(*inode), LeaseMode::Exclusive);
+                state.leases.note_links(*inode, attr.links);
+                if state
+                    .metadata
+                    .get(*inode)
+                    .is_some_and(|old| mapped_blocks(attr) < mapped_blocks(old.attr()))
+                {
+                    state.data.objects.stop_filling(*inode);
+                }
+            }
+            state.metadata.apply(edit);
+        }
+        written.into_iter().for_each(|inode| state.metadata.note_times_set(inode, self.now));
+    }
+
+    /// Has the kernel drop an inode's attributes before the operation returns.
+    pub(crate) fn drop_kernel_attributes(&mut self, inode: Inode) {
+        self.state.effects.notices.push(Notice::DropAttributes(inode));
+    }
+
+    /// What `inode` needs of this mount in order to be durable.
+    pub(crate) fn goal(&mut self, inode: Inode, durability: Durability) -> Result<Goal, Stop> {
+        self.need(inode, LeaseMode::Shared)?;
+        Ok(self.state.writeback.goal(inode, durability))
+    }
+}

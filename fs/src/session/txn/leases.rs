@@ -1,0 +1,151 @@
+//! Leases coming and going: requests, grants, recalls and releases.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
+use casfs_protocol::session::{Grant, Released};
+use tokio::sync::oneshot;
+
+use super::State;
+use crate::session::LeaseGuard;
+use crate::session::effects::{Followup, Notice};
+use crate::session::leases::InUse;
+use crate::session::writeback::Goal;
+
+impl State {
+    pub(in crate::session) fn may_request_leases(&self) -> bool {
+        !self.requests.is_full()
+    }
+
+    pub(in crate::session) fn request_leases(
+        &mut self,
+        request: LeaseRequest,
+        waiter: oneshot::Sender<LeaseGuard>,
+    ) {
+        if let Some(speculative) = self.leases_ahead_of(&request) {
+            self.effects.send(self.requests.add(self.link.new_request(), speculative, None));
+        }
+        self.effects.send(self.requests.add(self.link.new_request(), request, Some(waiter)));
+    }
+
+    pub(in crate::session) fn on_grant(&mut self, mut grant: Grant) {
+        let stands = |inode| self.leases.grant_stands(inode, grant.releases_seen);
+        grant.leases.retain(|lease| stands(lease.inode));
+        grant.pins.retain(|&inode| stands(inode));
+        grant.names.retain(|&(dir, ..)| stands(dir));
+        grant.listing.take_if(|listing| !stands(listing.dir));
+        grant.gone.retain(|&inode| stands(inode));
+
+        let (now, mut granted) = (self.now(), BTreeMap::new());
+        for lease in grant.leases {
+            self.leases.take(lease.inode, lease.mode, now);
+            let links = self.metadata.learn_inode(lease.inode, lease.attr, lease.extents).links;
+            self.leases.note_links(lease.inode, links);
+            self.kernel.note_cached_elsewhere(lease.inode, lease.name_ttl, now);
+            // A listing may offer again, as shared, what was also asked for as exclusive.
+            granted.entry(lease.inode).or_insert(lease.mode);
+        }
+        grant.pins.into_iter().for_each(|inode| self.leases.take_pin(inode));
+        grant.names.into_iter().for_each(|(dir, name, entry)| self.metadata.learn_name(dir, name, entry));
+        grant.listing.into_iter().for_each(|listing| self.metadata.learn_listing(listing));
+        // The leader does not know an inode that was created here and has not committed yet.
+        grant.gone.retain(|&inode| self.leases.mode(inode) == LeaseMode::Nothing);
+
+        self.effects.wake_waiters |= self.requests.is_full();
+        if let Some(waiter) = self.requests.remove(grant.id) {
+            let leases = self.leases.start_using(granted, grant.gone);
+            self.effects.followups.push(Followup::Grant(waiter, leases));
+        }
+    }
+
+    pub(in crate::session) fn stop_using(&mut self, leases: InUse) {
+        if self.leases.stop_using(leases) {
+            self.link.note_progress();
+            self.answer_recalls();
+        }
+    }
+
+    pub(in crate::session) fn begin_large_write(&mut self, inode: Inode) {
+        self.leases.begin_large_write(inode);
+    }
+
+    pub(in crate::session) fn end_large_write(&mut self, inode: Inode) {
+        self.leases.end_large_write(inode, self.now());
+    }
+
+    pub(in crate::session) fn is_streaming(&self, inode: Inode) -> bool {
+        self.leases.is_streaming(inode, self.now())
+    }
+
+    /// The leader wants leases back, down to the mode that is given with each.
+    pub(in crate::session) fn on_recall(&mut self, recalls: Vec<(Inode, LeaseMode)>) {
+        let now = self.now();
+        let (later, at_once): (Vec<_>, Vec<_>) =
+            recalls.into_iter().partition(|&(inode, keep)| self.leases.delays_recall(inode, keep, now));
+        self.recall(at_once);
+        self.effects
+            .followups
+            .extend(later.into_iter().map(|(inode, keep)| Followup::DelayRecall(inode, keep)));
+    }
+
+    /// Starts to give leases back now.
+    pub(in crate::session) fn recall(&mut self, recalls: impl IntoIterator<Item = (Inode, LeaseMode)>) {
+        recalls.into_iter().for_each(|(inode, keep)| self.leases.recall(inode, keep));
+        self.answer_recalls();
+    }
+
+    /// Gives back the recalled leases that are free to go, and flushes what the others wait for.
+    pub(super) fn answer_recalls(&mut self) {
+        if !self.leases.has_recalls() {
+            return;
+        }
+        let (now, committed, host) = (self.now(), self.writeback.committed(), self.host.clone());
+        let (mut awaited, uses) = (committed, host.uses.lock());
+        let is_flushed = |inode, keep| {
+            // A lease that stays shared still protects the changes that only read the inode.
+            let last = match keep {
+                LeaseMode::Shared => self.writeback.last_changed(inode),
+                _ => self.writeback.last_relied_on(inode),
+            };
+            awaited = awaited.max(last);
+            last <= committed
+        };
+        let mut released = Vec::new();
+        for (inode, keep) in self.leases.give_up_recalled(is_flushed, |inode| uses.needs_pin(inode, now)) {
+            released.push(Released { inode, keep, name_ttl: self.kernel.name_ttl_here(inode, now) });
+            self.link.note_progress();
+            if keep == LeaseMode::Shared {
+                self.metadata.note_times_seen(inode);
+            } else {
+                self.forget(inode);
+                self.effects.notices.extend(uses.is_known(inode).then_some(Notice::DropAttributes(inode)));
+            }
+        }
+        if !released.is_empty() {
+            // The next holder then finds the last overwrites finalized.
+            self.effects.notices.push(Notice::Finalize);
+            self.announce(&released);
+        }
+        self.request_flush(Goal::all_of(awaited));
+    }
+
+    /// Gives back the pins and unlinked inodes that nobody here uses, and what overflows the cache.
+    pub(super) fn release_unused(&mut self) {
+        let now = self.now();
+        let unpinned = {
+            let uses = self.host.uses.lock();
+            self.leases.give_up_unused(|inode| uses.needs_pin(inode, now), now)
+        };
+        let release = |inode| Released { inode, keep: LeaseMode::Nothing, name_ttl: Duration::ZERO };
+        self.announce(&unpinned.into_iter().map(release).collect::<Vec<_>>());
+        let surplus =
+            self.metadata.surplus(self.host.options.inode_cache_bytes, |inode| self.leases.last_used(inode));
+        self.recall(surplus.into_iter().map(|inode| (inode, LeaseMode::Pin)));
+    }
+
+    fn announce(&mut self, released: &[Released]) {
+        self.leases.announce(released).into_iter().for_each(|message| self.effects.send(message));
+    }
+}

@@ -1,0 +1,132 @@
+//! The only way across the session's parts. [`State`] holds them all, and takes events: a message from the
+//! leader, a finished write, a tick. [`Txn`] is how an operation reads and changes them.
+//!
+//! An operation is written as if everything were cached. Each access notes the lease that it needs; the
+//! first that finds something missing stops the attempt, all that was noted is requested at once, and the
+//! operation runs again from the top. So it must change nothing before its last access.
+
+mod blocks;
+mod commit;
+mod flush;
+mod leases;
+mod locks;
+mod prefetch;
+mod state;
+mod view;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::Moment;
+use casfs_protocol::namespace::Refusal;
+use casfs_protocol::session::lease::LeaseRequest;
+
+pub(crate) use self::blocks::BlockChange;
+pub(super) use self::state::State;
+use super::writeback::Goal;
+use super::{LeaseGuard, Session};
+use crate::Error;
+
+/// Why an attempt stopped.
+pub(crate) enum Stop {
+    Failed(Error),
+    /// Something has to be requested.
+    Missing,
+    /// Unsent changes have to get this far first.
+    Wait(Goal),
+    /// Another mount's kernel may use a name for this much longer. The leases are kept meanwhile, so
+    /// that no kernel caches it again.
+    NameCached(Duration),
+}
+
+impl<E: Into<Error>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+/// One attempt at an operation.
+pub(crate) struct Txn<'a> {
+    pub(crate) session: &'a Arc<Session>,
+    pub(crate) now: Moment,
+    state: &'a mut State,
+    /// The caller's guard, and the one from the last attempt's request.
+    guards: [Option<&'a LeaseGuard>; 2],
+    /// All that the attempt has needed so far.
+    needs: LeaseRequest,
+    has_committed: bool,
+}
+
+/// What follows an attempt.
+enum Next<T> {
+    Return(Result<T, Error>),
+    Acquire(LeaseRequest),
+    Sleep(Duration, LeaseGuard),
+}
+
+impl Session {
+    /// Runs `attempt` until it has all that it needs. `held` is a guard that the caller has already.
+    pub(crate) async fn with<T>(
+        self: &Arc<Self>,
+        held: Option<&LeaseGuard>,
+        mut attempt: impl FnMut(&mut Txn) -> Result<T, Stop>,
+    ) -> Result<T, Error> {
+        let mut granted = None;
+        loop {
+            let attempted = self.until(|state| {
+                if state.is_closing() {
+                    return Some(Next::Return(Err(Error::Closed)));
+                }
+                let now = state.now();
+                if !state.leases.are_valid(now) {
+                    return None;
+                }
+                state.metadata.note_use();
+                let (guards, needs) = ([held, granted.as_ref()], LeaseRequest::default());
+                let mut txn = Txn { session: self, now, state, guards, needs, has_committed: false };
+                let result = attempt(&mut txn);
+                txn.conclude(result)
+            });
+            match attempted.await? {
+                Next::Return(result) => return result,
+                Next::Sleep(span, kept) => {
+                    granted = Some(kept);
+                    tokio::time::sleep(span).await;
+                }
+                Next::Acquire(request) => {
+                    // Two mounts that each kept one lease while waiting for another could deadlock. Only a
+                    // further page of extents is granted without waiting.
+                    let is_next_page = request.extents.is_some() && request.inodes.len() == 1;
+                    debug_assert!(
+                        held.is_none() || is_next_page,
+                        "waiting for one lease while keeping another"
+                    );
+                    let _kept = granted.take().filter(|_| is_next_page);
+                    granted = Some(self.acquire(request).await?);
+                }
+            }
+        }
+    }
+}
+
+impl Txn<'_> {
+    /// `None` where the operation has to wait for the state to change.
+    fn conclude<T>(self, result: Result<T, Stop>) -> Option<Next<T>> {
+        debug_assert!(result.is_ok() || !self.has_committed, "an attempt stopped after it had taken effect");
+        Some(match result {
+            Ok(value) => Next::Return(Ok(value)),
+            Err(Stop::Failed(error)) => Next::Return(Err(error)),
+            Err(Stop::Missing) if self.needs.is_sound() => Next::Acquire(self.needs),
+            // Only a move under thousands of ancestors needs that much.
+            Err(Stop::Missing) => Next::Return(Err(Refusal::NameTooLong.into())),
+            Err(Stop::NameCached(span)) => {
+                let kept = self.state.leases.start_using(self.needs.inodes, Vec::new());
+                Next::Sleep(span, LeaseGuard::new(self.session, kept))
+            }
+            Err(Stop::Wait(goal)) => {
+                self.state.request_flush(goal);
+                return None;
+            }
+        })
+    }
+}

@@ -1,0 +1,90 @@
+//! Turns the prefetcher's predictions into requests for the leases and blocks that are not here yet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use casfs_protocol::namespace::Entry;
+use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
+use casfs_protocol::{BlockId, Inode};
+
+use super::{State, Txn};
+use crate::session::Access;
+use crate::session::data::Prefetch;
+use crate::session::effects::Followup;
+use crate::session::prefetch::{self, NEIGHBOURS_BYTES, NEIGHBOURS_TIMEOUT, SMALL_FILE_BYTES};
+
+impl State {
+    /// If `request` continues a scan of a directory, a speculative request for the entries that come next.
+    pub(super) fn leases_ahead_of(&mut self, request: &LeaseRequest) -> Option<LeaseRequest> {
+        let [(dir, ref name, mode @ (LeaseMode::Shared | LeaseMode::Exclusive))] = request.names[..] else {
+            return None;
+        };
+        let entries = self.metadata.get(dir).filter(|_| self.requests.has_room_to_speculate())?.directory();
+        let mut next = self.prefetcher.on_lease_miss((dir, entries), entries.get(name)??.cookie, mode);
+        next.retain(|entry| self.leases.mode(entry.inode) < mode);
+        let inodes = next.iter().map(|entry| (entry.inode, mode)).collect();
+        (next.len() > 1).then(|| LeaseRequest { inodes, speculative: true, ..LeaseRequest::default() })
+    }
+}
+
+impl Txn<'_> {
+    pub(crate) fn note_lookup(&mut self, dir: Inode, entry: Entry) {
+        self.state.prefetcher.on_lookup(dir, entry);
+    }
+
+    /// Whether a block is neither here nor on its way, and the file's lease is staying.
+    pub(crate) fn is_worth_fetching(&self, inode: Inode, block: BlockId) -> bool {
+        let State { leases, data, writeback, .. } = &*self.state;
+        leases.generation(inode).is_some_and(|generation| !data.cache.is_here_or_coming((generation, block)))
+            && writeback.dirty_value(block).is_none()
+            && !leases.is_recalled(inode)
+    }
+
+    /// Starts to load blocks into the cache, and gives up after `timeout`.
+    pub(crate) fn prefetch(&mut self, blocks: Vec<(Arc<Access>, BlockId)>, timeout: Duration) {
+        let fetch = Prefetch::new(&mut self.state.data.cache, blocks, timeout);
+        self.state.effects.followups.push(Followup::Prefetch(fetch));
+    }
+
+    /// To be called when a file is read from its start. If it is small, its neighbours may be fetched too.
+    pub(crate) fn prefetch_neighbours(&mut self, inode: Inode, was_cached: bool) {
+        let Some((neighbours, mut credit)) = self.neighbours_to_try(inode, was_cached) else { return };
+        let mut room_bytes = NEIGHBOURS_BYTES.min(self.session.host.options.cache_bytes / 8);
+        let mut batch: Vec<(Arc<Access>, BlockId)> = Vec::new();
+        for Entry { inode: other, .. } in neighbours {
+            let Some(file) = self.state.metadata.get(other).filter(|_| other != inode) else { continue };
+            let size = file.attr().size();
+            let is_in_batch = || batch.iter().any(|(access, _)| access.inode == other);
+            if credit == 0 || size > SMALL_FILE_BYTES.min(room_bytes) || is_in_batch() {
+                continue;
+            }
+            let blocks = file.known_extents().overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());
+            let blocks: Vec<_> = blocks.filter(|&block| self.is_worth_fetching(other, block)).collect();
+            if !blocks.is_empty()
+                && let Some(access) = self.try_read(other).map(Arc::new)
+            {
+                batch.extend(blocks.into_iter().map(|block| (access.clone(), block)));
+                self.state.prefetcher.on_prefetched(other);
+                (room_bytes, credit) = (room_bytes - size, credit - 1);
+            }
+        }
+        if !batch.is_empty() {
+            self.prefetch(batch, NEIGHBOURS_TIMEOUT);
+        }
+    }
+
+    /// The entries beside a small file, and how many of them may be fetched.
+    fn neighbours_to_try(&mut self, inode: Inode, was_cached: bool) -> Option<(Vec<Entry>, usize)> {
+        let State { metadata, prefetcher, .. } = &mut *self.state;
+        metadata.get(inode).filter(|file| file.attr().size() <= SMALL_FILE_BYTES)?;
+        let ((dir, at), credit) = prefetcher.on_small_read(inode, was_cached)?;
+        Some((prefetch::neighbours(metadata.get(dir)?.directory(), at), credit))
+    }
+
+    /// The right to read a file whose lease is held, if that needs no wait.
+    fn try_read(&mut self, inode: Inode) -> Option<Access> {
+        let generation = self.state.leases.generation(inode)?;
+        let io = self.state.data.io_lock(inode);
+        Access::try_read((inode, generation), io, || self.keep_lease(inode, LeaseMode::Shared))
+    }
+}

@@ -1,0 +1,133 @@
+//! How an attempt reads inodes, names and extents, and hands them to the kernel.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{
+    Attr, Cookie, Entry, Extent, ExtentMap, Kind, Name, Refusal, Timestamp, View,
+};
+use casfs_protocol::session::Space;
+use casfs_protocol::session::lease::LeaseMode;
+
+use super::{Stop, Txn};
+use crate::Error;
+use crate::session::kernel;
+use crate::session::metadata::{CachedInode, Directory};
+
+impl Txn<'_> {
+    /// Notes that the attempt needs a lease, and stops it unless that is held.
+    pub(super) fn need(&mut self, inode: Inode, mode: LeaseMode) -> Result<(), Stop> {
+        if mode == LeaseMode::Exclusive && self.session.host.options.read_only {
+            return Err(Error::ReadOnly.into());
+        }
+        let needed = self.needs.inodes.entry(inode).or_default();
+        *needed = mode.max(*needed);
+        let in_use = || self.guards.iter().flatten().map(|guard| guard.leases());
+        let leases = &mut self.state.leases;
+        if leases.try_use(inode, mode, || in_use().any(|leases| leases.covers(inode, mode)), self.now) {
+            Ok(())
+        } else if leases.mode(inode) == LeaseMode::Nothing && in_use().any(|leases| leases.is_gone(inode)) {
+            Err(Refusal::Gone.into())
+        } else {
+            Err(Stop::Missing)
+        }
+    }
+
+    /// An inode whose lease the attempt has.
+    fn cached(&self, inode: Inode) -> Result<&CachedInode, Refusal> {
+        self.state.metadata.get(inode).ok_or(Refusal::Gone)
+    }
+
+    pub(crate) fn peek(&mut self, inode: Inode, mode: LeaseMode) -> Result<&Attr, Stop> {
+        self.need(inode, mode)?;
+        Ok(self.cached(inode)?.attr())
+    }
+
+    /// The attributes of an inode that this attempt has just changed.
+    pub(crate) fn changed(&self, inode: Inode) -> Result<Attr, Error> {
+        Ok(self.cached(inode)?.attr().clone())
+    }
+
+    /// The whole extent map.
+    pub(crate) fn extent_map(&mut self, inode: Inode) -> Result<&ExtentMap, Stop> {
+        self.need(inode, LeaseMode::Shared)?;
+        let cached = self.state.metadata.get(inode).ok_or(Refusal::Gone)?;
+        if let Some(from) = cached.extents_missing_from() {
+            self.needs.extents = Some((inode, from));
+            return Err(Stop::Missing);
+        }
+        Ok(cached.known_extents())
+    }
+
+    /// Up to `most` entries from `from` on. The page is empty only at the end of the directory.
+    pub(crate) fn page(&mut self, dir: Inode, from: Cookie, most: usize) -> Result<Vec<(Name, Entry)>, Stop> {
+        self.needs.listing = Some((dir, from));
+        self.directory(dir)?.page(from, most).map_err(|missing| {
+            self.needs.listing = Some((dir, missing));
+            Stop::Missing
+        })
+    }
+
+    fn directory(&mut self, dir: Inode) -> Result<&Directory, Stop> {
+        self.need(dir, LeaseMode::Shared)?;
+        let cached = self.cached(dir)?;
+        if cached.attr().kind() == Kind::Directory {
+            Ok(cached.directory())
+        } else {
+            Err(Refusal::NotDirectory.into())
+        }
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        self.state.writeback.space()
+    }
+
+    pub(crate) fn wall(&self) -> Timestamp {
+        self.session.host.clock.wall()
+    }
+
+    /// Hands out the attributes of an inode that this attempt has read. Returns how long they may be kept.
+    pub(crate) fn attr_ttl(&mut self, inode: Inode) -> Duration {
+        self.state.metadata.note_times_seen(inode);
+        self.state.kernel.attr_ttl(self.lease_left(inode))
+    }
+
+    /// The same for its attributes and its name in `dir`. Returns how long the name may be kept.
+    pub(crate) fn name_ttl(&mut self, dir: Inode, inode: Inode, kind: Kind) -> Duration {
+        self.state.metadata.note_times_seen(inode);
+        let is_quiet = self.cached(dir).is_ok_and(|dir| kernel::is_quiet(dir.attr().ctime, self.wall()));
+        let lease_left = self.lease_left(inode);
+        self.state.kernel.cache_name((inode, kind), is_quiet, lease_left, self.now)
+    }
+
+    /// How long the kernel may rely on the inode's lease.
+    fn lease_left(&self, inode: Inode) -> Duration {
+        let leases = &self.state.leases;
+        if leases.is_recalled(inode) { Duration::ZERO } else { leases.valid_for(self.now) }
+    }
+}
+
+impl View for Txn<'_> {
+    type Error = Stop;
+
+    fn block_bytes(&self) -> u64 {
+        self.session.block_bytes
+    }
+
+    fn attr(&mut self, inode: Inode, mode: LeaseMode) -> Result<Attr, Stop> {
+        self.peek(inode, mode).cloned()
+    }
+
+    fn entry(&mut self, dir: Inode, name: &Name, child: LeaseMode) -> Result<Option<Entry>, Stop> {
+        let needed = (dir, name.clone(), child);
+        if !self.needs.names.contains(&needed) {
+            self.needs.names.push(needed);
+        }
+        self.directory(dir)?.get(name).ok_or(Stop::Missing)
+    }
+
+    fn extents(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
+        Ok(self.extent_map(inode)?.overlapping(blocks).collect())
+    }
+}

@@ -1,0 +1,175 @@
+//! The blocks that this mount has changed and the nodes do not have yet.
+
+use std::collections::{BTreeSet, HashMap};
+
+use bytes::Bytes;
+use casfs_net::Task;
+use casfs_protocol::BlockId;
+use casfs_protocol::register::Tag;
+
+use super::Seq;
+use crate::session::leases::LeaseGeneration;
+
+/// New writes wait while this much is dirty.
+pub(super) const MAX_DIRTY_BYTES: usize = 32 << 20;
+/// What even the shortest block counts as.
+const MIN_BLOCK_BYTES: usize = 4096;
+/// A block that keeps changing is written after this many ticks all the same.
+pub(super) const MAX_AGE_TICKS: u32 = 5;
+
+/// What the nodes have of a dirty block.
+#[derive(Clone, Copy)]
+pub(in crate::session) enum Basis {
+    /// Nothing. No file maps the block until its first write has finished.
+    Hole,
+    /// An older value, with its tag if that is known.
+    Mapped(Option<Tag>),
+}
+
+/// The bytes of a dirty block.
+pub(crate) struct BlockValue {
+    pub(crate) bytes: Bytes,
+    /// Whether they are a part of a larger buffer, which caching them would keep alive.
+    pub(crate) is_slice: bool,
+}
+
+struct Dirty {
+    generation: LeaseGeneration,
+    value: BlockValue,
+    basis: Basis,
+    /// The first change that no write under way carries.
+    unsent_since: Option<Seq>,
+    /// The first change that the write under way carries.
+    in_flight_since: Option<Seq>,
+    counted_bytes: usize,
+    /// Whether a write has reached the block's end, so that a sequential writer is done with it.
+    is_finished: bool,
+    changed_this_tick: bool,
+    age_ticks: u32,
+}
+
+/// Which blocks to write now, beside those that somebody waits for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::session) enum Due {
+    /// The finished ones, but only if somebody waits for any.
+    Requested,
+    /// The finished ones.
+    Finished,
+    /// The finished ones, those that have not changed for a tick, and the old ones.
+    Tick,
+}
+
+#[derive(Default)]
+pub(super) struct DirtyBlocks {
+    blocks: HashMap<BlockId, Dirty>,
+    /// The blocks that could be written now.
+    ready: BTreeSet<(Seq, BlockId)>,
+    /// The blocks with a write under way. One that has changed meanwhile is ready only after that write.
+    in_flight: BTreeSet<(Seq, BlockId)>,
+    bytes: usize,
+    finished_bytes: usize,
+}
+
+impl DirtyBlocks {
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes >= MAX_DIRTY_BYTES
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes as u64
+    }
+
+    /// The size of the blocks that have been finished since any were last taken.
+    pub(super) fn finished_bytes(&self) -> usize {
+        self.finished_bytes
+    }
+
+    pub(super) fn value(&self, block: BlockId) -> Option<&Bytes> {
+        self.blocks.get(&block).map(|dirty| &dirty.value.bytes)
+    }
+
+    /// The first change whose data is not yet durable. The journal may not pass it.
+    pub(super) fn barrier(&self) -> Option<Seq> {
+        self.ready.first().into_iter().chain(self.in_flight.first()).map(|(seq, _)| *seq).min()
+    }
+
+    /// Changes a block as part of change `seq`. `clean` gives its value and basis if it is not dirty yet.
+    pub(super) fn change(
+        &mut self,
+        (generation, block): (LeaseGeneration, BlockId),
+        seq: Seq,
+        finishes: bool,
+        clean: impl FnOnce() -> (Bytes, Basis),
+        edit: impl FnOnce(&mut BlockValue),
+    ) {
+        let dirty = self.blocks.entry(block).or_insert_with(|| {
+            let (bytes, basis) = clean();
+            Dirty {
+                generation,
+                value: BlockValue { bytes, is_slice: false },
+                basis,
+                unsent_since: None,
+                in_flight_since: None,
+                counted_bytes: 0,
+                is_finished: false,
+                changed_this_tick: true,
+                age_ticks: 0,
+            }
+        });
+        debug_assert_eq!(dirty.generation, generation, "a dirty block outlived its lease");
+        edit(&mut dirty.value);
+        let bytes = dirty.value.bytes.len().max(MIN_BLOCK_BYTES);
+        self.bytes = self.bytes + bytes - std::mem::replace(&mut dirty.counted_bytes, bytes);
+        self.finished_bytes += if finishes && !dirty.is_finished { bytes } else { 0 };
+        dirty.is_finished |= finishes;
+        dirty.changed_this_tick = true;
+        let since = *dirty.unsent_since.get_or_insert(seq);
+        if dirty.in_flight_since.is_none() {
+            self.ready.insert((since, block));
+        }
+        debug_assert_eq!(self.blocks.len(), self.ready.len() + self.in_flight.len());
+    }
+
+    /// Takes out what is to be written now: all up to change `requested`, and what else is `due`.
+    pub(super) fn take(&mut self, requested: Seq, due: Due) -> Vec<(BlockId, Task)> {
+        let mut writes = Vec::new();
+        if due == Due::Requested && self.ready.first().is_none_or(|(since, _)| *since > requested) {
+            return writes;
+        }
+        self.finished_bytes = 0;
+        self.ready.retain(|&(since, block)| {
+            let Some(dirty) = self.blocks.get_mut(&block) else { return false };
+            debug_assert!(dirty.in_flight_since.is_none(), "a block has one write under way at most");
+            let has_waited_enough = due == Due::Tick && {
+                dirty.age_ticks += 1;
+                !std::mem::take(&mut dirty.changed_this_tick) || dirty.age_ticks >= MAX_AGE_TICKS
+            };
+            let goes = since <= requested || dirty.is_finished || has_waited_enough;
+            if goes {
+                dirty.in_flight_since = dirty.unsent_since.take();
+                (dirty.is_finished, dirty.age_ticks) = (false, 0);
+                self.in_flight.insert((since, block));
+                let task = match (dirty.basis, dirty.value.bytes.clone()) {
+                    (Basis::Hole, value) => Task::Fill { value },
+                    (Basis::Mapped(known), value) => Task::Write { value, known },
+                };
+                writes.push((block, task));
+            }
+            !goes
+        });
+        writes
+    }
+
+    /// A write has finished. Returns the block's value if that leaves it clean.
+    pub(super) fn on_written(&mut self, block: BlockId, tag: Tag) -> Option<(LeaseGeneration, BlockValue)> {
+        let dirty = self.blocks.get_mut(&block)?;
+        dirty.basis = Basis::Mapped(Some(tag));
+        self.in_flight.remove(&(dirty.in_flight_since.take()?, block));
+        if let Some(since) = dirty.unsent_since {
+            self.ready.insert((since, block));
+            return None;
+        }
+        self.bytes -= dirty.counted_bytes;
+        self.blocks.remove(&block).map(|dirty| (dirty.generation, dirty.value))
+    }
+}

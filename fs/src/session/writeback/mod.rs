@@ -1,0 +1,259 @@
+//! The changes that this mount has made and the cluster does not have yet, and when to send them.
+//!
+//! Changes to inodes and names queue in one [`journal`], in order. Changed data waits in [`dirty`] blocks,
+//! and each of these holds the journal back until it is durable. So no size or extent commits before the
+//! bytes that it exposes, and a crash keeps a prefix of the changes.
+//!
+//! This part is pure: it is handed events and the time, and returns what to do.
+
+mod dirty;
+mod journal;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use casfs_net::Task;
+use casfs_protocol::namespace::Change;
+use casfs_protocol::register::Tag;
+use casfs_protocol::session::{Batch, BatchNumber, Space};
+use casfs_protocol::{BlockId, Inode, Moment};
+
+pub(crate) use self::dirty::BlockValue;
+use self::dirty::DirtyBlocks;
+pub(super) use self::dirty::{Basis, Due};
+use self::journal::Journal;
+pub(crate) use self::journal::{Goal, Seq};
+use self::space::Allowance;
+pub(super) use self::space::Room;
+use super::leases::LeaseGeneration;
+use crate::Durability;
+
+/// Blocks are written in groups of about this size, each at its own pace.
+const GROUP_BYTES: usize = 2 << 20;
+
+/// One group of blocks on its way to the nodes.
+pub(super) type BlockWrites = Vec<(BlockId, Task)>;
+
+/// What is to be sent now.
+#[derive(Default)]
+pub(super) struct Flush {
+    pub(super) writes: Vec<BlockWrites>,
+    pub(super) batch: Option<Batch>,
+}
+
+/// Where a leased inode appears in the journal.
+#[derive(Clone, Copy, Default)]
+struct InodeChanges {
+    /// The last change that relied on the lease, which stays until that has committed.
+    last_relied_on: Seq,
+    last_changed: Seq,
+    /// The last truncate that cut into a block.
+    last_cut: Seq,
+    /// If the last change was an overwrite, `fdatasync` waits only until this change has committed.
+    datasync_commit: Option<Seq>,
+}
+
+#[derive(Default)]
+pub(super) struct Writeback {
+    journal: Journal,
+    dirty: DirtyBlocks,
+    allowance: Allowance,
+    inodes: HashMap<Inode, InodeChanges>,
+    /// All that somebody waits for.
+    requested: Goal,
+}
+
+impl Writeback {
+    pub(super) fn last(&self) -> Seq {
+        self.journal.last()
+    }
+
+    pub(super) fn committed(&self) -> Seq {
+        self.journal.committed()
+    }
+
+    pub(super) fn dirty_bytes(&self) -> u64 {
+        self.dirty.bytes()
+    }
+
+    pub(super) fn dirty_value(&self, block: BlockId) -> Option<&Bytes> {
+        self.dirty.value(block)
+    }
+
+    fn changes_of(&self, inode: Inode) -> InodeChanges {
+        self.inodes.get(&inode).copied().unwrap_or_default()
+    }
+
+    pub(super) fn last_changed(&self, inode: Inode) -> Seq {
+        self.changes_of(inode).last_changed
+    }
+
+    pub(super) fn last_relied_on(&self, inode: Inode) -> Seq {
+        self.changes_of(inode).last_relied_on
+    }
+
+    /// The inodes with changes that have not committed.
+    pub(super) fn uncommitted_inodes(&self) -> impl Iterator<Item = Inode> {
+        let is_uncommitted = |changes: &InodeChanges| changes.last_changed > self.committed();
+        self.inodes.iter().filter(move |(_, changes)| is_uncommitted(changes)).map(|(&inode, _)| inode)
+    }
+
+    /// What `inode` needs of this mount in order to be durable.
+    pub(super) fn goal(&self, inode: Inode, durability: Durability) -> Goal {
+        let InodeChanges { last_changed, datasync_commit, .. } = self.changes_of(inode);
+        let commit = datasync_commit.filter(|_| durability == Durability::Data).unwrap_or(last_changed);
+        Goal { data: last_changed, commit }
+    }
+
+    pub(super) fn has_reached(&self, goal: Goal) -> bool {
+        self.committed() >= goal.commit && goal.data.is_before(self.dirty.barrier())
+    }
+
+    /// What has to be flushed before the journal takes another change, if anything.
+    pub(super) fn blocks_change(&self) -> Option<Goal> {
+        self.journal.is_full().then(|| Goal::all_of(self.last()))
+    }
+
+    /// What has to be flushed before a block of `inode` may be changed, if anything.
+    ///
+    /// A truncate leaves the bytes past the new end in its last block. If the mount dies before the
+    /// truncate commits, they are a part of the file again, so they must not be overwritten until then.
+    pub(super) fn blocks_write(&self, inode: Inode) -> Option<Goal> {
+        let last_cut = self.changes_of(inode).last_cut;
+        if last_cut > self.committed() {
+            return Some(Goal::all_of(last_cut));
+        }
+        let oldest = self.dirty.barrier().filter(|_| self.dirty.is_full())?;
+        Some(Goal { data: oldest, commit: Seq::default() })
+    }
+
+    pub(super) fn space(&self) -> Space {
+        self.allowance.reported()
+    }
+
+    pub(super) fn room_for(&self, bytes: u64) -> Room {
+        self.allowance.room_for(bytes, self.dirty.bytes())
+    }
+
+    pub(super) fn on_space_reported(&mut self, space: Space, now: Moment) {
+        self.allowance.on_reported(space, now);
+    }
+
+    /// Queues a change that relied on the leases of some inodes, and changed some.
+    pub(super) fn append(
+        &mut self,
+        change: Change,
+        relied_on: impl IntoIterator<Item = Inode>,
+        changed: impl IntoIterator<Item = Inode>,
+    ) -> Seq {
+        let seq = self.journal.push(change);
+        relied_on.into_iter().for_each(|inode| self.inodes.entry(inode).or_default().last_relied_on = seq);
+        changed.into_iter().for_each(|inode| self.note_change(inode, seq, None));
+        seq
+    }
+
+    /// Queues a write that changes only data, and perhaps timestamps.
+    pub(super) fn append_overwrite(&mut self, inode: Inode, timestamps: Option<Change>) -> Seq {
+        let Goal { data, commit } = self.journal.push_overwrite(timestamps);
+        self.note_change(inode, data, Some(commit));
+        data
+    }
+
+    fn note_change(&mut self, inode: Inode, seq: Seq, datasync_commit: Option<Seq>) {
+        let changes = self.inodes.entry(inode).or_default();
+        *changes = InodeChanges { last_relied_on: seq, last_changed: seq, datasync_commit, ..*changes };
+    }
+
+    /// The last change was a truncate that cut into a block of `inode`.
+    pub(super) fn note_cut(&mut self, inode: Inode) {
+        self.inodes.entry(inode).or_default().last_cut = self.journal.last();
+    }
+
+    /// Changes a block as a part of the last change, which was to `inode`. `clean` gives the block's value
+    /// and basis if it is not dirty yet. `finishes` says that the write has reached the block's end.
+    pub(super) fn change_block(
+        &mut self,
+        (inode, generation, block): (Inode, LeaseGeneration, BlockId),
+        finishes: bool,
+        clean: impl FnOnce() -> (Bytes, Basis),
+        edit: impl FnOnce(&mut BlockValue),
+    ) {
+        debug_assert_eq!(self.last_changed(inode), self.last(), "a block changes with its inode");
+        debug_assert!(self.last() > self.committed(), "a change commits only after its blocks are durable");
+        debug_assert!(self.changes_of(inode).last_cut <= self.committed(), "a truncate has yet to commit");
+        self.dirty.change((generation, block), self.journal.last(), finishes, clean, edit);
+    }
+
+    /// Whether a sequential writer has finished enough blocks to be worth a flush.
+    pub(super) fn has_finished_group(&self) -> bool {
+        self.dirty.finished_bytes() >= GROUP_BYTES
+    }
+
+    /// Somebody waits for `goal`. Returns whether that is more than was asked for before.
+    pub(super) fn request(&mut self, goal: Goal) -> bool {
+        let Goal { data, commit } = self.requested;
+        let requested = Goal { data: data.max(goal.data), commit: commit.max(goal.commit) };
+        std::mem::replace(&mut self.requested, requested) != requested
+    }
+
+    /// Takes out what somebody waits for, and what else is `due`.
+    pub(super) fn flush(&mut self, due: Due) -> Flush {
+        let (mut flush, mut room) = (Flush::default(), 0);
+        for write in self.dirty.take(self.requested.data, due) {
+            let bytes = write.1.value_bytes();
+            match flush.writes.last_mut() {
+                Some(group) if room > 0 => group.push(write),
+                _ => {
+                    flush.writes.push(vec![write]);
+                    room = GROUP_BYTES;
+                }
+            }
+            room = room.saturating_sub(bytes);
+        }
+        if due == Due::Tick || self.requested.commit > self.committed() || self.journal.has_full_batch() {
+            flush.batch = self.journal.next_batch(self.dirty.barrier()).cloned();
+        }
+        flush
+    }
+
+    /// The batch that has been sent and not answered. A new stream repeats it.
+    pub(super) fn batch_in_flight(&self) -> Option<&Batch> {
+        self.journal.in_flight()
+    }
+
+    /// Blocks of `bytes` in all have become durable under these tags. `clean` is given those that have not
+    /// changed again meanwhile.
+    pub(super) fn on_written(
+        &mut self,
+        written: impl IntoIterator<Item = (BlockId, Tag)>,
+        bytes: u64,
+        mut clean: impl FnMut((LeaseGeneration, BlockId), Tag, BlockValue),
+    ) {
+        self.allowance.on_written(bytes);
+        for (block, tag) in written {
+            if let Some((generation, value)) = self.dirty.on_written(block, tag) {
+                clean((generation, block), tag, value);
+            }
+        }
+        self.advance();
+    }
+
+    pub(super) fn on_committed(&mut self, number: BatchNumber) {
+        self.journal.on_committed(number);
+        self.advance();
+    }
+
+    fn advance(&mut self) {
+        self.journal.commit_data_only_writes(self.dirty.barrier());
+        debug_assert!(self.committed().is_before(self.dirty.barrier()), "a change committed before its data");
+    }
+
+    /// The inode's lease has gone back.
+    pub(super) fn forget(&mut self, inode: Inode) {
+        debug_assert!(self.last_relied_on(inode) <= self.committed(), "a lease went back before its changes");
+        self.inodes.remove(&inode);
+    }
+}

@@ -1,0 +1,200 @@
+//! What is sent when, and what has to wait for what.
+
+use casfs_protocol::namespace::{Op, Timestamp};
+use casfs_protocol::{ClientId, ObjectId};
+
+use super::dirty::{MAX_AGE_TICKS, MAX_DIRTY_BYTES};
+use super::space::REPORT_LAG;
+use super::*;
+
+const FILE: Inode = Inode(7);
+const OTHER: Inode = Inode(8);
+
+fn block(index: u64) -> BlockId {
+    BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index }
+}
+
+/// A change that is never merged with its neighbour.
+fn change(inode: Inode) -> Change {
+    Change { now: Timestamp::default(), op: Op::Punch { inode, blocks: 0..0 } }
+}
+
+fn dirty(writeback: &mut Writeback, index: u64, bytes: usize, finishes: bool) {
+    let key = (FILE, LeaseGeneration::default(), block(index));
+    writeback.change_block(
+        key,
+        finishes,
+        || (Bytes::new(), Basis::Hole),
+        |value| value.bytes = vec![1; bytes].into(),
+    );
+}
+
+/// A change to `FILE` that exposes one block.
+fn write(writeback: &mut Writeback, index: u64) -> Seq {
+    let seq = writeback.append(change(FILE), [], [FILE]);
+    dirty(writeback, index, 100, false);
+    seq
+}
+
+/// Returns how many blocks that leaves clean.
+fn land(writeback: &mut Writeback, flush: &Flush) -> usize {
+    let (written, mut cleaned) = (flush.writes.iter().flatten().map(|(block, _)| (*block, Tag::INITIAL)), 0);
+    writeback.on_written(written, 0, |_, _, _| cleaned += 1);
+    cleaned
+}
+
+fn commit(writeback: &mut Writeback) -> Vec<Change> {
+    let batch = writeback.flush(Due::Tick).batch.expect("a batch is due");
+    writeback.on_committed(batch.number);
+    batch.changes
+}
+
+#[test]
+fn a_change_and_all_after_it_wait_for_its_data() {
+    let mut writeback = Writeback::default();
+    writeback.append(change(OTHER), [], [OTHER]);
+    write(&mut writeback, 0);
+    let last = writeback.append(change(OTHER), [], [OTHER]);
+    assert!(writeback.request(Goal::all_of(last)) && !writeback.request(Goal::all_of(last)));
+
+    let flush = writeback.flush(Due::Requested);
+    let first = flush.batch.clone().expect("the first change needs no data");
+    assert_eq!(first.changes, [change(OTHER)]);
+    writeback.on_committed(first.number);
+    assert!(writeback.flush(Due::Tick).batch.is_none());
+
+    assert_eq!(land(&mut writeback, &flush), 1);
+    assert!(!writeback.has_reached(Goal::all_of(last)));
+    assert_eq!(commit(&mut writeback), [change(FILE), change(OTHER)]);
+    assert!(writeback.has_reached(Goal::all_of(last)));
+}
+
+#[test]
+fn one_batch_is_in_flight_until_its_own_answer_comes() {
+    let mut writeback = Writeback::default();
+    let seq = writeback.append(change(FILE), [OTHER], [FILE]);
+    let batch = writeback.flush(Due::Tick).batch.expect("a tick sends the journal");
+    writeback.append(change(FILE), [], []);
+    writeback.on_committed(batch.number.next());
+    assert!(writeback.flush(Due::Tick).batch.is_none());
+    assert_eq!(writeback.batch_in_flight(), Some(&batch));
+    assert_eq!(writeback.uncommitted_inodes().collect::<Vec<_>>(), [FILE]);
+    assert_eq!((writeback.last_relied_on(OTHER), writeback.last_changed(OTHER)), (seq, Seq::default()));
+    writeback.on_committed(batch.number);
+    assert_eq!(writeback.committed(), seq);
+}
+
+#[test]
+fn a_block_that_changes_during_its_write_goes_again_afterwards() {
+    let mut writeback = Writeback::default();
+    let first = write(&mut writeback, 0);
+    writeback.request(Goal::all_of(first));
+    let flush = writeback.flush(Due::Requested);
+    assert!(matches!(flush.writes[0][..], [(_, Task::Fill { .. })]));
+
+    let second = write(&mut writeback, 0);
+    writeback.request(Goal::all_of(second));
+    assert!(writeback.flush(Due::Requested).writes.is_empty());
+    assert_eq!(land(&mut writeback, &flush), 0);
+    let again = writeback.flush(Due::Requested);
+    assert!(
+        matches!(again.writes[0][..], [(_, Task::Write { known: Some(_), .. })]),
+        "a block is filled once"
+    );
+    assert_eq!(again.batch.map(|batch| batch.changes.len()), Some(1));
+}
+
+#[test]
+fn a_block_goes_when_it_has_rested_for_a_tick_or_is_old() {
+    let mut writeback = Writeback::default();
+    write(&mut writeback, 0);
+    let mut tick = |index| {
+        write(&mut writeback, index);
+        writeback
+            .flush(Due::Tick)
+            .writes
+            .concat()
+            .into_iter()
+            .map(|(block, _)| block.index)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!([tick(1), tick(1)], [vec![], vec![0]]);
+    assert!((3..MAX_AGE_TICKS).all(|_| tick(1).is_empty()));
+    assert_eq!(tick(1), [1]);
+}
+
+#[test]
+fn finished_blocks_go_in_groups() {
+    let mut writeback = Writeback::default();
+    writeback.append(change(FILE), [], [FILE]);
+    dirty(&mut writeback, 0, GROUP_BYTES / 2, true);
+    assert!(!writeback.has_finished_group());
+    (1..4).for_each(|index| dirty(&mut writeback, index, GROUP_BYTES / 2, index < 3));
+    assert!(writeback.has_finished_group());
+    assert_eq!(writeback.flush(Due::Finished).writes.iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
+}
+
+#[test]
+fn fdatasync_of_an_overwrite_does_not_wait_for_its_timestamps() {
+    let mut writeback = Writeback::default();
+    writeback.append(change(FILE), [], [FILE]);
+    commit(&mut writeback);
+    writeback.append_overwrite(FILE, Some(change(FILE)));
+    dirty(&mut writeback, 0, 100, false);
+    let [data, all] = [Durability::Data, Durability::All].map(|durability| writeback.goal(FILE, durability));
+    writeback.request(data);
+    let flush = writeback.flush(Due::Requested);
+    assert!(flush.batch.is_none() && !writeback.has_reached(data));
+    land(&mut writeback, &flush);
+    assert!(writeback.has_reached(data) && !writeback.has_reached(all));
+    commit(&mut writeback);
+    assert!(writeback.has_reached(all));
+}
+
+#[test]
+fn an_overwrite_without_timestamps_needs_no_batch() {
+    let mut writeback = Writeback::default();
+    let seq = writeback.append_overwrite(FILE, None);
+    dirty(&mut writeback, 0, 100, false);
+    writeback.request(Goal::all_of(seq));
+    let flush = writeback.flush(Due::Requested);
+    land(&mut writeback, &flush);
+    assert!(flush.batch.is_none() && writeback.has_reached(Goal::all_of(seq)));
+}
+
+#[test]
+fn no_block_of_a_file_changes_until_its_cut_has_committed() {
+    let mut writeback = Writeback::default();
+    let cut = writeback.append(change(FILE), [], [FILE]);
+    writeback.note_cut(FILE);
+    writeback.append(change(FILE), [], [FILE]);
+    assert_eq!([FILE, OTHER].map(|inode| writeback.blocks_write(inode)), [Some(Goal::all_of(cut)), None]);
+    commit(&mut writeback);
+    assert_eq!(writeback.blocks_write(FILE), None);
+}
+
+#[test]
+fn dirty_data_and_the_journal_are_bounded() {
+    let mut writeback = Writeback::default();
+    let oldest = writeback.append(change(FILE), [], [FILE]);
+    dirty(&mut writeback, 0, MAX_DIRTY_BYTES, false);
+    assert_eq!(writeback.blocks_write(OTHER).map(|goal| goal.data), Some(oldest));
+    let appended = (0..1_000_000).take_while(|_| {
+        writeback.append(change(FILE), [], []);
+        writeback.blocks_change().is_none()
+    });
+    assert!(appended.count() < 1_000_000);
+}
+
+#[test]
+fn writes_count_against_the_share_until_a_report_can_show_them() {
+    let (mut writeback, start) = (Writeback::default(), Moment::default());
+    let space = Space { share_bytes: 1000, ..Space::default() };
+    writeback.on_space_reported(space, start);
+    assert_eq!([1000, 1001].map(|bytes| writeback.room_for(bytes)), [Room::Enough, Room::Full]);
+    writeback.on_written([], 600, |_, _, _| {});
+    writeback.on_space_reported(space, start);
+    assert_eq!([400, 401].map(|bytes| writeback.room_for(bytes)), [Room::Enough, Room::Unsure]);
+    writeback.on_space_reported(space, start + REPORT_LAG);
+    assert_eq!(writeback.room_for(1000), Room::Enough);
+}
