@@ -17,7 +17,7 @@ use crate::storage::store::Store;
 const TIMEOUT: Duration = Duration::from_secs(2);
 const FORMING_PAUSE: Duration = Duration::from_millis(50);
 /// A node that no leader has called for this long asks around: it may have been removed.
-const NEGLECT: Duration = Duration::from_secs(4);
+const LEADER_SILENCE: Duration = Duration::from_secs(4);
 
 pub(crate) struct Membership {
     pub(crate) me: NodeId,
@@ -27,7 +27,8 @@ pub(crate) struct Membership {
     pub(crate) clock: Arc<dyn Clock>,
     /// Which leader last sent a heartbeat, and when.
     last_heartbeat: Mutex<Option<(NodeId, Moment)>>,
-    one_question: tokio::sync::Mutex<()>,
+    /// Held while other nodes are asked for the fenced map, so that one question serves all who wait.
+    asking: tokio::sync::Mutex<()>,
 }
 
 impl Membership {
@@ -39,8 +40,8 @@ impl Membership {
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, NodeError> {
         transport.introduce_members(&store.map());
-        let (last_heartbeat, one_question) = Default::default();
-        let membership = Self { me, profile, store, transport, clock, last_heartbeat, one_question };
+        let (last_heartbeat, asking) = Default::default();
+        let membership = Self { me, profile, store, transport, clock, last_heartbeat, asking };
         membership.check(&membership.store.map()).map(|()| Arc::new(membership))
     }
 
@@ -49,7 +50,7 @@ impl Membership {
         self.store.map().profile(self.me).is_some_and(|known| known.disk_id == self.profile.disk_id)
     }
 
-    /// Whether it also knows of all that the node has forgotten. Until then, registers are not served.
+    /// Whether the cluster also knows of every loss of data here. Until it does, registers are not served.
     pub(crate) fn is_trusted(&self) -> bool {
         self.store.map().knows(self.me, &self.profile)
     }
@@ -86,7 +87,7 @@ impl Membership {
 
     /// Whether a leader has called lately.
     pub(crate) fn has_leader(&self) -> bool {
-        self.last_heartbeat.lock().is_some_and(|(_, at)| self.clock.now().since(at) < NEGLECT)
+        self.last_heartbeat.lock().is_some_and(|(_, at)| self.clock.now().since(at) < LEADER_SILENCE)
     }
 
     /// The last known leader.
@@ -94,7 +95,8 @@ impl Membership {
         self.last_heartbeat.lock().map(|(leader, _)| leader)
     }
 
-    /// Returns whether the store has got that far. Any node's word will do: it has only what is committed.
+    /// Fetches the fenced map if the store's is older than this, and returns whether it is new enough now.
+    /// Any node can supply it, since nodes have only committed ones.
     pub(crate) async fn catch_up(&self, epoch: Epoch, revision: Revision) -> bool {
         let is_there = || self.store.epoch() >= epoch && self.store.map().revision >= revision;
         if !is_there() {
@@ -105,7 +107,7 @@ impl Membership {
 
     async fn ask(&self, nodes: Vec<NodeId>, is_enough: &(dyn Fn() -> bool + Sync)) {
         let ask = async {
-            let _alone = self.one_question.lock().await;
+            let _alone = self.asking.lock().await;
             let mut answers: FuturesUnordered<_> =
                 nodes.into_iter().map(|node| self.transport.call(node, Call::FencedMap)).collect();
             while !is_enough()
@@ -120,12 +122,12 @@ impl Membership {
     }
 
     /// Returns only when the node has to stop. Only the first nodes of a cluster `may_found` it.
-    pub(crate) async fn keep(&self, may_found: bool) -> NodeError {
+    pub(crate) async fn watch(&self, may_found: bool) -> NodeError {
         let mut maps = self.store.maps();
         if self.store.map().revision == Revision::UNFORMED {
             tokio::select! {
                 _ = maps.wait_for(|map| map.revision != Revision::UNFORMED) => {}
-                () = self.meet_the_others(may_found) => {}
+                () = self.form_cluster(may_found) => {}
             }
         }
         loop {
@@ -134,15 +136,15 @@ impl Membership {
                 return error;
             }
             let is_heard = || self.has_leader();
-            if tokio::time::timeout(NEGLECT / 2, maps.changed()).await.is_err() && !is_heard() {
+            if tokio::time::timeout(LEADER_SILENCE / 2, maps.changed()).await.is_err() && !is_heard() {
                 self.ask(map.members.keys().copied().collect(), &is_heard).await;
             }
         }
     }
 
-    /// A new folder cannot tell whether it is the first under its name. It is, if no node has a map
-    /// yet; and since any one of them might, it has to hear from all.
-    async fn meet_the_others(&self, may_found: bool) {
+    /// A new data folder cannot tell whether it replaces a lost one. It is the first under its name only if no
+    /// node has a map yet, so it has to hear from all of them.
+    async fn form_cluster(&self, may_found: bool) {
         let unformed = self.store.map();
         let warned = std::sync::Once::new();
         let meet = async |node: NodeId| loop {

@@ -44,7 +44,7 @@ pub struct Node {
     membership: Arc<Membership>,
     registers: RegisterService,
     repair: Repair,
-    /// It rests until the node is made a voter.
+    /// Raft is idle until the node is made a voter.
     context: Arc<LeaderContext>,
     alarm: Alarm,
     settler: Option<Settler>,
@@ -84,7 +84,7 @@ impl Node {
         let membership = Membership::new(me, profile, store.clone(), transport.clone(), clock)?;
         let alarm = Alarm::default();
         let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
-        // This records the birth, and so comes after Raft's files exist.
+        // This records the disk id. A folder that has one must have Raft's files too, so they come first.
         store.make_ready().await?;
         let root_owner = if let Purpose::Found { root_owner } = purpose { root_owner } else { (0, 0) };
         Ok(Arc::new(Self {
@@ -115,7 +115,7 @@ impl Node {
         incoming: Box<dyn Incoming>,
         stop: BoxFuture<'static, ()>,
     ) -> Result<(), NodeError> {
-        let in_earnest = !matches!(self.purpose, Purpose::Measure { .. });
+        let is_full_node = !matches!(self.purpose, Purpose::Measure { .. });
         let trims = self.purpose != Purpose::Measure { trim_idle_blocks: false };
         let consensus = &self.context.consensus;
         // Tasks of their own, so that one's wake-up does not poll all. They end with the set.
@@ -123,13 +123,13 @@ impl Node {
         let node = self.clone();
         duties.spawn(async move {
             tokio::select! {
-                error = node.membership.keep(node.purpose != Purpose::Join) => error,
+                error = node.membership.watch(node.purpose != Purpose::Join) => error,
                 Err(error) = node.store.clone().maintain() => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
                 error = node.context.consensus.maintain() => error,
             }
         });
-        if in_earnest {
+        if is_full_node {
             let (node, other) = (self.clone(), self.clone());
             duties.spawn(async move { node.repair.run().await });
             duties.spawn(async move {
@@ -193,7 +193,7 @@ impl Node {
         if role.client_key().is_some_and(|key| self.store.is_revoked(key.id)) {
             return stream.sender.send(Answer::Revoked).await;
         }
-        // A node that has been removed may only find that out.
+        // A node that has been removed may ask only for the map, which tells it so.
         let has_retired = matches!(role, Role::Node(peer) if self.store.map().has_retired(peer));
         if !call.is_open_to(role) || has_retired && call != Call::FencedMap {
             return stream.sender.send(Answer::Denied).await;

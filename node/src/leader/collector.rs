@@ -17,19 +17,19 @@ use crate::namespace::{Command, GarbageNumber};
 
 const PERIOD: Duration = Duration::from_millis(500);
 /// Garbage waits this many periods, so that no late pre-write or gossip brings a deleted block back.
-const RIPENING_PERIODS: usize = 4;
+const GRACE_PERIODS: usize = 4;
 const ORPHANS_PER_ROUND: usize = 8192;
 
 struct Progress {
     /// The garbage before this may be deleted.
-    ripe: GarbageNumber,
+    due: GarbageNumber,
     deleted: BTreeMap<NodeId, GarbageNumber>,
 }
 
 impl Leader {
     pub(super) async fn collect(&self) {
         let start = self.context.consensus.machine.read().header.garbage.start;
-        let progress = Mutex::new(Progress { ripe: start, deleted: BTreeMap::new() });
+        let progress = Mutex::new(Progress { due: start, deleted: BTreeMap::new() });
         let deleters = self.for_each_member(async |node| _ = self.delete_on(node, &progress).await);
         tokio::join!(self.reap_orphans(), self.keep_list(&progress), deleters);
     }
@@ -62,17 +62,18 @@ impl Leader {
     }
 
     async fn keep_list(&self, progress: &Mutex<Progress>) {
-        let mut ripening = VecDeque::new();
+        let mut recent_ends = VecDeque::new();
         loop {
             tokio::time::sleep(PERIOD).await;
             let garbage = self.context.consensus.machine.read().header.garbage.clone();
-            ripening.push_back(garbage.end);
-            if ripening.len() > RIPENING_PERIODS {
-                progress.lock().ripe = ripening.pop_front().unwrap_or(garbage.start);
+            recent_ends.push_back(garbage.end);
+            if recent_ends.len() > GRACE_PERIODS {
+                progress.lock().due = recent_ends.pop_front().unwrap_or(garbage.start);
             }
             let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
             let deleted_by_all = self.map().members.keys().map(deleted_by).min();
             if let Some(number) = deleted_by_all.filter(|&number| number > garbage.start) {
+                debug_assert!(number <= progress.lock().due, "garbage was deleted before it was due");
                 self.context.propose(Command::Collected(number)).await;
             }
         }
@@ -83,7 +84,7 @@ impl Leader {
             let start = self.context.consensus.machine.read().header.garbage.start;
             let todo = {
                 let progress = progress.lock();
-                progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.ripe
+                progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.due
             };
             if !todo.is_empty() {
                 let (requests, next) = self.context.alarm.check(self.deletions(node, todo))?;
@@ -108,6 +109,7 @@ impl Leader {
         let namespace = self.context.consensus.machine.read();
         for item in namespace.garbage(todo.clone())? {
             let (number, extent) = item?;
+            debug_assert!(namespace.is_unmapped(&extent), "deleting blocks that a file maps");
             blocks += extent.count() as usize;
             if blocks > MAX_CALL_REQUESTS {
                 return Ok((requests, number));

@@ -1,4 +1,4 @@
-//! The leader's view of the nodes: which are up, what they have done, and how much room the volume has.
+//! The leader's heartbeats to the nodes, and what their answers say: which are up, what they have done, and how much room the volume has.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use casfs_protocol::{ClusterMap, Moment, NodeId, Tally};
 use super::Leader;
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// For a node with backfill tasks: shards may be closed until it reports.
+/// A node with backfill tasks is asked more often, since shards may be closed until it reports.
 const EAGER_PERIOD: Duration = Duration::from_millis(50);
 /// A node that has not reported for this long counts as down.
 pub(super) const FRESH: Duration = Duration::from_secs(3);
@@ -50,7 +50,7 @@ impl Heartbeats {
     }
 
     /// Data spreads by shards, so the filesystem with the least room for each of its shards decides.
-    pub(super) fn work_out_room(
+    pub(super) fn update_space(
         &mut self,
         map: &ClusterMap,
         loads: &BTreeMap<NodeId, usize>,
@@ -88,10 +88,10 @@ impl Leader {
         Space { total_bytes: used.saturating_add(free_bytes), free_bytes, share_bytes, inodes: header.inodes }
     }
 
-    pub(super) fn work_out_room(&self) {
+    pub(super) fn update_space(&self) {
         let (map, membership) = (self.map(), &self.context.membership);
         if let Some(own) = self.context.alarm.check(membership.store.usage()) {
-            self.heartbeats.lock().work_out_room(&map, &map.loads(), own, membership.clock.now());
+            self.heartbeats.lock().update_space(&map, &map.loads(), own, membership.clock.now());
         }
     }
 
@@ -115,7 +115,7 @@ impl Leader {
                 let earlier =
                     self.heartbeats.lock().reports.insert(node, (report.clone(), membership.clock.now()));
                 if earlier.is_none_or(|(earlier, _)| earlier.done != report.done) {
-                    self.news.notify_one();
+                    self.new_report.notify_one();
                 }
             }
             let _ = tokio::time::timeout(period, maps.changed()).await;

@@ -1,4 +1,5 @@
-//! The leader's soft state, and the way out to each connected client.
+//! The lease server: the leader's tables of clients, leases and locks, and its stream to each connected
+//! client. None of it is stored. A new leader rebuilds it from what the clients reclaim.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +16,7 @@ use crate::NodeError;
 use crate::namespace::Namespace;
 
 /// The current stream of a client.
-struct Line {
+struct ClientStream {
     outbox: mpsc::Sender<ToClient>,
     releases_seen: u64,
     label: String,
@@ -27,7 +28,7 @@ pub(super) struct LeaseServer {
     pub(super) leases: LeaseTable,
     pub(super) locks: LockQueue,
     name_ttls: NameTtls,
-    lines: BTreeMap<ClientId, Line>,
+    streams: BTreeMap<ClientId, ClientStream>,
 }
 
 impl LeaseServer {
@@ -50,12 +51,12 @@ impl LeaseServer {
         modes.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
         self.roster.mark_reclaimed(client);
-        self.lines.insert(client, Line { outbox, releases_seen: 0, label });
+        self.streams.insert(client, ClientStream { outbox, releases_seen: 0, label });
     }
 
     /// What a connected client calls itself.
     pub(super) fn label(&self, client: ClientId) -> Option<String> {
-        self.lines.get(&client).map(|line| line.label.clone())
+        self.streams.get(&client).map(|stream| stream.label.clone())
     }
 
     /// Removes the clients that a revocation has expelled.
@@ -64,14 +65,14 @@ impl LeaseServer {
         gone.collect::<Vec<_>>().into_iter().for_each(|client| self.remove(client));
     }
 
-    /// For a client whose last releases may have been lost with its stream.
+    /// A client's last releases may have been lost with its stream, so its kernel may have any name cached.
     pub(super) fn assume_names_cached(&mut self, now: Moment) {
         self.name_ttls.note_all(now + MAX_NAME_TTL);
     }
 
     /// The client's stream has ended. It keeps what it holds.
     pub(super) fn hang_up(&mut self, client: ClientId) {
-        self.lines.remove(&client);
+        self.streams.remove(&client);
         self.leases.cancel_requests(client);
         self.locks.cancel_requests(client);
     }
@@ -79,14 +80,14 @@ impl LeaseServer {
     /// The client is no longer registered.
     pub(super) fn remove(&mut self, client: ClientId) {
         self.send(client, ToClient::Expelled);
-        self.lines.remove(&client);
+        self.streams.remove(&client);
         self.roster.remove(client);
         self.leases.forget(client);
         self.locks.forget(client);
     }
 
     pub(super) fn release(&mut self, client: ClientId, released: Vec<Released>, now: Moment) {
-        self.lines.entry(client).and_modify(|line| line.releases_seen += 1);
+        self.streams.entry(client).and_modify(|stream| stream.releases_seen += 1);
         for Released { inode, keep, name_ttl } in released {
             self.leases.release(client, inode, keep);
             self.name_ttls.note(inode, client, now, name_ttl);
@@ -94,16 +95,17 @@ impl LeaseServer {
     }
 
     pub(super) fn releases_seen(&self, client: ClientId) -> u64 {
-        self.lines.get(&client).map_or(0, |line| line.releases_seen)
+        self.streams.get(&client).map_or(0, |stream| stream.releases_seen)
     }
 
     /// A client that does not keep up loses its stream, and reclaims on a new one.
     pub(super) fn send(&mut self, client: ClientId, message: ToClient) {
-        if self.lines.get(&client).is_some_and(|line| line.outbox.try_send(message).is_err()) {
+        if self.streams.get(&client).is_some_and(|stream| stream.outbox.try_send(message).is_err()) {
             self.hang_up(client);
         }
     }
 
+    /// To be called at a steady pace. Returns the clients that have to be expelled.
     pub(super) fn condemn(&mut self, was_paused: bool, can_flush: bool, now: Moment) -> Vec<ClientId> {
         if was_paused {
             self.roster.excuse_all(now);
@@ -120,6 +122,10 @@ impl LeaseServer {
         }
         let decisions = self.leases.decide(namespace)?;
         for granted in decisions.granted {
+            debug_assert!(
+                self.roster.clients().any(|client| client == granted.client),
+                "a grant to a client that is gone"
+            );
             let (client, seen) = (granted.client, self.releases_seen(granted.client));
             let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
             let grant = super::grant::build(granted, seen, namespace, &mut self.leases, name_ttl)?;

@@ -52,9 +52,10 @@ pub(crate) struct Leader {
     server: Mutex<LeaseServer>,
     heartbeats: Mutex<Heartbeats>,
     /// Told when a report may call for another revision of the map.
-    news: Notify,
+    new_report: Notify,
     map: watch::Sender<Arc<ClusterMap>>,
-    one_remap: tokio::sync::Mutex<()>,
+    /// Held while a new revision of the map is worked out and committed.
+    remapping: tokio::sync::Mutex<()>,
 }
 
 impl LeaderContext {
@@ -67,7 +68,7 @@ impl LeaderContext {
         Arc::new(Self { membership, consensus, root_owner, alarm, leader: Default::default() })
     }
 
-    /// Brings this node's store up to what it has applied as a voter.
+    /// Hands the fenced map that this node has applied as a voter to its own store.
     pub(crate) fn share_fenced_map(&self) {
         let fenced_map = self.consensus.machine.read().fenced_map();
         fenced_map.into_iter().for_each(|fenced_map| self.membership.adopt(fenced_map));
@@ -122,23 +123,23 @@ impl LeaderContext {
         }
         self.share_fenced_map();
         let Some(FencedMap { map, fence }) = self.consensus.machine.read().fenced_map() else { return };
-        let (heartbeats, news, one_remap) = Default::default();
+        let (heartbeats, new_report, remapping) = Default::default();
         let server = Mutex::new(LeaseServer::new(fence.registered.into_iter(), self.membership.clock.now()));
         let leader = Arc::new(Leader {
             term,
             context: self.clone(),
             server,
             heartbeats,
-            news,
+            new_report,
             map: watch::Sender::new(map),
-            one_remap,
+            remapping,
         });
-        leader.work_out_room();
+        leader.update_space();
         tracing::debug!(term = term.0, "leading");
         self.leader.send_replace(Some(leader.clone()));
         let heartbeats = leader.for_each_member(|node| leader.send_heartbeats(node));
         tokio::join!(
-            leader.expel_the_silent(),
+            leader.keep_expelling(),
             heartbeats,
             leader.collect(),
             leader.advance_map(),
@@ -217,7 +218,7 @@ impl Leader {
         let _ = self.context.leader.subscribe().wait_for(is_over).await;
     }
 
-    /// Changes the server, and then sends out whatever has become possible.
+    /// Changes the lease server, and then sends out whatever has become possible.
     fn with_server<T>(&self, change: impl FnOnce(&mut LeaseServer) -> T) -> T {
         let mut server = self.server.lock();
         let result = change(&mut server);
@@ -225,7 +226,7 @@ impl Leader {
         result
     }
 
-    async fn expel_the_silent(&self) {
+    async fn keep_expelling(&self) {
         let mut expulsions = FuturesUnordered::new();
         let mut last_tick = self.now();
         loop {
@@ -234,7 +235,7 @@ impl Leader {
                 () = tokio::time::sleep(TICK) => {}
             }
             let now = self.now();
-            // Only a client that is in somebody's way is held to account.
+            // A client that holds up a recall is to blame only while the nodes could take its writes.
             let has_blockers = !self.server.lock().leases.blockers().is_empty();
             let can_flush = has_blockers && self.heartbeats.lock().has_quorums(&self.map(), now);
             let was_paused = now.since(std::mem::replace(&mut last_tick, now)) > PAUSE;

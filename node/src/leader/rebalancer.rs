@@ -24,9 +24,10 @@ impl Leader {
         &self,
         change: impl FnOnce(&ClusterMap) -> Result<ClusterMap, E>,
     ) -> Result<Arc<ClusterMap>, E> {
-        let _alone = self.one_remap.lock().await;
+        let _alone = self.remapping.lock().await;
         let next = change(&self.map())?;
         if next.revision != self.map().revision {
+            debug_assert_eq!(next.revision, self.map().revision.next(), "the voters would ignore it");
             self.context.propose(Command::Remap(next.into())).await;
             self.context.share_fenced_map();
             let committed = self.context.consensus.machine.read().header.map.clone();
@@ -35,7 +36,7 @@ impl Leader {
         Ok(self.map())
     }
 
-    /// The administrator's view may be minutes old, so the leader looks for itself.
+    /// The administrator's view of which nodes are up may be minutes old, so the leader checks it again.
     pub(super) async fn change_members(&self, change: &MemberChange) -> Result<Arc<ClusterMap>, ChangeError> {
         let mut answers = false;
         if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
@@ -57,14 +58,14 @@ impl Leader {
         // Before the first reports, every node looks down, and every move would be called off.
         let all_report = async {
             while self.heartbeats.lock().tally(self.now()).up.len() < self.map().members.len() {
-                self.work_out_room();
-                self.news.notified().await;
+                self.update_space();
+                self.new_report.notified().await;
             }
         };
         let _ = timeout(FRESH, all_report).await;
         let (mut considered, mut closed_since) = (None, BTreeMap::new());
         loop {
-            self.work_out_room();
+            self.update_space();
             let (map, now) = (self.map(), self.now());
             let is_handover = |backfill: &BackfillTask| {
                 map.shard_for(*backfill).is_some_and(|shard| matches!(shard.stage, Stage::Handing(_)))
@@ -89,7 +90,7 @@ impl Leader {
             }
             let mut maps = self.map.subscribe();
             tokio::select! {
-                _ = timeout(PERIOD, self.news.notified()) => {}
+                _ = timeout(PERIOD, self.new_report.notified()) => {}
                 _ = maps.changed() => {}
             }
         }
@@ -108,7 +109,7 @@ impl Leader {
             }
             let up = self.heartbeats.lock().tally(self.now()).up;
             let current = consensus.voters();
-            // A group whose majority is not up could not even change back.
+            // Raft would stall for good in a new group whose majority is not up.
             if wanted.difference(&current).all(|node| up.contains_key(node))
                 && 2 * wanted.iter().filter(|node| up.contains_key(node)).count() > wanted.len()
             {

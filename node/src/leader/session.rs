@@ -20,7 +20,7 @@ const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
 const MAX_LABEL_BYTES: usize = 256;
 const MAX_RECLAIMED_LEASES: usize = 16 << 20;
 
-/// One stream of one client. It falls silent once the client has opened a newer one.
+/// One stream of one client. It does nothing more once the client has opened a newer one.
 struct Session<'a> {
     leader: &'a Leader,
     client: ClientId,
@@ -32,12 +32,12 @@ impl Leader {
     /// Serves a session until its stream or this term ends.
     pub(crate) async fn serve(&self, role: Role, stream: Stream) -> Result<(), NetError> {
         tokio::select! {
-            result = self.converse(role, stream) => result,
+            result = self.run_session(role, stream) => result,
             () = self.deposed() => Ok(()),
         }
     }
 
-    async fn converse(
+    async fn run_session(
         &self,
         role: Role,
         Stream { mut sender, mut receiver }: Stream,
@@ -85,7 +85,7 @@ impl Leader {
 
         let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        session.take_reclaim(&mut receiver, (outbox, label), known.is_some()).await?;
+        session.receive_reclaim(&mut receiver, (outbox, label), known.is_some()).await?;
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {
@@ -97,7 +97,7 @@ impl Leader {
             };
             tracing::debug!(client = client.0, ?result, "a session's stream ended");
             session.with_server(|server| server.hang_up(client));
-            // The server has dropped the outbox, or soon will; what is in it is still sent.
+            // The lease server has dropped the outbox, or soon will. What is in it is still sent.
             std::future::pending().await
         };
         tokio::select! {
@@ -123,10 +123,10 @@ impl Session<'_> {
         self.leader.now()
     }
 
-    async fn take_reclaim(
+    async fn receive_reclaim(
         &self,
         receiver: &mut Receiver,
-        line: (mpsc::Sender<ToClient>, String),
+        stream: (mpsc::Sender<ToClient>, String),
         returning: bool,
     ) -> Result<(), NetError> {
         let (mut all_modes, mut all_locks) = (Vec::new(), Vec::new());
@@ -141,7 +141,7 @@ impl Session<'_> {
             }
             if last {
                 let reclaimed = self.with_server(|server| {
-                    server.reclaim(self.client, all_modes, all_locks, line);
+                    server.reclaim(self.client, all_modes, all_locks, stream);
                     if returning {
                         server.assume_names_cached(self.now());
                     }
@@ -236,8 +236,8 @@ impl Session<'_> {
         }
     }
 
-    /// A renewal counts only if this node still led after the client asked for it: a later leader
-    /// then starts its own count later still.
+    /// A renewal is answered only if this node still led after the client asked for it. Any later leader
+    /// therefore starts counting the client's silence after the client started counting its lease.
     async fn renew(&self, mut renewals: watch::Receiver<Moment>) {
         while renewals.changed().await.is_ok() {
             let asked = *renewals.borrow_and_update();

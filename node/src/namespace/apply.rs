@@ -19,7 +19,8 @@ use super::{
 use crate::NodeError;
 use crate::storage::kv::key;
 
-/// The most blocks in one row of garbage, which has to fit one call. All voters must agree on it.
+/// The most blocks in one row of garbage, so that a row's deletions fit in one call. It decides which rows
+/// an entry writes, so all voters must agree on it.
 const GARBAGE_BLOCKS: usize = 4096;
 const _: () = assert!(GARBAGE_BLOCKS <= MAX_CALL_REQUESTS);
 
@@ -123,6 +124,7 @@ impl Namespace {
             }
             Command::Register(key) => {
                 let client = self.header.newest_client.next();
+                debug_assert!(!self.header.clients.contains_key(&client), "a client id is used twice");
                 self.header.newest_client = client;
                 self.header.clients.insert(client, Registration { key, last_batch: BatchNumber(0) });
                 return Ok(Applied::Registered(client));
@@ -223,6 +225,7 @@ impl Namespace {
                 self.kv.remove(key(LISTING, &[dir.0, entry.cookie.0]));
             }
             Edit::PutExtent(inode, extent) => {
+                debug_assert!(self.is_unmapped(&extent), "two extents of one object overlap");
                 self.kv.put(key(EXTENT, &[inode.0, extent.end]), &extent);
                 self.kv.put(mapped_key(inode, &extent), &extent);
             }

@@ -117,11 +117,22 @@ impl Namespace {
         blocks.iter().map(verdict).collect()
     }
 
+    /// For assertions: whether no file is known to map any block of `extent`.
+    pub(crate) fn is_unmapped(&self, extent: &Extent) -> bool {
+        !self
+            .next_mapping(extent.object, extent.start)
+            .is_ok_and(|next| next.is_some_and(|next| next.start < extent.end))
+    }
+
     /// The extent that maps a block, in whichever file. No two extents of one object overlap.
     fn mapping(&self, block: BlockId) -> Result<Option<Extent>, NodeError> {
-        let ending_at = |end| key(MAPPED, &[block.object.creator.0.into(), block.object.counter, end]);
-        let next = self.kv.scan(&ending_at(block.index.saturating_add(1)), &ending_at(u64::MAX))?.next();
-        Ok(next.transpose()?.filter(|extent: &Extent| extent.has(block)))
+        Ok(self.next_mapping(block.object, block.index)?.filter(|extent| extent.has(block)))
+    }
+
+    /// The first extent of `object` that ends after block `index`.
+    fn next_mapping(&self, object: ObjectId, index: u64) -> Result<Option<Extent>, NodeError> {
+        let ending_at = |end| key(MAPPED, &[object.creator.0.into(), object.counter, end]);
+        self.kv.scan(&ending_at(index.saturating_add(1)), &ending_at(u64::MAX))?.next().transpose()
     }
 
     pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {
