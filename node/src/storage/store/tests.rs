@@ -315,3 +315,16 @@ async fn an_error_of_the_device_stops_the_store_and_drops_no_element() {
     rig.faults.failed_reads.store(false, Relaxed);
     assert_eq!(present(&store, 0..1).await, [0]);
 }
+
+#[tokio::test]
+async fn a_call_with_a_request_of_another_algorithm_is_refused_whole() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    let mut requests = writes(0..1);
+    requests.push((block(0), Request::PutMetadata { tag: TAG, holders: Default::default() }));
+    assert!(
+        store.serve(client(1), &requests).await.unwrap().is_err(),
+        "CASGC has acknowledged LDR's request"
+    );
+    assert!(store.groups().is_empty(), "a part of the call has been applied");
+}
