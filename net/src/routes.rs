@@ -71,6 +71,10 @@ impl Routes {
         let mut open: BTreeMap<(NodeId, bool), Parcel> = BTreeMap::new();
         let post = |(node, write): (NodeId, bool), parcel| self.lane(node, write).push(parcel);
         for (ticket, block, request) in requests {
+            debug_assert!(
+                request.is_known_to(self.map.layout.algorithm()),
+                "no node would serve this request"
+            );
             let shard = self.map.shards_of(block)[ticket.slot.index()];
             if !shard.is_open() {
                 continue;

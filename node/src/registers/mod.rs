@@ -53,7 +53,8 @@ impl RegisterService {
         }
     }
 
-    /// `None` where the call is out of bounds, or cannot be answered yet.
+    /// Returns `None`, which closes the stream without an answer, if the call is out of bounds, has a
+    /// request of another algorithm, or cannot be answered yet.
     pub(crate) async fn serve(
         &self,
         caller: Caller,
@@ -75,6 +76,15 @@ impl RegisterService {
             Err(Refusal::Fenced) => return Ok(Some(Answer::Fenced)),
             Err(Refusal::Outdated) => return Ok(Some(Answer::Outdated(self.store.map()))),
             Err(Refusal::Full) => return Ok(Some(Answer::Full)),
+            Err(Refusal::UnknownRequest(at)) => {
+                let (request, algorithm) = (requests[at].1.map(|_| ()), self.layout.algorithm().name());
+                tracing::warn!(
+                    ?caller,
+                    ?request,
+                    "refusing a call with a request that is not part of {algorithm}"
+                );
+                return Ok(None);
+            }
         };
 
         let (now, map) = (self.membership.clock.now(), self.store.map());

@@ -6,7 +6,9 @@ use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
 use super::phases::{Census, Query};
-use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, Tag};
+use super::{
+    Client, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, Tag, UnknownRequest,
+};
 
 /// The *put* phase, which writer and reader share.
 fn put(client: &Client, tag: Tag, value: &Bytes, out: &mut Outbox) {
@@ -136,9 +138,9 @@ impl Machine for Reader {
     }
 }
 
-pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
+pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
     let stored = register.highest_finalized();
-    match request {
+    Ok(match request {
         Request::Get if register.element(stored).is_some() => Served::unchanged(register.offer(stored)),
         Request::Get | Request::Query => Served::unchanged(register.tags()),
         Request::Put { tag, element } if tag > stored => {
@@ -148,6 +150,10 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
             Served::ack(true)
         }
         Request::Put { tag, element } if tag == stored => Served::ack(register.store(tag, element)),
-        _ => Served::ack(false),
-    }
+        // An older value is acknowledged and ignored.
+        Request::Put { .. } => Served::ack(false),
+        // Not in the paper: repair and the scrub read a copy by its tag.
+        Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
+        _ => return Err(UnknownRequest),
+    })
 }

@@ -7,7 +7,10 @@ use bytes::Bytes;
 use super::operation::{Machine, Outbox};
 use super::part::Part;
 use super::phases::Query;
-use super::{Client, Elements, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
+use super::{
+    Client, Elements, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, SlotSet, Tag,
+    UnknownRequest,
+};
 
 pub(super) struct Writer {
     client: Arc<Client>,
@@ -241,8 +244,8 @@ impl Machine for Reader {
     }
 }
 
-pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
-    match request {
+pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
+    Ok(match request {
         Request::Query => Served::unchanged(register.tags()),
         Request::PreWrite { tag, element } => {
             // Unlike in the paper, an element that arrives after its finalize fills the null.
@@ -261,6 +264,6 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
         Request::Put { tag, element } => Served::ack(register.store(tag, element) | register.finalize(tag)),
         Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
-        _ => Served::ack(false),
-    }
+        _ => return Err(UnknownRequest),
+    })
 }

@@ -1,23 +1,27 @@
 //! CASGC, the paper's Figure 2: the server of CAS, with garbage collection. Its clients are CAS's.
 
-use super::{Register, Request, Served, cas};
+use super::{Register, Request, ServeResult, Served, cas};
 
-pub(super) fn serve<E: Clone>(delta: usize, register: &mut Register<E>, request: Request<E>) -> Served<E> {
+pub(super) fn serve<E: Clone>(
+    delta: usize,
+    register: &mut Register<E>,
+    request: Request<E>,
+) -> ServeResult<E> {
     if let Request::Trim { tag } = request {
-        return Served::ack(register.is_finalized(tag) && register.collect_below(tag));
+        return Ok(Served::ack(register.is_finalized(tag) && register.collect_below(tag)));
     }
     let served = match request {
         Request::Overwrite { tag, element, after } => {
             let has_finalized = register.finalize(after);
-            let Served { changed, gossip, .. } = cas::serve(register, Request::PreWrite { tag, element });
+            let Served { changed, gossip, .. } = cas::serve(register, Request::PreWrite { tag, element })?;
             Served { reply: register.tags(), changed: changed || has_finalized, gossip }
         }
-        request => cas::serve(register, request),
+        request => cas::serve(register, request)?,
     };
     if served.changed {
         collect_garbage(delta, register);
     }
-    served
+    Ok(served)
 }
 
 /// Keeps the δ+1 highest finalized tags, and whatever is pre-written above the lowest of them.

@@ -6,18 +6,18 @@
 
 use std::collections::BTreeMap;
 
-use super::{Register, Reply, Request, Served, Tag};
+use super::{Register, Reply, Request, ServeResult, Served, Tag, UnknownRequest};
 use crate::BlockId;
 
 /// Beyond this, a reader is not registered, and asks again.
 const MAX_WAITING_READERS: usize = 65_536;
 
-pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> Served<E> {
+pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
     let element_or_wait = |register: &Register<E>, tag| match register.offer(tag) {
         Reply::Missing => Reply::Waiting,
         element => element,
     };
-    match request {
+    Ok(match request {
         Request::Query => Served::unchanged(register.tags()),
         Request::PreWrite { tag, element } => Served::ack(register.store(tag, element)),
         Request::Finalize { tag } => Served::ack(register.finalize(tag)),
@@ -26,8 +26,8 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
             Served { reply: element_or_wait(register, tag), changed, gossip: None }
         }
         Request::Fetch { tag, .. } => Served::unchanged(element_or_wait(register, tag)),
-        _ => Served::ack(false),
-    }
+        _ => return Err(UnknownRequest),
+    })
 }
 
 /// The paper's sets of registered readers. They are not stored: after a restart, readers ask again.

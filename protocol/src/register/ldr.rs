@@ -8,7 +8,10 @@ use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
 use super::phases::{Census, Query};
-use super::{Client, Outcome, ReadHints, Register, Reply, Request, Served, Slot, SlotSet, Tag};
+use super::{
+    Client, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, SlotSet, Tag,
+    UnknownRequest,
+};
 
 fn replicas(client: &Client) -> SlotSet {
     SlotSet::first(client.layout.elements())
@@ -171,9 +174,9 @@ impl Machine for Reader {
     }
 }
 
-pub(super) fn serve<E: Clone>(f: usize, register: &mut Register<E>, request: Request<E>) -> Served<E> {
+pub(super) fn serve<E: Clone>(f: usize, register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
     let (stored, located) = register.location();
-    match request {
+    Ok(match request {
         // The replica server.
         Request::Put { tag, element } => Served::ack(register.store(tag, element)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
@@ -185,6 +188,8 @@ pub(super) fn serve<E: Clone>(f: usize, register: &mut Register<E>, request: Req
         Request::PutMetadata { tag, holders } if tag > stored && holders.count() > f => {
             Served::ack(register.locate(tag, holders))
         }
-        _ => Served::ack(false),
-    }
+        // An older tag, or one with too few replicas, is acknowledged and ignored.
+        Request::PutMetadata { .. } => Served::ack(false),
+        _ => return Err(UnknownRequest),
+    })
 }

@@ -4,7 +4,7 @@ use casfs_codec::{Blob, element_bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Slot;
-use crate::{ClientId, Epoch, Layout};
+use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Names a version. Ordered by epoch, then by counter, then by writer.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -241,6 +241,27 @@ impl<E> Request<E> {
     /// Whether this leaves the register as it is. A read-only key may ask nothing else.
     pub fn only_reads(&self) -> bool {
         matches!(self, Self::Query | Self::Fetch { .. } | Self::Get | Self::GetMetadata)
+    }
+
+    /// Whether the servers of `algorithm` serve this kind of request.
+    pub fn is_known_to(&self, algorithm: Algorithm) -> bool {
+        use Algorithm::{Abd, Cas, Casgc, Ccoas, Ldr};
+        match self {
+            Self::Fetch { .. }
+            | Self::Delete
+            | Self::Restore { .. }
+            | Self::Discard { .. }
+            | Self::Abandon { .. } => true,
+            Self::Query => matches!(algorithm, Casgc | Cas | Ccoas | Abd),
+            Self::PreWrite { .. } | Self::Finalize { .. } | Self::FinalizeRead { .. } => {
+                matches!(algorithm, Casgc | Cas | Ccoas)
+            }
+            Self::Put { .. } => matches!(algorithm, Casgc | Cas | Abd | Ldr),
+            Self::Gossip { .. } => matches!(algorithm, Casgc | Cas),
+            Self::Trim { .. } | Self::Overwrite { .. } => algorithm == Casgc,
+            Self::Get => algorithm == Abd,
+            Self::GetMetadata | Self::PutMetadata { .. } => algorithm == Ldr,
+        }
     }
 
     /// Whether a mount may ask this.

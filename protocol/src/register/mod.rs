@@ -45,6 +45,13 @@ pub struct Served<E> {
     pub gossip: Option<Tag>,
 }
 
+/// The request belongs to another algorithm. The server has changed nothing, and must not acknowledge it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the request is not part of the cluster's algorithm")]
+pub struct UnknownRequest;
+
+type ServeResult<E> = Result<Served<E>, UnknownRequest>;
+
 impl<E> Served<E> {
     fn unchanged(reply: Reply<E>) -> Self {
         Self { reply, changed: false, gossip: None }
@@ -56,15 +63,16 @@ impl<E> Served<E> {
 }
 
 /// The server of the layout's algorithm. `E` is an element, or the place where one is kept.
-pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> Served<E> {
+///
+/// [`Request::is_known_to`] tells beforehand whether this will fail.
+pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
     match (request, layout.algorithm()) {
-        (Request::Delete, _) => Served::ack(!std::mem::take(register).is_initial()),
-        (Request::Abandon { tag }, _) => Served::ack(register.abandon(tag)),
-        (Request::Discard { tag }, _) => Served::ack(register.discard(tag)),
+        (Request::Delete, _) => Ok(Served::ack(!std::mem::take(register).is_initial())),
+        (Request::Abandon { tag }, _) => Ok(Served::ack(register.abandon(tag))),
+        (Request::Discard { tag }, _) => Ok(Served::ack(register.discard(tag))),
         (Request::Restore { tag, finalized, holders, element }, _) => {
-            Served::ack(restore(layout, register, tag, finalized.then_some(holders), element))
+            Ok(Served::ack(restore(layout, register, tag, finalized.then_some(holders), element)))
         }
-        (request @ Request::Fetch { .. }, Algorithm::Abd) => cas::serve(register, request),
         (request, Algorithm::Casgc) => casgc::serve(layout.delta(), register, request),
         (request, Algorithm::Cas) => cas::serve(register, request),
         (request, Algorithm::Ccoas) => ccoas::serve(register, request),

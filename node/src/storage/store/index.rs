@@ -169,7 +169,9 @@ impl Index {
     ) -> Result<(Served<Stored>, Row), NodeError> {
         let mut row = self.row(block)?;
         let before = (!request.only_reads()).then(|| Before::of(block, &row));
-        let served = register::serve(&self.map.layout, &mut row.register, request);
+        let served = register::serve(&self.map.layout, &mut row.register, request)
+            // Calls are checked before they get here, so the request has come from the log.
+            .map_err(|unknown| NodeError::damaged("the element log", unknown))?;
         if let Some(before) = before.filter(|_| served.changed) {
             row.changed_at = log();
             self.update(block, &before, &row);

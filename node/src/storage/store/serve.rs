@@ -21,11 +21,14 @@ pub(crate) enum Requester {
     Node,
 }
 
+/// Why a call was refused. None of its requests has been applied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Refusal {
     Fenced,
     Outdated,
     Full,
+    /// The request at this position belongs to another algorithm.
+    UnknownRequest(usize),
 }
 
 /// The result of one request.
@@ -59,7 +62,11 @@ impl Index {
                 Err(Refusal::Outdated)
             }
             Requester::Client(..) if !requests.iter().all(is_served_here) => Err(Refusal::Outdated),
-            _ => Ok(()),
+            _ => {
+                let algorithm = self.map.layout.algorithm();
+                let unknown = requests.iter().position(|(_, request)| !request.is_known_to(algorithm));
+                unknown.map_or(Ok(()), |at| Err(Refusal::UnknownRequest(at)))
+            }
         }
     }
 

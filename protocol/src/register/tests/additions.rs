@@ -164,3 +164,42 @@ fn the_list_of_waiting_readers_is_bounded() {
     assert_eq!((registered, waiting.take(BLOCK, Tag::INITIAL, |_| true).len()), (65_536, 65_536));
     assert!(waiting.register(BLOCK, Tag::INITIAL, 0));
 }
+
+#[test]
+fn a_request_of_another_algorithm_is_an_error_and_changes_nothing() {
+    let (old, tag) = (Tag { counter: 1, ..Tag::INITIAL }, Tag { counter: 2, ..Tag::INITIAL });
+    let (element, holders) = ((), SlotSet::first(3));
+    for algorithm in Algorithm::ALL {
+        let layout = layout(algorithm, 6, 1, None, None);
+        let mut before = Register::default();
+        let restore = Request::Restore { tag: old, finalized: true, holders, element: Some(element) };
+        serve(&layout, &mut before, restore).unwrap();
+        // A stale request is still one that the algorithm knows.
+        for tag in [Tag::INITIAL, old, tag] {
+            for request in [
+                Request::Query,
+                Request::PreWrite { tag, element },
+                Request::Finalize { tag },
+                Request::FinalizeRead { tag },
+                Request::Gossip { tag, held: true },
+                Request::Fetch { tag, part: None },
+                Request::Trim { tag },
+                Request::Delete,
+                Request::Get,
+                Request::Put { tag, element },
+                Request::GetMetadata,
+                Request::PutMetadata { tag, holders },
+                Request::PutMetadata { tag, holders: SlotSet::default() },
+                Request::Restore { tag, finalized: true, holders, element: None },
+                Request::Discard { tag },
+                Request::Overwrite { tag, element, after: old },
+                Request::Abandon { tag },
+            ] {
+                let mut register = before.clone();
+                let is_served = serve(&layout, &mut register, request.clone()).is_ok();
+                assert_eq!(is_served, request.is_known_to(algorithm), "{algorithm:?}: {request:?}");
+                assert!(is_served || register == before, "{algorithm:?}: {request:?}");
+            }
+        }
+    }
+}

@@ -339,7 +339,7 @@ impl World {
     fn serve(&mut self, call: Option<usize>, outgoing: Outgoing) {
         let (me, server) = (outgoing.to, &mut self.servers[outgoing.to.index()]);
         let Served { mut reply, gossip, .. } =
-            serve(&self.setup.layout, &mut server.register, outgoing.request.clone());
+            serve(&self.setup.layout, &mut server.register, outgoing.request.clone()).unwrap();
         if let Request::Finalize { tag } | Request::FinalizeRead { tag } | Request::Gossip { tag, .. } =
             outgoing.request
         {

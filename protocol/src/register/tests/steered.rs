@@ -33,7 +33,7 @@ impl Steered {
 
     pub(super) fn serve(&mut self, slot: usize, request: Request) -> Served<Element> {
         self.delivered.push((slot, request.clone()));
-        serve(&self.layout, &mut self.servers[slot], request)
+        serve(&self.layout, &mut self.servers[slot], request).unwrap()
     }
 
     /// Delivers the requests that `arrives` lets through, until the operation ends or is stuck.
