@@ -116,13 +116,7 @@ impl Registers {
         }
         let blocks: Vec<_> = tasks.iter().map(|(block, _)| *block).collect();
         let start = |at: usize, avoid: SlotSet| match tasks[at].1.clone() {
-            Task::Write { value, known } => {
-                let mut write = self.client.write(value, known);
-                if avoid.count() > 0 {
-                    write.on_late();
-                }
-                Some(write)
-            }
+            Task::Write { value, known } => Some(self.client.write_avoiding(value, known, avoid)),
             Task::Settle { value, highest } => Some(self.client.settle(value, highest)),
             Task::Fill { value } => Some(self.client.fill(value)),
             Task::Read { known, part } => Some(self.client.read(ReadHints { known, part, avoid })),

@@ -5,37 +5,33 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::phases::{Census, Query};
+use super::query::{ReplicaQuery, WriterQuery};
 use super::{
     Client, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, Tag, UnknownRequest,
 };
 
-/// The *put* phase, which writer and reader share.
-fn put(client: &Client, tag: Tag, value: &Bytes, out: &mut Outbox) {
-    let copy = client.encode(value);
-    out.begin_phase();
-    out.send(client.servers(), |slot| Request::Put { tag, element: copy(slot) });
+/// The *put* phase. ABD's writer and reader share it with LDR's writer.
+pub(super) fn put(client: &Client, tag: Tag, value: &Bytes, out: &mut Outbox) {
+    client.send_elements(value, out, |element| Request::Put { tag, element });
 }
 
 pub(super) struct Writer {
     client: Arc<Client>,
     value: Bytes,
-    known: Option<Tag>,
     phase: WritePhase,
 }
 
 enum WritePhase {
-    Get(Query),
+    Get(WriterQuery),
     Put(Tag),
 }
 
 impl Writer {
     pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
-        Self { client, value, known, phase: WritePhase::Get(Query::default()) }
+        Self { client, value, phase: WritePhase::Get(WriterQuery::new(known)) }
     }
 
-    fn put(&mut self, largest: Tag, out: &mut Outbox) {
-        let tag = self.client.tag_above(largest);
+    fn put(&mut self, tag: Tag, out: &mut Outbox) {
         put(&self.client, tag, &self.value, out);
         self.phase = WritePhase::Put(tag);
     }
@@ -43,19 +39,18 @@ impl Writer {
 
 impl Machine for Writer {
     fn start(&mut self, out: &mut Outbox) {
-        match self.known {
-            Some(tag) => self.put(tag, out),
-            None => self.phase = WritePhase::Get(Query::start(&self.client, out)),
+        if let WritePhase::Get(query) = &self.phase
+            && let Some(tag) = query.start(&self.client, &Request::Query, out)
+        {
+            self.put(tag, out);
         }
     }
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match self.phase {
             WritePhase::Get(ref mut query) => {
-                if query.count(&self.client, &reply) {
-                    let largest = query.highest;
-                    self.put(largest, out);
-                }
+                let tag = query.count(&self.client, &reply)?;
+                self.put(tag, out);
                 None
             }
             WritePhase::Put(tag) => {
@@ -67,7 +62,7 @@ impl Machine for Writer {
 
 pub(super) struct Reader {
     client: Arc<Client>,
-    get: Census,
+    get: ReplicaQuery,
     /// The newest copy so far.
     value: (Tag, Bytes),
     /// The tags of servers whose copy is damaged, or is yet to be rebuilt. Such a server counts only
@@ -79,7 +74,7 @@ pub(super) struct Reader {
 impl Reader {
     pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
         Self {
-            get: Census::new(&client, hints),
+            get: ReplicaQuery::new(&client, hints),
             client,
             value: Default::default(),
             bare: Vec::new(),
@@ -111,7 +106,7 @@ impl Machine for Reader {
                 self.get.count(&self.client, tag);
             }
             Reply::Tags { finalized, .. } => self.bare.push(finalized),
-            // It has only just found its copy damaged.
+            // The server has just found its copy damaged, and reports no tag.
             _ => self.get.stop_waiting_for_all(),
         }
         for tag in self.bare.extract_if(.., |tag| *tag <= self.value.0) {

@@ -1,178 +1,126 @@
 //! CAS, the paper's Figure 1: the writer, the reader and the server. CASGC uses all three, and CCOAS the clients.
+//!
+//! The faster clients in `fast_read.rs` and `roll_forward.rs` wrap the ones here.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::part::Part;
-use super::phases::Query;
+use super::query::{Query, WriterQuery};
 use super::{
-    Client, Elements, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, SlotSet, Tag,
-    UnknownRequest,
+    Client, Elements, Outcome, Register, Reply, Request, ServeResult, Served, Slot, Tag, UnknownRequest,
 };
 
 pub(super) struct Writer {
-    client: Arc<Client>,
-    value: Bytes,
-    known: Option<Tag>,
-    /// The last write that may have ended without its finalize. This one's pre-write would hide it.
-    after: Tag,
-    /// Whether the write ends with the pre-write, should all servers answer that.
-    may_end_early: bool,
-    phase: WritePhase,
+    pub(super) client: Arc<Client>,
+    pub(super) value: Bytes,
+    pub(super) query: WriterQuery,
+    pub(super) phase: WritePhase,
 }
 
-enum WritePhase {
-    Query(Query),
+#[derive(Clone, Copy)]
+pub(super) enum WritePhase {
+    /// Learn the largest tag from a quorum, and form a larger one.
+    Query,
+    /// Send each server its coded element, and wait for a quorum.
     PreWrite(Tag),
+    /// Have the tag labelled `fin`, and wait for a quorum.
     Finalize(Tag),
 }
 
 impl Writer {
-    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>, after: Tag) -> Self {
-        Self { client, value, known, after, may_end_early: true, phase: WritePhase::Query(Query::default()) }
+    pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
+        Self { client, value, query: WriterQuery::new(known), phase: WritePhase::Query }
     }
 
-    fn pre_write(&mut self, largest: Tag, out: &mut Outbox) {
-        let (tag, element) = (self.client.tag_above(largest), self.client.encode(&self.value));
-        let after = Some(self.after).filter(|&after| after != Tag::INITIAL && self.client.rolls_forward());
-        out.begin_phase();
-        out.send(self.client.servers(), |slot| match after {
-            Some(after) => Request::Overwrite { tag, element: element(slot), after },
-            None => Request::PreWrite { tag, element: element(slot) },
-        });
+    pub(super) fn pre_write(&mut self, tag: Tag, out: &mut Outbox) {
+        self.client.send_elements(&self.value, out, |element| Request::PreWrite { tag, element });
         self.phase = WritePhase::PreWrite(tag);
     }
 
-    fn finalize_if_due(&mut self, out: &mut Outbox) {
-        if let WritePhase::PreWrite(tag) = self.phase
-            && out.answered().count() >= self.client.quorum
-            && !self.may_end_early
-        {
-            out.broadcast(self.client.servers(), &Request::Finalize { tag });
-            self.phase = WritePhase::Finalize(tag);
-        }
+    pub(super) fn finalize(&mut self, tag: Tag, out: &mut Outbox) {
+        out.broadcast(self.client.servers(), &Request::Finalize { tag });
+        self.phase = WritePhase::Finalize(tag);
     }
 }
 
 impl Machine for Writer {
     fn start(&mut self, out: &mut Outbox) {
-        match self.known {
-            Some(tag) => self.pre_write(tag, out),
-            None => self.phase = WritePhase::Query(Query::start(&self.client, out)),
+        if let Some(tag) = self.query.start(&self.client, &Request::Query, out) {
+            self.pre_write(tag, out);
         }
     }
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
-        let answered = out.answered().count();
+        let has_quorum = out.answered().count() >= self.client.quorum;
         match self.phase {
-            WritePhase::Query(ref mut query) => {
-                if query.count(&self.client, &reply) {
-                    // Above pre-written tags too, so that a half-done write cannot surface later.
-                    let largest = query.highest;
-                    self.after = query.finalized;
-                    self.pre_write(largest, out);
-                }
+            WritePhase::Query => {
+                let tag = self.query.count(&self.client, &reply)?;
+                self.pre_write(tag, out);
             }
-            WritePhase::PreWrite(tag) => {
-                self.may_end_early &= matches!(reply, Reply::Tags { highest, .. } if highest == tag);
-                if self.may_end_early && answered == self.client.layout.n() {
-                    return Some(Outcome::PreWritten(tag));
-                }
-                self.finalize_if_due(out);
-            }
-            WritePhase::Finalize(tag) if answered >= self.client.quorum => {
-                return Some(Outcome::Written(tag));
-            }
-            WritePhase::Finalize(_) => {}
+            WritePhase::PreWrite(tag) if has_quorum => self.finalize(tag, out),
+            WritePhase::Finalize(tag) if has_quorum => return Some(Outcome::Written(tag)),
+            WritePhase::PreWrite(_) | WritePhase::Finalize(_) => {}
         }
         None
-    }
-
-    fn on_late(&mut self, out: &mut Outbox) {
-        self.may_end_early = false;
-        self.finalize_if_due(out);
-    }
-
-    fn awaits_stragglers(&self, out: &Outbox) -> bool {
-        matches!(self.phase, WritePhase::PreWrite(_)) && out.answered().count() >= self.client.quorum
     }
 }
 
 pub(super) struct Reader {
-    client: Arc<Client>,
-    hints: ReadHints,
-    query: Query,
-    phase: ReadPhase,
+    pub(super) client: Arc<Client>,
+    pub(super) query: Query,
+    pub(super) phase: ReadPhase,
     elements: Elements,
-    /// The highest finalized tag of the servers that have collected the one being read.
+    /// The highest finalized tag of the servers that have garbage-collected the version being read.
     superseded_by: Option<Tag>,
 }
 
-enum ReadPhase {
+#[derive(Clone, Copy)]
+pub(super) enum ReadPhase {
+    /// Learn the largest finalized tag from a quorum.
     Query,
+    /// Have that tag labelled `fin`, wait for a quorum, and decode from k coded elements in the replies.
     Finalize,
-    /// In place of the finalize, when a quorum has the tag as finalized already.
-    Fetch {
-        asked: SlotSet,
-    },
-    /// The same, for bytes that lie within one data element.
-    FetchPart(Part),
 }
 
 impl Reader {
-    pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
+    pub(super) fn new(client: Arc<Client>) -> Self {
         let (query, elements) = Default::default();
-        Self { client, hints, query, phase: ReadPhase::Query, elements, superseded_by: None }
+        Self { client, query, phase: ReadPhase::Query, elements, superseded_by: None }
     }
 
-    fn query(&mut self, out: &mut Outbox) {
-        self.query = Query::start(&self.client, out);
-        self.query.raise(self.superseded_by.take().unwrap_or_default());
-        self.elements = Elements::default();
-        self.phase = ReadPhase::Query;
+    /// The value of t₀ is known to be empty, so a read that finds that tag has no second phase.
+    pub(super) fn initial_value(&self) -> Option<Outcome> {
+        (self.query.finalized == Tag::INITIAL).then(|| self.query.outcome(Bytes::new()))
     }
 
-    /// Asks for the elements of the largest finalized tag.
-    fn ask(&mut self, out: &mut Outbox) {
-        let (client, tag) = (&self.client, self.query.finalized);
-        if !self.query.needs_no_finalize(client) {
-            out.broadcast(client.servers(), &Request::FinalizeRead { tag });
-            self.phase = ReadPhase::Finalize;
-        } else if let Some(part) = Part::ask(client, tag, self.hints, out) {
-            self.phase = ReadPhase::FetchPart(part);
-        } else {
-            let fewest = client.fewest(self.hints.avoid).filter(|_| client.shortcuts.fetch_least);
-            self.fetch(fewest.unwrap_or(client.servers()), out);
-        }
+    pub(super) fn finalize(&mut self, out: &mut Outbox) {
+        out.broadcast(self.client.servers(), &Request::FinalizeRead { tag: self.query.finalized });
+        self.phase = ReadPhase::Finalize;
     }
 
-    fn fetch(&mut self, asked: SlotSet, out: &mut Outbox) {
-        out.broadcast(asked, &Request::Fetch { tag: self.query.finalized, part: None });
-        self.phase = ReadPhase::Fetch { asked };
-    }
-
-    fn gather(&mut self, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+    /// Takes in a reply of the second phase.
+    pub(super) fn collect(&mut self, reply: Reply) {
         match reply {
             Reply::Element { element, .. } => self.elements.add(&self.client.code, element),
-            other => {
-                if let Reply::Collected { finalized } = other {
-                    self.superseded_by = self.superseded_by.max(Some(finalized));
-                }
-                self.on_late(out);
-            }
+            Reply::Collected { finalized } => self.superseded_by = self.superseded_by.max(Some(finalized)),
+            _ => {}
         }
-        let answered = out.answered().count();
-        let quorum_answered = answered >= self.client.quorum;
-        if (quorum_answered || !matches!(self.phase, ReadPhase::Finalize))
-            && let Some(value) = self.elements.decode(&self.client.code)
-        {
+    }
+
+    /// Returns the value, if there are k elements. Otherwise the paper's reader would wait for ever. This
+    /// one starts again if its version has been garbage-collected, and fails once all servers have answered.
+    pub(super) fn decode(&mut self, out: &mut Outbox) -> Option<Outcome> {
+        if let Some(value) = self.elements.decode(&self.client.code) {
             return Some(self.query.outcome(value));
         }
-        if quorum_answered && self.superseded_by.is_some() {
+        let answered = out.answered().count();
+        if let Some(newer) = self.superseded_by.filter(|_| answered >= self.client.quorum) {
             out.restarts += 1;
-            self.query(out);
+            *self = Self::new(self.client.clone());
+            self.start(out);
+            self.query.raise(newer);
             return None;
         }
         (answered == self.client.layout.n()).then_some(Outcome::Lost)
@@ -181,65 +129,24 @@ impl Reader {
 
 impl Machine for Reader {
     fn start(&mut self, out: &mut Outbox) {
-        match self.hints.known {
-            Some(tag) => {
-                self.query.raise(tag);
-                self.ask(out);
-            }
-            None => self.query(out),
-        }
+        out.broadcast(self.client.servers(), &Request::Query);
     }
 
-    fn on_reply(&mut self, from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+    fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match self.phase {
             ReadPhase::Query => {
-                let has_quorum = self.query.count(&self.client, &reply);
-                // One that may not finalize does well to hear the rest first.
-                if self.client.read_only
-                    && !self.query.needs_no_finalize(&self.client)
-                    && out.answered().count() < self.client.layout.n()
-                {
-                    return None;
-                }
-                if has_quorum
-                    || self.client.lacks_quorum_without(self.hints.avoid)
-                        && self.query.is_settled_majority(&self.client)
-                {
-                    if self.query.finalized == Tag::INITIAL {
-                        return Some(self.query.outcome(Bytes::new()));
+                if self.query.count(&self.client, &reply) {
+                    if let Some(empty) = self.initial_value() {
+                        return Some(empty);
                     }
-                    self.ask(out);
+                    self.finalize(out);
                 }
                 None
             }
-            ReadPhase::Finalize | ReadPhase::Fetch { .. } => self.gather(reply, out),
-            ReadPhase::FetchPart(ref mut part) => match reply {
-                Reply::Element { element, .. } if part.fits(&self.client, from, &element) => {
-                    let (offset, data) = part.add(&self.client, element)?;
-                    let Query { finalized: tag, highest, .. } = self.query;
-                    Some(Outcome::Read { tag, data, offset, whole: false, highest })
-                }
-                _ => {
-                    self.on_late(out);
-                    None
-                }
-            },
-        }
-    }
-
-    fn on_late(&mut self, out: &mut Outbox) {
-        let (all, tag) = (self.client.servers(), self.query.finalized);
-        match self.phase {
-            ReadPhase::Fetch { asked } => {
-                out.send(all.without(asked), |_| Request::Fetch { tag, part: None });
-                self.phase = ReadPhase::Fetch { asked: all };
+            ReadPhase::Finalize => {
+                self.collect(reply);
+                if out.answered().count() >= self.client.quorum { self.decode(out) } else { None }
             }
-            ReadPhase::FetchPart(_) => self.fetch(all, out),
-            ReadPhase::Query if tag != Tag::INITIAL && self.query.is_settled_majority(&self.client) => {
-                self.fetch(all, out);
-            }
-            ReadPhase::Query if out.answered().count() >= self.client.quorum => self.ask(out),
-            ReadPhase::Query | ReadPhase::Finalize => {}
         }
     }
 }
@@ -260,7 +167,7 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
             let changed = register.finalize(tag);
             Served { reply: register.offer(tag), changed, gossip: Some(tag) }
         }
-        // No gossip: there is no older version to collect, and no reader to help.
+        // Not in the paper: a fill. It needs no gossip, since there is no older version and no reader yet.
         Request::Put { tag, element } => Served::ack(register.store(tag, element) | register.finalize(tag)),
         Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),

@@ -6,7 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use casfs_codec::{Code, CodeError};
 
-use super::{Element, Operation, Slot, SlotSet, Span, Tag, abd, cas, ldr, phases};
+use super::fast_read::FastReader;
+use super::operation::Outbox;
+use super::probe::Probe;
+use super::roll_forward::RollingWriter;
+use super::{Element, Operation, Request, SlotSet, Span, Tag, abd, cas, ldr};
 use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Savings over the paper's protocol. With all of them off, the figures run as printed.
@@ -70,7 +74,7 @@ impl Client {
         Self::with(id, layout, shortcuts, false)
     }
 
-    /// One whose reads never change a register. Without the shortcuts, every read would.
+    /// A client whose reads never change a register. It takes all shortcuts, since the paper's reader finalizes.
     pub fn read_only(id: ClientId, layout: Layout) -> Result<Arc<Self>, CodeError> {
         Self::with(id, layout, Shortcuts::ALL, true)
     }
@@ -109,26 +113,44 @@ impl Client {
 
     /// `known` is the tag of a finished write, after which no other write can have begun.
     pub fn write(self: &Arc<Self>, value: Bytes, known: Option<Tag>) -> Operation {
-        self.write_above(value, known, known.unwrap_or_default())
+        self.write_avoiding(value, known, SlotSet::default())
     }
 
-    /// Buries a half-done write under the value that has just been read. `highest` is what that read saw.
+    /// Like [`Self::write`]. If any server is to be avoided, the write does not wait for all N to save a round.
+    pub fn write_avoiding(self: &Arc<Self>, value: Bytes, known: Option<Tag>, avoid: SlotSet) -> Operation {
+        self.write_above(value, known, known.unwrap_or_default(), avoid.count() == 0)
+    }
+
+    /// Rewrites the value that has just been read, so that a half-done write can never take effect.
+    /// `highest` is the highest tag that the read saw.
     pub fn settle(self: &Arc<Self>, value: Bytes, highest: Tag) -> Operation {
-        self.write_above(value, Some(highest), Tag::INITIAL)
+        self.write_above(value, Some(highest), Tag::INITIAL, true)
     }
 
-    fn write_above(self: &Arc<Self>, value: Bytes, known: Option<Tag>, after: Tag) -> Operation {
+    /// `after` and `may_end_early` matter only to a [`RollingWriter`].
+    fn write_above(
+        self: &Arc<Self>,
+        value: Bytes,
+        known: Option<Tag>,
+        after: Tag,
+        may_end_early: bool,
+    ) -> Operation {
         let known = known.filter(|_| self.shortcuts.skip_query);
         match self.layout.algorithm() {
             Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
-                Operation::start(cas::Writer::new(self.clone(), value, known, after))
+                let writer = cas::Writer::new(self.clone(), value, known);
+                if self.rolls_forward() {
+                    Operation::start(RollingWriter::new(writer, after, may_end_early))
+                } else {
+                    Operation::start(writer)
+                }
             }
             Algorithm::Abd => Operation::start(abd::Writer::new(self.clone(), value, known)),
             Algorithm::Ldr => Operation::start(ldr::Writer::new(self.clone(), value, known)),
         }
     }
 
-    /// The first write of a register that nobody reads or writes until it has finished, or at all if it fails.
+    /// The first write of a register. Nobody else may use the register before it ends, nor ever if it fails.
     ///
     /// CAS pre-writes first so that no reader meets a finalized tag with too few elements. Without readers,
     /// one *put* as in ABD will do, and leaves the state that both phases would.
@@ -145,7 +167,11 @@ impl Client {
         hints.known = hints.known.filter(|&tag| self.shortcuts.skip_query && tag != Tag::INITIAL);
         let mut read = match self.layout.algorithm() {
             Algorithm::Casgc | Algorithm::Cas | Algorithm::Ccoas => {
-                Operation::start(cas::Reader::new(self.clone(), hints))
+                if self.shortcuts.skip_finalize || hints.known.is_some() {
+                    Operation::start(FastReader::new(self.clone(), hints))
+                } else {
+                    Operation::start(cas::Reader::new(self.clone()))
+                }
             }
             Algorithm::Abd => Operation::start(abd::Reader::new(self.clone(), hints)),
             Algorithm::Ldr => Operation::start(ldr::Reader::new(self.clone(), hints)),
@@ -159,7 +185,7 @@ impl Client {
     pub fn probe(self: &Arc<Self>, avoid: SlotSet) -> Option<Operation> {
         let helps =
             self.shortcuts.skip_query && !matches!(self.layout.algorithm(), Algorithm::Abd | Algorithm::Ldr);
-        helps.then(|| Operation::start(phases::Probe::new(self.clone(), avoid)))
+        helps.then(|| Operation::start(Probe::new(self.clone(), avoid)))
     }
 
     pub(super) fn rolls_forward(&self) -> bool {
@@ -188,9 +214,17 @@ impl Client {
         Tag { epoch: self.epoch().max(seen.epoch), counter, writer: self.id }
     }
 
-    /// Applies Φ, and returns a function from a slot to its element.
-    pub(super) fn encode(&self, value: &Bytes) -> impl Fn(Slot) -> Element + use<> {
+    /// Applies Φ, and starts a phase that sends each element to its server. Under LDR only replicas get one.
+    pub(super) fn send_elements(
+        &self,
+        value: &Bytes,
+        out: &mut Outbox,
+        request: impl Fn(Element) -> Request,
+    ) {
         let (elements, value_bytes) = (self.code.encode(value), value.len() as u32);
-        move |slot| Element { slot, value_bytes, data: elements[slot.index()].clone().into() }
+        out.begin_phase();
+        out.send(SlotSet::first(self.layout.elements()), |slot| {
+            request(Element { slot, value_bytes, data: elements[slot.index()].clone().into() })
+        });
     }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Slot, SlotSet, Tag};
 
+/// One version of a register, without its bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sketch {
     pub tag: Tag,
@@ -16,8 +17,9 @@ pub struct Sketch {
 pub struct Digest {
     /// The highest finalized version, and then the highest of those above it, in rising order.
     pub versions: Vec<Sketch>,
+    /// Whether there are versions below the highest finalized one.
     pub has_older: bool,
-    /// In an LDR directory.
+    /// In an LDR directory: the replicas that have the value.
     pub holders: SlotSet,
 }
 

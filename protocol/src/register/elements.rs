@@ -12,7 +12,7 @@ pub struct Elements {
 }
 
 impl Elements {
-    /// One whose value has another length than the first's is left out.
+    /// Ignores an element that disagrees with the first about the length of the value.
     pub fn add(&mut self, code: &Code, element: Element) {
         self.by_slot.resize(code.n(), None);
         if let Some(place) = self.by_slot.get_mut(element.slot.index())

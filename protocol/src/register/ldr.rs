@@ -7,10 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::operation::{Machine, Outbox};
-use super::phases::{Census, Query};
+use super::query::{ReplicaQuery, WriterQuery};
 use super::{
     Client, Outcome, ReadHints, Register, Reply, Request, ServeResult, Served, Slot, SlotSet, Tag,
-    UnknownRequest,
+    UnknownRequest, abd,
 };
 
 fn replicas(client: &Client) -> SlotSet {
@@ -20,44 +20,40 @@ fn replicas(client: &Client) -> SlotSet {
 pub(super) struct Writer {
     client: Arc<Client>,
     value: Bytes,
-    known: Option<Tag>,
     phase: WritePhase,
 }
 
 enum WritePhase {
-    GetMetadata(Query),
+    GetMetadata(WriterQuery),
     Put(Tag),
     PutMetadata(Tag),
 }
 
 impl Writer {
     pub(super) fn new(client: Arc<Client>, value: Bytes, known: Option<Tag>) -> Self {
-        Self { client, value, known, phase: WritePhase::GetMetadata(Query::default()) }
+        Self { client, value, phase: WritePhase::GetMetadata(WriterQuery::new(known)) }
     }
 
-    fn put(&mut self, largest: Tag, out: &mut Outbox) {
-        let (tag, copy) = (self.client.tag_above(largest), self.client.encode(&self.value));
-        out.begin_phase();
-        out.send(replicas(&self.client), |slot| Request::Put { tag, element: copy(slot) });
+    fn put(&mut self, tag: Tag, out: &mut Outbox) {
+        abd::put(&self.client, tag, &self.value, out);
         self.phase = WritePhase::Put(tag);
     }
 }
 
 impl Machine for Writer {
     fn start(&mut self, out: &mut Outbox) {
-        match self.known {
-            Some(tag) => self.put(tag, out),
-            None => out.broadcast(self.client.servers(), &Request::GetMetadata),
+        if let WritePhase::GetMetadata(query) = &self.phase
+            && let Some(tag) = query.start(&self.client, &Request::GetMetadata, out)
+        {
+            self.put(tag, out);
         }
     }
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match self.phase {
             WritePhase::GetMetadata(ref mut query) => {
-                if query.count(&self.client, &reply) {
-                    let largest = query.highest;
-                    self.put(largest, out);
-                }
+                let tag = query.count(&self.client, &reply)?;
+                self.put(tag, out);
             }
             WritePhase::Put(tag) if out.answered().count() > self.client.layout.f() => {
                 out.broadcast(self.client.servers(), &Request::PutMetadata { tag, holders: out.answered() });
@@ -75,7 +71,7 @@ impl Machine for Writer {
 pub(super) struct Reader {
     client: Arc<Client>,
     avoid: SlotSet,
-    metadata: Census,
+    metadata: ReplicaQuery,
     /// The paper's S: replicas that have the value.
     holders: SlotSet,
     phase: ReadPhase,
@@ -89,7 +85,7 @@ enum ReadPhase {
 
 impl Reader {
     pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
-        let metadata = Census::new(&client, hints);
+        let metadata = ReplicaQuery::new(&client, hints);
         Self {
             client,
             avoid: hints.avoid,

@@ -140,8 +140,9 @@ pub enum Request<E = Element> {
         tag: Tag,
         element: E,
     },
-    /// LDR.
+    /// LDR: asks a directory for its tag and replicas.
     GetMetadata,
+    /// LDR: tells a directory that `holders` have the value of `tag`.
     PutMetadata {
         tag: Tag,
         holders: SlotSet,
@@ -153,17 +154,17 @@ pub enum Request<E = Element> {
         holders: SlotSet,
         element: Option<E>,
     },
-    /// The element is damaged, or belongs to another slot.
+    /// Drops an element that is damaged or belongs to another slot, and keeps its tag.
     Discard {
         tag: Tag,
     },
-    /// CASGC: a pre-write that first finalizes the write `after` which it comes. It is answered like a query.
+    /// CASGC: a pre-write that first finalizes the previous write, `after`. It is answered like a query.
     Overwrite {
         tag: Tag,
         element: E,
         after: Tag,
     },
-    /// From repair: the tag is only pre-written, and can never be finalized, or is another shard's.
+    /// From repair: drops a pre-write that can never be finalized, or that belongs to another shard.
     Abandon {
         tag: Tag,
     },

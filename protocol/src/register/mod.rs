@@ -4,6 +4,9 @@
 //! A [`Client`] starts [`Operation`]s, which exchange [`Request`]s and [`Reply`]s with the N servers
 //! of a register. Each server keeps a [`Register`] and passes requests to [`serve`]. Channels may
 //! lose, repeat and reorder messages: whoever runs an operation resends what went unanswered.
+//!
+//! The paper's figures are in `cas.rs`, `casgc.rs`, `ccoas.rs`, `abd.rs` and `ldr.rs`. The shortcuts for
+//! coded registers are beside them, in `fast_read.rs`, `part.rs`, `probe.rs`, `roll_forward.rs` and `trim.rs`.
 
 mod abd;
 mod cas;
@@ -12,11 +15,14 @@ mod ccoas;
 mod client;
 mod digest;
 mod elements;
+mod fast_read;
 mod ldr;
 mod message;
 mod operation;
 mod part;
-mod phases;
+mod probe;
+mod query;
+mod roll_forward;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -81,8 +87,8 @@ pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Req
     }
 }
 
-/// Has the effect of the writer's messages that other servers got and this one missed. `finalized`
-/// has LDR's holders. Returns whether anything changed.
+/// Has the effect of the writer's messages that other servers got and this one missed. `finalized` is
+/// `Some` for a finalized tag, with LDR's set of replicas. Returns whether anything changed.
 fn restore<E>(
     layout: &Layout,
     register: &mut Register<E>,

@@ -20,7 +20,7 @@ pub struct Outgoing {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Outcome {
     Written(Tag),
-    /// Written too, since all N servers have the pre-write. A finalize spares readers that work, but can wait.
+    /// The write is complete, since all N servers have its pre-write. The caller should finalize it later.
     PreWritten(Tag),
     Read {
         tag: Tag,
@@ -82,7 +82,7 @@ pub(super) trait Machine: Send {
     /// Some server is slow or down: a machine that asked only a few should ask the rest.
     fn on_late(&mut self, _out: &mut Outbox) {}
 
-    /// Whether it could go on, and waits for the slowest servers only to save a round.
+    /// Whether it has a quorum, and waits for the slowest servers only to save a round.
     fn awaits_stragglers(&self, _out: &Outbox) -> bool {
         false
     }
@@ -137,7 +137,7 @@ impl Operation {
         outcome
     }
 
-    /// Whether replies count as overdue sooner than usual.
+    /// Whether it waits only to save a round, so that [`Self::on_late`] should be called sooner than usual.
     pub fn awaits_stragglers(&self) -> bool {
         !self.done && self.machine.awaits_stragglers(&self.out)
     }

@@ -9,14 +9,15 @@ use super::operation::Outbox;
 use super::{Client, Element, Elements, ReadHints, Request, Slot, SlotSet, Span, Tag};
 
 pub(super) struct Part {
-    /// Within the value.
+    /// The bytes wanted, as offsets into the value.
     wanted: Span,
+    /// The server whose data element contains them.
     home: Slot,
     others: Elements,
 }
 
 impl Part {
-    /// `None`, with nothing asked, where the whole value has to be fetched.
+    /// Sends the fetch. Returns `None`, and sends nothing, if the whole value has to be fetched.
     pub(super) fn ask(client: &Client, tag: Tag, hints: ReadHints, out: &mut Outbox) -> Option<Self> {
         let wanted = hints.part.filter(|_| client.shortcuts.fetch_least)?;
         let block_bytes = client.layout.block_bytes() as u32;
@@ -31,7 +32,7 @@ impl Part {
         Some(Self { wanted, home, others: Elements::default() })
     }
 
-    /// In a short block, the wanted bytes lie elsewhere.
+    /// Whether a reply has the right bytes. A short block has smaller elements, so its offsets differ.
     pub(super) fn fits(&self, client: &Client, from: Slot, element: &Element) -> bool {
         element.slot == from
             && u64::from(element.value_bytes) == client.layout.block_bytes()

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Digest, Element, Reply, Sketch, SlotSet, Tag};
 
-/// Bounds a digest. Only writes that were abandoned one after another pile up this high.
+/// Bounds the size of a digest. Only a long run of abandoned writes leaves more pre-writes than this.
 const MAX_SKETCHED_PRE_WRITES: usize = 15;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +66,7 @@ impl<E> Register<E> {
         self.finalized_tags().next().unwrap_or(Tag::INITIAL)
     }
 
-    /// Finalized or not.
+    /// The highest tag, finalized or not.
     pub(crate) fn highest(&self) -> Tag {
         self.versions.last().map_or(Tag::INITIAL, |version| version.tag)
     }
@@ -114,7 +114,7 @@ impl<E> Register<E> {
         found.map(|at| self.versions.remove(at)).is_some()
     }
 
-    /// Labels a tag `fin`, with a null element if it has none. Returns whether that is news.
+    /// Labels a tag `fin`, with a null element if it has none. Returns whether that is a change.
     pub(super) fn finalize(&mut self, tag: Tag) -> bool {
         self.version(tag).is_some_and(|version| !std::mem::replace(&mut version.finalized, true))
     }

@@ -1,14 +1,12 @@
 //! The query phase, which all algorithms share.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 
-use super::operation::{Machine, Outbox};
-use super::{Client, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
+use super::operation::Outbox;
+use super::{Client, Outcome, ReadHints, Reply, Request, Tag, roll_forward};
 use crate::Epoch;
 
-/// The tally of a query phase.
+/// What the replies to a query add up to.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Query {
     /// The largest finalized tag.
@@ -16,27 +14,22 @@ pub(super) struct Query {
     /// The largest tag, finalized or only pre-written.
     pub(super) highest: Tag,
     replies: usize,
-    agreeing: usize,
-    /// How many have `highest`.
-    topping: usize,
+    /// How many servers report `finalized`.
+    with_finalized: usize,
+    /// How many servers report `highest`.
+    with_highest: usize,
 }
 
 impl Query {
-    pub(super) fn start(client: &Client, out: &mut Outbox) -> Self {
-        out.broadcast(client.servers(), &Request::Query);
-        Self::default()
-    }
-
     /// Counts a reply, and returns whether a quorum has now answered.
     pub(super) fn count(&mut self, client: &Client, reply: &Reply) -> bool {
         if let Reply::Tags { finalized, highest } | Reply::Located { tag: finalized @ highest, .. } = *reply {
             self.raise(finalized);
             self.see(highest);
-            self.agreeing += usize::from(finalized == self.finalized);
-            self.topping += usize::from(highest == self.highest);
+            self.with_finalized += usize::from(finalized == self.finalized);
+            self.with_highest += usize::from(highest == self.highest);
             self.replies += 1;
-            // Its writer was free to finalize it, and may have returned without.
-            if client.rolls_forward() && self.topping >= client.quorum {
+            if roll_forward::counts_as_finalized(client, self.with_highest) {
                 self.raise(self.highest);
             }
         }
@@ -45,26 +38,26 @@ impl Query {
 
     fn see(&mut self, tag: Tag) {
         if tag > self.highest {
-            (self.highest, self.topping) = (tag, 0);
+            (self.highest, self.with_highest) = (tag, 0);
         }
     }
 
-    /// Takes note of a tag that is finalized somewhere, or may be.
+    /// Takes note of a tag that is finalized on some server, or counts as finalized.
     pub(super) fn raise(&mut self, finalized: Tag) {
         if finalized > self.finalized {
-            (self.finalized, self.agreeing) = (finalized, 0);
+            (self.finalized, self.with_finalized) = (finalized, 0);
             self.see(finalized);
         }
     }
 
     /// Whether all who answered have the largest finalized tag.
     pub(super) fn is_unanimous(&self) -> bool {
-        self.agreeing == self.replies
+        self.with_finalized == self.replies
     }
 
-    /// Whether a reader's finalize would tell a quorum nothing new.
+    /// Whether a quorum already has the tag as finalized, so that a reader may skip its finalize.
     pub(super) fn needs_no_finalize(&self, client: &Client) -> bool {
-        client.shortcuts.skip_finalize && (self.is_unanimous() || self.agreeing >= client.quorum)
+        client.shortcuts.skip_finalize && (self.is_unanimous() || self.with_finalized >= client.quorum)
     }
 
     /// Whether those who answered may stand in for a quorum that cannot be had. A majority meets
@@ -82,6 +75,36 @@ impl Query {
     }
 }
 
+/// The first phase of every write. `start` and `count` return the write's tag once that can be formed.
+pub(super) struct WriterQuery {
+    /// The register's tag, if the caller knows it. Nothing is asked then.
+    known: Option<Tag>,
+    query: Query,
+}
+
+impl WriterQuery {
+    pub(super) fn new(known: Option<Tag>) -> Self {
+        Self { known, query: Query::default() }
+    }
+
+    pub(super) fn start(&self, client: &Client, request: &Request, out: &mut Outbox) -> Option<Tag> {
+        if self.known.is_none() {
+            out.broadcast(client.servers(), request);
+        }
+        self.known.map(|known| client.tag_above(known))
+    }
+
+    /// The new tag exceeds pre-written tags too, so that a half-done write cannot surface later.
+    pub(super) fn count(&mut self, client: &Client, reply: &Reply) -> Option<Tag> {
+        self.query.count(client, reply).then(|| client.tag_above(self.query.highest))
+    }
+
+    /// The largest finalized tag in the replies.
+    pub(super) fn finalized(&self) -> Tag {
+        self.query.finalized
+    }
+}
+
 /// The first phase of an ABD or LDR read.
 ///
 /// There a write becomes visible in one step, so a writer that died may have left a higher tag on a
@@ -89,14 +112,14 @@ impl Query {
 /// the last expulsion. Such a read therefore tries to hear from all servers, and if it cannot, it
 /// reports the block as unsettled.
 #[derive(Debug)]
-pub(super) struct Census {
+pub(super) struct ReplicaQuery {
     query: Query,
     epoch: Epoch,
     servers: usize,
     waits_for_all: bool,
 }
 
-impl Census {
+impl ReplicaQuery {
     pub(super) fn new(client: &Client, hints: ReadHints) -> Self {
         Self {
             query: Query::default(),
@@ -110,7 +133,7 @@ impl Census {
         self.query.count(client, &Reply::Tags { finalized: tag, highest: tag });
     }
 
-    /// The largest so far.
+    /// The largest tag reported so far.
     pub(super) fn tag(&self) -> Tag {
         self.query.finalized
     }
@@ -129,45 +152,13 @@ impl Census {
 
     /// Whether a majority is known to have the tag already.
     pub(super) fn needs_no_write_back(&self, client: &Client) -> bool {
-        self.tag() == Tag::INITIAL || client.shortcuts.skip_finalize && self.query.agreeing >= client.quorum
+        self.tag() == Tag::INITIAL
+            || client.shortcuts.skip_finalize && self.query.with_finalized >= client.quorum
     }
 
     pub(super) fn outcome(&self, data: Bytes) -> Outcome {
         let highest =
             if self.may_miss_a_write() { Tag { epoch: self.epoch, ..Tag::INITIAL } } else { self.tag() };
         Query { highest, ..self.query }.outcome(data)
-    }
-}
-
-/// A query and nothing more.
-pub(super) struct Probe {
-    client: Arc<Client>,
-    query: Query,
-    /// Whether a quorum is not worth waiting for.
-    hurried: bool,
-}
-
-impl Probe {
-    pub(super) fn new(client: Arc<Client>, avoid: SlotSet) -> Self {
-        Self { hurried: client.lacks_quorum_without(avoid), client, query: Query::default() }
-    }
-}
-
-impl Machine for Probe {
-    fn start(&mut self, out: &mut Outbox) {
-        self.query = Query::start(&self.client, out);
-    }
-
-    fn on_reply(&mut self, _from: Slot, reply: Reply, _out: &mut Outbox) -> Option<Outcome> {
-        let query = &mut self.query;
-        let has_quorum = query.count(&self.client, &reply);
-        (has_quorum || self.hurried && query.is_settled_majority(&self.client)).then(|| {
-            let settled = query.is_unanimous() && query.highest == query.finalized;
-            Outcome::Probed(settled.then_some(query.finalized))
-        })
-    }
-
-    fn gives_up_when_late(&self) -> Option<Outcome> {
-        Some(Outcome::Probed(None))
     }
 }

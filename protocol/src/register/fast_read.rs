@@ -1,0 +1,136 @@
+//! The CAS reader with its shortcuts. It runs the paper's reader, and departs from it in these ways:
+//!
+//! - The query is skipped if the tag is known under a lease.
+//! - The query may end with a majority that agrees, if a quorum is late or is not expected.
+//! - A fetch, which changes nothing, replaces the finalize if a quorum has the tag as finalized already.
+//!   It asks only k servers, or only for the bytes wanted, and asks the rest if one is late or has nothing.
+
+use std::sync::Arc;
+
+use super::cas::{ReadPhase, Reader};
+use super::operation::{Machine, Outbox};
+use super::part::Part;
+use super::query::Query;
+use super::{Client, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
+
+pub(super) struct FastReader {
+    reader: Reader,
+    hints: ReadHints,
+    /// What replaces the finalize in the second phase, if anything does.
+    fetch: Option<Fetch>,
+}
+
+enum Fetch {
+    Whole { asked: SlotSet },
+    Part(Part),
+}
+
+impl FastReader {
+    pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
+        Self { reader: Reader::new(client), hints, fetch: None }
+    }
+
+    fn on_query_reply(&mut self, reply: &Reply, out: &mut Outbox) -> Option<Outcome> {
+        let Reader { client, query, .. } = &mut self.reader;
+        let has_quorum = query.count(client, reply);
+        // A read-only client may not finalize, so it waits for the replies that could make that unnecessary.
+        if client.read_only && !query.needs_no_finalize(client) && out.answered().count() < client.layout.n()
+        {
+            return None;
+        }
+        if has_quorum || client.lacks_quorum_without(self.hints.avoid) && query.is_settled_majority(client) {
+            if let Some(empty) = self.reader.initial_value() {
+                return Some(empty);
+            }
+            self.begin_second_phase(out);
+        }
+        None
+    }
+
+    /// Asks for the elements of the largest finalized tag, in the cheapest way that is safe.
+    fn begin_second_phase(&mut self, out: &mut Outbox) {
+        let Reader { client, query, .. } = &self.reader;
+        if !query.needs_no_finalize(client) {
+            self.fetch = None;
+            self.reader.finalize(out);
+        } else if let Some(part) = Part::ask(client, query.finalized, self.hints, out) {
+            self.replace_finalize(Fetch::Part(part));
+        } else {
+            let fewest = client.fewest(self.hints.avoid).filter(|_| client.shortcuts.fetch_least);
+            self.fetch_whole(fewest.unwrap_or(client.servers()), out);
+        }
+    }
+
+    fn fetch_whole(&mut self, asked: SlotSet, out: &mut Outbox) {
+        out.broadcast(asked, &Request::Fetch { tag: self.reader.query.finalized, part: None });
+        self.replace_finalize(Fetch::Whole { asked });
+    }
+
+    fn replace_finalize(&mut self, fetch: Fetch) {
+        (self.reader.phase, self.fetch) = (ReadPhase::Finalize, Some(fetch));
+    }
+
+    /// Extends a fetch to whole elements from all servers.
+    fn widen_fetch(&mut self, out: &mut Outbox) {
+        let (all, tag) = (self.reader.client.servers(), self.reader.query.finalized);
+        match &mut self.fetch {
+            Some(Fetch::Whole { asked }) => {
+                out.send(all.without(*asked), |_| Request::Fetch { tag, part: None });
+                *asked = all;
+            }
+            Some(Fetch::Part(_)) => self.fetch_whole(all, out),
+            None => {}
+        }
+    }
+}
+
+impl Machine for FastReader {
+    fn start(&mut self, out: &mut Outbox) {
+        match self.hints.known {
+            Some(tag) => {
+                self.reader.query.raise(tag);
+                self.begin_second_phase(out);
+            }
+            None => self.reader.start(out),
+        }
+    }
+
+    fn on_reply(&mut self, from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        match (self.reader.phase, &mut self.fetch) {
+            (ReadPhase::Query, _) => self.on_query_reply(&reply, out),
+            (ReadPhase::Finalize, None) => self.reader.on_reply(from, reply, out),
+            // A fetch needs k elements, but no quorum.
+            (ReadPhase::Finalize, Some(Fetch::Whole { .. })) => {
+                if reply.element().is_none() {
+                    self.widen_fetch(out);
+                }
+                self.reader.collect(reply);
+                self.reader.decode(out)
+            }
+            (ReadPhase::Finalize, Some(Fetch::Part(part))) => match reply {
+                Reply::Element { element, .. } if part.fits(&self.reader.client, from, &element) => {
+                    let (offset, data) = part.add(&self.reader.client, element)?;
+                    let Query { finalized: tag, highest, .. } = self.reader.query;
+                    Some(Outcome::Read { tag, data, offset, whole: false, highest })
+                }
+                _ => {
+                    self.widen_fetch(out);
+                    None
+                }
+            },
+        }
+    }
+
+    fn on_late(&mut self, out: &mut Outbox) {
+        let Reader { client, query, phase, .. } = &self.reader;
+        match phase {
+            ReadPhase::Query if query.finalized != Tag::INITIAL && query.is_settled_majority(client) => {
+                self.fetch_whole(client.servers(), out);
+            }
+            // A read-only client stops waiting for the servers beyond its quorum.
+            ReadPhase::Query if out.answered().count() >= client.quorum => self.begin_second_phase(out),
+            ReadPhase::Query => {}
+            ReadPhase::Finalize => self.widen_fetch(out),
+        }
+    }
+}
