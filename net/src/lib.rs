@@ -9,6 +9,7 @@ mod keys;
 mod lane;
 mod quic;
 mod registers;
+mod responses;
 mod routes;
 mod tls;
 mod transport;
@@ -17,6 +18,7 @@ pub use clock::{Clock, SystemClock};
 pub use keys::{Authority, KeyError, Keys};
 pub use quic::{Dialer, Listener};
 pub use registers::{Halt, Registers, Task};
+pub use responses::Responses;
 pub use transport::{
     FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
 };

@@ -12,10 +12,9 @@ use casfs_protocol::register::{Digest, Tag};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
 use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
-use futures::future::join_all;
 
 use super::Leader;
-use crate::NetError;
+use crate::{NetError, Responses};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(500);
@@ -165,15 +164,17 @@ impl Walk<'_> {
                 self.map.shards_of(block).iter().filter(|shard| !self.check.unheard.contains(&shard.node));
             shards.for_each(|shard| shares.entry(shard.node).or_default().push(block));
         }
-        let ask = async |(node, blocks)| {
-            let call = Call::Inquire { revision: self.map.revision, inquiry: Inquiry::Verify(blocks) };
-            (node, self.leader.transport.call_within(TIMEOUT, node, call).await)
+        let ask = async |node| {
+            let inquiry = Inquiry::Verify(shares[&node].clone());
+            let call = Call::Inquire { revision: self.map.revision, inquiry };
+            self.leader.transport.call_within(TIMEOUT, node, call).await
         };
-        let mut found = Vec::new();
-        for (node, answer) in join_all(shares.into_iter().map(ask)).await {
-            match answer {
-                Ok(Answer::Finding(Finding::Digests(digests))) => found.push(digests),
-                Ok(Answer::Outdated(map)) if map.supersedes(&self.map) => {
+        let nodes: Vec<_> = shares.keys().copied().collect();
+        let (mut answers, mut found) = (Responses::gather(&nodes, ask).await.answers, Vec::new());
+        for node in nodes {
+            match answers.remove(&node) {
+                Some(Answer::Finding(Finding::Digests(digests))) => found.push(digests),
+                Some(Answer::Outdated(map)) if map.supersedes(&self.map) => {
                     self.leader.transport.introduce_members(&map);
                     self.map = map;
                     return None;

@@ -15,12 +15,12 @@ use casfs_protocol::wire::{Answer, Call};
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
 pub use self::scrub::scrub;
-use crate::{NetError, Transport};
+use crate::{NetError, Responses, Transport};
 
 /// A node takes up to half of this to compare itself with the others.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// What the members say of themselves, and why the others say nothing.
+/// The status of each member that answered, and the error of each that did not.
 #[derive(Default)]
 pub struct Survey {
     pub statuses: Statuses,
@@ -28,7 +28,7 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Asks the nodes that the transport knows, and then the members that only they knew of.
+    /// Asks the nodes that the transport knows, and then any further members in the newest map.
     pub async fn take(transport: &Arc<dyn Transport>) -> Self {
         let mut survey = Self::default();
         survey.ask(transport, transport.nodes()).await;
@@ -43,12 +43,12 @@ impl Survey {
     }
 
     async fn ask(&mut self, transport: &Arc<dyn Transport>, nodes: Vec<NodeId>) {
-        let ask = async |node| (node, transport.call_within(STATUS_TIMEOUT, node, Call::Status).await);
-        for (node, answer) in futures::future::join_all(nodes.into_iter().map(ask)).await {
-            match answer {
-                Ok(Answer::Status(status)) => _ = self.statuses.insert(node, *status),
-                other => _ = self.failures.insert(node, other.err().unwrap_or(NetError::Unexpected)),
-            }
-        }
+        let ask = async |node| match transport.call_within(STATUS_TIMEOUT, node, Call::Status).await? {
+            Answer::Status(status) => Ok(*status),
+            _ => Err(NetError::Unexpected),
+        };
+        let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
+        self.statuses.extend(answers);
+        self.failures.extend(failures);
     }
 }

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use casfs_net::Responses;
 use casfs_protocol::register::Request;
 use casfs_protocol::{BackfillTask, Bucket, ClusterMap, NodeId, Shard, Stage};
 use futures::stream::{FuturesUnordered, StreamExt};
@@ -14,7 +15,6 @@ use tokio::sync::Semaphore;
 
 use super::Repair;
 use super::peers::{Page, Restored, Want};
-use super::poll::Poll;
 use crate::NodeError;
 use crate::storage::store::Cursor;
 
@@ -123,8 +123,8 @@ impl Repair {
         sources: &Sources,
         silent: &mut BTreeSet<NodeId>,
     ) -> Option<Vec<Cursor>> {
-        let poll = self.buckets_of(map, &sources.nodes, &[backfill.group]).await;
-        let theirs = sources.are_enough(&poll, silent).then_some(poll.answers)?;
+        let responses = self.buckets_of(map, &sources.nodes, &[backfill.group]).await;
+        let theirs = sources.are_enough(&responses, silent).then_some(responses.answers)?;
         let mine = self.store.buckets(&[backfill.group]);
         let is_copied = |bucket: &Bucket| {
             let exact = |sums: &std::collections::BTreeMap<_, casfs_protocol::repair::Summary>| {
@@ -159,7 +159,7 @@ impl Repair {
         if is_taken {
             cursors.pop();
             cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
-        } else if page.theirs.silent.is_empty() {
+        } else if page.theirs.failures.is_empty() {
             // It may take more sources than were asked.
             silent.clear();
         }
@@ -210,8 +210,8 @@ impl Repair {
 
 impl Sources {
     /// Whether enough have answered. The others are added to `silent`.
-    fn are_enough<T>(&self, poll: &Poll<T>, silent: &mut BTreeSet<NodeId>) -> bool {
-        silent.extend(&poll.silent);
-        poll.answers.len() >= self.needed
+    fn are_enough<T>(&self, responses: &Responses<T>, silent: &mut BTreeSet<NodeId>) -> bool {
+        silent.extend(responses.failures.keys());
+        responses.answers.len() >= self.needed
     }
 }

@@ -220,8 +220,8 @@ impl Repair {
             let unsure = wants.iter().filter(|want| !want.comparison.lacks_element());
             unhealed.extend(unsure.map(|want| (want.block, want.tag, false)));
         }
-        if !page.theirs.silent.is_empty() {
-            self.progress.send_modify(|progress| progress.unheard.extend(&page.theirs.silent));
+        if !page.theirs.failures.is_empty() {
+            self.progress.send_modify(|progress| progress.unheard.extend(page.theirs.failures.keys()));
         }
         Ok((unhealed, page.last))
     }

@@ -6,7 +6,6 @@
 mod backfills;
 mod heal;
 mod peers;
-mod poll;
 mod scrub;
 mod survey;
 

@@ -4,15 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use casfs_net::{NetError, Responses};
 use casfs_protocol::register::{Digest, Elements, Reply, Request, Slot, Tag};
 use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
-use futures::future::join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 
 use super::Repair;
-use super::poll::Poll;
 use crate::NodeError;
 use crate::storage::store::{Cursor, Requester};
 
@@ -23,7 +22,7 @@ const SLOW: Duration = Duration::from_secs(20);
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
     mine: BTreeMap<BlockId, Digest>,
-    pub(super) theirs: Poll<BTreeMap<BlockId, Digest>>,
+    pub(super) theirs: Responses<BTreeMap<BlockId, Digest>>,
     /// The last block that all listings reach, unless they reach the bucket's end.
     pub(super) last: Option<BlockId>,
     absent: Digest,
@@ -75,11 +74,11 @@ impl Repair {
         node: NodeId,
         inquiry: Inquiry,
         limit: Duration,
-    ) -> Option<Finding> {
+    ) -> Result<Finding, NetError> {
         let call = Call::Inquire { revision: map.revision, inquiry };
-        match self.membership.transport.call_within(limit, node, call).await {
-            Ok(Answer::Finding(finding)) => Some(finding),
-            _ => None,
+        match self.membership.transport.call_within(limit, node, call).await? {
+            Answer::Finding(finding) => Ok(finding),
+            _ => Err(NetError::Unexpected),
         }
     }
 
@@ -88,12 +87,12 @@ impl Repair {
         map: &ClusterMap,
         nodes: &[NodeId],
         groups: &[GroupId],
-    ) -> Poll<BTreeMap<Bucket, Summary>> {
+    ) -> Responses<BTreeMap<Bucket, Summary>> {
         let ask = async |node| match self.inquire(map, node, Inquiry::Buckets(groups.into()), QUICK).await? {
-            Finding::Buckets(buckets) => Some(buckets),
-            _ => None,
+            Finding::Buckets(buckets) => Ok(buckets),
+            _ => Err(NetError::Unexpected),
         };
-        Poll::take(nodes, ask).await
+        Responses::gather(nodes, ask).await
     }
 
     /// What `nodes` and this one have from `from` on.
@@ -105,10 +104,10 @@ impl Repair {
     ) -> Result<Page, NodeError> {
         let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
         let list = async |node| match self.inquire(map, node, inquiry.clone(), SLOW).await? {
-            Finding::Digests(listing) => Some(listing),
-            _ => None,
+            Finding::Digests(listing) => Ok(listing),
+            _ => Err(NetError::Unexpected),
         };
-        let theirs = Poll::take(nodes, list).await;
+        let theirs = Responses::gather(nodes, list).await;
         // Last, so that a write under way is more likely to be here than missed.
         let mine = BTreeMap::from_iter(self.store.list(from, Some(from.bucket), MAX_LISTED_BLOCKS)?);
         let listings = theirs.answers.values().chain([&mine]);
@@ -208,18 +207,19 @@ impl Repair {
                 .take(self.layout.k())
                 .for_each(|&node| shares.entry(node).or_default().push(at));
         }
-        let ask = async |(node, share): (NodeId, Vec<usize>)| {
+        let ask = async |node| {
             let fetch = |&at: &usize| (wants[at].block, Request::Fetch { tag: wants[at].tag, part: None });
-            let call = Call::Upkeep { requests: share.iter().map(fetch).collect() };
-            (self.membership.transport.call_within(SLOW, node, call).await, share)
+            let call = Call::Upkeep { requests: shares[&node].iter().map(fetch).collect() };
+            match self.membership.transport.call_within(SLOW, node, call).await? {
+                Answer::Replies(replies) => Ok(replies),
+                _ => Err(NetError::Unexpected),
+            }
         };
-        let (mut fetched, mut all_answered) = (vec![Elements::default(); wants.len()], true);
-        for (answer, share) in join_all(shares.into_iter().map(ask)).await {
-            let Ok(Answer::Replies(replies)) = answer else {
-                all_answered = false;
-                continue;
-            };
-            for (at, reply) in share.into_iter().zip(replies) {
+        let nodes: Vec<_> = shares.keys().copied().collect();
+        let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
+        let mut fetched = vec![Elements::default(); wants.len()];
+        for (node, replies) in answers {
+            for (&at, reply) in shares[&node].iter().zip(replies) {
                 if let Reply::Element { tag, element } = reply
                     && tag == wants[at].tag
                     && element.fits(&self.layout)
@@ -228,6 +228,6 @@ impl Repair {
                 }
             }
         }
-        (fetched, all_answered)
+        (fetched, failures.is_empty())
     }
 }

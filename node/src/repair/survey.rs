@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use casfs_net::{NetError, Responses};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, Summary};
 use casfs_protocol::{Algorithm, Bucket, ClusterMap, GroupId, NodeId};
 
 use super::Repair;
 use super::peers::QUICK;
-use super::poll::Poll;
 
 /// One comparison of sums.
 pub(super) struct Survey<'a> {
@@ -24,8 +24,9 @@ impl Survey<'_> {
         let mut suspects = BTreeMap::new();
         for groups in self.suspect_groups().await.chunks(MAX_INQUIRED_GROUPS) {
             let nodes = self.partners(groups.iter().copied());
-            let Poll { answers: theirs, silent } = self.repair.buckets_of(self.map, &nodes, groups).await;
-            self.unheard.extend(silent);
+            let Responses { answers: theirs, failures } =
+                self.repair.buckets_of(self.map, &nodes, groups).await;
+            self.unheard.extend(failures.keys());
             let mine = self.repair.store.buckets(groups);
             let buckets: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
             let guess = |bucket: &Bucket| Some((*bucket, self.lag(bucket.group, bucket, &mine, &theirs)?));
@@ -44,11 +45,11 @@ impl Survey<'_> {
         let limit = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
         let ask = async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, limit(node)).await?
         {
-            Finding::Groups(groups) => Some(groups),
-            _ => None,
+            Finding::Groups(groups) => Ok(groups),
+            _ => Err(NetError::Unexpected),
         };
-        let Poll { answers: theirs, silent } = Poll::take(&nodes, ask).await;
-        self.unheard.extend(silent);
+        let Responses { answers: theirs, failures } = Responses::gather(&nodes, ask).await;
+        self.unheard.extend(failures.keys());
         let mine = self.repair.store.groups();
         let in_use: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
         groups
