@@ -137,11 +137,14 @@ impl Registers {
     /// Sends the finalizes that are waiting for another write. One that is lost is made up for by the
     /// next reader, or by repair.
     pub fn finalize(&self) {
-        self.routes().send(self.take_finalizes().into_iter(), &mpsc::channel(1).0);
+        let finalizes = self.take_finalizes();
+        if !finalizes.is_empty() {
+            self.routes().send(finalizes.into_iter(), &mpsc::channel(1).0);
+        }
     }
 
     fn take_finalizes(&self) -> Vec<Sent> {
-        let slots = SlotSet::first(self.map().layout.n());
+        let slots = SlotSet::first(self.routes.borrow().map.layout.n());
         let to_all = |(block, tag)| {
             slots
                 .iter()

@@ -19,9 +19,9 @@ pub const MAX_INQUIRED_GROUPS: usize = 64;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub registers: u64,
-    /// Of the hashes of the highest finalized tags. All shards of a group come to agree on it.
+    /// The sum of the hashes of the highest finalized tags. All shards of a group come to agree on it.
     pub finalized: u64,
-    /// Of the hashes of the digests. Only a copy of the same shard has the same.
+    /// The sum of the hashes of the digests. It matches only on a copy of the same shard.
     pub exact: u64,
     /// How many lack the element of their highest finalized tag.
     pub bare: u64,
@@ -84,7 +84,7 @@ pub enum Inquiry {
 pub enum Finding {
     Groups(BTreeMap<GroupId, Summary>),
     Buckets(BTreeMap<Bucket, Summary>),
-    /// A listing of [`MAX_LISTED_BLOCKS`] may go on.
+    /// A listing that has [`MAX_LISTED_BLOCKS`] may be followed by more.
     Digests(BTreeMap<BlockId, Digest>),
 }
 
@@ -105,22 +105,41 @@ pub struct Comparison<'a> {
     pub slot: Slot,
     pub mine: &'a Digest,
     pub others: Vec<(NodeId, &'a Digest)>,
-    /// Only pre-written, but to be finalized here.
+    /// A tag that is only pre-written but counts as finalized, or else t₀.
     rolled: Tag,
 }
 
 impl<'a> Comparison<'a> {
+    /// A view in which only the tags that are labelled so count as finalized.
     pub fn new(layout: &'a Layout, slot: Slot, mine: &'a Digest, others: Vec<(NodeId, &'a Digest)>) -> Self {
         Self { layout, slot, mine, others, rolled: Tag::INITIAL }
     }
 
-    /// For a shard that remembers: takes a tag as finalized where a reader's query would.
-    pub fn roll_forward(&mut self) {
+    /// The view of a shard that has its state: a tag counts as finalized if it would in a reader's query.
+    #[must_use]
+    pub fn for_healing(self) -> Self {
         let tag = self.mine.highest();
         let holders = self.all().filter(|digest| digest.highest() == tag).count();
         if self.layout.rolls_forward() && holders >= self.layout.quorum() {
-            self.rolled = tag;
+            Self { rolled: tag, ..self }
+        } else {
+            self
         }
+    }
+
+    /// The view of a shard that has lost its state. `None` while too many others are `silent` to decide.
+    ///
+    /// Where queries roll forward, reporting a pre-written tag is a vote for it, so the shard may not just
+    /// copy one. A tag that another shard lacks was never acknowledged, and is left out. One that all of
+    /// them have may have been acknowledged, and counts as finalized.
+    pub fn for_learning(self, silent: usize) -> Option<Self> {
+        let mut theirs = self.others.iter().map(|(_, digest)| digest.highest());
+        let common = theirs.next().filter(|&first| theirs.all(|tag| tag == first));
+        let Some(tag) = common.filter(|&tag| self.layout.rolls_forward() && tag > self.current()) else {
+            return Some(self);
+        };
+        let are_enough = silent < self.layout.witnesses() && self.sources(tag).len() >= self.layout.k();
+        (silent == 0 || are_enough).then_some(Self { rolled: tag, ..self })
     }
 
     fn all(&self) -> impl Iterator<Item = &Digest> {
@@ -165,8 +184,8 @@ impl<'a> Comparison<'a> {
         (is_due && holders.count() >= self.layout.quorum()).then_some(Request::Trim { tag })
     }
 
-    /// Drops the pre-writes that no quorum has, of mounts that all shards have fenced off. Else, once the
-    /// shards that lack one are lost, it would pass for a write that was acknowledged.
+    /// Drops each pre-write that no quorum has and whose mount all shards have fenced off. Otherwise it
+    /// would look like an acknowledged write once the shards that lack it are lost.
     pub fn abandon(&self, fence: &Fence) -> impl Iterator<Item = Request> {
         let all_answered = self.layout.rolls_forward() && self.all().count() == self.layout.n();
         let holders = move |tag| {
@@ -181,7 +200,8 @@ impl<'a> Comparison<'a> {
         self.mine.versions.iter().map(|sketch| sketch.tag).filter(is_dead).map(|tag| Request::Abandon { tag })
     }
 
-    /// Drops the elements that are left from another shard of the same group, and with them that shard's votes.
+    /// Drops the elements left from when this node had another shard of the group. Where queries roll
+    /// forward, their pre-written tags go too, or one pre-write would be counted for two shards.
     pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
         let foreign =
             self.mine.versions.iter().filter(|sketch| sketch.element.is_some_and(|of| of != self.slot));
@@ -206,8 +226,8 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// Whom a shard that learns `tag` has to rebuild its element from first. That is so where it is the
-    /// one to finalize the tag, which may have just k elements.
+    /// The nodes from which a learning shard has to rebuild its element before it stores `tag`. Empty
+    /// unless it is the first to finalize the tag, which may have only k elements.
     pub fn sources_to_learn(&self, tag: Tag) -> Vec<NodeId> {
         let sources = self.sources(tag);
         if tag == self.rolled && !self.has_element(tag) && sources.len() >= self.layout.k() {
@@ -219,27 +239,12 @@ impl<'a> Comparison<'a> {
 
     /// What a shard has to know before it may answer a query: the current tag, and the highest of any
     /// kind, so that a half-done write is still found and settled.
-    ///
-    /// Where queries roll forward, a pre-written tag is a vote, which this shard may not cast on hearsay.
-    /// One that another shard lacks was never acknowledged, and is left out. One that all have may have
-    /// been, and is finalized; `None` while too many are `silent` to do that safely.
-    pub fn tags_to_learn(&mut self, silent: usize) -> Option<BTreeSet<Tag>> {
-        let mut highest = self.all().map(Digest::highest).max().filter(|&tag| tag > self.mine.highest());
-        if self.layout.rolls_forward() {
-            highest = None;
-            let theirs: BTreeSet<_> = self.others.iter().map(|(_, digest)| digest.highest()).collect();
-            if let Some(&tag) = theirs.first().filter(|&&tag| theirs.len() == 1 && tag > self.current()) {
-                let are_enough =
-                    silent < self.layout.witnesses() && self.sources(tag).len() >= self.layout.k();
-                self.rolled = (silent == 0 || are_enough).then_some(tag)?;
-            }
-        }
-        Some(
-            highest
-                .into_iter()
-                .chain(Some(self.current()).filter(|&tag| tag > self.mine.finalized()))
-                .collect(),
-        )
+    /// Where queries roll forward, [`Self::for_learning`] has dealt with the latter.
+    pub fn tags_to_learn(&self) -> BTreeSet<Tag> {
+        let highest = self.all().map(Digest::highest).max();
+        let highest = highest.filter(|&tag| !self.layout.rolls_forward() && tag > self.mine.highest());
+        let current = Some(self.current()).filter(|&tag| tag > self.mine.finalized());
+        highest.into_iter().chain(current).collect()
     }
 }
 
@@ -250,17 +255,17 @@ pub struct RepairReport {
     pub is_fresh: bool,
     /// An estimate while a comparison is under way.
     pub missing_blocks: u64,
-    /// Those of them that too few nodes have elements of, though all answered.
+    /// The missing blocks that have too few elements to rebuild, although all nodes answered.
     pub lost_blocks: u64,
     /// The groups that the missing blocks are in.
     pub behind: BTreeSet<GroupId>,
     /// The nodes that did not answer.
     pub unheard: BTreeSet<NodeId>,
-    /// Since the node started, and moves included.
+    /// Counted since the node started. It includes the blocks of shards that moved here.
     pub restored_blocks: u64,
 }
 
-/// Of the last scrub that was asked for since the node started.
+/// The progress of the last scrub that was asked for since the node started.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubReport {
     /// Whether it is under way.

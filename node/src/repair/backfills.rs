@@ -3,12 +3,13 @@
 //!
 //! Both only add to what the store knows, so they can be cut short and done again.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
 use casfs_net::Responses;
 use casfs_protocol::register::Request;
+use casfs_protocol::repair::Summary;
 use casfs_protocol::{BackfillTask, Bucket, ClusterMap, NodeId, Shard, Stage};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Semaphore;
@@ -21,7 +22,7 @@ use crate::storage::store::Cursor;
 const BACKFILLS_AT_ONCE: usize = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
-/// Whom a backfill task reads from.
+/// The nodes that a backfill task reads from.
 struct Sources {
     nodes: Vec<NodeId>,
     /// How many of them have to answer.
@@ -59,7 +60,7 @@ impl Repair {
         [learning, copying]: &[Semaphore; 2],
     ) -> Result<(), NodeError> {
         let Some(&shard) = self.store.map().shard_for(backfill) else { return Ok(()) };
-        // A shard that is closed never queues behind one that is open.
+        // Learning and copying have separate limits, so a closed shard never waits for an open one.
         let _turn = match shard.stage {
             Stage::Learning => learning.acquire().await.ok(),
             Stage::Copying(_) => copying.acquire().await.ok(),
@@ -105,8 +106,9 @@ impl Repair {
         if shard.remembers() {
             return Sources { nodes: vec![shard.node], needed: 1 };
         }
-        // Whatever the lost shard took part in, a quorum had, and so one of any this many others.
-        let (mut nodes, needed) = (self.partners(map, backfill.group), self.layout.witnesses());
+        // A quorum has whatever the lost shard acknowledged, and any `needed` others include one of that quorum.
+        let (mut nodes, needed) =
+            (Vec::from_iter(self.partners(map, backfill.group)), self.layout.witnesses());
         if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {
             silent.clear();
         }
@@ -127,9 +129,7 @@ impl Repair {
         let theirs = sources.are_enough(&responses, silent).then_some(responses.answers)?;
         let mine = self.store.buckets(&[backfill.group]);
         let is_copied = |bucket: &Bucket| {
-            let exact = |sums: &std::collections::BTreeMap<_, casfs_protocol::repair::Summary>| {
-                sums.get(bucket).map(|sum| sum.exact)
-            };
+            let exact = |sums: &BTreeMap<_, Summary>| sums.get(bucket).map(|sum| sum.exact);
             shard.remembers() && theirs.values().all(|sums| exact(sums) == exact(&mine))
         };
         let in_use: BTreeSet<_> = theirs.values().flat_map(|sums| sums.keys()).chain(mine.keys()).collect();
@@ -142,7 +142,7 @@ impl Repair {
         )
     }
 
-    /// Works on the last of `cursors`, and returns whether it got anywhere.
+    /// Works on the last of `cursors`, and returns whether that page is done.
     async fn take_page(
         &self,
         map: &ClusterMap,
@@ -154,50 +154,62 @@ impl Repair {
     ) -> Result<bool, NodeError> {
         let Some(&from) = cursors.last() else { return Ok(true) };
         let page = self.page(map, &sources.nodes, from).await?;
-        let is_taken =
-            sources.are_enough(&page.theirs, silent) && self.take(map, backfill, shard, &page).await?;
+        let is_taken = if !sources.are_enough(&page.theirs, silent) {
+            false
+        } else if shard.remembers() {
+            self.copy(map, backfill, &page).await?
+        } else {
+            self.learn(map, backfill, &page).await?
+        };
         if is_taken {
             cursors.pop();
             cursors.extend(page.last.map(|last| Cursor { after: Some(last), ..from }));
         } else if page.theirs.failures.is_empty() {
-            // It may take more sources than were asked.
+            // All who were asked have answered, so the next try has to ask the others too.
             silent.clear();
         }
         Ok(is_taken)
     }
 
-    async fn take(
-        &self,
-        map: &ClusterMap,
-        backfill: BackfillTask,
-        shard: Shard,
-        page: &Page,
-    ) -> Result<bool, NodeError> {
-        let mut blocks = page.compare(&self.layout, backfill.slot);
-        let silent = self.partners(map, backfill.group).len().saturating_sub(page.theirs.answers.len());
+    /// Makes this node's registers equal to those of the shard's present node. Returns whether all are.
+    async fn copy(&self, map: &ClusterMap, backfill: BackfillTask, page: &Page) -> Result<bool, NodeError> {
+        let blocks: Vec<_> = page.compare(&self.layout, backfill.slot).collect();
         let (mut tidying, mut wants) = (Vec::new(), Vec::new());
-        for &mut (block, ref mut comparison) in &mut blocks {
-            let learnt =
-                if shard.remembers() { Some(BTreeSet::new()) } else { comparison.tags_to_learn(silent) };
-            let (Some(learnt), comparison) = (learnt, &*comparison) else { return Ok(false) };
+        for &(block, ref comparison) in &blocks {
             tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
-            let want = |tag, sources| Want { block, tag, comparison, sources, even_bare: true };
-            match comparison.others[..] {
-                [(_, original)] if shard.remembers() && original.versions.is_empty() => {
-                    tidying.push((block, Request::Delete))
-                }
-                [(node, original)] if shard.remembers() => {
-                    for sketch in
-                        original.versions.iter().filter(|sketch| !comparison.mine.versions.contains(sketch))
-                    {
-                        let lacks = sketch.element.is_some() && !comparison.has_element(sketch.tag);
-                        wants.push(want(sketch.tag, Vec::from_iter(lacks.then_some(node))));
-                    }
-                }
-                _ => wants.extend(learnt.into_iter().map(|tag| {
-                    let sources = comparison.sources_to_learn(tag);
-                    Want { even_bare: sources.is_empty(), ..want(tag, sources) }
-                })),
+            let [(node, original)] = comparison.others[..] else { continue };
+            if original.versions.is_empty() {
+                tidying.push((block, Request::Delete));
+            }
+            for sketch in original.versions.iter().filter(|sketch| !comparison.mine.versions.contains(sketch))
+            {
+                let lacks = sketch.element.is_some() && !comparison.has_element(sketch.tag);
+                let sources = Vec::from_iter(lacks.then_some(node));
+                wants.push(Want { block, tag: sketch.tag, comparison, sources, even_bare: true });
+            }
+        }
+        Ok(self.apply(map, &tidying).await? && self.restore(map, &wants).await?.is_complete)
+    }
+
+    /// Stores the tags that the lost shard may have acknowledged. Returns whether all are stored.
+    async fn learn(&self, map: &ClusterMap, backfill: BackfillTask, page: &Page) -> Result<bool, NodeError> {
+        let silent = self.partners(map, backfill.group).count().saturating_sub(page.theirs.answers.len());
+        let blocks: Option<Vec<_>> = page
+            .compare(&self.layout, backfill.slot)
+            .map(|(block, comparison)| Some((block, comparison.for_learning(silent)?)))
+            .collect();
+        let Some(blocks) = blocks else { return Ok(false) };
+        let (mut tidying, mut wants) = (Vec::new(), Vec::new());
+        for &(block, ref comparison) in &blocks {
+            tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
+            for tag in comparison.tags_to_learn() {
+                debug_assert!(
+                    !self.layout.rolls_forward()
+                        || matches!(comparison.restore(tag, None), Request::Restore { finalized: true, .. }),
+                    "a copied pre-write would count towards rolling it forward"
+                );
+                let sources = comparison.sources_to_learn(tag);
+                wants.push(Want { block, tag, comparison, even_bare: sources.is_empty(), sources });
             }
         }
         if !self.apply(map, &tidying).await? {

@@ -17,7 +17,7 @@ use super::survey::Survey;
 use crate::NodeError;
 use crate::storage::store::Cursor;
 
-/// Between rounds that find all in place, and between others.
+/// The pause after a round that finds nothing to repair, and after any other.
 const CALM_PERIOD: Duration = Duration::from_secs(5);
 const BUSY_PERIOD: Duration = Duration::from_secs(1);
 /// A write under way makes the nodes differ for less than this.
@@ -94,7 +94,7 @@ impl Repair {
             }
             let (began, restored) = (Instant::now(), self.restored_blocks.load(Relaxed));
             self.visit_all(suspects, &unheard).await?;
-            // Listing what cannot be mended here is followed by a rest.
+            // A round that restored nothing is likely to be repeated in vain, so it is followed by a longer pause.
             let rest = if self.restored_blocks.load(Relaxed) == restored {
                 3 * began.elapsed()
             } else {
@@ -163,7 +163,7 @@ impl Repair {
         }
     }
 
-    /// Also returns the page's last block, unless it ends the bucket.
+    /// Returns the blocks that are still short, and the page's last block unless the bucket ends there.
     async fn heal_page(
         &self,
         from: Cursor,
@@ -173,14 +173,21 @@ impl Repair {
         let Some((slot, _)) = map.shard_of(self.me, group).filter(|(_, shard)| shard.remembers()) else {
             return Ok(Default::default());
         };
-        let mut partners = self.partners(&map, group);
+        let mut partners: Vec<_> = self.partners(&map, group).collect();
         let all = partners.len();
         partners.retain(|node| !unheard.contains(node));
-        // Taken first, so that all who answer have it too.
-        let fence = self.store.fenced_map().await?.fence;
+        // The fence is read before the listings, so that every node which answers has it too.
+        let fence = if self.layout.rolls_forward() {
+            Some(self.store.fenced_map().await?.fence)
+        } else {
+            self.store.sync_fenced_map().await?;
+            None
+        };
         let page = self.page(&map, &partners, from).await?;
-        let mut blocks = page.compare(&self.layout, slot);
-        blocks.iter_mut().for_each(|(_, comparison)| comparison.roll_forward());
+        let blocks: Vec<_> = page
+            .compare(&self.layout, slot)
+            .map(|(block, comparison)| (block, comparison.for_healing()))
+            .collect();
         // Without the verdict, a node that missed a deletion would bring the block back.
         let in_doubt = blocks.iter().filter(|(_, block)| block.is_behind() || block.is_unknown_to_some());
         let verdicts = self.judge(in_doubt.map(|(block, _)| *block).collect()).await.unwrap_or_default();
@@ -192,8 +199,8 @@ impl Repair {
                 tidying.push((block, Request::Delete));
                 continue;
             }
-            let dropping =
-                comparison.discard_foreign().chain(comparison.trim()).chain(comparison.abandon(&fence));
+            let abandoned = fence.iter().flat_map(|fence| comparison.abandon(fence));
+            let dropping = comparison.discard_foreign().chain(comparison.trim()).chain(abandoned);
             tidying.extend(dropping.map(|request| (block, request)));
             if comparison.is_behind() && verdict != Some(Verdict::Pending) {
                 let mut sources = comparison.sources(tag);

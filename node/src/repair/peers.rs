@@ -29,16 +29,20 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub(super) fn compare<'a>(&'a self, layout: &'a Layout, slot: Slot) -> Vec<(BlockId, Comparison<'a>)> {
+    pub(super) fn compare<'a>(
+        &'a self,
+        layout: &'a Layout,
+        slot: Slot,
+    ) -> impl Iterator<Item = (BlockId, Comparison<'a>)> {
         let listed = self.theirs.answers.values().chain([&self.mine]).flat_map(BTreeMap::keys);
         let blocks: BTreeSet<_> =
             listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
-        let compare = |block: &BlockId| {
+        let compare = move |block: &BlockId| {
             let digest = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
             let others = self.theirs.answers.iter().map(|(node, listing)| (*node, digest(listing))).collect();
             (*block, Comparison::new(layout, slot, digest(&self.mine), others))
         };
-        blocks.into_iter().map(compare).collect()
+        blocks.into_iter().map(compare)
     }
 }
 
@@ -63,9 +67,9 @@ pub(super) struct Restored {
 
 impl Repair {
     /// The nodes of a group's other shards, but for those that have yet to learn.
-    pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> Vec<NodeId> {
+    pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> impl Iterator<Item = NodeId> {
         let others = map.shards(group).iter().filter(|shard| shard.node != self.me && shard.remembers());
-        others.map(|shard| shard.node).collect()
+        others.map(|shard| shard.node)
     }
 
     pub(super) async fn inquire(
@@ -168,6 +172,7 @@ impl Repair {
         map: &ClusterMap,
         requests: &[(BlockId, Request)],
     ) -> Result<bool, NodeError> {
+        debug_assert!(requests.iter().all(|(_, request)| request.is_known_to(self.layout.algorithm())));
         Ok(requests.is_empty() || self.store.serve(Requester::Repair(map.revision), requests).await?.is_ok())
     }
 

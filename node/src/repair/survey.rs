@@ -18,7 +18,7 @@ pub(super) struct Survey<'a> {
 }
 
 impl Survey<'_> {
-    /// The buckets that differ from another node's or lack elements, each with a guess at how many
+    /// The buckets that differ from another node's or lack elements, each with an estimate of how many
     /// blocks this node is behind by.
     pub(super) async fn run(mut self) -> BTreeMap<Bucket, u64> {
         let mut suspects = BTreeMap::new();
@@ -58,14 +58,14 @@ impl Survey<'_> {
             .collect()
     }
 
-    /// Those of all `groups` that are still worth asking.
+    /// The other nodes of `groups`, without those that have already failed to answer.
     fn partners(&self, groups: impl Iterator<Item = GroupId>) -> Vec<NodeId> {
         let mut nodes = BTreeSet::new();
-        groups.for_each(|group| nodes.extend(self.repair.partners(self.map, group)));
+        nodes.extend(groups.flat_map(|group| self.repair.partners(self.map, group)));
         nodes.difference(self.unheard).copied().collect()
     }
 
-    /// `None` where the sums under `key` give no cause to look closer.
+    /// Estimates how many blocks under `key` this node lacks. `None` if the sums show nothing to repair.
     fn lag<K: Ord>(
         &self,
         group: GroupId,
@@ -75,13 +75,8 @@ impl Survey<'_> {
     ) -> Option<u64> {
         let sum = |sums: &BTreeMap<K, Summary>| sums.get(key).copied().unwrap_or_default();
         let (mine, (slot, _)) = (sum(mine), self.map.shard_of(self.repair.me, group)?);
-        let others: Vec<_> = self
-            .repair
-            .partners(self.map, group)
-            .iter()
-            .filter_map(|node| theirs.get(node))
-            .map(sum)
-            .collect();
+        let others: Vec<_> =
+            self.repair.partners(self.map, group).filter_map(|node| theirs.get(&node)).map(sum).collect();
         let bare = if slot.index() < self.map.layout.elements() { mine.bare } else { 0 };
         let differing = others.iter().filter(|other| other.finalized != mine.finalized).count();
         let is_odd_one_out = 2 * differing > others.len();

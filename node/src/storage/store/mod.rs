@@ -133,6 +133,12 @@ impl Store {
         self.log.sync(end).await.map(|()| fenced_map)
     }
 
+    /// Returns once the present map and fence are on disk.
+    pub(crate) async fn sync_fenced_map(&self) -> Result<(), NodeError> {
+        let end = self.index.lock().fenced_map_at;
+        self.log.sync(end).await
+    }
+
     /// From now on, refuses the clients that the fence does not admit, and earlier revisions of the map.
     pub(crate) fn adopt(&self, fenced_map: FencedMap) {
         let mut index = self.index.lock();

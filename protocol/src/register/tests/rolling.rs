@@ -53,9 +53,7 @@ fn repair_finalizes_what_a_quorum_has() {
     let rolls = |reached| {
         let digests: Vec<_> = pre_written(reached).0.servers.iter().map(Register::digest).collect();
         let others = (1..).map(NodeId).zip(&digests[1..]).collect();
-        let mut comparison = Comparison::new(&layout, Slot(0), &digests[0], others);
-        comparison.roll_forward();
-        comparison.is_behind()
+        Comparison::new(&layout, Slot(0), &digests[0], others).for_healing().is_behind()
     };
     assert_eq!([4, 5, 6].map(rolls), [false, true, true]);
 }
@@ -66,8 +64,8 @@ fn a_new_shard_learns_a_pre_written_tag_as_finalized_or_not_at_all() {
     let learns_new = |reached, answering, silent| {
         let digests: Vec<_> = pre_written(reached).0.servers.iter().map(Register::digest).collect();
         let (empty, others) = (Digest::default(), (1..).map(NodeId).zip(&digests[..answering]).collect());
-        let mut comparison = Comparison::new(&layout, Slot(5), &empty, others);
-        let tags = Vec::from_iter(comparison.tags_to_learn(silent)?);
+        let comparison = Comparison::new(&layout, Slot(5), &empty, others).for_learning(silent)?;
+        let tags = Vec::from_iter(comparison.tags_to_learn());
         assert!(
             tags.len() == 1
                 && matches!(comparison.restore(tags[0], None), Request::Restore { finalized: true, .. })
