@@ -101,6 +101,10 @@ impl LogStore {
     }
 
     fn load(&self, slot: Slot) -> Result<EntryOf<Types>, NodeError> {
+        debug_assert!(
+            slot.unsynced.is_some() || !self.log.is_pending(slot.place),
+            "the payload is neither in memory nor on disk"
+        );
         let segment = slot.place.record.segment;
         let read = || self.log.read(slot.place, 0..slot.place.data_bytes as usize, ReadMode::Blocking);
         let bytes =
@@ -110,7 +114,7 @@ impl LogStore {
         Ok(Entry { id: slot.id, payload }.theirs())
     }
 
-    /// At least one entry, and then no more than `most_bytes`.
+    /// Stops after the entry that reaches `most_bytes`.
     fn read(&self, range: impl RangeBounds<u64>, most_bytes: usize) -> io::Result<Vec<EntryOf<Types>>> {
         // The lock is held throughout, so that a purge cannot remove the segment under the read.
         let state = self.state.lock();
@@ -209,8 +213,8 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn purge(&mut self, id: LogIdOf<Types>) -> io::Result<()> {
-        // What else the old segments say is said again, before they go.
-        let reclaimed_in = self.log.next().segment;
+        // The old segments may have the only record of the vote and the committed id, so both are logged again.
+        let logged_again_in = self.log.next().segment;
         let (vote, committed) = {
             let state = self.state.lock();
             (state.vote, state.committed)
@@ -220,7 +224,7 @@ impl RaftLogStorage<Types> for LogStore {
         }
         self.record_durably(Event::Purge(LogId::of(id))).await?;
         let oldest_entry = self.state.lock().entries.values().next().map(|slot| slot.place.record.segment);
-        let keep_from = oldest_entry.map_or(reclaimed_in, |segment| segment.min(reclaimed_in));
+        let keep_from = oldest_entry.map_or(logged_again_in, |segment| segment.min(logged_again_in));
         for segment in self.log.segments().into_keys().filter(|&segment| segment < keep_from) {
             self.log.remove(segment).await?;
         }

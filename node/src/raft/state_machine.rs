@@ -12,7 +12,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use super::Types;
 use super::stored::{Entry, Payload, Progress};
 use crate::namespace::{self, Applied, Namespace};
-use crate::storage::kv::{Backing, Image};
+use crate::storage::kv::{Backing, Checkpoint, Image};
 use crate::{Disk, NodeError};
 
 const PROGRESS_KEY: &[u8] = b"p";
@@ -20,7 +20,7 @@ const PROGRESS_KEY: &[u8] = b"p";
 struct State {
     namespace: Namespace,
     progress: Progress,
-    /// Set when an entry has been applied only in part. That must never reach the disk.
+    /// Set when an entry has been applied only in part.
     failure: Option<NodeError>,
 }
 
@@ -31,6 +31,13 @@ impl State {
             namespace: Namespace::new(image)?,
             failure: None,
         })
+    }
+
+    /// Fails if an entry has been applied only in part, since that must never reach the disk.
+    fn start_checkpoint(&mut self) -> Result<(Checkpoint, Progress), NodeError> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        self.namespace.kv.put(PROGRESS_KEY.into(), &self.progress);
+        Ok((self.namespace.start_checkpoint(), self.progress.clone()))
     }
 }
 
@@ -47,7 +54,7 @@ impl StateMachine {
         Ok(Self { state: Arc::new(Mutex::new(state)), disk, one_writer: Arc::default() })
     }
 
-    /// The namespace between two entries.
+    /// Locks the namespace, so that no entry is applied meanwhile.
     pub(crate) fn read(&self) -> MappedMutexGuard<'_, Namespace> {
         MutexGuard::map(self.state.lock(), |state| &mut state.namespace)
     }
@@ -56,13 +63,14 @@ impl StateMachine {
         self.state.lock().progress.applied.map_or(0, |id| id.index + 1)
     }
 
-    /// As far as it is committed.
+    /// The last membership that has been applied.
     pub(super) fn membership(&self) -> openraft::Membership<u64, openraft::EmptyNode> {
         self.state.lock().progress.membership.clone().theirs()
     }
 
     fn apply_entry(&self, Entry { id, payload }: Entry) -> Result<Applied, NodeError> {
         let mut state = self.state.lock();
+        debug_assert!(state.failure.is_none(), "Raft goes on after an entry that failed");
         state.progress.applied = Some(id);
         match payload {
             Payload::Command(command) => {
@@ -90,12 +98,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Image>> {
         let _alone = self.one_writer.lock().await;
-        let (checkpoint, progress) = {
-            let State { namespace, progress, failure } = &mut *self.state.lock();
-            failure.clone().map_or(Ok(()), Err)?;
-            namespace.kv.put(PROGRESS_KEY.into(), progress);
-            (namespace.start_checkpoint(), progress.clone())
-        };
+        let (checkpoint, progress) = self.state.lock().start_checkpoint()?;
         let image = self.disk.run(|| checkpoint.write()).await?;
         self.read().kv.finish_checkpoint(image.clone());
         Ok(openraft::Snapshot { meta: progress.theirs(), snapshot: image })

@@ -211,13 +211,14 @@ impl Kv {
 
     /// Starts a checkpoint. Only one may be under way; [`Kv::finish_checkpoint`] ends it.
     pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {
-        // One that was abandoned has left its changes frozen.
+        // An abandoned checkpoint leaves its changes frozen, so this one writes them too.
         Arc::make_mut(&mut self.frozen).append(&mut self.fresh);
         self.fresh_bytes = 0;
         Checkpoint(self.backing(), self.frozen.clone())
     }
 
     pub(crate) fn finish_checkpoint(&mut self, image: Image) {
+        debug_assert_eq!(Arc::strong_count(&self.frozen), 1, "the last checkpoint has not been written");
         (self.image, self.frozen) = (image, Arc::default());
     }
 }

@@ -92,12 +92,12 @@ struct Tail {
     segments: BTreeMap<SegmentId, u64>,
 }
 
-/// What only the one writer uses.
+/// The state of the zero padding. Only the writer uses it.
 #[derive(Default)]
 struct Padding {
     /// The end of the zeros, while there may be any.
     end: Option<Position>,
-    /// In a row.
+    /// How many commits in a row have been small.
     small_commits: u32,
 }
 
@@ -143,7 +143,7 @@ impl Log {
         self.tail.lock().roll();
     }
 
-    /// Adds an empty commit, so that damage to the last real one cannot pass for a torn write.
+    /// Adds an empty commit, so that damage to the last real one is not mistaken for a torn write.
     pub(crate) async fn seal(self: &Arc<Self>) -> Result<(), NodeError> {
         self.sync(self.end()).await?;
         self.sync(self.append(&(), Bytes::new()).1).await
@@ -171,6 +171,11 @@ impl Log {
         Ok(())
     }
 
+    /// Whether the record at `place` has yet to reach the disk. After a failed write, none ever will.
+    pub(crate) fn is_pending(&self, place: Place) -> bool {
+        self.synced.borrow().as_ref().is_ok_and(|&synced| synced <= place.record)
+    }
+
     fn write_queued(&self) {
         loop {
             let queued = {
@@ -196,6 +201,17 @@ impl Log {
     /// Writes and syncs consecutive records of one segment, and returns their end.
     fn write_commit(&self, records: &[Queued]) -> io::Result<Position> {
         let Queued { at: start, salt, .. } = records[0];
+        debug_assert!(
+            self.synced.borrow().as_ref().is_ok_and(|&synced| synced <= start),
+            "a commit neither overwrites synced records nor follows a failed write"
+        );
+        debug_assert!(
+            records.is_sorted_by(|a, b| {
+                let offset = a.at.offset + record_bytes(a.meta.len(), a.data.len()) as u32;
+                b.at == Position { offset, ..a.at }
+            }),
+            "the records of a commit are adjacent"
+        );
         if !self.tail.lock().segments.contains_key(&start.segment) {
             self.cut_padding()?;
             // The header is synced alone, so that a bad one with records behind it is never a torn write.
@@ -255,6 +271,7 @@ impl Log {
 
     /// Reads `range`, which must lie within the data of a synced record, and verifies it.
     pub(crate) fn read(&self, place: Place, range: Range<usize>, mode: ReadMode) -> io::Result<Bytes> {
+        debug_assert!(range.start <= range.end && range.end <= place.data_bytes as usize);
         let file = self.file(place.record.segment)?;
         let read = |buffer: &mut [u8], offset: usize| {
             let offset = u64::from(place.record.offset) + (HEAD_BYTES + offset) as u64;
@@ -292,6 +309,7 @@ impl Log {
 
     /// Removes a segment that is no longer appended to.
     pub(crate) async fn remove(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
+        debug_assert!(segment < self.next().segment, "the segment is still appended to");
         self.tail.lock().segments.remove(&segment);
         let log = self.clone();
         let removed = self.disk.run(move || {

@@ -80,6 +80,11 @@ impl Store {
             self.checkpoint().await?;
         }
         for segment in wasteful {
+            debug_assert!(!is_used(&segment), "an element has been added to a closed segment");
+            debug_assert!(
+                segment < self.index.lock().checkpointed.segment,
+                "a restart would replay the segment"
+            );
             self.log.remove(segment).await?;
         }
         Ok(())
@@ -116,6 +121,7 @@ impl Store {
 
     /// Copies the live elements of a closed segment to the end of the log.
     async fn rewrite(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
+        debug_assert!(segment < self.position().segment, "the segment is still appended to");
         self.log.sync(self.log.end()).await?;
         let log = self.log.clone();
         let Ok(records) = self.disk.run(move || log.records::<Event>(segment)).await else { return Ok(()) };
@@ -140,7 +146,7 @@ impl Store {
         let Some((tag, _)) = row.register.elements().find(|(_, element)| element.data == from) else {
             return Ok(Position::default());
         };
-        let (to, end) = self.log.append(&Event::Moved(block, tag), data);
+        let (to, end) = self.append(&Event::Moved(block, tag), data);
         index.relocate(block, tag, to, end).map(|()| end)
     }
 

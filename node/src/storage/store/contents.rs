@@ -92,6 +92,6 @@ impl Store {
     pub(crate) fn note_rounds(&self, change: impl FnOnce(&mut Rounds)) {
         let rounds = &mut self.index.lock().header.rounds;
         change(rounds);
-        self.log.append(&Event::Walked(rounds.clone()), Bytes::new());
+        self.append(&Event::Walked(rounds.clone()), Bytes::new());
     }
 }

@@ -172,6 +172,7 @@ impl Index {
         let served = register::serve(&self.map.layout, &mut row.register, request)
             // Calls are checked before they get here, so the request has come from the log.
             .map_err(|unknown| NodeError::damaged("the element log", unknown))?;
+        debug_assert!(before.is_some() || !served.changed, "a read has changed a register");
         if let Some(before) = before.filter(|_| served.changed) {
             row.changed_at = log();
             self.update(block, &before, &row);
@@ -208,6 +209,7 @@ impl Index {
             self.kv.put(vec![MAP], &map);
             self.go_by(map);
         }
+        debug_assert!(end >= self.fenced_map_at, "maps and fences are adopted in the order of the log");
         self.fenced_map_at = end;
     }
 
@@ -275,6 +277,7 @@ impl Index {
     }
 
     pub(super) fn finish_checkpoint(&mut self, image: Image, replay_from: Position) {
+        debug_assert!(replay_from >= self.checkpointed, "a checkpoint has overtaken an earlier one");
         self.kv.finish_checkpoint(image);
         self.checkpointed = replay_from;
     }

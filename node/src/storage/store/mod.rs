@@ -25,7 +25,7 @@ use tokio::sync::watch;
 pub(crate) use self::contents::{Cursor, Rounds};
 use self::index::Index;
 pub(crate) use self::serve::{Handled, Refusal, Requester};
-use crate::storage::log::{Log, Position, Record};
+use crate::storage::log::{Log, Place, Position, Record};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 32 << 20;
@@ -143,7 +143,7 @@ impl Store {
     pub(crate) fn adopt(&self, fenced_map: FencedMap) {
         let mut index = self.index.lock();
         if index.is_news(&fenced_map) {
-            let (_, end) = self.log.append(&Event::FencedMapAt(fenced_map.clone()), Bytes::new());
+            let (_, end) = self.append(&Event::FencedMapAt(fenced_map.clone()), Bytes::new());
             index.adopt(fenced_map, end);
             self.map.send_if_modified(|map| {
                 std::mem::replace(map, index.map.clone()).revision != index.map.revision
@@ -180,6 +180,12 @@ impl Store {
     pub(crate) fn usage(&self) -> Result<DiskUsage, NodeError> {
         let element_bytes = self.index.lock().live.values().map(|live| live.element_bytes).sum();
         Ok(DiskUsage { element_bytes, stored_bytes: self.log.stored_bytes(), ..self.room()? })
+    }
+
+    /// The caller has to hold the index's lock, from before it changes the index.
+    fn append(&self, event: &Event, data: Bytes) -> (Place, Position) {
+        debug_assert!(self.index.is_locked(), "the log would not have the changes in order");
+        self.log.append(event, data)
     }
 
     fn position(&self) -> Position {

@@ -101,7 +101,12 @@ impl Store {
                 let place = Place { record: self.log.next(), data_bytes: data.len() as u32 };
                 let event = || Event::Served(block, request.map(|element| element.with_data(())));
                 let placed = request.map(|element| element.with_data(place));
-                let (served, row) = index.serve(block, placed, || self.log.append(&event(), data).1)?;
+                let log = || {
+                    let (appended_at, end) = self.append(&event(), data);
+                    debug_assert_eq!(appended_at, place, "the index would point at another record");
+                    end
+                };
+                let (served, row) = index.serve(block, placed, log)?;
                 durable_at = durable_at.max(row.changed_at);
                 if let Reply::Element { tag, element } = &served.reply {
                     let part = if let Request::Fetch { part, .. } = request { *part } else { None };
@@ -176,7 +181,7 @@ impl Store {
         let is_there = index.row(block)?.register.element(tag).is_some_and(|element| element.data == place);
         if is_there {
             tracing::warn!(file = self.log.file_name(segment), %error, "an element is damaged, and will be rebuilt");
-            let log = || self.log.append(&Event::Served(block, Request::Discard { tag }), Bytes::new()).1;
+            let log = || self.append(&Event::Served(block, Request::Discard { tag }), Bytes::new()).1;
             index.serve(block, Request::Discard { tag }, log)?;
         }
         Ok(is_there)
