@@ -6,7 +6,7 @@
 pub mod admin;
 mod clock;
 mod keys;
-mod lane;
+mod peer_queue;
 mod quic;
 mod registers;
 mod responses;

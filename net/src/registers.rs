@@ -16,14 +16,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use crate::Transport;
-use crate::lane::{Delivery, LATE, Sent, Ticket};
+use crate::peer_queue::{Delivery, LATE, ReplyTo, Sent};
 use crate::routes::Routes;
 
-/// A node that is merely slow is given this long at the end.
+/// How long [`Registers::drain`] waits for a slow node.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A read that some node had no element for starts again after this long: repair may have brought it.
 const REREAD_AFTER: Duration = Duration::from_secs(2);
-/// How long full disks get to find room.
+/// How long a write waits for full disks to free some space.
 const FULL_TIMEOUT: Duration = Duration::from_secs(10);
 const INBOX_DELIVERIES: usize = 64;
 
@@ -73,7 +73,7 @@ pub struct Registers {
     transport: Arc<dyn Transport>,
     client: Arc<Client>,
     routes: watch::Sender<Arc<Routes>>,
-    /// The writes that ended without their finalize. It goes with the next write.
+    /// The writes that ended without their finalize, which is sent along with the next write.
     unfinalized: Mutex<Vec<(BlockId, Tag)>>,
 }
 
@@ -92,7 +92,7 @@ impl Registers {
         self.routes.borrow().map.clone()
     }
 
-    /// Goes by `map` from now on, if it is newer.
+    /// Uses `map` from now on, if it is newer.
     pub fn adopt(&self, map: Arc<ClusterMap>) {
         self.routes.send_if_modified(|routes| {
             let is_news = map.supersedes(&routes.map);
@@ -123,7 +123,7 @@ impl Registers {
         };
         let mut outcomes = vec![None; tasks.len()];
         self.complete((&blocks, writes), &start, &mut outcomes).await?;
-        // Repair may have been just ahead of the read on one node, and just behind it on another.
+        // A read that found too few elements gets a second try, since it may have raced with repair.
         outcomes.iter_mut().for_each(|outcome| _ = outcome.take_if(|outcome| *outcome == Outcome::Lost));
         self.complete((&blocks, writes), &start, &mut outcomes).await?;
         let conclude = |(block, outcome): (_, Option<_>)| {
@@ -148,7 +148,7 @@ impl Registers {
         let to_all = |(block, tag)| {
             slots
                 .iter()
-                .map(move |slot| (Ticket { slot, awaited_by: None }, block, Request::Finalize { tag }))
+                .map(move |slot| (ReplyTo { slot, awaited_by: None }, block, Request::Finalize { tag }))
         };
         self.unfinalized.lock().drain(..).flat_map(to_all).collect()
     }
@@ -198,27 +198,28 @@ impl Registers {
         mut extra: Vec<Sent>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
-        let (mut short_of_elements, mut full, mut patient_until) = (BTreeSet::new(), BTreeSet::new(), None);
+        let (mut short_of_elements, mut full, mut straggler_deadline) =
+            (BTreeSet::new(), BTreeSet::new(), None);
         let (inbox, mut deliveries) = mpsc::channel(INBOX_DELIVERIES);
         let began = Instant::now();
         while operations.iter().any(|&(at, _)| outcomes[at].is_none()) {
             let fresh = operations.iter_mut().enumerate().flat_map(|(operation, (at, machine))| {
                 let block = blocks[*at];
                 machine.outgoing().into_iter().map(move |Outgoing { to, round, request }| {
-                    (Ticket { slot: to, awaited_by: Some((operation, round)) }, block, request)
+                    (ReplyTo { slot: to, awaited_by: Some((operation, round)) }, block, request)
                 })
             });
             routes.send(fresh.chain(extra.drain(..)), &inbox);
             // The slowest servers get as long again as a quorum took, which is what another round would cost.
             if !operations.iter().any(|(_, machine)| machine.awaits_stragglers()) {
-                patient_until = None;
-            } else if patient_until.is_none() {
-                patient_until = Some(Instant::now() + began.elapsed().min(LATE));
+                straggler_deadline = None;
+            } else if straggler_deadline.is_none() {
+                straggler_deadline = Some(Instant::now() + began.elapsed().min(LATE));
             }
-            let deadline = patient_until.unwrap_or_else(|| Instant::now() + LATE);
+            let deadline = straggler_deadline.unwrap_or_else(|| Instant::now() + LATE);
             match tokio::time::timeout_at(deadline, deliveries.recv()).await.ok().flatten() {
                 Some(Delivery::Replies(replies)) => {
-                    for (sent @ (Ticket { slot, awaited_by }, ..), reply) in replies {
+                    for (sent @ (ReplyTo { slot, awaited_by }, ..), reply) in replies {
                         let Some((operation, round)) = awaited_by else { continue };
                         let (at, machine) = &mut operations[operation];
                         if reply == Reply::Missing {

@@ -1,4 +1,4 @@
-//! One client's lanes to the nodes of one revision of the cluster map.
+//! One client's peer queues to the nodes of one revision of the cluster map.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,22 +9,24 @@ use casfs_protocol::{Algorithm, BlockId, ClusterMap, NodeId};
 use tokio::sync::mpsc;
 
 use crate::Transport;
-use crate::lane::{CALL_BYTES, Delivery, LATE, Lane, Link, PARCEL_REQUESTS, Parcel, Persistence, Sent};
+use crate::peer_queue::{
+    BATCH_REQUESTS, Batch, CALL_BYTES, Delivery, LATE, Link, PeerQueue, Persistence, Sent,
+};
 
 /// New writes wait while a working node is this far behind, so that it is not left without its elements.
 const PACE_BYTES: usize = 16 << 20;
 const REQUEST_OVERHEAD_BYTES: usize = 64;
 
 /// Writes wait for the node's disk, so reads travel apart from them.
-struct Lanes {
-    reads: Arc<Lane>,
-    writes: Arc<Lane>,
+struct PeerQueues {
+    reads: Arc<PeerQueue>,
+    writes: Arc<PeerQueue>,
 }
 
 pub(crate) struct Routes {
     pub(crate) map: Arc<ClusterMap>,
     link: Arc<Link>,
-    lanes: BTreeMap<NodeId, Lanes>,
+    queues: BTreeMap<NodeId, PeerQueues>,
 }
 
 impl Routes {
@@ -46,54 +48,54 @@ impl Routes {
         } else {
             Persistence::WhileNodeIsUp
         };
-        let lanes = |node| Lanes {
-            reads: Lane::new(node, link.clone(), Persistence::None),
-            writes: Lane::new(node, link.clone(), writes),
+        let queues = |node| PeerQueues {
+            reads: PeerQueue::new(node, link.clone(), Persistence::None),
+            writes: PeerQueue::new(node, link.clone(), writes),
         };
-        let lanes = map.members.keys().map(|&node| (node, lanes(node))).collect();
-        Arc::new(Self { map, link, lanes })
+        let queues = map.members.keys().map(|&node| (node, queues(node))).collect();
+        Arc::new(Self { map, link, queues })
     }
 
     /// The block's servers that are closed, or seem slow or down.
     pub(crate) fn to_avoid(&self, block: BlockId, for_writing: bool) -> SlotSet {
         let shards = (0..).map(Slot).zip(self.map.shards_of(block));
         let avoided =
-            shards.filter(|(_, shard)| !shard.is_open() || self.lane(shard.node, for_writing).is_suspect());
+            shards.filter(|(_, shard)| !shard.is_open() || self.queue(shard.node, for_writing).is_suspect());
         avoided.map(|(slot, _)| slot).collect()
     }
 
-    fn lane(&self, node: NodeId, for_writing: bool) -> &Arc<Lane> {
-        if for_writing { &self.lanes[&node].writes } else { &self.lanes[&node].reads }
+    fn queue(&self, node: NodeId, for_writing: bool) -> &Arc<PeerQueue> {
+        if for_writing { &self.queues[&node].writes } else { &self.queues[&node].reads }
     }
 
-    /// Hands requests to the lanes, in as few parcels as will hold them. A closed shard gets none.
+    /// Hands requests to the peer queues, in as few batches as will hold them. A closed shard gets none.
     pub(crate) fn send(&self, requests: impl Iterator<Item = Sent>, inbox: &mpsc::Sender<Delivery>) {
-        let mut open: BTreeMap<(NodeId, bool), Parcel> = BTreeMap::new();
-        let post = |(node, write): (NodeId, bool), parcel| self.lane(node, write).push(parcel);
-        for (ticket, block, request) in requests {
+        let mut open: BTreeMap<(NodeId, bool), Batch> = BTreeMap::new();
+        let post = |(node, write): (NodeId, bool), batch| self.queue(node, write).push(batch);
+        for (reply_to, block, request) in requests {
             debug_assert!(
                 request.is_known_to(self.map.layout.algorithm()),
                 "no node would serve this request"
             );
-            let shard = self.map.shards_of(block)[ticket.slot.index()];
+            let shard = self.map.shards_of(block)[reply_to.slot.index()];
             if !shard.is_open() {
                 continue;
             }
-            let lane = (shard.node, request.is_write());
-            let parcel = open.entry(lane).or_insert_with(|| Parcel {
+            let key = (shard.node, request.is_write());
+            let batch = open.entry(key).or_insert_with(|| Batch {
                 requests: Vec::new(),
                 bytes: 0,
                 inbox: inbox.clone(),
             });
-            parcel.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(&request);
-            parcel.requests.push((ticket, block, request));
-            if (parcel.bytes >= CALL_BYTES || parcel.requests.len() >= PARCEL_REQUESTS)
-                && let Some(full) = open.remove(&lane)
+            batch.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(&request);
+            batch.requests.push((reply_to, block, request));
+            if (batch.bytes >= CALL_BYTES || batch.requests.len() >= BATCH_REQUESTS)
+                && let Some(full) = open.remove(&key)
             {
-                post(lane, full);
+                post(key, full);
             }
         }
-        open.into_iter().for_each(|(lane, parcel)| post(lane, parcel));
+        open.into_iter().for_each(|(key, batch)| post(key, batch));
     }
 
     /// The most element bytes that a request and its reply carry.
@@ -103,24 +105,25 @@ impl Routes {
     }
 
     pub(crate) async fn keep_pace(&self) {
-        self.until_all(|lanes| lanes.writes.backlog_bytes() <= PACE_BYTES || lanes.writes.is_suspect()).await;
+        self.until_all(|queues| queues.writes.backlog_bytes() <= PACE_BYTES || queues.writes.is_suspect())
+            .await;
     }
 
     pub(crate) async fn drain(&self) {
-        self.until_all(|lanes| lanes.writes.backlog_bytes() == 0 || lanes.writes.has_failed()).await;
+        self.until_all(|queues| queues.writes.backlog_bytes() == 0 || queues.writes.has_failed()).await;
     }
 
     pub(crate) async fn flush(&self) {
-        self.until_all(|lanes| lanes.writes.backlog_bytes() + lanes.reads.backlog_bytes() == 0).await;
+        self.until_all(|queues| queues.writes.backlog_bytes() + queues.reads.backlog_bytes() == 0).await;
     }
 
-    async fn until_all(&self, ready: impl Fn(&Lanes) -> bool) {
+    async fn until_all(&self, ready: impl Fn(&PeerQueues) -> bool) {
         loop {
             let drained = self.link.drained.notified();
-            if self.lanes.values().all(&ready) {
+            if self.queues.values().all(&ready) {
                 return;
             }
-            // A node turns suspect by silence, which nothing announces.
+            // A node also becomes suspect by staying silent. Nothing signals that, so look again after a while.
             let _ = tokio::time::timeout(LATE, drained).await;
         }
     }

@@ -103,14 +103,9 @@ impl dyn Transport {
         map.members.iter().for_each(|(&node, member)| self.introduce(node, &member.address));
     }
 
-    /// Like [`Self::call`], but gives up after `patience`.
-    pub async fn call_within(
-        &self,
-        patience: Duration,
-        node: NodeId,
-        call: Call,
-    ) -> Result<Answer, NetError> {
-        let answer = tokio::time::timeout(patience, self.call(node, call)).await;
+    /// Like [`Self::call`], but gives up after `timeout`.
+    pub async fn call_within(&self, timeout: Duration, node: NodeId, call: Call) -> Result<Answer, NetError> {
+        let answer = tokio::time::timeout(timeout, self.call(node, call)).await;
         answer.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
     }
     /// Opens a stream and sends its first message.

@@ -88,7 +88,7 @@ impl Health {
         if map.wanted_voters() != map.voters().collect::<BTreeSet<_>>() {
             problems.push(Problem::Voters);
         }
-        // These pass by themselves, and say nothing new beside a real problem.
+        // A comparison ends by itself, so it is reported only if there is no other problem.
         if problems.iter().any(|problem| !matches!(problem, Problem::Comparing(_))) {
             problems.retain(|problem| !matches!(problem, Problem::Comparing(_)));
         }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::ids::number;
 use crate::namespace::Timestamp;
 
-/// Revoked ones included, since they can never be forgotten.
+/// The limit counts revoked keys too, since they are kept for good.
 const MAX_KEYS: usize = 16_384;
 const MAX_NAME_BYTES: usize = 64;
 
@@ -60,7 +60,7 @@ pub enum KeyRefusal {
 pub struct Keyring(BTreeMap<KeyId, KeyRecord>);
 
 impl Keyring {
-    /// A new cluster's.
+    /// The keyring of a new cluster.
     pub fn first(now: Timestamp) -> Self {
         let record = KeyRecord { name: "client".into(), read_only: false, issued: now, revoked: false };
         Self([(ClientKey::FIRST.id, record)].into())

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 pub enum LeaseMode {
     #[default]
     Nothing,
-    /// Keeps an inode without links in being. Never recalled.
+    /// Keeps an inode from being deleted once it has no links. Never recalled.
     Pin,
     /// To read and cache.
     Shared,

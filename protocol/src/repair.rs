@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::map::hash;
-use crate::register::{Digest, Element, Register, Request, Sketch, Slot, SlotSet, Tag};
+use crate::register::{Digest, Element, Register, Request, Slot, SlotSet, Tag, VersionDigest};
 use crate::{Algorithm, BlockId, Bucket, Epoch, Fence, GroupId, Layout, NodeId};
 
 /// The most blocks in one listing, and in one question about blocks.
@@ -24,11 +24,11 @@ pub struct Summary {
     /// The sum of the hashes of the digests. It matches only on a copy of the same shard.
     pub exact: u64,
     /// How many lack the element of their highest finalized tag.
-    pub bare: u64,
+    pub lacking_element: u64,
     /// How many have versions below it.
-    pub untidy: u64,
+    pub with_older: u64,
     /// How many have versions above it.
-    pub open: u64,
+    pub with_pre_writes: u64,
 }
 
 impl Summary {
@@ -39,17 +39,17 @@ impl Summary {
         let name = hash([block.object.creator.0.into(), block.object.counter, block.index]);
         let with = |tag: Tag, detail| hash([name, tag.epoch.0, tag.counter, tag.writer.0.into(), detail]);
         let current = register.highest_finalized();
-        let exact = register.sketches().map(|sketch| {
-            let slot = sketch.element.map_or(0, |slot| 1 + u64::from(slot.0));
-            with(sketch.tag, slot << 1 | u64::from(sketch.finalized))
+        let exact = register.version_digests().map(|version| {
+            let slot = version.element.map_or(0, |slot| 1 + u64::from(slot.0));
+            with(version.tag, slot << 1 | u64::from(version.finalized))
         });
         Self {
             registers: 1,
             finalized: if current == Tag::INITIAL { 0 } else { with(current, 0) },
             exact: hash(exact),
-            bare: (current != Tag::INITIAL && register.element(current).is_none()).into(),
-            untidy: register.has_older_than(current).into(),
-            open: (register.highest() > current).into(),
+            lacking_element: (current != Tag::INITIAL && register.element(current).is_none()).into(),
+            with_older: register.has_older_than(current).into(),
+            with_pre_writes: (register.highest() > current).into(),
         }
     }
 
@@ -59,9 +59,9 @@ impl Summary {
         swap(&mut self.registers, old.registers, new.registers);
         swap(&mut self.finalized, old.finalized, new.finalized);
         swap(&mut self.exact, old.exact, new.exact);
-        swap(&mut self.bare, old.bare, new.bare);
-        swap(&mut self.untidy, old.untidy, new.untidy);
-        swap(&mut self.open, old.open, new.open);
+        swap(&mut self.lacking_element, old.lacking_element, new.lacking_element);
+        swap(&mut self.with_older, old.with_older, new.with_older);
+        swap(&mut self.with_pre_writes, old.with_pre_writes, new.with_pre_writes);
     }
 }
 
@@ -189,7 +189,7 @@ impl<'a> Comparison<'a> {
     pub fn abandon(&self, fence: &Fence) -> impl Iterator<Item = Request> {
         let all_answered = self.layout.rolls_forward() && self.all().count() == self.layout.n();
         let holders = move |tag| {
-            self.all().filter(|digest| digest.versions.iter().any(|sketch| sketch.tag == tag)).count()
+            self.all().filter(|digest| digest.versions.iter().any(|version| version.tag == tag)).count()
         };
         let is_dead = move |&tag: &Tag| {
             all_answered
@@ -197,15 +197,20 @@ impl<'a> Comparison<'a> {
                 && !fence.admits(tag.writer)
                 && holders(tag) < self.layout.quorum()
         };
-        self.mine.versions.iter().map(|sketch| sketch.tag).filter(is_dead).map(|tag| Request::Abandon { tag })
+        self.mine
+            .versions
+            .iter()
+            .map(|version| version.tag)
+            .filter(is_dead)
+            .map(|tag| Request::Abandon { tag })
     }
 
     /// Drops the elements left from when this node had another shard of the group. Where queries roll
     /// forward, their pre-written tags go too, or one pre-write would be counted for two shards.
     pub fn discard_foreign(&self) -> impl Iterator<Item = Request> {
         let foreign =
-            self.mine.versions.iter().filter(|sketch| sketch.element.is_some_and(|of| of != self.slot));
-        foreign.map(|&Sketch { tag, finalized, .. }| {
+            self.mine.versions.iter().filter(|version| version.element.is_some_and(|of| of != self.slot));
+        foreign.map(|&VersionDigest { tag, finalized, .. }| {
             if self.layout.rolls_forward() && !finalized {
                 Request::Abandon { tag }
             } else {

@@ -70,7 +70,7 @@ pub enum Call {
     },
     /// To the leader: whether files map these blocks.
     Judge(Vec<BlockId>),
-    /// To a voter: whether they are mapped, once it has applied that many entries. It calls none dead.
+    /// To a voter: whether they are mapped, once it has applied that many entries. It never answers `Dead`.
     SecondOpinion {
         blocks: Vec<BlockId>,
         applied: u64,
@@ -152,7 +152,7 @@ pub enum Answer {
     /// Empty at the end.
     Extents(Vec<Extent>),
     Scrub(ScrubReport),
-    /// With the epoch in which they stand so.
+    /// The keys, and an epoch as of which the list is current.
     Keys(Result<(Keyring, Epoch), KeyRefusal>),
     Settled(Settled),
     /// The key has been revoked.

@@ -1,4 +1,4 @@
-//! Calls to the leader. Each may be repeated, and so goes on under a new one if that comes soon.
+//! Calls to the leader. Each is safe to repeat, so it is retried if a new leader takes over soon.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -45,7 +45,7 @@ const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
 const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
 
-/// One node's part in the group. It has none until it is made a voter.
+/// One node's part in the group. It is idle until the node is made a voter.
 pub(crate) struct Consensus {
     pub(crate) raft: openraft::Raft<Types, StateMachine>,
     pub(crate) machine: StateMachine,
@@ -117,7 +117,7 @@ impl Consensus {
         self.machine.applied()
     }
 
-    /// Waits a moment for that many.
+    /// Waits briefly for that many entries to be applied, and returns whether they are.
     pub(crate) async fn has_applied(&self, count: u64) -> bool {
         let wait = self.raft.wait(Some(Duration::from_secs(1)));
         self.applied() >= count

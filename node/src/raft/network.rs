@@ -29,7 +29,7 @@ use crate::error::Alarm;
 use crate::storage::kv::{Image, Row};
 
 const APPENDS_IN_FLIGHT: usize = 16;
-/// How long the news of a commit waits for entries to travel with.
+/// How long a message that only reports a commit waits to be merged with the next entries.
 const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(100);
 const SNAPSHOT_CHUNK_BYTES: usize = 1 << 20;
 
@@ -145,8 +145,8 @@ fn chunk(image: &Image, from: &[u8]) -> Result<Vec<Row>, NodeError> {
     image.rows(from)?.take_while(within_budget).collect()
 }
 
-/// The next request that is worth a message. One without entries gives way to the next, which says
-/// all that it does. A heartbeat is alone in its stream, and so never waits.
+/// The next request that is worth a message. One without entries is dropped if another follows soon,
+/// since that carries the same news. A heartbeat is alone in its stream, and so never waits.
 async fn next_to_send(
     input: &mut (impl futures::Stream<Item = AppendEntriesRequest<Types>> + Unpin),
 ) -> Option<AppendEntriesRequest<Types>> {

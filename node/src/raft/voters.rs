@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::Consensus;
 
-/// After this long the leader looks again at whom it wants. A snapshot goes on meanwhile.
+/// After this long the leader checks again which voters it wants. A snapshot transfer continues.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 fn ids(nodes: impl IntoIterator<Item = NodeId>) -> BTreeSet<u64> {
@@ -27,7 +27,7 @@ impl Consensus {
         self.raft.server_metrics().borrow_watched().membership_config.membership().clone()
     }
 
-    /// Of both sets, while they are changing.
+    /// During a change of voters, both the old and the new ones.
     pub(crate) fn voters(&self) -> BTreeSet<NodeId> {
         self.membership().voter_ids().map(|id| NodeId(id as u16)).collect()
     }

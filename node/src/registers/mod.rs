@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use casfs_protocol::register::{Element, Reply, Request, Witnesses};
+use casfs_protocol::register::{Element, Reply, Request, TrimTracker};
 use casfs_protocol::wire::{Answer, MAX_CALL_BYTES, MAX_CALL_REQUESTS, Traffic};
 use casfs_protocol::{Algorithm, BlockId, ClientId, Epoch, Layout, NodeId, Revision};
 use parking_lot::Mutex;
@@ -33,7 +33,7 @@ pub(crate) struct RegisterService {
     layout: Layout,
     store: Arc<Store>,
     gossip: Mutex<Gossip>,
-    witnesses: Mutex<Witnesses>,
+    trim_tracker: Mutex<TrimTracker>,
     waiting: WaitingRoom,
     bytes_in: AtomicU64,
     bytes_out: AtomicU64,
@@ -46,7 +46,7 @@ impl RegisterService {
             store: membership.store.clone(),
             gossip: Mutex::new(Gossip::new(membership.me, membership.transport.clone())),
             membership,
-            witnesses: Mutex::default(),
+            trim_tracker: Mutex::default(),
             waiting: WaitingRoom::default(),
             bytes_in: 0.into(),
             bytes_out: 0.into(),
@@ -88,12 +88,12 @@ impl RegisterService {
         };
 
         let (now, map) = (self.membership.clock.now(), self.store.map());
-        let (mut witnesses, mut gossip) = (self.witnesses.lock(), self.gossip.lock());
+        let (mut trim_tracker, mut gossip) = (self.trim_tracker.lock(), self.gossip.lock());
         let size = |element: Option<&Element>| element.map_or(0, |element| element.data.bytes().len() as u64);
         for ((block, request), handled) in requests.iter().zip(&handled) {
             self.bytes_in.fetch_add(size(request.element()), Relaxed);
             self.bytes_out.fetch_add(size(handled.reply.element()), Relaxed);
-            let witness = match (caller, request, handled.gossip) {
+            let held_by = match (caller, request, handled.gossip) {
                 (Caller::Node(peer), &Request::Gossip { tag, held }, _) => held.then_some((peer, tag)),
                 (_, _, Some((tag, held))) => {
                     gossip.spread(&map, *block, &Request::Gossip { tag, held });
@@ -102,9 +102,9 @@ impl RegisterService {
                 _ => None,
             };
             if let Some((holder, tag)) =
-                witness.filter(|_| handled.has_older && self.layout.algorithm() == Algorithm::Casgc)
+                held_by.filter(|_| handled.has_older && self.layout.algorithm() == Algorithm::Casgc)
             {
-                witnesses.note(*block, tag, holder, now);
+                trim_tracker.note(*block, tag, holder, now);
             }
         }
         Ok(Some(Answer::Replies(handled.into_iter().map(|handled| handled.reply).collect())))
@@ -145,7 +145,7 @@ impl RegisterService {
     pub(crate) async fn trim_idle_blocks(&self) -> Result<Infallible, NodeError> {
         loop {
             tokio::time::sleep(TRIM_PERIOD).await;
-            let due = self.witnesses.lock().take_due(&self.store.map(), self.membership.clock.now());
+            let due = self.trim_tracker.lock().take_due(&self.store.map(), self.membership.clock.now());
             for blocks in due.chunks(MAX_CALL_REQUESTS) {
                 let requests: Vec<_> =
                     blocks.iter().map(|&(block, tag)| (block, Request::Trim { tag })).collect();

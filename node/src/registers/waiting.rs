@@ -14,7 +14,7 @@ const TIMEOUT: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub(crate) struct WaitingRoom(Mutex<WaitingReaders<Arc<Notify>>>);
 
-/// One call's place in the room.
+/// The elements that one call waits for. Dropping it ends the wait.
 pub(crate) struct Registration<'a> {
     room: &'a WaitingRoom,
     awaited: Vec<(BlockId, Tag)>,
@@ -36,7 +36,7 @@ impl WaitingRoom {
         Registration { room: self, awaited, arrival }
     }
 
-    /// To be called with requests that have been served.
+    /// Wakes the calls that wait for the elements in `requests`, which have just been served.
     pub(crate) fn announce(&self, requests: &[(BlockId, Request)]) {
         let mut readers = self.0.lock();
         for (block, request) in requests {

@@ -15,7 +15,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Semaphore;
 
 use super::Repair;
-use super::peers::{Page, Restored, Want};
+use super::peers::{MissingVersion, Page, Restored};
 use crate::NodeError;
 use crate::storage::store::Cursor;
 
@@ -35,14 +35,14 @@ impl Repair {
     }
 
     pub(super) async fn do_backfills(&self) -> Result<Infallible, NodeError> {
-        let (mut maps, turns) = (self.store.maps(), [(); 2].map(|()| Semaphore::new(BACKFILLS_AT_ONCE)));
+        let (mut maps, limits) = (self.store.maps(), [(); 2].map(|()| Semaphore::new(BACKFILLS_AT_ONCE)));
         let (mut begun, mut running) = (BTreeSet::new(), FuturesUnordered::new());
         loop {
             let map = maps.borrow_and_update().clone();
             let mine: BTreeSet<_> =
                 map.backfills().filter(|(node, _)| *node == self.me).map(|(_, backfill)| backfill).collect();
             self.done.lock().retain(|backfill| mine.contains(backfill));
-            running.extend(mine.difference(&begun).map(|&backfill| self.do_backfill(backfill, &turns)));
+            running.extend(mine.difference(&begun).map(|&backfill| self.do_backfill(backfill, &limits)));
             begun = mine;
             loop {
                 tokio::select! {
@@ -61,7 +61,7 @@ impl Repair {
     ) -> Result<(), NodeError> {
         let Some(&shard) = self.store.map().shard_for(backfill) else { return Ok(()) };
         // Learning and copying have separate limits, so a closed shard never waits for an open one.
-        let _turn = match shard.stage {
+        let _permit = match shard.stage {
             Stage::Learning => learning.acquire().await.ok(),
             Stage::Copying(_) => copying.acquire().await.ok(),
             Stage::Handing(_) | Stage::Serving => None,
@@ -174,21 +174,28 @@ impl Repair {
     /// Makes this node's registers equal to those of the shard's present node. Returns whether all are.
     async fn copy(&self, map: &ClusterMap, backfill: BackfillTask, page: &Page) -> Result<bool, NodeError> {
         let blocks: Vec<_> = page.compare(&self.layout, backfill.slot).collect();
-        let (mut tidying, mut wants) = (Vec::new(), Vec::new());
+        let (mut removals, mut missing) = (Vec::new(), Vec::new());
         for &(block, ref comparison) in &blocks {
-            tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
+            removals.extend(comparison.discard_foreign().map(|request| (block, request)));
             let [(node, original)] = comparison.others[..] else { continue };
             if original.versions.is_empty() {
-                tidying.push((block, Request::Delete));
+                removals.push((block, Request::Delete));
             }
-            for sketch in original.versions.iter().filter(|sketch| !comparison.mine.versions.contains(sketch))
+            for version in
+                original.versions.iter().filter(|version| !comparison.mine.versions.contains(version))
             {
-                let lacks = sketch.element.is_some() && !comparison.has_element(sketch.tag);
+                let lacks = version.element.is_some() && !comparison.has_element(version.tag);
                 let sources = Vec::from_iter(lacks.then_some(node));
-                wants.push(Want { block, tag: sketch.tag, comparison, sources, even_bare: true });
+                missing.push(MissingVersion {
+                    block,
+                    tag: version.tag,
+                    comparison,
+                    sources,
+                    element_is_optional: true,
+                });
             }
         }
-        Ok(self.apply(map, &tidying).await? && self.restore(map, &wants).await?.is_complete)
+        Ok(self.apply(map, &removals).await? && self.restore(map, &missing).await?.is_complete)
     }
 
     /// Stores the tags that the lost shard may have acknowledged. Returns whether all are stored.
@@ -199,9 +206,9 @@ impl Repair {
             .map(|(block, comparison)| Some((block, comparison.for_learning(silent)?)))
             .collect();
         let Some(blocks) = blocks else { return Ok(false) };
-        let (mut tidying, mut wants) = (Vec::new(), Vec::new());
+        let (mut removals, mut missing) = (Vec::new(), Vec::new());
         for &(block, ref comparison) in &blocks {
-            tidying.extend(comparison.discard_foreign().map(|request| (block, request)));
+            removals.extend(comparison.discard_foreign().map(|request| (block, request)));
             for tag in comparison.tags_to_learn() {
                 debug_assert!(
                     !self.layout.rolls_forward()
@@ -209,14 +216,23 @@ impl Repair {
                     "a copied pre-write would count towards rolling it forward"
                 );
                 let sources = comparison.sources_to_learn(tag);
-                wants.push(Want { block, tag, comparison, even_bare: sources.is_empty(), sources });
+                missing.push(MissingVersion {
+                    block,
+                    tag,
+                    comparison,
+                    element_is_optional: sources.is_empty(),
+                    sources,
+                });
             }
         }
-        if !self.apply(map, &tidying).await? {
+        if !self.apply(map, &removals).await? {
             return Ok(false);
         }
-        let Restored { is_complete, with_element } = self.restore(map, &wants).await?;
-        Ok(is_complete && wants.iter().all(|want| want.even_bare || with_element.contains(&want.block)))
+        let Restored { is_complete, with_element } = self.restore(map, &missing).await?;
+        Ok(is_complete
+            && missing
+                .iter()
+                .all(|version| version.element_is_optional || with_element.contains(&version.block)))
     }
 }
 

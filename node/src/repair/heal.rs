@@ -12,7 +12,7 @@ use futures::stream::{self, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
-use super::peers::Want;
+use super::peers::MissingVersion;
 use super::survey::Survey;
 use crate::NodeError;
 use crate::storage::store::Cursor;
@@ -23,7 +23,7 @@ const BUSY_PERIOD: Duration = Duration::from_secs(1);
 /// A write under way makes the nodes differ for less than this.
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(250);
 /// Older versions go from a bucket that has not changed for this long.
-const TIDY_PERIOD: Duration = Duration::from_secs(10);
+const TRIM_PERIOD: Duration = Duration::from_secs(10);
 const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
 const BUCKETS_AT_ONCE: usize = 8;
 
@@ -71,7 +71,7 @@ impl Repair {
 
     pub(super) async fn heal(&self) -> Result<Infallible, NodeError> {
         let (mut asked, mut maps) = (self.asked.subscribe(), self.store.maps());
-        let (mut untidy, mut tidied) = (BTreeMap::new(), Instant::now());
+        let (mut to_trim, mut last_trim) = (BTreeMap::new(), Instant::now());
         loop {
             let (round, map) = (*asked.borrow_and_update(), maps.borrow_and_update().clone());
             let mut unheard = BTreeSet::new();
@@ -86,11 +86,11 @@ impl Repair {
                 continue;
             }
             let is_calm = suspects.is_empty() && unheard.is_empty();
-            if tidied.elapsed() >= TIDY_PERIOD {
-                let earlier = std::mem::replace(&mut untidy, self.untidy_buckets());
-                let idle = untidy.iter().filter(|&(bucket, sum)| earlier.get(bucket) == Some(sum));
+            if last_trim.elapsed() >= TRIM_PERIOD {
+                let earlier = std::mem::replace(&mut to_trim, self.buckets_to_trim());
+                let idle = to_trim.iter().filter(|&(bucket, sum)| earlier.get(bucket) == Some(sum));
                 idle.for_each(|(&bucket, _)| _ = suspects.entry(bucket).or_default());
-                tidied = Instant::now();
+                last_trim = Instant::now();
             }
             let (began, restored) = (Instant::now(), self.restored_blocks.load(Relaxed));
             self.visit_all(suspects, &unheard).await?;
@@ -104,7 +104,7 @@ impl Repair {
                 self.progress.send_modify(|progress| progress.answered = round);
             }
             self.drop_strays().await?;
-            sleep(rest.min(TIDY_PERIOD)).await;
+            sleep(rest.min(TRIM_PERIOD)).await;
             tokio::select! {
                 () = sleep(if is_calm { CALM_PERIOD } else { BUSY_PERIOD }) => {}
                 _ = asked.changed() => {}
@@ -120,13 +120,13 @@ impl Repair {
     ) -> Result<(), NodeError> {
         self.progress.send_modify(|progress| {
             let known = std::mem::take(&mut progress.shortfalls);
-            let guess = |(&bucket, &missing): (_, &u64)| {
+            let estimate = |(&bucket, &missing): (_, &u64)| {
                 Some((
                     bucket,
                     known.get(&bucket).copied().or((missing > 0).then_some(Shortfall { missing, lost: 0 }))?,
                 ))
             };
-            progress.shortfalls = suspects.iter().filter_map(guess).collect();
+            progress.shortfalls = suspects.iter().filter_map(estimate).collect();
             progress.unheard = unheard.clone();
         });
         let visits = suspects.into_keys().map(async |bucket| (bucket, self.visit(bucket, unheard).await));
@@ -192,16 +192,16 @@ impl Repair {
         let in_doubt = blocks.iter().filter(|(_, block)| block.is_behind() || block.is_unknown_to_some());
         let verdicts = self.judge(in_doubt.map(|(block, _)| *block).collect()).await.unwrap_or_default();
 
-        let (mut tidying, mut wants, mut unhealed) = (Vec::new(), Vec::new(), Unhealed::new());
+        let (mut removals, mut missing, mut unhealed) = (Vec::new(), Vec::new(), Unhealed::new());
         for &(block, ref comparison) in &blocks {
             let (tag, verdict) = (comparison.current(), verdicts.get(&block).copied());
             if verdict == Some(Verdict::Dead) {
-                tidying.push((block, Request::Delete));
+                removals.push((block, Request::Delete));
                 continue;
             }
             let abandoned = fence.iter().flat_map(|fence| comparison.abandon(fence));
             let dropping = comparison.discard_foreign().chain(comparison.trim()).chain(abandoned);
-            tidying.extend(dropping.map(|request| (block, request)));
+            removals.extend(dropping.map(|request| (block, request)));
             if comparison.is_behind() && verdict != Some(Verdict::Pending) {
                 let mut sources = comparison.sources(tag);
                 let is_short = comparison.lacks_element() && sources.len() < self.layout.k();
@@ -216,16 +216,22 @@ impl Repair {
                     ));
                 }
                 // An ABD tag may stand on one node alone, and must not displace a value that a majority has.
-                let even_bare = self.layout.algorithm() != Algorithm::Abd;
-                wants.extend(verdict.map(|_| Want { block, tag, comparison, sources, even_bare }));
+                let element_is_optional = self.layout.algorithm() != Algorithm::Abd;
+                missing.extend(verdict.map(|_| MissingVersion {
+                    block,
+                    tag,
+                    comparison,
+                    sources,
+                    element_is_optional,
+                }));
             }
         }
-        self.apply(&map, &tidying).await?;
-        let restored = self.restore(&map, &wants).await?;
+        self.apply(&map, &removals).await?;
+        let restored = self.restore(&map, &missing).await?;
         unhealed.retain(|(block, ..)| !restored.with_element.contains(block));
         if !restored.is_complete {
-            let unsure = wants.iter().filter(|want| !want.comparison.lacks_element());
-            unhealed.extend(unsure.map(|want| (want.block, want.tag, false)));
+            let unsure = missing.iter().filter(|version| !version.comparison.lacks_element());
+            unhealed.extend(unsure.map(|version| (version.block, version.tag, false)));
         }
         if !page.theirs.failures.is_empty() {
             self.progress.send_modify(|progress| progress.unheard.extend(page.theirs.failures.keys()));

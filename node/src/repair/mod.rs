@@ -1,4 +1,4 @@
-//! Keeps this node's share whole, with no command: it compares with the other nodes and restores
+//! Keeps this node's data complete, unasked: it compares with the other nodes and restores
 //! what it lacks, takes over the shards that the map gives it, and scrubs and sweeps.
 //!
 //! A node only ever changes its own store. The others just answer its questions.
@@ -63,8 +63,8 @@ impl Repair {
         }
     }
 
-    /// Answers in `revision` only, and once that is on disk: from then on, no mount that goes by an
-    /// earlier one can change what the answer shows.
+    /// Answers only if `revision` is this node's and is on disk. From then on, no mount with an older map
+    /// can change what the answer shows.
     pub(crate) async fn answer(
         &self,
         revision: Revision,

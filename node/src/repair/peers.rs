@@ -15,9 +15,9 @@ use super::Repair;
 use crate::NodeError;
 use crate::storage::store::{Cursor, Requester};
 
-/// For a question that the peer answers from memory, and for one that takes its disk.
-pub(super) const QUICK: Duration = Duration::from_secs(2);
-const SLOW: Duration = Duration::from_secs(20);
+/// The timeouts for a question that the peer answers from memory, and for one that needs its disk.
+pub(super) const MEMORY_TIMEOUT: Duration = Duration::from_secs(2);
+const DISK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
@@ -46,18 +46,18 @@ impl Page {
     }
 }
 
-/// An element to fetch, or to rebuild from those of `sources`.
-pub(super) struct Want<'a> {
+/// A version that this node lacks. Its element is fetched from `sources`, or rebuilt from theirs.
+pub(super) struct MissingVersion<'a> {
     pub(super) block: BlockId,
     pub(super) tag: Tag,
     pub(super) comparison: &'a Comparison<'a>,
-    /// Empty where only the tag is wanted.
+    /// Empty if only the tag is missing.
     pub(super) sources: Vec<NodeId>,
     /// Whether the tag is stored even if no element comes.
-    pub(super) even_bare: bool,
+    pub(super) element_is_optional: bool,
 }
 
-/// What became of some wants.
+/// The result of [`Repair::restore`].
 #[derive(Default)]
 pub(super) struct Restored {
     /// Whether every source answered, and the store took all that came of it.
@@ -66,7 +66,7 @@ pub(super) struct Restored {
 }
 
 impl Repair {
-    /// The nodes of a group's other shards, but for those that have yet to learn.
+    /// The nodes of a group's other shards, except those that are still learning.
     pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> impl Iterator<Item = NodeId> {
         let others = map.shards(group).iter().filter(|shard| shard.node != self.me && shard.remembers());
         others.map(|shard| shard.node)
@@ -77,10 +77,10 @@ impl Repair {
         map: &ClusterMap,
         node: NodeId,
         inquiry: Inquiry,
-        limit: Duration,
+        timeout: Duration,
     ) -> Result<Finding, NetError> {
         let call = Call::Inquire { revision: map.revision, inquiry };
-        match self.membership.transport.call_within(limit, node, call).await? {
+        match self.membership.transport.call_within(timeout, node, call).await? {
             Answer::Finding(finding) => Ok(finding),
             _ => Err(NetError::Unexpected),
         }
@@ -92,7 +92,10 @@ impl Repair {
         nodes: &[NodeId],
         groups: &[GroupId],
     ) -> Responses<BTreeMap<Bucket, Summary>> {
-        let ask = async |node| match self.inquire(map, node, Inquiry::Buckets(groups.into()), QUICK).await? {
+        let ask = async |node| match self
+            .inquire(map, node, Inquiry::Buckets(groups.into()), MEMORY_TIMEOUT)
+            .await?
+        {
             Finding::Buckets(buckets) => Ok(buckets),
             _ => Err(NetError::Unexpected),
         };
@@ -107,7 +110,7 @@ impl Repair {
         from: Cursor,
     ) -> Result<Page, NodeError> {
         let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
-        let list = async |node| match self.inquire(map, node, inquiry.clone(), SLOW).await? {
+        let list = async |node| match self.inquire(map, node, inquiry.clone(), DISK_TIMEOUT).await? {
             Finding::Digests(listing) => Ok(listing),
             _ => Err(NetError::Unexpected),
         };
@@ -120,7 +123,8 @@ impl Repair {
         Ok(Page { mine, theirs, last, absent: Digest::default() })
     }
 
-    /// `None` while no leader answers.
+    /// Asks the leader whether files map the blocks, and a second voter about the dead ones. `None` if they
+    /// do not answer.
     pub(super) async fn judge(&self, blocks: Vec<BlockId>) -> Option<BTreeMap<BlockId, Verdict>> {
         let mut verdicts = BTreeMap::new();
         for some in blocks.chunks(MAX_LISTED_BLOCKS) {
@@ -158,7 +162,7 @@ impl Repair {
         blocks: &[BlockId],
         call: Call,
     ) -> Option<(BTreeMap<BlockId, Verdict>, u64)> {
-        match self.membership.transport.call_within(QUICK, node, call).await {
+        match self.membership.transport.call_within(MEMORY_TIMEOUT, node, call).await {
             Ok(Answer::Verdicts(given, applied)) if given.len() == blocks.len() => {
                 Some((blocks.iter().copied().zip(given).collect(), applied))
             }
@@ -176,20 +180,25 @@ impl Repair {
         Ok(requests.is_empty() || self.store.serve(Requester::Repair(map.revision), requests).await?.is_ok())
     }
 
-    /// Stores each want's tag, with its element where that can be had.
-    pub(super) async fn restore(&self, map: &ClusterMap, wants: &[Want<'_>]) -> Result<Restored, NodeError> {
+    /// Stores each version's tag, with its element where that can be had.
+    pub(super) async fn restore(
+        &self,
+        map: &ClusterMap,
+        missing: &[MissingVersion<'_>],
+    ) -> Result<Restored, NodeError> {
         let mut restored = Restored { is_complete: true, ..Restored::default() };
-        let needs_fetching = wants.iter().any(|want| !want.sources.is_empty());
+        let needs_fetching = missing.iter().any(|version| !version.sources.is_empty());
         if needs_fetching && self.store.usage()?.is_full() {
             return Ok(Restored::default());
         }
-        for wants in wants.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
+        for missing in
+            missing.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
         {
-            let (fetched, all_answered) = self.fetch(wants).await;
-            let requests = wants.iter().zip(fetched).filter_map(|(want, elements)| {
-                let element = elements.of_slot(&self.code, want.comparison.slot);
-                (element.is_some() || want.even_bare)
-                    .then(|| (want.block, want.comparison.restore(want.tag, element)))
+            let (fetched, all_answered) = self.fetch(missing).await;
+            let requests = missing.iter().zip(fetched).filter_map(|(version, elements)| {
+                let element = elements.of_slot(&self.code, version.comparison.slot);
+                (element.is_some() || version.element_is_optional)
+                    .then(|| (version.block, version.comparison.restore(version.tag, element)))
             });
             let requests: Vec<_> = requests.collect();
             if !self.apply(map, &requests).await? {
@@ -203,30 +212,32 @@ impl Repair {
         Ok(restored)
     }
 
-    /// The elements that came for each want, and whether all sources answered.
-    async fn fetch(&self, wants: &[Want<'_>]) -> (Vec<Elements>, bool) {
+    /// The elements that came for each version, and whether all sources answered.
+    async fn fetch(&self, missing: &[MissingVersion<'_>]) -> (Vec<Elements>, bool) {
         let mut shares = BTreeMap::<NodeId, Vec<usize>>::new();
-        for (at, want) in wants.iter().enumerate() {
-            want.sources
+        for (at, version) in missing.iter().enumerate() {
+            version
+                .sources
                 .iter()
                 .take(self.layout.k())
                 .for_each(|&node| shares.entry(node).or_default().push(at));
         }
         let ask = async |node| {
-            let fetch = |&at: &usize| (wants[at].block, Request::Fetch { tag: wants[at].tag, part: None });
+            let fetch =
+                |&at: &usize| (missing[at].block, Request::Fetch { tag: missing[at].tag, part: None });
             let call = Call::Upkeep { requests: shares[&node].iter().map(fetch).collect() };
-            match self.membership.transport.call_within(SLOW, node, call).await? {
+            match self.membership.transport.call_within(DISK_TIMEOUT, node, call).await? {
                 Answer::Replies(replies) => Ok(replies),
                 _ => Err(NetError::Unexpected),
             }
         };
         let nodes: Vec<_> = shares.keys().copied().collect();
         let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
-        let mut fetched = vec![Elements::default(); wants.len()];
+        let mut fetched = vec![Elements::default(); missing.len()];
         for (node, replies) in answers {
             for (&at, reply) in shares[&node].iter().zip(replies) {
                 if let Reply::Element { tag, element } = reply
-                    && tag == wants[at].tag
+                    && tag == missing[at].tag
                     && element.fits(&self.layout)
                 {
                     fetched[at].add(&self.code, element);

@@ -36,12 +36,12 @@ impl Repair {
     pub(super) async fn keep_scrubbing(&self) -> Result<Infallible, NodeError> {
         let mut reports = self.scrub.subscribe();
         loop {
-            let rounds = self.store.rounds();
-            let is_due = rounds.scrubbed.seconds.abs_diff(self.membership.clock.wall().seconds)
-                >= SCRUB_PERIOD_SECONDS;
+            let scans = self.store.scans();
+            let is_due =
+                scans.scrubbed.seconds.abs_diff(self.membership.clock.wall().seconds) >= SCRUB_PERIOD_SECONDS;
             if reports.borrow().is_urgent {
                 self.scrub_from(Cursor::default(), true).await?;
-            } else if let Some(from) = rounds.scrubbing.or(is_due.then(Cursor::default)) {
+            } else if let Some(from) = scans.scrubbing.or(is_due.then(Cursor::default)) {
                 self.scrub_from(from, false).await?;
             } else {
                 let _ = timeout(BOOKMARK_PERIOD, reports.wait_for(|report| report.is_urgent)).await;
@@ -70,7 +70,7 @@ impl Repair {
             }
             from = self.store.after(last);
             if bookmarked.elapsed() >= BOOKMARK_PERIOD {
-                self.store.note_rounds(|rounds| rounds.scrubbing = Some(from));
+                self.store.update_scans(|scans| scans.scrubbing = Some(from));
                 bookmarked = Instant::now();
             }
             let pause = Duration::from_secs_f64(
@@ -81,7 +81,7 @@ impl Repair {
             }
         }
         self.store
-            .note_rounds(|rounds| (rounds.scrubbing, rounds.scrubbed) = (None, self.membership.clock.wall()));
+            .update_scans(|scans| (scans.scrubbing, scans.scrubbed) = (None, self.membership.clock.wall()));
         if is_urgent {
             self.scrub.send_modify(|report| (report.is_urgent, report.has_ended) = (false, true));
         }
@@ -91,7 +91,7 @@ impl Repair {
     pub(super) async fn keep_sweeping(&self) -> Result<Infallible, NodeError> {
         loop {
             sleep(SWEEP_POLL).await;
-            let (swept, fence) = (self.store.rounds().swept, self.store.fenced_map().await?.fence);
+            let (swept, fence) = (self.store.scans().swept, self.store.fenced_map().await?.fence);
             if fence.epoch <= swept.epoch {
                 continue;
             }
@@ -111,7 +111,7 @@ impl Repair {
                 }
                 sleep(SWEEP_PAUSE).await;
             }
-            self.store.note_rounds(|rounds| rounds.swept = fence);
+            self.store.update_scans(|scans| scans.swept = fence);
         }
     }
 

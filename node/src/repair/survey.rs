@@ -7,7 +7,7 @@ use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, Summary};
 use casfs_protocol::{Algorithm, Bucket, ClusterMap, GroupId, NodeId};
 
 use super::Repair;
-use super::peers::QUICK;
+use super::peers::MEMORY_TIMEOUT;
 
 /// One comparison of sums.
 pub(super) struct Survey<'a> {
@@ -29,8 +29,8 @@ impl Survey<'_> {
             self.unheard.extend(failures.keys());
             let mine = self.repair.store.buckets(groups);
             let buckets: BTreeSet<_> = theirs.values().chain([&mine]).flat_map(BTreeMap::keys).collect();
-            let guess = |bucket: &Bucket| Some((*bucket, self.lag(bucket.group, bucket, &mine, &theirs)?));
-            suspects.extend(buckets.into_iter().filter_map(guess));
+            let estimate = |bucket: &Bucket| Some((*bucket, self.lag(bucket.group, bucket, &mine, &theirs)?));
+            suspects.extend(buckets.into_iter().filter_map(estimate));
         }
         suspects
     }
@@ -42,12 +42,12 @@ impl Survey<'_> {
         let groups: Vec<_> = self.map.groups().map(|(group, _)| group).filter(is_mine).collect();
         let nodes = self.partners(groups.iter().copied());
         let was_silent = self.repair.progress.borrow().unheard.clone();
-        let limit = |node| if was_silent.contains(&node) { QUICK / 4 } else { QUICK };
-        let ask = async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, limit(node)).await?
-        {
-            Finding::Groups(groups) => Ok(groups),
-            _ => Err(NetError::Unexpected),
-        };
+        let timeout = |node| if was_silent.contains(&node) { MEMORY_TIMEOUT / 4 } else { MEMORY_TIMEOUT };
+        let ask =
+            async |node| match self.repair.inquire(self.map, node, Inquiry::Groups, timeout(node)).await? {
+                Finding::Groups(groups) => Ok(groups),
+                _ => Err(NetError::Unexpected),
+            };
         let Responses { answers: theirs, failures } = Responses::gather(&nodes, ask).await;
         self.unheard.extend(failures.keys());
         let mine = self.repair.store.groups();
@@ -77,30 +77,30 @@ impl Survey<'_> {
         let (mine, (slot, _)) = (sum(mine), self.map.shard_of(self.repair.me, group)?);
         let others: Vec<_> =
             self.repair.partners(self.map, group).filter_map(|node| theirs.get(&node)).map(sum).collect();
-        let bare = if slot.index() < self.map.layout.elements() { mine.bare } else { 0 };
+        let lacking = if slot.index() < self.map.layout.elements() { mine.lacking_element } else { 0 };
         let differing = others.iter().filter(|other| other.finalized != mine.finalized).count();
         let is_odd_one_out = 2 * differing > others.len();
         let absent =
             others.iter().map(|other| other.registers.saturating_sub(mine.registers)).max().unwrap_or(0);
         // A mount may have left a pre-write, to be rolled forward or abandoned.
-        let is_open = self.map.layout.rolls_forward() && mine.open > 0;
-        (bare > 0 || differing > 0 || is_open)
-            .then(|| if is_odd_one_out { bare.saturating_add(absent).max(1) } else { bare })
+        let has_pre_writes = self.map.layout.rolls_forward() && mine.with_pre_writes > 0;
+        (lacking > 0 || differing > 0 || has_pre_writes)
+            .then(|| if is_odd_one_out { lacking.saturating_add(absent).max(1) } else { lacking })
     }
 }
 
 impl Repair {
     /// The buckets with older versions that may be due for trimming.
-    pub(super) fn untidy_buckets(&self) -> BTreeMap<Bucket, Summary> {
+    pub(super) fn buckets_to_trim(&self) -> BTreeMap<Bucket, Summary> {
         let trims = self.layout.algorithm() == Algorithm::Casgc;
         let groups = self
             .store
             .groups()
             .into_iter()
-            .filter(|(_, sum)| trims && sum.untidy > 0)
+            .filter(|(_, sum)| trims && sum.with_older > 0)
             .map(|(group, _)| group);
         let mut buckets = self.store.buckets(&groups.collect::<Vec<_>>());
-        buckets.retain(|_, sum| sum.untidy > 0);
+        buckets.retain(|_, sum| sum.with_older > 0);
         buckets
     }
 }

@@ -1,8 +1,9 @@
 //! Decides which shards move where, and who votes.
 //!
 //! A shard moves only if that empties a leaving node, spreads its group over more zones, or brings
-//! the loads closer to the capacities. Each move lowers one of those costs and raises none before
-//! it, so moving ends; and a balanced cluster that gains a node moves only what that node gets.
+//! the loads closer to the capacities. Each move lowers one of those costs and raises none that
+//! is listed earlier, so the moves come to an end. A balanced cluster that gains a node moves only
+//! what that node gets.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +12,7 @@ use crate::NodeId;
 
 /// A node as the planner sees it.
 #[derive(Clone, Copy)]
-struct Scale {
+struct NodeLoad {
     node: NodeId,
     /// Nodes that name no zone are each in one of their own.
     zone: usize,
@@ -22,7 +23,7 @@ struct Scale {
     load: f64,
 }
 
-impl Scale {
+impl NodeLoad {
     /// What one more shard adds to Σ load²/capacity, or with −1, what one less takes from it.
     fn margin(&self, step: f64) -> f64 {
         (2.0 * self.load + step) / self.capacity
@@ -38,17 +39,17 @@ pub(super) struct Move {
 
 /// The placement as it will be once the moves under way have ended.
 pub(super) struct Planner {
-    scales: Vec<Scale>,
-    /// Indices into `scales`.
+    loads: Vec<NodeLoad>,
+    /// Indices into `loads`.
     groups: Vec<Vec<usize>>,
 }
 
 impl Planner {
     pub(super) fn new(map: &ClusterMap) -> Self {
         let mut zones = BTreeMap::new();
-        let scale = |(place, (&node, member)): (usize, (_, &super::Member))| {
+        let entry = |(place, (&node, member)): (usize, (_, &super::Member))| {
             let profile = member.profile.as_ref();
-            Scale {
+            NodeLoad {
                 node,
                 zone: map.zone(node).map_or(place, |zone| *zones.entry(zone).or_insert(place)),
                 capacity: profile.map_or(1, |profile| profile.capacity_bytes.max(1)) as f64,
@@ -57,32 +58,32 @@ impl Planner {
                 load: 0.0,
             }
         };
-        let mut scales: Vec<_> = map.members.iter().enumerate().map(scale).collect();
+        let mut loads: Vec<_> = map.members.iter().enumerate().map(entry).collect();
         let mut place = |shard: &Shard| {
             let node = shard.successor().unwrap_or(shard.node);
-            let place = scales.partition_point(|scale| scale.node < node);
-            scales[place].load += 1.0;
+            let place = loads.partition_point(|entry| entry.node < node);
+            loads[place].load += 1.0;
             place
         };
         let groups = map.groups.iter().map(|shards| shards.iter().map(&mut place).collect()).collect();
-        Self { scales, groups }
+        Self { loads, groups }
     }
 
     pub(super) fn close_all_but(&mut self, takers: &BTreeSet<NodeId>) {
-        self.scales.iter_mut().for_each(|scale| scale.closed |= !takers.contains(&scale.node));
+        self.loads.iter_mut().for_each(|entry| entry.closed |= !takers.contains(&entry.node));
     }
 
     /// The nodes that take shards, the emptiest first.
     fn takers(&self) -> Vec<usize> {
-        let mut takers: Vec<_> = (0..self.scales.len()).filter(|&place| !self.scales[place].closed).collect();
-        takers.sort_by(|&a, &b| self.scales[a].margin(1.0).total_cmp(&self.scales[b].margin(1.0)));
+        let mut takers: Vec<_> = (0..self.loads.len()).filter(|&place| !self.loads[place].closed).collect();
+        takers.sort_by(|&a, &b| self.loads[a].margin(1.0).total_cmp(&self.loads[b].margin(1.0)));
         takers
     }
 
     /// How many of the group's other shards are in the zone of `place`.
     fn crowding(&self, group: usize, slot: usize, place: usize) -> usize {
         let others = self.groups[group].iter().enumerate().filter(|&(other, _)| other != slot);
-        others.filter(|&(_, &other)| self.scales[other].zone == self.scales[place].zone).count()
+        others.filter(|&(_, &other)| self.loads[other].zone == self.loads[place].zone).count()
     }
 
     fn best_taker(&self, takers: &[usize], group: usize, slot: usize) -> Option<(usize, usize)> {
@@ -100,9 +101,9 @@ impl Planner {
     }
 
     fn assign(&mut self, group: usize, slot: usize, place: usize) -> Move {
-        self.scales[std::mem::replace(&mut self.groups[group][slot], place)].load -= 1.0;
-        self.scales[place].load += 1.0;
-        Move { group, slot, to: self.scales[place].node }
+        self.loads[std::mem::replace(&mut self.groups[group][slot], place)].load -= 1.0;
+        self.loads[place].load += 1.0;
+        Move { group, slot, to: self.loads[place].node }
     }
 
     /// Finds another node for one shard.
@@ -118,7 +119,7 @@ impl Planner {
         for group in (0..self.groups.len()).filter(|&group| free(group)) {
             for (slot, &place) in self.groups[group].iter().enumerate() {
                 let Some((crowding, taker)) = self.best_taker(&takers, group, slot) else { break };
-                let (from, to) = (&self.scales[place], &self.scales[taker]);
+                let (from, to) = (&self.loads[place], &self.loads[taker]);
                 let spread = self.crowding(group, slot, place) as isize - crowding as isize;
                 let gain = (from.leaving, spread, from.margin(-1.0) - to.margin(1.0));
                 if gain <= (false, 0, 0.0) {

@@ -10,7 +10,7 @@ use crate::NodeId;
 
 const MAX_ADDRESS_BYTES: usize = 300;
 
-/// With both parts, a replacement.
+/// Adds a node, removes one, or with both parts replaces one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MemberChange {
     /// The new node's name, which must be the next one, and its address.
@@ -96,7 +96,7 @@ impl ClusterMap {
         Ok(())
     }
 
-    /// Whether each group in which `node` remembers anything has `needed` other such shards that count.
+    /// Whether each group where `node` has a shard with its state has `needed` other such shards that count.
     pub(super) fn can_do_without(
         &self,
         node: NodeId,

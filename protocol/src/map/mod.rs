@@ -65,7 +65,7 @@ impl GroupId {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Profile {
     pub disk_id: DiskId,
-    /// How often it has found that damage made it forget something which it had acknowledged.
+    /// Rises each time that the node finds it has lost data which it had acknowledged.
     pub loss_generation: u32,
     pub zone: Option<String>,
     pub capacity_bytes: u64,
@@ -78,7 +78,7 @@ pub struct Member {
     /// Absent until the node has first run.
     pub profile: Option<Profile>,
     pub voter: bool,
-    /// It goes once it has neither a shard nor a vote.
+    /// The node is removed once it has neither a shard nor a vote.
     pub leaving: bool,
 }
 
@@ -249,7 +249,7 @@ impl ClusterMap {
         self.revision > current.revision && self.layout == current.layout && self.is_sound()
     }
 
-    /// Whether the map has this very data folder under that name, with all that it has forgotten.
+    /// Whether the map has the node's present disk id and data-loss generation.
     pub fn knows(&self, node: NodeId, says: &Profile) -> bool {
         self.profile(node).is_some_and(|known| known.is_same_life(says))
     }

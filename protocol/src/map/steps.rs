@@ -70,7 +70,7 @@ impl ClusterMap {
         self.members.entry(node).and_modify(|member| member.profile = Some(profile));
     }
 
-    /// Closes the shards of a node that has forgotten something. Returns whether the others can teach it.
+    /// Closes the shards of a node that has lost data. Returns whether it can learn them from the others.
     fn relearn(&mut self, node: NodeId) -> bool {
         let possible = self.can_do_without(node, self.layout.witnesses(), |_| true);
         if possible {
@@ -90,7 +90,7 @@ impl ClusterMap {
     ) {
         for (_, backfill) in self.backfills().collect::<Vec<_>>() {
             let shards = &mut self.groups[usize::from(backfill.group.0)];
-            // Closing one shard must not take the group's last spare.
+            // Closing a shard must not use up the last failure that the group can tolerate.
             let can_spare = is_whole(shards, fit);
             let (shard, is_done) = (&mut shards[backfill.slot.index()], done.contains(&backfill));
             (shard.node, shard.stage) = match shard.stage {
@@ -137,7 +137,7 @@ fn is_whole(shards: &[Shard], fit: &BTreeSet<NodeId>) -> bool {
 }
 
 impl Profile {
-    /// Whether both describe one data folder, with nothing forgotten in between.
+    /// Whether both describe one data folder, with no data lost in between.
     pub fn is_same_life(&self, other: &Self) -> bool {
         (self.disk_id, self.loss_generation) == (other.disk_id, other.loss_generation)
     }

@@ -138,7 +138,7 @@ fn a_change_that_would_break_the_layout_is_refused() {
 }
 
 #[test]
-fn a_node_with_another_birth_is_not_heard_and_one_with_a_lapse_learns_again() {
+fn a_node_with_another_disk_id_is_not_heard_and_one_that_lost_data_learns_again() {
     let (map, mut up) = found(6, |_| profile(100, None));
     up.insert(NodeId(1), Profile { disk_id: DiskId(5), loss_generation: 1, ..profile(900, None) });
     assert_eq!(map.advanced(&tally(&up)), None);

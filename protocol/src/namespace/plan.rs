@@ -42,7 +42,7 @@ pub enum Refusal {
     Unsupported,
 }
 
-/// The namespace as a plan sees it. Each `Hold` names the lease that a mount needs for the access.
+/// The namespace as a plan sees it. Each `LeaseMode` names the lease that a mount needs for the access.
 pub trait View {
     type Error: From<Refusal>;
 
@@ -91,7 +91,7 @@ pub fn plan<V: View>(view: &mut V, change: &Change) -> Result<Vec<Edit>, V::Erro
     Ok(inodes.chain(draft.edits).collect())
 }
 
-/// A plan in the making.
+/// The edits that a plan has collected so far.
 pub(super) struct Draft<'a, V> {
     pub(super) view: &'a mut V,
     pub(super) now: Timestamp,

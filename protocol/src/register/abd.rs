@@ -67,7 +67,7 @@ pub(super) struct Reader {
     value: (Tag, Bytes),
     /// The tags of servers whose copy is damaged, or is yet to be rebuilt. Such a server counts only
     /// once another has shown a copy that is as new: its tag may be that of a write which went no further.
-    bare: Vec<Tag>,
+    without_copy: Vec<Tag>,
     putting: bool,
 }
 
@@ -77,7 +77,7 @@ impl Reader {
             get: ReplicaQuery::new(&client, hints),
             client,
             value: Default::default(),
-            bare: Vec::new(),
+            without_copy: Vec::new(),
             putting: false,
         }
     }
@@ -105,11 +105,11 @@ impl Machine for Reader {
                 }
                 self.get.count(&self.client, tag);
             }
-            Reply::Tags { finalized, .. } => self.bare.push(finalized),
+            Reply::Tags { finalized, .. } => self.without_copy.push(finalized),
             // The server has just found its copy damaged, and reports no tag.
             _ => self.get.stop_waiting_for_all(),
         }
-        for tag in self.bare.extract_if(.., |tag| *tag <= self.value.0) {
+        for tag in self.without_copy.extract_if(.., |tag| *tag <= self.value.0) {
             self.get.count(&self.client, tag);
         }
         if out.answered().count() == self.client.layout.n() {

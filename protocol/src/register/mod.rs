@@ -30,12 +30,12 @@ mod trim;
 
 pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
-pub use digest::{Digest, Sketch};
+pub use digest::{Digest, VersionDigest};
 pub use elements::Elements;
 pub use message::{Element, Reply, Request, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
 pub use state::Register;
-pub use trim::Witnesses;
+pub use trim::TrimTracker;
 
 pub use crate::ids::Slot;
 use crate::{Algorithm, Layout};

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Element, Reply, Sketch, SlotSet, Tag};
+use super::{Digest, Element, Reply, SlotSet, Tag, VersionDigest};
 
 /// Bounds the size of a digest. Only a long run of abandoned writes leaves more pre-writes than this.
-const MAX_SKETCHED_PRE_WRITES: usize = 15;
+const MAX_DIGEST_PRE_WRITES: usize = 15;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Version<E> {
@@ -163,18 +163,22 @@ impl<E> Register<E> {
 }
 
 impl<D> Register<Element<D>> {
-    pub(crate) fn sketches(&self) -> impl Iterator<Item = Sketch> {
+    pub(crate) fn version_digests(&self) -> impl Iterator<Item = VersionDigest> {
         let current = self.versions.iter().rposition(|version| version.finalized);
         let above =
-            current.map_or(0, |at| at + 1).max(self.versions.len().saturating_sub(MAX_SKETCHED_PRE_WRITES));
+            current.map_or(0, |at| at + 1).max(self.versions.len().saturating_sub(MAX_DIGEST_PRE_WRITES));
         current.into_iter().chain(above..self.versions.len()).map(|at| {
             let Version { tag, element, finalized } = &self.versions[at];
-            Sketch { tag: *tag, finalized: *finalized, element: element.as_ref().map(|element| element.slot) }
+            VersionDigest {
+                tag: *tag,
+                finalized: *finalized,
+                element: element.as_ref().map(|element| element.slot),
+            }
         })
     }
 
     pub fn digest(&self) -> Digest {
         let has_older = self.has_older_than(self.highest_finalized());
-        Digest { versions: self.sketches().collect(), has_older, holders: self.holders }
+        Digest { versions: self.version_digests().collect(), has_older, holders: self.holders }
     }
 }

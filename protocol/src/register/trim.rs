@@ -16,22 +16,22 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_BLOCKS: usize = 200_000;
 
 #[derive(Debug)]
-struct Sightings {
+struct Holders {
     tag: Tag,
     holders: BTreeSet<NodeId>,
     since: Moment,
 }
 
 #[derive(Debug, Default)]
-pub struct Witnesses(BTreeMap<BlockId, Sightings>);
+pub struct TrimTracker(BTreeMap<BlockId, Holders>);
 
-impl Witnesses {
+impl TrimTracker {
     /// `holder` has `tag` on its disk, finalized and with its element.
     pub fn note(&mut self, block: BlockId, tag: Tag, holder: NodeId, now: Moment) {
         if self.0.len() >= MAX_BLOCKS && !self.0.contains_key(&block) {
             return;
         }
-        let fresh = || Sightings { tag, holders: BTreeSet::new(), since: now };
+        let fresh = || Holders { tag, holders: BTreeSet::new(), since: now };
         let seen = self.0.entry(block).or_insert_with(fresh);
         if seen.tag < tag {
             *seen = fresh();

@@ -2,7 +2,7 @@
 //!
 //! A request names all that one operation needs, and is granted whole or not at all, so no client
 //! waits for one lease while it keeps another from someone else. Requests are served in order of
-//! arrival wherever they conflict, so none starves. A hold ends only when its client gives it back
+//! arrival wherever they conflict, so none starves. A lease ends only when its client gives it back
 //! or is expelled: the table never takes one away.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -20,13 +20,13 @@ pub const LEASE: Duration = Duration::from_secs(10);
 pub const TRUSTED: Duration = Duration::from_millis(9500);
 
 /// The most inodes and names in one request.
-const MAX_WANTS: usize = 8192;
+const MAX_REQUEST_ITEMS: usize = 8192;
 
 /// All that one operation needs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LeaseRequest {
     pub inodes: BTreeMap<Inode, LeaseMode>,
-    /// Entries of directories in `inodes`, each with the hold wanted on whatever it names by then.
+    /// Entries of directories in `inodes`, each with the lease mode wanted on whatever it names by then.
     pub names: Vec<(Inode, Name, LeaseMode)>,
     /// The listing of a directory in `inodes`, from this place on.
     pub listing: Option<(Inode, Cookie)>,
@@ -41,7 +41,7 @@ impl LeaseRequest {
     /// Whether the request is bounded, and asks for no state without the lease that covers it.
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
-        self.inodes.len() + self.names.len() <= MAX_WANTS
+        self.inodes.len() + self.names.len() <= MAX_REQUEST_ITEMS
             && covered.all(|dir| {
                 !self.speculative && self.inodes.get(&dir).is_some_and(|&mode| mode >= LeaseMode::Shared)
             })
@@ -88,9 +88,9 @@ struct Holding {
     recalled_to: Option<LeaseMode>,
 }
 
-/// A request that is speculative.
+/// A speculative request that waits for its recalls.
 #[derive(Debug)]
-struct Guess {
+struct Speculative {
     client: ClientId,
     id: RequestId,
     request: LeaseRequest,
@@ -100,9 +100,9 @@ struct Guess {
 
 #[derive(Debug, Default)]
 pub struct LeaseTable {
-    guesses: Vec<Guess>,
+    speculative: Vec<Speculative>,
     holdings: BTreeMap<(Inode, ClientId), Holding>,
-    /// Those who may be in `holdings`. Forgetting any other needs no search.
+    /// The clients that may be in `holdings`, so that forgetting any other needs no search.
     holders: BTreeSet<ClientId>,
     waiting: VecDeque<(ClientId, RequestId, LeaseRequest)>,
     /// What the waiting requests need, as of the last `decide`.
@@ -114,7 +114,7 @@ pub struct LeaseTable {
 impl LeaseTable {
     pub fn request(&mut self, client: ClientId, id: RequestId, request: LeaseRequest) {
         if request.speculative {
-            self.guesses.push(Guess { client, id, request, has_recalled: false, ticks_left: 2 });
+            self.speculative.push(Speculative { client, id, request, has_recalled: false, ticks_left: 2 });
         } else {
             self.waiting.push_back((client, id, request));
         }
@@ -122,18 +122,20 @@ impl LeaseTable {
 
     /// To be called at a steady pace.
     pub fn tick(&mut self) {
-        self.guesses.iter_mut().for_each(|guess| guess.ticks_left = guess.ticks_left.saturating_sub(1));
+        self.speculative
+            .iter_mut()
+            .for_each(|pending| pending.ticks_left = pending.ticks_left.saturating_sub(1));
     }
 
     pub fn waiting_requests(&self, client: ClientId) -> usize {
         let waiters = self.waiting.iter().map(|(waiter, ..)| *waiter);
         waiters
-            .chain(self.guesses.iter().map(|guess| guess.client))
+            .chain(self.speculative.iter().map(|pending| pending.client))
             .filter(|&waiter| waiter == client)
             .count()
     }
 
-    /// Records a hold that a client has reclaimed, or has by creating the inode.
+    /// Records a lease that a client has reclaimed, or has by creating the inode.
     pub fn record(&mut self, client: ClientId, inode: Inode, mode: LeaseMode) {
         if mode > LeaseMode::Nothing {
             let holding = self.holdings.entry((inode, client)).or_insert(Holding { mode, recalled_to: None });
@@ -154,7 +156,7 @@ impl LeaseTable {
 
     pub fn cancel_requests(&mut self, client: ClientId) {
         self.waiting.retain(|(waiter, ..)| *waiter != client);
-        self.guesses.retain(|guess| guess.client != client);
+        self.speculative.retain(|pending| pending.client != client);
     }
 
     /// Forgets a client that has left, was expelled, or is about to reclaim what it holds.
@@ -191,7 +193,7 @@ impl LeaseTable {
     pub fn decide<C: Catalog>(&mut self, catalog: &C) -> Result<Decisions, C::Error> {
         let mut decisions = Decisions::default();
         self.claims.clear();
-        self.decide_guesses(&mut decisions);
+        self.decide_speculative(&mut decisions);
         self.blockers.clear();
         for (client, id, request) in std::mem::take(&mut self.waiting) {
             let mut modes = request.inodes.clone();
@@ -228,17 +230,17 @@ impl LeaseTable {
         Ok(decisions)
     }
 
-    fn decide_guesses(&mut self, out: &mut Decisions) {
-        for mut guess in std::mem::take(&mut self.guesses) {
-            if !std::mem::replace(&mut guess.has_recalled, true) {
-                self.clear_the_way(guess.client, &guess.request.inodes, out);
+    fn decide_speculative(&mut self, out: &mut Decisions) {
+        for mut pending in std::mem::take(&mut self.speculative) {
+            if !std::mem::replace(&mut pending.has_recalled, true) {
+                self.clear_the_way(pending.client, &pending.request.inodes, out);
             }
             let mut holdings =
-                guess.request.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
-            if guess.ticks_left > 0 && holdings.any(|(_, holding)| holding.recalled_to.is_some()) {
-                self.guesses.push(guess);
+                pending.request.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
+            if pending.ticks_left > 0 && holdings.any(|(_, holding)| holding.recalled_to.is_some()) {
+                self.speculative.push(pending);
             } else {
-                let Guess { client, id, request, .. } = guess;
+                let Speculative { client, id, request, .. } = pending;
                 out.granted.push(Granted { client, id, request, modes: BTreeMap::new() });
             }
         }
@@ -252,7 +254,7 @@ impl LeaseTable {
         request.extents.is_some() && request.names.is_empty() && request.inodes.iter().all(is_held)
     }
 
-    /// Recalls the leases that conflict with `holds`. Returns whether nothing is in the way.
+    /// Recalls the leases that conflict with `modes`. Returns whether nothing is in the way.
     fn clear_the_way(
         &mut self,
         client: ClientId,

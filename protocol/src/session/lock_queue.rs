@@ -1,7 +1,7 @@
 //! The leader's side of locks: who holds what, and who waits.
 //!
-//! The locks of an inode that only one client uses can be lent to it. It then decides them alone, and
-//! any request that reaches the leader waits until it has given them back.
+//! The locks of an inode that only one client uses can be delegated to it. It then decides them alone,
+//! and any request that reaches the leader waits until it has given them back.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -9,19 +9,19 @@ use crate::session::lock::{Lock, LockTable, MAX_LOCKS_PER_CLIENT};
 use crate::session::{LockAnswer, LockMode, LockRequest};
 use crate::{ClientId, Inode, RequestId};
 
-const MAX_LOANS: usize = 65_536;
+const MAX_DELEGATIONS: usize = 65_536;
 
 #[derive(Debug)]
-struct Loan {
-    borrower: ClientId,
+struct Delegation {
+    client: ClientId,
     is_recalled: bool,
 }
 
 #[derive(Debug, Default)]
 pub struct LockQueue {
-    /// It has nothing on an inode that is lent.
+    /// Has no entry for an inode whose locks are delegated.
     held: LockTable,
-    loans: BTreeMap<Inode, Loan>,
+    delegations: BTreeMap<Inode, Delegation>,
     waiting: VecDeque<(ClientId, RequestId, LockRequest)>,
     blockers: BTreeSet<ClientId>,
 }
@@ -48,7 +48,7 @@ impl LockQueue {
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
         self.held.forget(client);
-        self.loans.retain(|_, loan| loan.borrower != client);
+        self.delegations.retain(|_, delegation| delegation.client != client);
     }
 
     /// Records a lock that a client has reclaimed.
@@ -56,22 +56,23 @@ impl LockQueue {
         self.held.add(inode, client, lock);
     }
 
-    /// Ends a loan. Returns whether the client had it, and has kept within bounds.
+    /// Ends a delegation. Returns whether the client had it, and has kept within bounds.
     pub fn take_back(&mut self, client: ClientId, inode: Inode, locks: Vec<Lock>) -> bool {
-        let is_sound = self.loans.get(&inode).is_some_and(|loan| loan.borrower == client)
+        let is_sound = self.delegations.get(&inode).is_some_and(|delegation| delegation.client == client)
             && self.held.count(client) + locks.len() <= 2 * MAX_LOCKS_PER_CLIENT;
         if is_sound {
-            self.loans.remove(&inode);
+            self.delegations.remove(&inode);
             locks.into_iter().for_each(|lock| self.record(client, inode, lock));
         }
         is_sound
     }
 
-    /// The loans that requests wait for, each once. To be sent after the answers.
+    /// The delegations that requests wait for, each once. To be sent after the answers.
     pub fn recalls(&mut self) -> Vec<(ClientId, Inode)> {
         let recall = |(_, _, request): &(_, _, LockRequest)| {
-            let loan = self.loans.get_mut(&request.inode)?;
-            (!std::mem::replace(&mut loan.is_recalled, true)).then_some((loan.borrower, request.inode))
+            let delegation = self.delegations.get_mut(&request.inode)?;
+            (!std::mem::replace(&mut delegation.is_recalled, true))
+                .then_some((delegation.client, request.inode))
         };
         self.waiting.iter().filter_map(recall).collect()
     }
@@ -81,18 +82,18 @@ impl LockQueue {
         &self.blockers
     }
 
-    /// Answers what can be answered. A request that meets only the locks of lapsed clients waits for
+    /// Answers what can be answered. A request that meets only the locks of expired clients waits for
     /// their expulsion, whatever its mode.
     pub fn decide(
         &mut self,
-        has_lapsed: impl Fn(ClientId) -> bool,
+        has_expired: impl Fn(ClientId) -> bool,
     ) -> Vec<(ClientId, RequestId, LockAnswer)> {
         let mut answers = Vec::new();
         loop {
             let answered = answers.len();
             self.blockers.clear();
             for (client, id, request) in std::mem::take(&mut self.waiting) {
-                match self.answer(client, request, &has_lapsed) {
+                match self.answer(client, request, &has_expired) {
                     Some(answer) => answers.push((client, id, answer)),
                     None => self.waiting.push_back((client, id, request)),
                 }
@@ -134,11 +135,11 @@ impl LockQueue {
             return LockAnswer::TooMany;
         }
         if wants_delegation
-            && self.loans.len() < MAX_LOANS
+            && self.delegations.len() < MAX_DELEGATIONS
             && self.held.on(inode).all(|(holder, _)| holder == client)
         {
             self.held.clear(inode);
-            self.loans.insert(inode, Loan { borrower: client, is_recalled: false });
+            self.delegations.insert(inode, Delegation { client: client, is_recalled: false });
             return LockAnswer::Delegated;
         }
         self.held.set(inode, client, lock);
@@ -149,11 +150,11 @@ impl LockQueue {
         &mut self,
         client: ClientId,
         request: LockRequest,
-        has_lapsed: impl Fn(ClientId) -> bool,
+        has_expired: impl Fn(ClientId) -> bool,
     ) -> Option<LockAnswer> {
         let LockRequest { inode, lock, mode, .. } = request;
-        if let Some(loan) = self.loans.get(&inode) {
-            self.blockers.insert(loan.borrower);
+        if let Some(delegation) = self.delegations.get(&inode) {
+            self.blockers.insert(delegation.client);
             return None;
         }
         let conflicts: Vec<_> = self.held.conflicts(inode, client, lock).collect();
@@ -164,7 +165,7 @@ impl LockQueue {
                 self.grant(client, request)
             });
         }
-        match conflicts.iter().find(|(holder, _)| !has_lapsed(*holder)) {
+        match conflicts.iter().find(|(holder, _)| !has_expired(*holder)) {
             Some(&(holder, held)) if mode != LockMode::Wait => {
                 Some(LockAnswer::Conflict(Lock { pid: if holder == client { held.pid } else { 0 }, ..held }))
             }

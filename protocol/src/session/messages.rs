@@ -154,7 +154,7 @@ impl Message for ToClient {}
 pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
-    /// How much of that one mount may use before it has shown up in a later report.
+    /// How much of the free space one mount may use before a later report accounts for it.
     pub share_bytes: u64,
     pub inodes: u64,
 }

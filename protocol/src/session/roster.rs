@@ -13,14 +13,14 @@ const STUCK: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 struct Record {
-    /// No lease of this client was counted from later than this.
+    /// When the client was last renewed. All of its leases count from this moment or an earlier one.
     heard: Moment,
     attempt: u64,
     reclaimed: bool,
     condemned: bool,
     progress: u64,
     sealed: u64,
-    /// Since when others have waited for its leases without it getting anywhere.
+    /// Since when others have waited for its leases while it made no progress.
     blocking_since: Option<Moment>,
 }
 
@@ -106,7 +106,7 @@ impl Roster {
         self.0.get(&object.creator).is_some_and(|record| object.counter <= record.sealed)
     }
 
-    /// Gives everyone a whole lease from now. For a leader that was itself not running.
+    /// Restarts every client's lease period. A leader does this after it was paused itself.
     pub fn excuse_all(&mut self, now: Moment) {
         for record in self.0.values_mut() {
             (record.heard, record.blocking_since) = (now, None);

@@ -54,7 +54,7 @@ impl Store {
         }
     }
 
-    /// One round.
+    /// One round of compaction, with a checkpoint if one is due.
     pub(super) async fn tidy(self: &Arc<Self>, pace: Pace) -> Result<(), NodeError> {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
@@ -91,7 +91,7 @@ impl Store {
     }
 
     pub(super) fn close_segment(&self) {
-        // Whoever holds the index has worked out where its next record will go.
+        // Whoever holds the lock may have put the place of its next record in the index, so wait for it.
         let _index = self.index.lock();
         self.log.roll();
     }
@@ -133,14 +133,14 @@ impl Store {
                 _ => continue,
             };
             if let Some(data) = data {
-                end = end.max(self.carry_forward(block, place, data)?);
+                end = end.max(self.move_element(block, place, data)?);
             }
         }
         self.log.sync(end).await
     }
 
     /// Appends an element again, if it still lives at `from`. Returns the end of the new record.
-    fn carry_forward(&self, block: BlockId, from: Place, data: Bytes) -> Result<Position, NodeError> {
+    fn move_element(&self, block: BlockId, from: Place, data: Bytes) -> Result<Position, NodeError> {
         let mut index = self.index.lock();
         let row = index.row(block)?;
         let Some((tag, _)) = row.register.elements().find(|(_, element)| element.data == from) else {
@@ -150,7 +150,7 @@ impl Store {
         index.relocate(block, tag, to, end).map(|()| end)
     }
 
-    /// Empties segments whose records cannot say what they hold, by a walk through the whole index.
+    /// Empties damaged or missing segments. Their records cannot be read, so this scans the whole index.
     pub(super) async fn salvage(self: &Arc<Self>, segments: &BTreeSet<SegmentId>) -> Result<(), NodeError> {
         let mut from = Cursor::default();
         while segments.iter().any(|segment| self.index.lock().live.contains_key(segment)) {
@@ -167,8 +167,8 @@ impl Store {
                         .run(move || log.read(place, 0..place.data_bytes as usize, ReadMode::Blocking))
                         .await
                     {
-                        Ok(data) => _ = self.carry_forward(block, place, data)?,
-                        Err(error) => _ = self.give_up(block, tag, place, error)?,
+                        Ok(data) => _ = self.move_element(block, place, data)?,
+                        Err(error) => _ = self.discard_unreadable(block, tag, place, error)?,
                     }
                 }
             }

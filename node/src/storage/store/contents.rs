@@ -21,11 +21,12 @@ pub(crate) struct Cursor {
     pub(crate) after: Option<BlockId>,
 }
 
-/// How far the walks through the whole index have come, so that a restart does not set them back.
+/// How far the scrub and the sweep have come, so that a restart does not set them back.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Rounds {
+pub(crate) struct ScanProgress {
     /// Where the scrub under way has got to.
     pub(crate) scrubbing: Option<Cursor>,
+    /// When the last scrub ended.
     pub(crate) scrubbed: Timestamp,
     /// No block is left over from a client that this fence shuts out.
     pub(crate) swept: Fence,
@@ -56,7 +57,7 @@ impl Store {
         Ok(rows.into_iter().map(|(block, row)| (block, row.register.digest())).collect())
     }
 
-    /// The place behind `block`.
+    /// The cursor that continues after `block`.
     pub(crate) fn after(&self, block: BlockId) -> Cursor {
         Cursor { bucket: self.map().bucket_of(block), after: Some(block) }
     }
@@ -71,8 +72,8 @@ impl Store {
     pub(crate) async fn verify(self: &Arc<Self>, blocks: &[BlockId]) -> Result<(u64, usize), NodeError> {
         let mut fetches = Vec::new();
         for (block, digest) in self.digests(blocks)? {
-            let held = digest.versions.iter().filter(|sketch| sketch.element.is_some());
-            fetches.extend(held.map(|sketch| (block, Request::Fetch { tag: sketch.tag, part: None })));
+            let held = digest.versions.iter().filter(|version| version.element.is_some());
+            fetches.extend(held.map(|version| (block, Request::Fetch { tag: version.tag, part: None })));
         }
         let (mut damaged, mut bytes) = (0, 0);
         for some in fetches.chunks(MAX_CALL_BYTES / self.map().layout.block_bytes() as usize) {
@@ -85,13 +86,13 @@ impl Store {
         Ok((damaged, bytes))
     }
 
-    pub(crate) fn rounds(&self) -> Rounds {
-        self.index.lock().header.rounds.clone()
+    pub(crate) fn scans(&self) -> ScanProgress {
+        self.index.lock().header.scans.clone()
     }
 
-    pub(crate) fn note_rounds(&self, change: impl FnOnce(&mut Rounds)) {
-        let rounds = &mut self.index.lock().header.rounds;
-        change(rounds);
-        self.append(&Event::Walked(rounds.clone()), Bytes::new());
+    pub(crate) fn update_scans(&self, change: impl FnOnce(&mut ScanProgress)) {
+        let scans = &mut self.index.lock().header.scans;
+        change(scans);
+        self.append(&Event::Scanned(scans.clone()), Bytes::new());
     }
 }

@@ -9,7 +9,7 @@ use casfs_protocol::repair::Summary;
 use casfs_protocol::{BlockId, Bucket, ClientId, ClusterMap, DiskId, Fence, FencedMap, GroupId, ObjectId};
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Owner, Rounds};
+use super::{Cursor, Owner, ScanProgress};
 use crate::storage::kv::{Backing, Checkpoint, Image, Kv, key};
 use crate::storage::log::{Place, Position, SegmentId};
 use crate::{Disk, NodeError};
@@ -44,7 +44,7 @@ pub(super) struct Header {
     pub(super) loss_generation: u32,
     replay_from: Position,
     pub(super) fence: Fence,
-    pub(super) rounds: Rounds,
+    pub(super) scans: ScanProgress,
 }
 
 pub(super) struct Index {
@@ -118,8 +118,8 @@ impl Index {
         buckets.iter().for_each(|(bucket, sum)| adjust(&mut groups, bucket.group, &Summary::default(), sum));
         let (is_new, replay_from) = (found.is_none(), Position::start_of(SegmentId::FIRST));
         let header = found.unwrap_or_else(|| {
-            let (loss_generation, fence, rounds) = Default::default();
-            Header { owner, disk_id: DiskId(rand::random()), loss_generation, replay_from, fence, rounds }
+            let (loss_generation, fence, scans) = Default::default();
+            Header { owner, disk_id: DiskId(rand::random()), loss_generation, replay_from, fence, scans }
         });
         let live = kv.scan(&[SEGMENT], &[SEGMENT + 1])?.collect::<Result<_, _>>()?;
         Ok(Self {
@@ -168,7 +168,7 @@ impl Index {
         log: impl FnOnce() -> Position,
     ) -> Result<(Served<Stored>, Row), NodeError> {
         let mut row = self.row(block)?;
-        let before = (!request.only_reads()).then(|| Before::of(block, &row));
+        let before = (!request.only_reads()).then(|| Footprint::of(block, &row));
         let served = register::serve(&self.map.layout, &mut row.register, request)
             // Calls are checked before they get here, so the request has come from the log.
             .map_err(|unknown| NodeError::damaged("the element log", unknown))?;
@@ -188,7 +188,7 @@ impl Index {
         end: Position,
     ) -> Result<(), NodeError> {
         let mut row = self.row(block)?;
-        let before = Before::of(block, &row);
+        let before = Footprint::of(block, &row);
         if let Some(element) = row.register.element_mut(tag) {
             (element.data, row.changed_at) = (to, end);
             self.update(block, &before, &row);
@@ -196,39 +196,39 @@ impl Index {
         Ok(())
     }
 
-    pub(super) fn is_news(&self, fenced_map: &FencedMap) -> bool {
+    pub(super) fn is_newer(&self, fenced_map: &FencedMap) -> bool {
         fenced_map.map.revision > self.map.revision || fenced_map.fence.epoch > self.header.fence.epoch
     }
 
-    /// Takes what is newer of the fenced map.
+    /// Takes the map and the fence, each if it is newer.
     pub(super) fn adopt(&mut self, FencedMap { map, fence }: FencedMap, end: Position) {
         if fence.epoch > self.header.fence.epoch {
             self.header.fence = fence;
         }
         if map.revision > self.map.revision {
             self.kv.put(vec![MAP], &map);
-            self.go_by(map);
+            self.switch_map(map);
         }
         debug_assert!(end >= self.fenced_map_at, "maps and fences are adopted in the order of the log");
         self.fenced_map_at = end;
     }
 
-    /// A node that joins guesses the number of groups from its settings. If it then loses the record of
+    /// A node that joins assumes the number of groups from its settings. If it then loses the record of
     /// its first map, it replays its log into the wrong buckets, and the rows have to move.
-    fn go_by(&mut self, map: Arc<ClusterMap>) {
+    fn switch_map(&mut self, map: Arc<ClusterMap>) {
         let mut rows = Vec::new();
         if map.groups().len() != self.map.groups().len() {
             // An index that cannot be read stops the node as soon as repair lists it.
             rows = self.rows(Cursor::default(), None, usize::MAX).unwrap_or_default();
         }
         let empty = Row::default();
-        rows.iter().for_each(|(block, row)| self.update(*block, &Before::of(*block, row), &empty));
+        rows.iter().for_each(|(block, row)| self.update(*block, &Footprint::of(*block, row), &empty));
         self.map = map;
-        rows.iter().for_each(|(block, row)| self.update(*block, &Before::of(*block, &empty), row));
+        rows.iter().for_each(|(block, row)| self.update(*block, &Footprint::of(*block, &empty), row));
     }
 
-    fn update(&mut self, block: BlockId, before: &Before, row: &Row) {
-        let after = Before::of(block, row);
+    fn update(&mut self, block: BlockId, before: &Footprint, row: &Row) {
+        let after = Footprint::of(block, row);
         for (sign, these, those) in [(-1, before, &after), (1, &after, before)] {
             for place in these.places.iter().filter(|place| those.places.binary_search(place).is_err()) {
                 let live = self.live.entry(place.record.segment).or_default();
@@ -283,14 +283,14 @@ impl Index {
     }
 }
 
-/// What the sums have counted of a row.
-struct Before {
+/// What one row adds to the sums and to the live bytes of segments.
+struct Footprint {
     /// Sorted.
     places: Vec<Place>,
     summary: Summary,
 }
 
-impl Before {
+impl Footprint {
     fn of(block: BlockId, row: &Row) -> Self {
         let mut places: Vec<_> = row.register.elements().map(|(_, element)| element.data).collect();
         places.sort_unstable();

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-pub(crate) use self::contents::{Cursor, Rounds};
+pub(crate) use self::contents::{Cursor, ScanProgress};
 use self::index::Index;
 pub(crate) use self::serve::{Handled, Refusal, Requester};
 use crate::storage::log::{Log, Place, Position, Record};
@@ -37,7 +37,7 @@ enum Event {
     /// Compaction has copied an element here.
     Moved(BlockId, Tag),
     FencedMapAt(FencedMap),
-    Walked(Rounds),
+    Scanned(ScanProgress),
 }
 
 /// Whose data a folder holds.
@@ -63,27 +63,27 @@ impl Store {
         owner: Owner,
         unformed: ClusterMap,
     ) -> Result<Arc<Self>, NodeError> {
-        let (mut index, mut has_lapsed) = (Index::open(&*disk, owner, unformed)?, false);
+        let (mut index, mut has_lost_data) = (Index::open(&*disk, owner, unformed)?, false);
         let log = Log::open(disk.clone(), "elements", SEGMENT_BYTES, Some(index.checkpointed), |found| {
             match found {
                 _ if index.is_new => Err(NodeError::damaged(index::FILE, "it is missing or empty")),
                 Ok(record) => replay(&mut index, record),
                 Err(damage) => {
                     tracing::warn!(%damage, "records are lost; this node will learn from the others before it serves");
-                    has_lapsed = true;
+                    has_lost_data = true;
                     Ok(())
                 }
             }
         })?;
-        // Whatever took these may have taken the newest segment too, which nothing else would show.
+        // If a segment in use is missing, the newest may be missing too, and nothing else would show that.
         let on_disk = log.segments();
-        has_lapsed |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
-        index.header.loss_generation += u32::from(has_lapsed);
+        has_lost_data |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
+        index.header.loss_generation += u32::from(has_lost_data);
         let map = watch::Sender::new(index.map.clone());
         Ok(Arc::new(Self { disk, log, index: Mutex::new(index), map, one_checkpoint: Default::default() }))
     }
 
-    /// Gives up the elements whose segments are gone, and makes the birth and any lapse durable.
+    /// Gives up the elements whose segments are gone, and makes the disk id and data-loss generation durable.
     pub(crate) async fn make_ready(self: &Arc<Self>) -> Result<(), NodeError> {
         let (on_disk, in_use) = (self.log.segments(), self.index.lock().live.clone());
         self.salvage(&in_use.into_keys().filter(|segment| !on_disk.contains_key(segment)).collect()).await?;
@@ -95,13 +95,13 @@ impl Store {
         self.index.lock().is_new
     }
 
-    /// The birth, and the number of lapses.
+    /// The disk id and the data-loss generation.
     pub(crate) fn life(&self) -> (DiskId, u32) {
         let header = &self.index.lock().header;
         (header.disk_id, header.loss_generation)
     }
 
-    /// Takes back the lapses that the map does not have.
+    /// Resets the data-loss generation to the one in the map, so that the node serves without learning again.
     pub(crate) fn accept_loss(&self) {
         let mut index = self.index.lock();
         index.header.loss_generation =
@@ -124,7 +124,7 @@ impl Store {
         self.map.subscribe()
     }
 
-    /// Returns once it is on disk.
+    /// Returns the map and the fence, once they are on disk.
     pub(crate) async fn fenced_map(&self) -> Result<FencedMap, NodeError> {
         let (fenced_map, end) = {
             let index = self.index.lock();
@@ -142,7 +142,7 @@ impl Store {
     /// From now on, refuses the clients that the fence does not admit, and earlier revisions of the map.
     pub(crate) fn adopt(&self, fenced_map: FencedMap) {
         let mut index = self.index.lock();
-        if index.is_news(&fenced_map) {
+        if index.is_newer(&fenced_map) {
             let (_, end) = self.append(&Event::FencedMapAt(fenced_map.clone()), Bytes::new());
             index.adopt(fenced_map, end);
             self.map.send_if_modified(|map| {
@@ -205,7 +205,7 @@ fn replay(index: &mut Index, Record { place, end, meta, data }: Record<Event>) -
             stored_for = Some(block);
         }
         Event::FencedMapAt(fenced_map) => index.adopt(fenced_map, end),
-        Event::Walked(rounds) => index.header.rounds = rounds,
+        Event::Scanned(scans) => index.header.scans = scans,
     }
     if let Some(block) = stored_for.filter(|_| data.is_none())
         && let Some((tag, _)) =

@@ -15,9 +15,9 @@ use crate::storage::log::{Log, Place, ReadMode};
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Requester {
     Client(ClientId, Revision),
-    /// What repair concluded holds only in the revision that it looked at.
+    /// Repair, whose requests are valid only in the revision of the map that it compared under.
     Repair(Revision),
-    /// This node or another, with requests that hold in any revision.
+    /// This node or another, with requests that are valid in any revision.
     Node,
 }
 
@@ -146,7 +146,7 @@ impl Store {
                     Ok(reply) => handled.reply = reply,
                     Err(error) => {
                         handled.found_damage |=
-                            self.give_up(read.block, read.tag, read.element.data, error)?;
+                            self.discard_unreadable(read.block, read.tag, read.element.data, error)?;
                         let row = self.index.lock().row(read.block)?;
                         match row.register.offer(read.tag) {
                             // Compaction got there first.
@@ -166,7 +166,7 @@ impl Store {
 
     /// Drops an element that could not be read at `place`, so that repair brings it back. Returns
     /// whether it was still there. An error of the device stops the node instead.
-    pub(super) fn give_up(
+    pub(super) fn discard_unreadable(
         &self,
         block: BlockId,
         tag: Tag,

@@ -105,19 +105,19 @@ fn a_fill_takes_one_round_of_a_quorum_and_is_then_read_like_any_write() {
 
 #[test]
 fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
-    let (mut witnesses, at) = (Witnesses::default(), |seconds| Moment(Duration::from_secs(seconds)));
+    let (mut trim_tracker, at) = (TrimTracker::default(), |seconds| Moment(Duration::from_secs(seconds)));
     let [old, new] = [1, 2].map(|counter| Tag { counter, ..Tag::INITIAL });
-    (1..=5).for_each(|node| witnesses.note(BLOCK, old, NodeId(node), at(0)));
-    [1, 2, 3, 4, 4].into_iter().for_each(|node| witnesses.note(BLOCK, new, NodeId(node), at(1)));
-    witnesses.note(BLOCK, old, NodeId(6), at(1));
+    (1..=5).for_each(|node| trim_tracker.note(BLOCK, old, NodeId(node), at(0)));
+    [1, 2, 3, 4, 4].into_iter().for_each(|node| trim_tracker.note(BLOCK, new, NodeId(node), at(1)));
+    trim_tracker.note(BLOCK, old, NodeId(6), at(1));
     let addresses = (1..=6).map(|node| (NodeId(node), String::new())).collect();
     let map =
         crate::ClusterMap::unformed(crate::LayoutChoices::default().resolve(6).unwrap(), &addresses).unwrap();
-    witnesses.note(BLOCK, new, NodeId(7), at(1));
-    assert_eq!(witnesses.take_due(&map, at(10)), [], "node7 holds no shard");
-    witnesses.note(BLOCK, new, NodeId(5), at(1));
-    assert_eq!(witnesses.take_due(&map, at(2)), []);
-    assert_eq!(witnesses.take_due(&map, at(10)), [(BLOCK, new)]);
+    trim_tracker.note(BLOCK, new, NodeId(7), at(1));
+    assert_eq!(trim_tracker.take_due(&map, at(10)), [], "node7 holds no shard");
+    trim_tracker.note(BLOCK, new, NodeId(5), at(1));
+    assert_eq!(trim_tracker.take_due(&map, at(2)), []);
+    assert_eq!(trim_tracker.take_due(&map, at(10)), [(BLOCK, new)]);
 }
 
 /// A mount dies half-way through a write, and the next settles the block as the filesystem does.

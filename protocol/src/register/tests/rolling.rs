@@ -100,6 +100,6 @@ fn a_node_that_changes_shards_keeps_no_vote_of_the_other_shard() {
     for request in Comparison::new(&layout, Slot(5), &digest, Vec::new()).discard_foreign() {
         register.serve(0, request);
     }
-    let left = [Sketch { tag: digest.finalized(), finalized: true, element: None }];
+    let left = [VersionDigest { tag: digest.finalized(), finalized: true, element: None }];
     assert_eq!(register.servers[0].digest().versions, left);
 }

@@ -1,7 +1,7 @@
 //! The queue of register requests to one node.
 //!
-//! What queues while calls are in flight becomes the next call, so batches grow with the load and an
-//! idle lane adds no delay. A failed call is sent again for as long as its operations need it.
+//! What queues while calls are in flight becomes the next call, so calls grow with the load and an
+//! idle queue adds no delay. A failed call is sent again for as long as its operations need it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,37 +19,37 @@ use crate::Transport;
 
 /// A node that owes an answer for this long is avoided.
 pub(crate) const LATE: Duration = Duration::from_millis(250);
-/// A call, and so a parcel, is filled up to this.
+/// A call or a batch takes no more once it has this many bytes.
 pub(crate) const CALL_BYTES: usize = 1 << 20;
-pub(crate) const PARCEL_REQUESTS: usize = MAX_CALL_REQUESTS / 4;
+pub(crate) const BATCH_REQUESTS: usize = MAX_CALL_REQUESTS / 4;
 const CALLS_IN_FLIGHT: usize = 4;
 /// Beyond this, requests whose operations have finished without this node are dropped.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// What all lanes of one client share.
+/// What all peer queues of one client share.
 pub(crate) struct Link {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) client: Arc<Client>,
     pub(crate) revision: Revision,
     pub(crate) closed: AtomicBool,
-    /// Told whenever a backlog shrinks.
+    /// Notified whenever a backlog shrinks.
     pub(crate) drained: Notify,
 }
 
 /// Says which server a reply is from, and which phase of which operation needs it, if any does.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct ReplyTo {
     pub(crate) slot: Slot,
     pub(crate) awaited_by: Option<(usize, Round)>,
 }
 
-pub(crate) type Sent = (Ticket, BlockId, Request);
+pub(crate) type Sent = (ReplyTo, BlockId, Request);
 
 #[derive(Clone)]
 pub(crate) enum Delivery {
     Replies(Vec<(Sent, Reply)>),
-    /// These two are hints; the lane goes on trying.
+    /// This and `Full` are only hints: the peer queue goes on trying.
     Unreachable,
     Full(NodeId),
     Fenced,
@@ -57,7 +57,7 @@ pub(crate) enum Delivery {
 }
 
 /// Requests from one caller to one node.
-pub(crate) struct Parcel {
+pub(crate) struct Batch {
     pub(crate) requests: Vec<Sent>,
     /// The bytes of the requests and of their expected replies.
     pub(crate) bytes: usize,
@@ -65,8 +65,8 @@ pub(crate) struct Parcel {
 }
 
 #[derive(Default)]
-struct Queue {
-    parcels: VecDeque<Parcel>,
+struct State {
+    batches: VecDeque<Batch>,
     /// Queued and in flight.
     backlog_bytes: usize,
     workers: usize,
@@ -75,28 +75,28 @@ struct Queue {
     failed: bool,
 }
 
-impl Queue {
+impl State {
     fn is_suspect(&self) -> bool {
         self.failed || self.silent_since.is_some_and(|since| since.elapsed() > LATE)
     }
 
     fn drop_unawaited(&mut self) {
-        self.parcels.retain(|parcel| {
-            let awaited = !parcel.inbox.is_closed();
-            self.backlog_bytes -= if awaited { 0 } else { parcel.bytes };
+        self.batches.retain(|batch| {
+            let awaited = !batch.inbox.is_closed();
+            self.backlog_bytes -= if awaited { 0 } else { batch.bytes };
             awaited
         });
     }
 
-    fn next_call(&mut self) -> Vec<Parcel> {
+    fn next_call(&mut self) -> Vec<Batch> {
         let (mut call, mut bytes, mut requests) = (Vec::new(), 0, 0);
         while bytes < CALL_BYTES
-            && requests + PARCEL_REQUESTS <= MAX_CALL_REQUESTS
-            && let Some(parcel) = self.parcels.pop_front()
+            && requests + BATCH_REQUESTS <= MAX_CALL_REQUESTS
+            && let Some(batch) = self.batches.pop_front()
         {
-            bytes += parcel.bytes;
-            requests += parcel.requests.len();
-            call.push(parcel);
+            bytes += batch.bytes;
+            requests += batch.requests.len();
+            call.push(batch);
         }
         call
     }
@@ -111,51 +111,51 @@ pub(crate) enum Persistence {
     UntilDelivered,
 }
 
-pub(crate) struct Lane {
+pub(crate) struct PeerQueue {
     node: NodeId,
     link: Arc<Link>,
     persistence: Persistence,
-    queue: Mutex<Queue>,
+    state: Mutex<State>,
 }
 
-impl Lane {
+impl PeerQueue {
     pub(crate) fn new(node: NodeId, link: Arc<Link>, persistence: Persistence) -> Arc<Self> {
-        Arc::new(Self { node, link, persistence, queue: Mutex::default() })
+        Arc::new(Self { node, link, persistence, state: Mutex::default() })
     }
 
-    pub(crate) fn push(self: &Arc<Self>, parcel: Parcel) {
-        let mut queue = self.queue.lock();
-        if queue.backlog_bytes > MAX_BACKLOG_BYTES
-            || (self.persistence == Persistence::None && queue.is_suspect())
+    pub(crate) fn push(self: &Arc<Self>, batch: Batch) {
+        let mut state = self.state.lock();
+        if state.backlog_bytes > MAX_BACKLOG_BYTES
+            || (self.persistence == Persistence::None && state.is_suspect())
         {
-            queue.drop_unawaited();
+            state.drop_unawaited();
         }
-        queue.backlog_bytes += parcel.bytes;
-        queue.parcels.push_back(parcel);
-        if queue.workers < if queue.failed { 1 } else { CALLS_IN_FLIGHT } {
-            queue.workers += 1;
-            queue.silent_since.get_or_insert_with(Instant::now);
+        state.backlog_bytes += batch.bytes;
+        state.batches.push_back(batch);
+        if state.workers < if state.failed { 1 } else { CALLS_IN_FLIGHT } {
+            state.workers += 1;
+            state.silent_since.get_or_insert_with(Instant::now);
             tokio::spawn(self.clone().work());
         }
     }
 
     /// Whether the node seems slow or down.
     pub(crate) fn is_suspect(&self) -> bool {
-        self.queue.lock().is_suspect()
+        self.state.lock().is_suspect()
     }
 
     /// Whether the last call to the node failed.
     pub(crate) fn has_failed(&self) -> bool {
-        self.queue.lock().failed
+        self.state.lock().failed
     }
 
     pub(crate) fn backlog_bytes(&self) -> usize {
-        self.queue.lock().backlog_bytes
+        self.state.lock().backlog_bytes
     }
 
     async fn work(self: Arc<Self>) {
-        while let Some(parcels) = self.take_work() {
-            let requests = parcels.iter().flat_map(|parcel| &parcel.requests);
+        while let Some(batches) = self.take_work() {
+            let requests = batches.iter().flat_map(|batch| &batch.requests);
             let requests: Vec<_> = requests.map(|(_, block, request)| (*block, request.clone())).collect();
             let count = requests.len();
             let Link { transport, client, revision, .. } = &*self.link;
@@ -163,11 +163,11 @@ impl Lane {
                 Call::Registers { client: client.id(), epoch: client.epoch(), revision: *revision, requests };
             match transport.call(self.node, call).await {
                 Ok(Answer::Replies(replies)) if replies.len() == count => {
-                    self.deliver(parcels, Ok(replies)).await
+                    self.deliver(batches, Ok(replies)).await
                 }
-                Ok(Answer::Fenced) => self.deliver(parcels, Err(Delivery::Fenced)).await,
+                Ok(Answer::Fenced) => self.deliver(batches, Err(Delivery::Fenced)).await,
                 Ok(Answer::Outdated(map)) if map.revision > *revision => {
-                    self.deliver(parcels, Err(Delivery::Outdated(map))).await
+                    self.deliver(batches, Err(Delivery::Outdated(map))).await
                 }
                 other => {
                     let hint = if other == Ok(Answer::Full) {
@@ -176,7 +176,7 @@ impl Lane {
                         Delivery::Unreachable
                     };
                     tracing::debug!(node = %self.node, error = ?other.err(), "a call failed");
-                    self.requeue(parcels, &hint);
+                    self.requeue(batches, &hint);
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
             }
@@ -184,31 +184,31 @@ impl Lane {
     }
 
     /// After a failure the last worker goes on with empty calls, to notice when the node is back.
-    fn take_work(&self) -> Option<Vec<Parcel>> {
-        let mut queue = self.queue.lock();
-        let parcels = queue.next_call();
-        let probing = queue.failed && queue.workers == 1 && !self.link.closed.load(Ordering::Relaxed);
-        if parcels.is_empty() && !probing {
-            queue.workers -= 1;
-            if queue.workers == 0 {
-                queue.silent_since = None;
+    fn take_work(&self) -> Option<Vec<Batch>> {
+        let mut state = self.state.lock();
+        let batches = state.next_call();
+        let probing = state.failed && state.workers == 1 && !self.link.closed.load(Ordering::Relaxed);
+        if batches.is_empty() && !probing {
+            state.workers -= 1;
+            if state.workers == 0 {
+                state.silent_since = None;
             }
             return None;
         }
-        Some(parcels)
+        Some(batches)
     }
 
     /// Hands each caller its replies, or else the refusal.
-    async fn deliver(&self, parcels: Vec<Parcel>, replies: Result<Vec<Reply>, Delivery>) {
+    async fn deliver(&self, batches: Vec<Batch>, replies: Result<Vec<Reply>, Delivery>) {
         {
-            let mut queue = self.queue.lock();
-            queue.backlog_bytes -= parcels.iter().map(|parcel| parcel.bytes).sum::<usize>();
-            queue.silent_since = Some(Instant::now());
-            queue.failed = false;
+            let mut state = self.state.lock();
+            state.backlog_bytes -= batches.iter().map(|batch| batch.bytes).sum::<usize>();
+            state.silent_since = Some(Instant::now());
+            state.failed = false;
         }
         self.link.drained.notify_waiters();
         let mut replies = replies.map(Vec::into_iter);
-        for Parcel { requests, inbox, .. } in parcels {
+        for Batch { requests, inbox, .. } in batches {
             let delivery = match &mut replies {
                 Ok(all) => Delivery::Replies(requests.into_iter().zip(all).collect()),
                 Err(refusal) => refusal.clone(),
@@ -218,15 +218,15 @@ impl Lane {
         }
     }
 
-    fn requeue(&self, parcels: Vec<Parcel>, hint: &Delivery) {
-        let mut queue = self.queue.lock();
-        queue.failed = true;
-        for parcel in parcels.into_iter().rev() {
-            let _ = parcel.inbox.try_send(hint.clone());
-            queue.parcels.push_front(parcel);
+    fn requeue(&self, batches: Vec<Batch>, hint: &Delivery) {
+        let mut state = self.state.lock();
+        state.failed = true;
+        for batch in batches.into_iter().rev() {
+            let _ = batch.inbox.try_send(hint.clone());
+            state.batches.push_front(batch);
         }
         if self.persistence != Persistence::UntilDelivered || self.link.closed.load(Ordering::Relaxed) {
-            queue.drop_unawaited();
+            state.drop_unawaited();
         }
     }
 }
