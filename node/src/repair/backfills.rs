@@ -106,7 +106,7 @@ impl Repair {
         if shard.remembers() {
             return Sources { nodes: vec![shard.node], needed: 1 };
         }
-        // A quorum has whatever the lost shard acknowledged, and any `needed` others include one of that quorum.
+        // A quorum has whatever the lost shard acknowledged, and any `needed` others meet that quorum.
         let (mut nodes, needed) =
             (Vec::from_iter(self.partners(map, backfill.group)), self.layout.witnesses());
         if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {

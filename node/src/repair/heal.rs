@@ -94,7 +94,7 @@ impl Repair {
             }
             let (began, restored) = (Instant::now(), self.restored_blocks.load(Relaxed));
             self.visit_all(suspects, &unheard).await?;
-            // A round that restored nothing is likely to be repeated in vain, so it is followed by a longer pause.
+            // If this round restored nothing, the next is unlikely to, so it can wait longer.
             let rest = if self.restored_blocks.load(Relaxed) == restored {
                 3 * began.elapsed()
             } else {

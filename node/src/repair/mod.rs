@@ -1,4 +1,4 @@
-//! Keeps this node's data complete, unasked: it compares with the other nodes and restores
+//! Keeps this node's data complete, with no command: it compares with the other nodes and restores
 //! what it lacks, takes over the shards that the map gives it, and scrubs and sweeps.
 //!
 //! A node only ever changes its own store. The others just answer its questions.

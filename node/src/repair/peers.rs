@@ -51,7 +51,7 @@ pub(super) struct MissingVersion<'a> {
     pub(super) block: BlockId,
     pub(super) tag: Tag,
     pub(super) comparison: &'a Comparison<'a>,
-    /// Empty if only the tag is missing.
+    /// Empty if no element is to be fetched.
     pub(super) sources: Vec<NodeId>,
     /// Whether the tag is stored even if no element comes.
     pub(super) element_is_optional: bool,

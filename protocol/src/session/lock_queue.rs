@@ -139,7 +139,7 @@ impl LockQueue {
             && self.held.on(inode).all(|(holder, _)| holder == client)
         {
             self.held.clear(inode);
-            self.delegations.insert(inode, Delegation { client: client, is_recalled: false });
+            self.delegations.insert(inode, Delegation { client, is_recalled: false });
             return LockAnswer::Delegated;
         }
         self.held.set(inode, client, lock);
