@@ -75,7 +75,7 @@ impl Setup {
             duplication: random.random_range(0.0..0.2),
             client_crashes: *[0.0, 0.005, 0.03].choose(&mut random).unwrap(),
             reliable,
-            trimming: random.random(),
+            trimming: random.random::<bool>() && algorithm == Algorithm::Casgc,
             flaw: None,
         }
     }
