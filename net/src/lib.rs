@@ -6,9 +6,10 @@
 pub mod admin;
 mod clock;
 mod keys;
-mod lane;
+mod peer_queue;
 mod quic;
 mod registers;
+mod responses;
 mod routes;
 mod tls;
 mod transport;
@@ -17,6 +18,7 @@ pub use clock::{Clock, SystemClock};
 pub use keys::{Authority, KeyError, Keys};
 pub use quic::{Dialer, Listener};
 pub use registers::{Halt, Registers, Task};
+pub use responses::Responses;
 pub use transport::{
     FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
 };

@@ -78,7 +78,7 @@ impl Node {
         if accept_loss {
             store.accept_loss();
         }
-        let (disk_id, loss_generation) = store.life();
+        let (disk_id, loss_generation) = store.identity();
         let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
         let profile = Profile { disk_id, loss_generation, zone, capacity_bytes };
         let membership = Membership::new(me, profile, store.clone(), transport.clone(), clock)?;

@@ -134,7 +134,7 @@ impl LeaseServer {
         for (client, recalls) in decisions.recalls {
             self.send(client, ToClient::Recall(recalls));
         }
-        for (client, id, answer) in self.locks.decide(|client| self.roster.has_lapsed(client, now)) {
+        for (client, id, answer) in self.locks.decide(|client| self.roster.has_expired(client, now)) {
             self.send(client, ToClient::Lock { id, answer });
         }
         for (client, inode) in self.locks.recalls() {

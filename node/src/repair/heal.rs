@@ -12,18 +12,18 @@ use futures::stream::{self, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
-use super::peers::Want;
+use super::peers::MissingVersion;
 use super::survey::Survey;
 use crate::NodeError;
 use crate::storage::store::Cursor;
 
-/// Between rounds that find all in place, and between others.
+/// The pause after a round that finds nothing to repair, and after any other.
 const CALM_PERIOD: Duration = Duration::from_secs(5);
 const BUSY_PERIOD: Duration = Duration::from_secs(1);
 /// A write under way makes the nodes differ for less than this.
 const SECOND_LOOK_AFTER: Duration = Duration::from_millis(250);
 /// Older versions go from a bucket that has not changed for this long.
-const TIDY_PERIOD: Duration = Duration::from_secs(10);
+const TRIM_PERIOD: Duration = Duration::from_secs(10);
 const REPORT_TIMEOUT: Duration = Duration::from_millis(2500);
 const BUCKETS_AT_ONCE: usize = 8;
 
@@ -71,7 +71,7 @@ impl Repair {
 
     pub(super) async fn heal(&self) -> Result<Infallible, NodeError> {
         let (mut asked, mut maps) = (self.asked.subscribe(), self.store.maps());
-        let (mut untidy, mut tidied) = (BTreeMap::new(), Instant::now());
+        let (mut to_trim, mut last_trim) = (BTreeMap::new(), Instant::now());
         loop {
             let (round, map) = (*asked.borrow_and_update(), maps.borrow_and_update().clone());
             let mut unheard = BTreeSet::new();
@@ -86,15 +86,15 @@ impl Repair {
                 continue;
             }
             let is_calm = suspects.is_empty() && unheard.is_empty();
-            if tidied.elapsed() >= TIDY_PERIOD {
-                let earlier = std::mem::replace(&mut untidy, self.untidy_buckets());
-                let idle = untidy.iter().filter(|&(bucket, sum)| earlier.get(bucket) == Some(sum));
+            if last_trim.elapsed() >= TRIM_PERIOD {
+                let earlier = std::mem::replace(&mut to_trim, self.buckets_to_trim());
+                let idle = to_trim.iter().filter(|&(bucket, sum)| earlier.get(bucket) == Some(sum));
                 idle.for_each(|(&bucket, _)| _ = suspects.entry(bucket).or_default());
-                tidied = Instant::now();
+                last_trim = Instant::now();
             }
             let (began, restored) = (Instant::now(), self.restored_blocks.load(Relaxed));
             self.visit_all(suspects, &unheard).await?;
-            // Listing what cannot be mended here is followed by a rest.
+            // If this round restored nothing, the next is unlikely to, so it can wait longer.
             let rest = if self.restored_blocks.load(Relaxed) == restored {
                 3 * began.elapsed()
             } else {
@@ -104,7 +104,7 @@ impl Repair {
                 self.progress.send_modify(|progress| progress.answered = round);
             }
             self.drop_strays().await?;
-            sleep(rest.min(TIDY_PERIOD)).await;
+            sleep(rest.min(TRIM_PERIOD)).await;
             tokio::select! {
                 () = sleep(if is_calm { CALM_PERIOD } else { BUSY_PERIOD }) => {}
                 _ = asked.changed() => {}
@@ -120,13 +120,13 @@ impl Repair {
     ) -> Result<(), NodeError> {
         self.progress.send_modify(|progress| {
             let known = std::mem::take(&mut progress.shortfalls);
-            let guess = |(&bucket, &missing): (_, &u64)| {
+            let estimate = |(&bucket, &missing): (_, &u64)| {
                 Some((
                     bucket,
                     known.get(&bucket).copied().or((missing > 0).then_some(Shortfall { missing, lost: 0 }))?,
                 ))
             };
-            progress.shortfalls = suspects.iter().filter_map(guess).collect();
+            progress.shortfalls = suspects.iter().filter_map(estimate).collect();
             progress.unheard = unheard.clone();
         });
         let visits = suspects.into_keys().map(async |bucket| (bucket, self.visit(bucket, unheard).await));
@@ -163,7 +163,7 @@ impl Repair {
         }
     }
 
-    /// Also returns the page's last block, unless it ends the bucket.
+    /// Returns the blocks that are still short, and the page's last block unless the bucket ends there.
     async fn heal_page(
         &self,
         from: Cursor,
@@ -173,28 +173,35 @@ impl Repair {
         let Some((slot, _)) = map.shard_of(self.me, group).filter(|(_, shard)| shard.remembers()) else {
             return Ok(Default::default());
         };
-        let mut partners = self.partners(&map, group);
+        let mut partners: Vec<_> = self.partners(&map, group).collect();
         let all = partners.len();
         partners.retain(|node| !unheard.contains(node));
-        // Taken first, so that all who answer have it too.
-        let fence = self.store.fenced_map().await?.fence;
+        // The fence is read before the listings, so that every node which answers has it too.
+        let fence = if self.layout.rolls_forward() {
+            Some(self.store.fenced_map().await?.fence)
+        } else {
+            self.store.sync_fenced_map().await?;
+            None
+        };
         let page = self.page(&map, &partners, from).await?;
-        let mut blocks = page.compare(&self.layout, slot);
-        blocks.iter_mut().for_each(|(_, comparison)| comparison.roll_forward());
+        let blocks: Vec<_> = page
+            .compare(&self.layout, slot)
+            .map(|(block, comparison)| (block, comparison.for_healing()))
+            .collect();
         // Without the verdict, a node that missed a deletion would bring the block back.
         let in_doubt = blocks.iter().filter(|(_, block)| block.is_behind() || block.is_unknown_to_some());
         let verdicts = self.judge(in_doubt.map(|(block, _)| *block).collect()).await.unwrap_or_default();
 
-        let (mut tidying, mut wants, mut unhealed) = (Vec::new(), Vec::new(), Unhealed::new());
+        let (mut removals, mut missing, mut unhealed) = (Vec::new(), Vec::new(), Unhealed::new());
         for &(block, ref comparison) in &blocks {
             let (tag, verdict) = (comparison.current(), verdicts.get(&block).copied());
             if verdict == Some(Verdict::Dead) {
-                tidying.push((block, Request::Delete));
+                removals.push((block, Request::Delete));
                 continue;
             }
-            let dropping =
-                comparison.discard_foreign().chain(comparison.trim()).chain(comparison.abandon(&fence));
-            tidying.extend(dropping.map(|request| (block, request)));
+            let abandoned = fence.iter().flat_map(|fence| comparison.abandon(fence));
+            let dropping = comparison.discard_foreign().chain(comparison.trim()).chain(abandoned);
+            removals.extend(dropping.map(|request| (block, request)));
             if comparison.is_behind() && verdict != Some(Verdict::Pending) {
                 let mut sources = comparison.sources(tag);
                 let is_short = comparison.lacks_element() && sources.len() < self.layout.k();
@@ -209,19 +216,25 @@ impl Repair {
                     ));
                 }
                 // An ABD tag may stand on one node alone, and must not displace a value that a majority has.
-                let even_bare = self.layout.algorithm() != Algorithm::Abd;
-                wants.extend(verdict.map(|_| Want { block, tag, comparison, sources, even_bare }));
+                let element_is_optional = self.layout.algorithm() != Algorithm::Abd;
+                missing.extend(verdict.map(|_| MissingVersion {
+                    block,
+                    tag,
+                    comparison,
+                    sources,
+                    element_is_optional,
+                }));
             }
         }
-        self.apply(&map, &tidying).await?;
-        let restored = self.restore(&map, &wants).await?;
+        self.apply(&map, &removals).await?;
+        let restored = self.restore(&map, &missing).await?;
         unhealed.retain(|(block, ..)| !restored.with_element.contains(block));
         if !restored.is_complete {
-            let unsure = wants.iter().filter(|want| !want.comparison.lacks_element());
-            unhealed.extend(unsure.map(|want| (want.block, want.tag, false)));
+            let unsure = missing.iter().filter(|version| !version.comparison.lacks_element());
+            unhealed.extend(unsure.map(|version| (version.block, version.tag, false)));
         }
-        if !page.theirs.silent.is_empty() {
-            self.progress.send_modify(|progress| progress.unheard.extend(&page.theirs.silent));
+        if !page.theirs.failures.is_empty() {
+            self.progress.send_modify(|progress| progress.unheard.extend(page.theirs.failures.keys()));
         }
         Ok((unhealed, page.last))
     }

@@ -4,57 +4,60 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use casfs_net::{NetError, Responses};
 use casfs_protocol::register::{Digest, Elements, Reply, Request, Slot, Tag};
 use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
-use futures::future::join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 
 use super::Repair;
-use super::poll::Poll;
 use crate::NodeError;
 use crate::storage::store::{Cursor, Requester};
 
-/// For a question that the peer answers from memory, and for one that takes its disk.
-pub(super) const QUICK: Duration = Duration::from_secs(2);
-const SLOW: Duration = Duration::from_secs(20);
+/// The timeouts for a question that the peer answers from memory, and for one that needs its disk.
+pub(super) const MEMORY_TIMEOUT: Duration = Duration::from_secs(2);
+const DISK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
     mine: BTreeMap<BlockId, Digest>,
-    pub(super) theirs: Poll<BTreeMap<BlockId, Digest>>,
+    pub(super) theirs: Responses<BTreeMap<BlockId, Digest>>,
     /// The last block that all listings reach, unless they reach the bucket's end.
     pub(super) last: Option<BlockId>,
     absent: Digest,
 }
 
 impl Page {
-    pub(super) fn compare<'a>(&'a self, layout: &'a Layout, slot: Slot) -> Vec<(BlockId, Comparison<'a>)> {
+    pub(super) fn compare<'a>(
+        &'a self,
+        layout: &'a Layout,
+        slot: Slot,
+    ) -> impl Iterator<Item = (BlockId, Comparison<'a>)> {
         let listed = self.theirs.answers.values().chain([&self.mine]).flat_map(BTreeMap::keys);
         let blocks: BTreeSet<_> =
             listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
-        let compare = |block: &BlockId| {
+        let compare = move |block: &BlockId| {
             let digest = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
             let others = self.theirs.answers.iter().map(|(node, listing)| (*node, digest(listing))).collect();
             (*block, Comparison::new(layout, slot, digest(&self.mine), others))
         };
-        blocks.into_iter().map(compare).collect()
+        blocks.into_iter().map(compare)
     }
 }
 
-/// An element to fetch, or to rebuild from those of `sources`.
-pub(super) struct Want<'a> {
+/// A version that this node lacks. Its element is fetched from `sources`, or rebuilt from theirs.
+pub(super) struct MissingVersion<'a> {
     pub(super) block: BlockId,
     pub(super) tag: Tag,
     pub(super) comparison: &'a Comparison<'a>,
-    /// Empty where only the tag is wanted.
+    /// Empty if no element is to be fetched.
     pub(super) sources: Vec<NodeId>,
     /// Whether the tag is stored even if no element comes.
-    pub(super) even_bare: bool,
+    pub(super) element_is_optional: bool,
 }
 
-/// What became of some wants.
+/// The result of [`Repair::restore`].
 #[derive(Default)]
 pub(super) struct Restored {
     /// Whether every source answered, and the store took all that came of it.
@@ -63,10 +66,10 @@ pub(super) struct Restored {
 }
 
 impl Repair {
-    /// The nodes of a group's other shards, but for those that have yet to learn.
-    pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> Vec<NodeId> {
+    /// The nodes of a group's other shards, except those that are still learning.
+    pub(super) fn partners(&self, map: &ClusterMap, group: GroupId) -> impl Iterator<Item = NodeId> {
         let others = map.shards(group).iter().filter(|shard| shard.node != self.me && shard.remembers());
-        others.map(|shard| shard.node).collect()
+        others.map(|shard| shard.node)
     }
 
     pub(super) async fn inquire(
@@ -74,12 +77,12 @@ impl Repair {
         map: &ClusterMap,
         node: NodeId,
         inquiry: Inquiry,
-        limit: Duration,
-    ) -> Option<Finding> {
+        timeout: Duration,
+    ) -> Result<Finding, NetError> {
         let call = Call::Inquire { revision: map.revision, inquiry };
-        match self.membership.transport.call_within(limit, node, call).await {
-            Ok(Answer::Finding(finding)) => Some(finding),
-            _ => None,
+        match self.membership.transport.call_within(timeout, node, call).await? {
+            Answer::Finding(finding) => Ok(finding),
+            _ => Err(NetError::Unexpected),
         }
     }
 
@@ -88,12 +91,15 @@ impl Repair {
         map: &ClusterMap,
         nodes: &[NodeId],
         groups: &[GroupId],
-    ) -> Poll<BTreeMap<Bucket, Summary>> {
-        let ask = async |node| match self.inquire(map, node, Inquiry::Buckets(groups.into()), QUICK).await? {
-            Finding::Buckets(buckets) => Some(buckets),
-            _ => None,
+    ) -> Responses<BTreeMap<Bucket, Summary>> {
+        let ask = async |node| match self
+            .inquire(map, node, Inquiry::Buckets(groups.into()), MEMORY_TIMEOUT)
+            .await?
+        {
+            Finding::Buckets(buckets) => Ok(buckets),
+            _ => Err(NetError::Unexpected),
         };
-        Poll::take(nodes, ask).await
+        Responses::gather(nodes, ask).await
     }
 
     /// What `nodes` and this one have from `from` on.
@@ -104,11 +110,11 @@ impl Repair {
         from: Cursor,
     ) -> Result<Page, NodeError> {
         let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
-        let list = async |node| match self.inquire(map, node, inquiry.clone(), SLOW).await? {
-            Finding::Digests(listing) => Some(listing),
-            _ => None,
+        let list = async |node| match self.inquire(map, node, inquiry.clone(), DISK_TIMEOUT).await? {
+            Finding::Digests(listing) => Ok(listing),
+            _ => Err(NetError::Unexpected),
         };
-        let theirs = Poll::take(nodes, list).await;
+        let theirs = Responses::gather(nodes, list).await;
         // Last, so that a write under way is more likely to be here than missed.
         let mine = BTreeMap::from_iter(self.store.list(from, Some(from.bucket), MAX_LISTED_BLOCKS)?);
         let listings = theirs.answers.values().chain([&mine]);
@@ -117,7 +123,8 @@ impl Repair {
         Ok(Page { mine, theirs, last, absent: Digest::default() })
     }
 
-    /// `None` while no leader answers.
+    /// Asks the leader whether files map the blocks, and a second voter about the dead ones. `None` if they
+    /// do not answer.
     pub(super) async fn judge(&self, blocks: Vec<BlockId>) -> Option<BTreeMap<BlockId, Verdict>> {
         let mut verdicts = BTreeMap::new();
         for some in blocks.chunks(MAX_LISTED_BLOCKS) {
@@ -155,7 +162,7 @@ impl Repair {
         blocks: &[BlockId],
         call: Call,
     ) -> Option<(BTreeMap<BlockId, Verdict>, u64)> {
-        match self.membership.transport.call_within(QUICK, node, call).await {
+        match self.membership.transport.call_within(MEMORY_TIMEOUT, node, call).await {
             Ok(Answer::Verdicts(given, applied)) if given.len() == blocks.len() => {
                 Some((blocks.iter().copied().zip(given).collect(), applied))
             }
@@ -169,23 +176,29 @@ impl Repair {
         map: &ClusterMap,
         requests: &[(BlockId, Request)],
     ) -> Result<bool, NodeError> {
+        debug_assert!(requests.iter().all(|(_, request)| request.is_known_to(self.layout.algorithm())));
         Ok(requests.is_empty() || self.store.serve(Requester::Repair(map.revision), requests).await?.is_ok())
     }
 
-    /// Stores each want's tag, with its element where that can be had.
-    pub(super) async fn restore(&self, map: &ClusterMap, wants: &[Want<'_>]) -> Result<Restored, NodeError> {
+    /// Stores each version's tag, with its element where that can be had.
+    pub(super) async fn restore(
+        &self,
+        map: &ClusterMap,
+        missing: &[MissingVersion<'_>],
+    ) -> Result<Restored, NodeError> {
         let mut restored = Restored { is_complete: true, ..Restored::default() };
-        let needs_fetching = wants.iter().any(|want| !want.sources.is_empty());
+        let needs_fetching = missing.iter().any(|version| !version.sources.is_empty());
         if needs_fetching && self.store.usage()?.is_full() {
             return Ok(Restored::default());
         }
-        for wants in wants.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
+        for missing in
+            missing.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
         {
-            let (fetched, all_answered) = self.fetch(wants).await;
-            let requests = wants.iter().zip(fetched).filter_map(|(want, elements)| {
-                let element = elements.of_slot(&self.code, want.comparison.slot);
-                (element.is_some() || want.even_bare)
-                    .then(|| (want.block, want.comparison.restore(want.tag, element)))
+            let (fetched, all_answered) = self.fetch(missing).await;
+            let requests = missing.iter().zip(fetched).filter_map(|(version, elements)| {
+                let element = elements.of_slot(&self.code, version.comparison.slot);
+                (element.is_some() || version.element_is_optional)
+                    .then(|| (version.block, version.comparison.restore(version.tag, element)))
             });
             let requests: Vec<_> = requests.collect();
             if !self.apply(map, &requests).await? {
@@ -199,35 +212,38 @@ impl Repair {
         Ok(restored)
     }
 
-    /// The elements that came for each want, and whether all sources answered.
-    async fn fetch(&self, wants: &[Want<'_>]) -> (Vec<Elements>, bool) {
+    /// The elements that came for each version, and whether all sources answered.
+    async fn fetch(&self, missing: &[MissingVersion<'_>]) -> (Vec<Elements>, bool) {
         let mut shares = BTreeMap::<NodeId, Vec<usize>>::new();
-        for (at, want) in wants.iter().enumerate() {
-            want.sources
+        for (at, version) in missing.iter().enumerate() {
+            version
+                .sources
                 .iter()
                 .take(self.layout.k())
                 .for_each(|&node| shares.entry(node).or_default().push(at));
         }
-        let ask = async |(node, share): (NodeId, Vec<usize>)| {
-            let fetch = |&at: &usize| (wants[at].block, Request::Fetch { tag: wants[at].tag, part: None });
-            let call = Call::Upkeep { requests: share.iter().map(fetch).collect() };
-            (self.membership.transport.call_within(SLOW, node, call).await, share)
+        let ask = async |node| {
+            let fetch =
+                |&at: &usize| (missing[at].block, Request::Fetch { tag: missing[at].tag, part: None });
+            let call = Call::Upkeep { requests: shares[&node].iter().map(fetch).collect() };
+            match self.membership.transport.call_within(DISK_TIMEOUT, node, call).await? {
+                Answer::Replies(replies) => Ok(replies),
+                _ => Err(NetError::Unexpected),
+            }
         };
-        let (mut fetched, mut all_answered) = (vec![Elements::default(); wants.len()], true);
-        for (answer, share) in join_all(shares.into_iter().map(ask)).await {
-            let Ok(Answer::Replies(replies)) = answer else {
-                all_answered = false;
-                continue;
-            };
-            for (at, reply) in share.into_iter().zip(replies) {
+        let nodes: Vec<_> = shares.keys().copied().collect();
+        let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
+        let mut fetched = vec![Elements::default(); missing.len()];
+        for (node, replies) in answers {
+            for (&at, reply) in shares[&node].iter().zip(replies) {
                 if let Reply::Element { tag, element } = reply
-                    && tag == wants[at].tag
+                    && tag == missing[at].tag
                     && element.fits(&self.layout)
                 {
                     fetched[at].add(&self.code, element);
                 }
             }
         }
-        (fetched, all_answered)
+        (fetched, failures.is_empty())
     }
 }

@@ -4,7 +4,7 @@ use casfs_codec::{Blob, element_bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Slot;
-use crate::{ClientId, Epoch, Layout};
+use crate::{Algorithm, ClientId, Epoch, Layout};
 
 /// Names a version. Ordered by epoch, then by counter, then by writer.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -140,8 +140,9 @@ pub enum Request<E = Element> {
         tag: Tag,
         element: E,
     },
-    /// LDR.
+    /// LDR: asks a directory for its tag and replicas.
     GetMetadata,
+    /// LDR: tells a directory that `holders` have the value of `tag`.
     PutMetadata {
         tag: Tag,
         holders: SlotSet,
@@ -153,17 +154,17 @@ pub enum Request<E = Element> {
         holders: SlotSet,
         element: Option<E>,
     },
-    /// The element is damaged, or belongs to another slot.
+    /// Drops an element that is damaged or belongs to another slot, and keeps its tag.
     Discard {
         tag: Tag,
     },
-    /// CASGC: a pre-write that first finalizes the write `after` which it comes. It is answered like a query.
+    /// CASGC: a pre-write that first finalizes the previous write, `after`. It is answered like a query.
     Overwrite {
         tag: Tag,
         element: E,
         after: Tag,
     },
-    /// From repair: the tag is only pre-written, and can never be finalized, or is another shard's.
+    /// From repair: drops a pre-write that can never be finalized, or that belongs to another shard.
     Abandon {
         tag: Tag,
     },
@@ -241,6 +242,27 @@ impl<E> Request<E> {
     /// Whether this leaves the register as it is. A read-only key may ask nothing else.
     pub fn only_reads(&self) -> bool {
         matches!(self, Self::Query | Self::Fetch { .. } | Self::Get | Self::GetMetadata)
+    }
+
+    /// Whether the servers of `algorithm` serve this kind of request.
+    pub fn is_known_to(&self, algorithm: Algorithm) -> bool {
+        use Algorithm::{Abd, Cas, Casgc, Ccoas, Ldr};
+        match self {
+            Self::Fetch { .. }
+            | Self::Delete
+            | Self::Restore { .. }
+            | Self::Discard { .. }
+            | Self::Abandon { .. } => true,
+            Self::Query => matches!(algorithm, Casgc | Cas | Ccoas | Abd),
+            Self::PreWrite { .. } | Self::Finalize { .. } | Self::FinalizeRead { .. } => {
+                matches!(algorithm, Casgc | Cas | Ccoas)
+            }
+            Self::Put { .. } => matches!(algorithm, Casgc | Cas | Abd | Ldr),
+            Self::Gossip { .. } => matches!(algorithm, Casgc | Cas),
+            Self::Trim { .. } | Self::Overwrite { .. } => algorithm == Casgc,
+            Self::Get => algorithm == Abd,
+            Self::GetMetadata | Self::PutMetadata { .. } => algorithm == Ldr,
+        }
     }
 
     /// Whether a mount may ask this.

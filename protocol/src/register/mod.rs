@@ -4,6 +4,9 @@
 //! A [`Client`] starts [`Operation`]s, which exchange [`Request`]s and [`Reply`]s with the N servers
 //! of a register. Each server keeps a [`Register`] and passes requests to [`serve`]. Channels may
 //! lose, repeat and reorder messages: whoever runs an operation resends what went unanswered.
+//!
+//! The paper's figures are in `cas.rs`, `casgc.rs`, `ccoas.rs`, `abd.rs` and `ldr.rs`. The shortcuts for
+//! coded registers are beside them, in `fast_read.rs`, `part.rs`, `probe.rs`, `roll_forward.rs` and `trim.rs`.
 
 mod abd;
 mod cas;
@@ -12,11 +15,14 @@ mod ccoas;
 mod client;
 mod digest;
 mod elements;
+mod fast_read;
 mod ldr;
 mod message;
 mod operation;
 mod part;
-mod phases;
+mod probe;
+mod query;
+mod roll_forward;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -24,12 +30,12 @@ mod trim;
 
 pub use ccoas::WaitingReaders;
 pub use client::{Client, ReadHints, Shortcuts};
-pub use digest::{Digest, Sketch};
+pub use digest::{Digest, VersionDigest};
 pub use elements::Elements;
 pub use message::{Element, Reply, Request, SlotSet, Span, Tag};
 pub use operation::{Operation, Outcome, Outgoing, Round};
 pub use state::Register;
-pub use trim::Witnesses;
+pub use trim::TrimTracker;
 
 pub use crate::ids::Slot;
 use crate::{Algorithm, Layout};
@@ -45,6 +51,13 @@ pub struct Served<E> {
     pub gossip: Option<Tag>,
 }
 
+/// The request belongs to another algorithm. The server has changed nothing, and must not acknowledge it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the request is not part of the cluster's algorithm")]
+pub struct UnknownRequest;
+
+type ServeResult<E> = Result<Served<E>, UnknownRequest>;
+
 impl<E> Served<E> {
     fn unchanged(reply: Reply<E>) -> Self {
         Self { reply, changed: false, gossip: None }
@@ -56,15 +69,16 @@ impl<E> Served<E> {
 }
 
 /// The server of the layout's algorithm. `E` is an element, or the place where one is kept.
-pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> Served<E> {
+///
+/// [`Request::is_known_to`] tells beforehand whether this will fail.
+pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Request<E>) -> ServeResult<E> {
     match (request, layout.algorithm()) {
-        (Request::Delete, _) => Served::ack(!std::mem::take(register).is_initial()),
-        (Request::Abandon { tag }, _) => Served::ack(register.abandon(tag)),
-        (Request::Discard { tag }, _) => Served::ack(register.discard(tag)),
+        (Request::Delete, _) => Ok(Served::ack(!std::mem::take(register).is_initial())),
+        (Request::Abandon { tag }, _) => Ok(Served::ack(register.abandon(tag))),
+        (Request::Discard { tag }, _) => Ok(Served::ack(register.discard(tag))),
         (Request::Restore { tag, finalized, holders, element }, _) => {
-            Served::ack(restore(layout, register, tag, finalized.then_some(holders), element))
+            Ok(Served::ack(restore(layout, register, tag, finalized.then_some(holders), element)))
         }
-        (request @ Request::Fetch { .. }, Algorithm::Abd) => cas::serve(register, request),
         (request, Algorithm::Casgc) => casgc::serve(layout.delta(), register, request),
         (request, Algorithm::Cas) => cas::serve(register, request),
         (request, Algorithm::Ccoas) => ccoas::serve(register, request),
@@ -73,8 +87,8 @@ pub fn serve<E: Clone>(layout: &Layout, register: &mut Register<E>, request: Req
     }
 }
 
-/// Has the effect of the writer's messages that other servers got and this one missed. `finalized`
-/// has LDR's holders. Returns whether anything changed.
+/// Has the effect of the writer's messages that other servers got and this one missed. `finalized` is
+/// `Some` for a finalized tag, with LDR's set of replicas. Returns whether anything changed.
 fn restore<E>(
     layout: &Layout,
     register: &mut Register<E>,

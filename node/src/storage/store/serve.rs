@@ -15,17 +15,20 @@ use crate::storage::log::{Log, Place, ReadMode};
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Requester {
     Client(ClientId, Revision),
-    /// What repair concluded holds only in the revision that it looked at.
+    /// Repair, whose requests are valid only in the revision of the map that it compared under.
     Repair(Revision),
-    /// This node or another, with requests that hold in any revision.
+    /// This node or another, with requests that are valid in any revision.
     Node,
 }
 
+/// Why a call was refused. None of its requests has been applied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Refusal {
     Fenced,
     Outdated,
     Full,
+    /// The request at this position belongs to another algorithm.
+    UnknownRequest(usize),
 }
 
 /// The result of one request.
@@ -59,7 +62,11 @@ impl Index {
                 Err(Refusal::Outdated)
             }
             Requester::Client(..) if !requests.iter().all(is_served_here) => Err(Refusal::Outdated),
-            _ => Ok(()),
+            _ => {
+                let algorithm = self.map.layout.algorithm();
+                let unknown = requests.iter().position(|(_, request)| !request.is_known_to(algorithm));
+                unknown.map_or(Ok(()), |at| Err(Refusal::UnknownRequest(at)))
+            }
         }
     }
 
@@ -94,7 +101,12 @@ impl Store {
                 let place = Place { record: self.log.next(), data_bytes: data.len() as u32 };
                 let event = || Event::Served(block, request.map(|element| element.with_data(())));
                 let placed = request.map(|element| element.with_data(place));
-                let (served, row) = index.serve(block, placed, || self.log.append(&event(), data).1)?;
+                let log = || {
+                    let (appended_at, end) = self.append(&event(), data);
+                    debug_assert_eq!(appended_at, place, "the index would point at another record");
+                    end
+                };
+                let (served, row) = index.serve(block, placed, log)?;
                 durable_at = durable_at.max(row.changed_at);
                 if let Reply::Element { tag, element } = &served.reply {
                     let part = if let Request::Fetch { part, .. } = request { *part } else { None };
@@ -134,7 +146,7 @@ impl Store {
                     Ok(reply) => handled.reply = reply,
                     Err(error) => {
                         handled.found_damage |=
-                            self.give_up(read.block, read.tag, read.element.data, error)?;
+                            self.discard_unreadable(read.block, read.tag, read.element.data, error)?;
                         let row = self.index.lock().row(read.block)?;
                         match row.register.offer(read.tag) {
                             // Compaction got there first.
@@ -154,7 +166,7 @@ impl Store {
 
     /// Drops an element that could not be read at `place`, so that repair brings it back. Returns
     /// whether it was still there. An error of the device stops the node instead.
-    pub(super) fn give_up(
+    pub(super) fn discard_unreadable(
         &self,
         block: BlockId,
         tag: Tag,
@@ -169,7 +181,7 @@ impl Store {
         let is_there = index.row(block)?.register.element(tag).is_some_and(|element| element.data == place);
         if is_there {
             tracing::warn!(file = self.log.file_name(segment), %error, "an element is damaged, and will be rebuilt");
-            let log = || self.log.append(&Event::Served(block, Request::Discard { tag }), Bytes::new()).1;
+            let log = || self.append(&Event::Served(block, Request::Discard { tag }), Bytes::new()).1;
             index.serve(block, Request::Discard { tag }, log)?;
         }
         Ok(is_there)

@@ -105,19 +105,19 @@ fn a_fill_takes_one_round_of_a_quorum_and_is_then_read_like_any_write() {
 
 #[test]
 fn trimming_waits_for_a_quorum_of_holders_and_for_idleness() {
-    let (mut witnesses, at) = (Witnesses::default(), |seconds| Moment(Duration::from_secs(seconds)));
+    let (mut trim_tracker, at) = (TrimTracker::default(), |seconds| Moment(Duration::from_secs(seconds)));
     let [old, new] = [1, 2].map(|counter| Tag { counter, ..Tag::INITIAL });
-    (1..=5).for_each(|node| witnesses.note(BLOCK, old, NodeId(node), at(0)));
-    [1, 2, 3, 4, 4].into_iter().for_each(|node| witnesses.note(BLOCK, new, NodeId(node), at(1)));
-    witnesses.note(BLOCK, old, NodeId(6), at(1));
+    (1..=5).for_each(|node| trim_tracker.note(BLOCK, old, NodeId(node), at(0)));
+    [1, 2, 3, 4, 4].into_iter().for_each(|node| trim_tracker.note(BLOCK, new, NodeId(node), at(1)));
+    trim_tracker.note(BLOCK, old, NodeId(6), at(1));
     let addresses = (1..=6).map(|node| (NodeId(node), String::new())).collect();
     let map =
         crate::ClusterMap::unformed(crate::LayoutChoices::default().resolve(6).unwrap(), &addresses).unwrap();
-    witnesses.note(BLOCK, new, NodeId(7), at(1));
-    assert_eq!(witnesses.take_due(&map, at(10)), [], "node7 holds no shard");
-    witnesses.note(BLOCK, new, NodeId(5), at(1));
-    assert_eq!(witnesses.take_due(&map, at(2)), []);
-    assert_eq!(witnesses.take_due(&map, at(10)), [(BLOCK, new)]);
+    trim_tracker.note(BLOCK, new, NodeId(7), at(1));
+    assert_eq!(trim_tracker.take_due(&map, at(10)), [], "node7 holds no shard");
+    trim_tracker.note(BLOCK, new, NodeId(5), at(1));
+    assert_eq!(trim_tracker.take_due(&map, at(2)), []);
+    assert_eq!(trim_tracker.take_due(&map, at(10)), [(BLOCK, new)]);
 }
 
 /// A mount dies half-way through a write, and the next settles the block as the filesystem does.
@@ -163,4 +163,43 @@ fn the_list_of_waiting_readers_is_bounded() {
     let registered = (0..100_000).filter(|&reader| waiting.register(BLOCK, Tag::INITIAL, reader)).count();
     assert_eq!((registered, waiting.take(BLOCK, Tag::INITIAL, |_| true).len()), (65_536, 65_536));
     assert!(waiting.register(BLOCK, Tag::INITIAL, 0));
+}
+
+#[test]
+fn a_request_of_another_algorithm_is_an_error_and_changes_nothing() {
+    let (old, tag) = (Tag { counter: 1, ..Tag::INITIAL }, Tag { counter: 2, ..Tag::INITIAL });
+    let (element, holders) = ((), SlotSet::first(3));
+    for algorithm in Algorithm::ALL {
+        let layout = layout(algorithm, 6, 1, None, None);
+        let mut before = Register::default();
+        let restore = Request::Restore { tag: old, finalized: true, holders, element: Some(element) };
+        serve(&layout, &mut before, restore).unwrap();
+        // A stale request is still one that the algorithm knows.
+        for tag in [Tag::INITIAL, old, tag] {
+            for request in [
+                Request::Query,
+                Request::PreWrite { tag, element },
+                Request::Finalize { tag },
+                Request::FinalizeRead { tag },
+                Request::Gossip { tag, held: true },
+                Request::Fetch { tag, part: None },
+                Request::Trim { tag },
+                Request::Delete,
+                Request::Get,
+                Request::Put { tag, element },
+                Request::GetMetadata,
+                Request::PutMetadata { tag, holders },
+                Request::PutMetadata { tag, holders: SlotSet::default() },
+                Request::Restore { tag, finalized: true, holders, element: None },
+                Request::Discard { tag },
+                Request::Overwrite { tag, element, after: old },
+                Request::Abandon { tag },
+            ] {
+                let mut register = before.clone();
+                let is_served = serve(&layout, &mut register, request.clone()).is_ok();
+                assert_eq!(is_served, request.is_known_to(algorithm), "{algorithm:?}: {request:?}");
+                assert!(is_served || register == before, "{algorithm:?}: {request:?}");
+            }
+        }
+    }
 }

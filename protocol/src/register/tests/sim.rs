@@ -75,7 +75,7 @@ impl Setup {
             duplication: random.random_range(0.0..0.2),
             client_crashes: *[0.0, 0.005, 0.03].choose(&mut random).unwrap(),
             reliable,
-            trimming: random.random(),
+            trimming: random.random::<bool>() && algorithm == Algorithm::Casgc,
             flaw: None,
         }
     }
@@ -339,7 +339,7 @@ impl World {
     fn serve(&mut self, call: Option<usize>, outgoing: Outgoing) {
         let (me, server) = (outgoing.to, &mut self.servers[outgoing.to.index()]);
         let Served { mut reply, gossip, .. } =
-            serve(&self.setup.layout, &mut server.register, outgoing.request.clone());
+            serve(&self.setup.layout, &mut server.register, outgoing.request.clone()).unwrap();
         if let Request::Finalize { tag } | Request::FinalizeRead { tag } | Request::Gossip { tag, .. } =
             outgoing.request
         {
