@@ -6,7 +6,7 @@ use std::fmt::Debug;
 
 use bytes::Bytes;
 use casfs_codec::Message;
-use casfs_codec::frame::{self, WIRE_VERSION};
+use casfs_codec::{NEWEST_VERSION, frame};
 use casfs_protocol::session::{ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Call};
 
@@ -18,17 +18,18 @@ fn round_trip<M: Message + Clone + PartialEq + Debug>(input: &Bytes) {
 }
 
 /// Puts a true prefix before the input, whose first byte says how much of the rest is blobs.
-fn framed(input: &[u8]) -> Option<Vec<u8>> {
+fn framed(version: u8, input: &[u8]) -> Option<Vec<u8>> {
     let (&blob_bytes, body) = input.split_first()?;
     let header_bytes = body.len().checked_sub(blob_bytes.into())? as u32;
     Some(
-        [&[WIRE_VERSION][..], &header_bytes.to_le_bytes(), &u32::from(blob_bytes).to_le_bytes(), body]
+        [&[version][..], &header_bytes.to_le_bytes(), &u32::from(blob_bytes).to_le_bytes(), body]
             .concat(),
     )
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    for frame in [Some(input.to_vec()), framed(input)].into_iter().flatten().map(Bytes::from) {
+    let framed = (1..=NEWEST_VERSION).filter_map(|version| framed(version, input));
+    for frame in framed.chain([input.to_vec()]).map(Bytes::from) {
         round_trip::<Call>(&frame);
         round_trip::<Answer>(&frame);
         round_trip::<ToLeader>(&frame);

@@ -99,11 +99,11 @@ pub(crate) enum Command {
         #[arg(long, value_name = "SECONDS")]
         wait_healthy: Option<u32>,
     },
-    /// Add, replace or remove a node while the volume is in use
+    /// Add, replace or remove a node, or upgrade the cluster, while the volume is in use
     #[command(after_help = "Example: casfs cluster replace node3 --with host7:7000 --out node7")]
     Cluster {
         #[command(subcommand)]
-        change: Members,
+        change: ClusterChange,
         #[command(flatten)]
         config: AdminConfig,
         /// Go ahead without asking
@@ -180,7 +180,7 @@ pub(crate) enum Command {
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Members {
+pub(crate) enum ClusterChange {
     /// Write a new node's folder; once it runs, its share of the data moves to it
     #[command(after_help = "Example: casfs cluster add host7:7000,zone=rack2 --out node7")]
     Add {
@@ -205,6 +205,13 @@ pub(crate) enum Members {
     /// Move a node's data to the others, or rebuild it there if the node is down, and drop the node
     #[command(after_help = "Example: casfs cluster remove node3")]
     Remove { name: String },
+    /// Raise the cluster to the newest level, once all nodes and mounts run this version; it cannot be undone
+    #[command(after_help = "Example: casfs cluster upgrade --config cluster/admin.toml")]
+    Upgrade {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Subcommand)]

@@ -15,10 +15,12 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use crate::args::{Arguments, Bench, Command, Keys, Members};
+use crate::args::{Arguments, Bench, ClusterChange, Command, Keys};
 use crate::commands::cluster::{self, Consent, NewNode};
 use crate::commands::mount::{self, fstab};
-use crate::commands::{bench, check, down, init, key, manual, node, scrub, stats, status, umount, up};
+use crate::commands::{
+    bench, check, down, init, key, manual, node, scrub, stats, status, umount, up, upgrade,
+};
 use crate::config::NodeSpec;
 use crate::nodes::admin::Admin;
 use crate::output::{report_error, say};
@@ -93,9 +95,13 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Cluster { change, config, yes, accept_loss } => {
             let parse = |address: &str, out| NodeSpec::parse(address).map(|spec| Some(NewNode { spec, out }));
             let (new_node, remove) = match change {
-                Members::Add { address, out } => (parse(&address, out)?, None),
-                Members::Replace { name, with, out } => (parse(&with, out)?, Some(name.parse()?)),
-                Members::Remove { name } => (None, Some(name.parse()?)),
+                ClusterChange::Add { address, out } => (parse(&address, out)?, None),
+                ClusterChange::Replace { name, with, out } => (parse(&with, out)?, Some(name.parse()?)),
+                ClusterChange::Remove { name } => (None, Some(name.parse()?)),
+                ClusterChange::Upgrade { json } => {
+                    return Admin::run(&config.path()?, async |admin| upgrade::run(admin, yes, json).await)
+                        .map(exit_code);
+                }
             };
             Admin::run(&config.path()?, async |admin| {
                 cluster::run(admin, new_node, remove, Consent { yes, accept_loss }).await

@@ -2,15 +2,17 @@
 //!
 //! The header is the encoded message, in which each [`Blob`] is only a length. The blobs follow raw,
 //! so bulk data is never copied through the encoder.
+//!
+//! A frame has the oldest version that knows its message. So a message keeps its bytes in every release, and
+//! a peer that is too old for one sees a version that it does not know.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::error::FormatError;
 pub use crate::limits::MAX_FRAME_BYTES;
-use crate::value;
+use crate::{NEWEST_VERSION, value};
 
-pub const WIRE_VERSION: u8 = 1;
 pub const PREFIX_BYTES: usize = 9;
 
 /// Bulk bytes inside a [`Message`].
@@ -40,6 +42,11 @@ impl std::fmt::Debug for Blob {
 }
 
 pub trait Message: Serialize + DeserializeOwned + Send {
+    /// The version of the wire protocol that introduced this message.
+    fn version(&self) -> u8 {
+        1
+    }
+
     /// Every blob in the message, always in the same order.
     fn blobs(&mut self) -> Vec<&mut Blob> {
         Vec::new()
@@ -57,7 +64,7 @@ pub fn encode(mut message: impl Message) -> Result<Vec<Bytes>, FormatError> {
         return Err(FormatError::TooLarge((head.len() + blob_bytes) as u64));
     }
     let header_bytes = head.len() - PREFIX_BYTES;
-    head[0] = WIRE_VERSION;
+    head[0] = message.version();
     head[1..5].copy_from_slice(&(header_bytes as u32).to_le_bytes());
     head[5..9].copy_from_slice(&(blob_bytes as u32).to_le_bytes());
     pieces[0] = head.into();
@@ -68,8 +75,8 @@ pub fn encode(mut message: impl Message) -> Result<Vec<Bytes>, FormatError> {
 /// Returns the header's size and the whole frame's.
 fn parse_prefix(prefix: &[u8; PREFIX_BYTES]) -> Result<(usize, usize), FormatError> {
     let [version, h0, h1, h2, h3, b0, b1, b2, b3] = *prefix;
-    if version != WIRE_VERSION {
-        return Err(FormatError::Version { found: version, known: WIRE_VERSION });
+    if !(1..=NEWEST_VERSION).contains(&version) {
+        return Err(FormatError::Version { found: version, known: NEWEST_VERSION });
     }
     let header_bytes = u64::from(u32::from_le_bytes([h0, h1, h2, h3]));
     let total = PREFIX_BYTES as u64 + header_bytes + u64::from(u32::from_le_bytes([b0, b1, b2, b3]));
@@ -92,6 +99,9 @@ pub fn decode<M: Message>(mut frame: Bytes) -> Result<M, FormatError> {
     }
     let head = frame.split_to(PREFIX_BYTES + header_bytes);
     let mut message: M = value::decode(&head[PREFIX_BYTES..])?;
+    if message.version() != head[0] {
+        return Err(FormatError::Malformed(format!("version {} has no such message", head[0])));
+    }
     for blob in message.blobs() {
         if blob.len > frame.len() as u64 {
             return Err(FormatError::Length);

@@ -15,3 +15,6 @@ pub use erasure::{Code, CodeError, check_cpu, element_bytes};
 pub use error::FormatError;
 pub use frame::{Blob, Message};
 pub use value::{decode, encode};
+
+/// The highest version of frames and records that this program reads. It reads all earlier ones too.
+pub const NEWEST_VERSION: u8 = 2;

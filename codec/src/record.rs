@@ -5,13 +5,16 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::FormatError;
-use crate::{checksum, value};
-
-const VERSION: u8 = 1;
+use crate::{NEWEST_VERSION, checksum, value};
 
 pub fn seal<T: Serialize>(key: &[u8], content: &T) -> Vec<u8> {
+    seal_as(1, key, content)
+}
+
+/// A record that programs older than `version` refuse to read.
+pub fn seal_as<T: Serialize>(version: u8, key: &[u8], content: &T) -> Vec<u8> {
     let mut out = Vec::with_capacity(96);
-    out.push(VERSION);
+    out.push(version);
     value::encode_into(content, &mut out);
     let sum = checksum::of(&[key, &out]);
     out.extend(sum.to_le_bytes());
@@ -25,8 +28,8 @@ pub fn verify<'a>(key: &[u8], record: &'a [u8]) -> Result<&'a [u8], FormatError>
         return Err(FormatError::Checksum);
     }
     match covered.split_first() {
-        Some((&VERSION, content)) => Ok(content),
-        Some((&found, _)) => Err(FormatError::Version { found, known: VERSION }),
+        Some((1..=NEWEST_VERSION, content)) => Ok(content),
+        Some((&found, _)) => Err(FormatError::Version { found, known: NEWEST_VERSION }),
         None => Err(FormatError::Length),
     }
 }

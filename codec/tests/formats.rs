@@ -33,7 +33,7 @@ fn frame_bytes_are_pinned() {
 
 #[test]
 fn newer_oversized_and_short_frames_are_refused() {
-    assert_eq!(frame::total_bytes(b"\x02\0\0\0\0\0\0\0\0"), Err(FormatError::Version { found: 2, known: 1 }));
+    assert_eq!(frame::total_bytes(b"\x03\0\0\0\0\0\0\0\0"), Err(FormatError::Version { found: 3, known: 2 }));
     assert!(matches!(
         frame::total_bytes(b"\x01\xff\xff\xff\xff\xff\xff\xff\xff"),
         Err(FormatError::TooLarge(_))

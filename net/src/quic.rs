@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
 use casfs_codec::frame;
 use casfs_protocol::NodeId;
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
 use futures::future::{FutureExt, select_ok};
 use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt};
@@ -18,6 +19,7 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::{Mutex, mpsc};
 
 use crate::keys::{name_of, role_of};
+use crate::tls::agreed_level;
 use crate::{FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -65,7 +67,8 @@ fn endpoint(
 
 struct Peer {
     address: String,
-    connection: Mutex<Option<Connection>>,
+    /// With the level that its handshake agreed on.
+    connection: Mutex<Option<(Connection, Level)>>,
 }
 
 /// The client side of QUIC.
@@ -101,14 +104,14 @@ impl Dialer {
         let mut bytes = 0;
         let peers: Vec<_> = self.peers.read().values().cloned().collect();
         for peer in peers {
-            let stats = peer.connection.lock().await.as_ref().map(Connection::stats);
+            let stats = peer.connection.lock().await.as_ref().map(|(connection, _)| connection.stats());
             bytes += stats.map_or(0, |stats| stats.udp_tx.bytes + stats.udp_rx.bytes);
         }
         bytes
     }
 
     /// Tries all of the host's addresses at once.
-    async fn connect(&self, node: NodeId, address: &str) -> Result<Connection, NetError> {
+    async fn connect(&self, node: NodeId, address: &str) -> Result<(Connection, Level), NetError> {
         let resolved = tokio::net::lookup_host(address).await.map_err(unreachable)?;
         let name = name_of(Role::Node(node));
         let attempt = |to| self.endpoint_for(to).ok()?.connect_with(self.config.clone(), to, &name).ok();
@@ -116,7 +119,9 @@ impl Dialer {
         if attempts.is_empty() {
             return Err(unreachable("no usable address"));
         }
-        Ok(select_ok(attempts).await?.0)
+        let connection = select_ok(attempts).await?.0;
+        let level = agreed_level(&connection);
+        Ok((connection, level))
     }
 }
 
@@ -128,14 +133,14 @@ impl Transport for Dialer {
         let connected = async {
             let mut current = peer.connection.lock().await;
             match &*current {
-                Some(open) if open.close_reason().is_none() => Ok::<_, NetError>(open.clone()),
+                Some(open) if open.0.close_reason().is_none() => Ok::<_, NetError>(open.clone()),
                 _ => Ok(current.insert(self.connect(node, &peer.address).await?).clone()),
             }
         };
-        let connection = tokio::time::timeout(CONNECT_TIMEOUT, connected)
+        let (connection, level) = tokio::time::timeout(CONNECT_TIMEOUT, connected)
             .await
             .map_err(|_| unreachable("no answer"))??;
-        Ok(stream(connection.open_bi().await?))
+        Ok(stream(connection.open_bi().await?, level))
     }
 
     fn nodes(&self) -> Vec<NodeId> {
@@ -204,14 +209,14 @@ async fn accept_connections(endpoint: Endpoint, streams: mpsc::Sender<(Role, Str
 async fn accept_streams(incoming: quinn::Incoming, streams: mpsc::Sender<(Role, Stream)>) -> Option<()> {
     let connection = incoming.await.inspect_err(|error| tracing::debug!(%error, "handshake failed")).ok()?;
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-    let role = role_of(chain.first()?)?;
+    let (role, level) = (role_of(chain.first()?)?, agreed_level(&connection));
     loop {
-        streams.send((role, stream(connection.accept_bi().await.ok()?))).await.ok()?;
+        streams.send((role, stream(connection.accept_bi().await.ok()?, level))).await.ok()?;
     }
 }
 
-fn stream((send, receive): (quinn::SendStream, quinn::RecvStream)) -> Stream {
-    Stream { sender: Sender(Box::new(send)), receiver: Receiver(Box::new(Frames(receive))) }
+fn stream((send, receive): (quinn::SendStream, quinn::RecvStream), level: Level) -> Stream {
+    Stream { sender: Sender(Box::new(send)), receiver: Receiver(Box::new(Frames(receive))), level }
 }
 
 struct Frames(quinn::RecvStream);

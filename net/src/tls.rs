@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rustls::RootCertStore;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
@@ -14,7 +15,21 @@ use rustls::server::danger::ClientCertVerifier;
 use crate::keys::role_of;
 use crate::{KeyError, Keys};
 
-const ALPN: &[u8] = b"casfs";
+/// The application protocol's name at each level, newest first. The handshake picks the first that both ends
+/// offer, so each knows what the other can follow before any message is sent.
+const PROTOCOLS: [(Level, &[u8]); Level::NEWEST.0 as usize] =
+    [(Level::TWO, b"casfs/2"), (Level::ONE, b"casfs")];
+
+fn protocol_names() -> Vec<Vec<u8>> {
+    PROTOCOLS.iter().map(|(_, name)| name.to_vec()).collect()
+}
+
+/// The highest level that both ends of a connection know.
+pub(crate) fn agreed_level(connection: &quinn::Connection) -> Level {
+    let agreed = || connection.handshake_data()?.downcast::<HandshakeData>().ok()?.protocol;
+    let level_of = |agreed: Vec<u8>| Some(PROTOCOLS.iter().find(|(_, name)| *name == agreed)?.0);
+    agreed().and_then(level_of).unwrap_or(Level::ONE)
+}
 
 fn provider() -> Arc<CryptoProvider> {
     #[allow(
@@ -84,7 +99,7 @@ impl Keys {
             .with_root_certificates(self.roots()?)
             .with_client_auth_cert(vec![self.certificate()?], self.private_key()?)
             .map_err(unusable)?;
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+        tls.alpn_protocols = protocol_names();
         tls.try_into().map_err(unusable)
     }
 
@@ -95,7 +110,7 @@ impl Keys {
             .with_client_cert_verifier(self.verifier()?)
             .with_single_cert(vec![self.certificate()?], self.private_key()?)
             .map_err(unusable)?;
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+        tls.alpn_protocols = protocol_names();
         tls.try_into().map_err(unusable)
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use casfs_codec::{FormatError, Message, frame};
+use casfs_protocol::level::{Level, Program};
 use casfs_protocol::wire::{Answer, Call, Role};
 use casfs_protocol::{ClusterMap, NodeId};
 use tokio::sync::mpsc;
@@ -20,6 +21,8 @@ pub enum NetError {
     Denied,
     #[error("this key has been revoked; get another from `casfs key issue`")]
     Revoked,
+    #[error("it runs a version of casfs that is too old for this; upgrade casfs there")]
+    PeerTooOld,
     #[error("the stream ended early")]
     Closed,
     #[error("the peer's message does not fit the conversation")]
@@ -33,7 +36,11 @@ impl NetError {
     pub fn is_permanent(&self) -> bool {
         matches!(
             self,
-            Self::WrongKey | Self::Denied | Self::Revoked | Self::Frame(FormatError::Version { .. })
+            Self::WrongKey
+                | Self::Denied
+                | Self::Revoked
+                | Self::PeerTooOld
+                | Self::Frame(FormatError::Version { .. })
         )
     }
 }
@@ -84,6 +91,8 @@ impl Receiver {
 pub struct Stream {
     pub sender: Sender,
     pub receiver: Receiver,
+    /// The highest level that both ends know. No message of a later one may be sent.
+    pub level: Level,
 }
 
 /// Opens streams to nodes, connecting and reconnecting as needed.
@@ -111,13 +120,24 @@ impl dyn Transport {
     /// Opens a stream and sends its first message.
     pub async fn begin(&self, node: NodeId, call: Call) -> Result<Stream, NetError> {
         let mut stream = self.open(node).await?;
+        if Level(call.version()) > stream.level {
+            return Err(NetError::PeerTooOld);
+        }
+        stream.sender.send(call).await?;
+        Ok(stream)
+    }
+
+    /// Opens a session's stream, and tells the node this program's version if it is new enough to hear that.
+    pub async fn begin_session(&self, node: NodeId) -> Result<Stream, NetError> {
+        let mut stream = self.open(node).await?;
+        let call = if stream.level >= Level::TWO { Call::SessionOf(Program::this()) } else { Call::Session };
         stream.sender.send(call).await?;
         Ok(stream)
     }
 
     /// One message and its answer.
     pub async fn call(&self, node: NodeId, call: Call) -> Result<Answer, NetError> {
-        let Stream { sender, mut receiver } = self.begin(node, call).await?;
+        let Stream { sender, mut receiver, .. } = self.begin(node, call).await?;
         drop(sender);
         match receiver.receive().await? {
             Answer::Denied => Err(NetError::Denied),

@@ -3,6 +3,7 @@
 
 mod error;
 mod leader;
+mod levels;
 mod membership;
 mod namespace;
 mod raft;
@@ -14,7 +15,7 @@ mod storage;
 
 pub use error::NodeError;
 pub use server::{Node, Vitals};
-pub use setup::{NodeSetup, Purpose, Settler};
+pub use setup::{FormatMarker, NodeSetup, Purpose, Settler};
 pub use storage::disk::{Disk, DiskFile, DiskSpace};
 pub use storage::local_disk::LocalDisk;
 #[cfg(fuzzing)]

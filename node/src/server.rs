@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Incoming, NetError, Stream};
+use casfs_protocol::level::{Level, Program, VersionReport};
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Traffic};
@@ -15,6 +16,7 @@ use tokio::task::JoinSet;
 
 use crate::error::Alarm;
 use crate::leader::{Leader, LeaderContext};
+use crate::levels::Levels;
 use crate::membership::Membership;
 use crate::raft::Consensus;
 use crate::registers::{Caller, RegisterService};
@@ -31,6 +33,8 @@ const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Vitals {
     pub is_trusted: bool,
     pub has_leader: bool,
+    /// The cluster's level, as far as this node knows.
+    pub level: Level,
     pub disk: DiskUsage,
     pub traffic: Traffic,
     pub repair: RepairReport,
@@ -65,6 +69,8 @@ impl Node {
             id: me,
             cluster,
             unformed,
+            format,
+            mark_format,
             purpose,
             zone,
             capacity_bytes,
@@ -82,6 +88,7 @@ impl Node {
         let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
         let profile = Profile { disk_id, loss_generation, zone, capacity_bytes };
         let membership = Membership::new(me, profile, store.clone(), transport.clone(), clock)?;
+        let levels = Levels::open(store.clone(), disk.clone(), format, mark_format).await;
         let alarm = Alarm::default();
         let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
         // This records the disk id. A folder that has one must have Raft's files too, so they come first.
@@ -91,7 +98,7 @@ impl Node {
             purpose,
             registers: RegisterService::new(membership.clone()),
             repair: Repair::new(membership.clone())?,
-            context: LeaderContext::new(membership.clone(), consensus, root_owner, alarm.clone()),
+            context: LeaderContext::new(membership.clone(), levels, consensus, root_owner, alarm.clone()),
             store,
             membership,
             alarm,
@@ -185,7 +192,11 @@ impl Node {
 
     async fn serve(&self, role: Role, mut stream: Stream) -> Result<(), NetError> {
         let first = tokio::time::timeout(FIRST_MESSAGE_TIMEOUT, stream.receiver.receive::<Call>());
-        let call = match first.await.map_err(|_| NetError::Closed)? {
+        let (first, level) = (first.await.map_err(|_| NetError::Closed)?, self.store.levels().cluster);
+        if stream.level < level {
+            return stream.sender.send(Answer::TooOld(level)).await;
+        }
+        let call = match first {
             // Any frame of ours tells a peer of another version which version this is.
             Err(error) if error.is_permanent() => return stream.sender.send(Answer::Denied).await,
             other => other?,
@@ -206,9 +217,11 @@ impl Node {
             (Call::Upkeep { requests }, Role::Node(peer)) => {
                 self.registers.serve(Caller::Node(peer), &requests).await
             }
-            (Call::Session, _) => {
+            (call @ (Call::Session | Call::SessionOf(_)), _) => {
+                let program =
+                    if let Call::SessionOf(program) = call { program } else { Program::of_level_one() };
                 return match self.leader() {
-                    Some(leader) => Box::pin(self.unless_retired(role, leader.serve(role, stream)))
+                    Some(leader) => Box::pin(self.unless_retired(role, leader.serve(role, program, stream)))
                         .await
                         .unwrap_or(Ok(())),
                     None => stream.sender.send(ToClient::NotLeader).await,
@@ -254,6 +267,11 @@ impl Node {
                 })
             }
             (Call::Status, _) => Answer::Status(self.status().await?.into()),
+            (Call::Versions, _) => self.versions(),
+            (Call::SetLevels(levels), _) if levels.folder.max(levels.cluster) <= Level::NEWEST => {
+                self.context.levels.raise(levels).await?;
+                self.versions()
+            }
             (Call::Leader, _) => {
                 let map = self.store.map();
                 let voters = map.voters().map(|voter| (voter, map.members[&voter].address.clone())).collect();
@@ -280,6 +298,11 @@ impl Node {
         }))
     }
 
+    fn versions(&self) -> Answer {
+        let mounts = self.leader().map(|leader| leader.reported_mounts());
+        Answer::Versions(VersionReport { program: Program::this(), levels: self.store.levels(), mounts })
+    }
+
     fn leader(&self) -> Option<Arc<Leader>> {
         self.context.leader.borrow().clone()
     }
@@ -288,6 +311,7 @@ impl Node {
         Ok(Vitals {
             is_trusted: self.membership.is_trusted(),
             has_leader: self.membership.has_leader(),
+            level: self.store.levels().cluster,
             disk: self.store.usage()?,
             traffic: self.registers.traffic(),
             repair: self.repair.report(),

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_net::{Clock, Transport};
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::Settled;
 use casfs_protocol::{ClusterMap, Inode, NodeId};
 use futures::future::BoxFuture;
@@ -23,12 +24,18 @@ pub enum Purpose {
 /// Settles some bytes of a file for a read-only mount. That takes a mount, which this crate knows nothing of.
 pub type Settler = Box<dyn Fn(Inode, Range<u64>) -> BoxFuture<'static, Option<Settled>> + Send + Sync>;
 
+/// Records in the node's settings that its folder is of this level. It may block, and is called again at each start.
+pub type FormatMarker = Arc<dyn Fn(Level) + Send + Sync>;
+
 pub struct NodeSetup {
     pub id: NodeId,
     /// Tells this cluster's data folders from those of others.
     pub cluster: String,
     /// What the settings say. Once the node has met the others, it goes by their map.
     pub unformed: ClusterMap,
+    /// The folder's level, by its settings. A new folder takes it for its cluster's level too.
+    pub format: Level,
+    pub mark_format: Option<FormatMarker>,
     pub purpose: Purpose,
     pub zone: Option<String>,
     /// Its weight. By default, the size of the disk.

@@ -6,6 +6,7 @@ mod ids;
 pub mod keyring;
 mod layout;
 mod lease_mode;
+pub mod level;
 mod map;
 pub mod namespace;
 pub mod register;

@@ -8,6 +8,7 @@ use casfs_codec::{Blob, Message};
 use serde::{Deserialize, Serialize};
 
 use crate::keyring::{ClientKey, KeyChange, KeyRefusal, Keyring};
+use crate::level::{Level, NodeLevels, Obstacle, Program, VersionReport};
 use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
 use crate::register::{Reply, Request};
 use crate::repair::{Finding, Inquiry, RepairReport, ScrubReport, Verdict};
@@ -98,6 +99,15 @@ pub enum Call {
         inode: Inode,
         bytes: Range<u64>,
     },
+
+    // Level 2 begins here.
+    /// Like `Session`, from a mount that says which program it runs.
+    SessionOf(Program),
+    Versions,
+    /// From the leader: the node is to have at least these levels on its disk.
+    SetLevels(NodeLevels),
+    /// To the leader: raises the cluster's level to this one.
+    Upgrade(Level),
 }
 
 impl Call {
@@ -110,15 +120,22 @@ impl Call {
             Self::Upkeep { requests } => {
                 is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
-            Self::Raft | Self::FencedMap | Self::Heartbeat(_) | Self::SecondOpinion { .. } => is_node,
-            Self::Status | Self::Inquire { .. } | Self::Judge(_) => is_node || role == Role::Admin,
+            Self::Raft
+            | Self::FencedMap
+            | Self::Heartbeat(_)
+            | Self::SecondOpinion { .. }
+            | Self::SetLevels(_) => is_node,
+            Self::Status | Self::Versions | Self::Inquire { .. } | Self::Judge(_) => {
+                is_node || role == Role::Admin
+            }
             Self::Change(_)
             | Self::Browse { .. }
             | Self::Extents { .. }
             | Self::Scrub { .. }
+            | Self::Upgrade(_)
             | Self::Keys(_) => role == Role::Admin,
             Self::Settle { bytes, .. } => bytes.end.saturating_sub(bytes.start) <= MAX_SETTLE_BYTES,
-            Self::Leader | Self::Session => true,
+            Self::Leader | Self::Session | Self::SessionOf(_) => true,
         }
     }
 }
@@ -157,6 +174,14 @@ pub enum Answer {
     Settled(Settled),
     /// The key has been revoked.
     Revoked,
+
+    // Level 2 begins here.
+    Versions(VersionReport),
+    /// The level that the cluster is at now.
+    Upgraded(Result<Level, Vec<Obstacle>>),
+    /// To a program that does not know the cluster's level. It cannot decode this either, but the frame's
+    /// version is that level, and it reports that.
+    TooOld(Level),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -253,6 +278,13 @@ pub struct Leading {
 }
 
 impl Message for Call {
+    fn version(&self) -> u8 {
+        match self {
+            Self::SessionOf(_) | Self::Versions | Self::SetLevels(_) | Self::Upgrade(_) => Level::TWO.0,
+            _ => Level::ONE.0,
+        }
+    }
+
     fn blobs(&mut self) -> Vec<&mut Blob> {
         let (Self::Registers { requests, .. } | Self::Upkeep { requests }) = self else { return Vec::new() };
         requests.iter_mut().filter_map(|(_, request)| Some(&mut request.element_mut()?.data)).collect()
@@ -260,6 +292,14 @@ impl Message for Call {
 }
 
 impl Message for Answer {
+    fn version(&self) -> u8 {
+        match self {
+            Self::Versions(_) | Self::Upgraded(_) => Level::TWO.0,
+            Self::TooOld(level) => level.0,
+            _ => Level::ONE.0,
+        }
+    }
+
     fn blobs(&mut self) -> Vec<&mut Blob> {
         let Self::Replies(replies) = self else { return Vec::new() };
         let blobs = replies.iter_mut().filter_map(|reply| match reply {

@@ -1,6 +1,5 @@
 //! `casfs cluster add`, `remove` and `replace`: each shows its plan, and then has the leader start it.
 
-use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +10,8 @@ use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
 
 use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec, RollbackGuard};
 use crate::nodes::admin::{Admin, ClusterView};
-use crate::output::{complain, quoted, say, units};
+use crate::nodes::levels::LevelView;
+use crate::output::{complain, confirm, quoted, say, units};
 
 /// How long to wait for the other nodes to show that they can do without a lost one.
 const REDUNDANCY_TIMEOUT: Duration = Duration::from_secs(20);
@@ -53,7 +53,7 @@ pub(crate) async fn run(
     }
     let planned = view.map.changed(&change)?;
     say(plan(&view, &planned, &change, new_node.as_ref().map(|new_node| &new_node.spec)));
-    ensure!(yes || confirm()?, "nothing was changed; add --yes to go ahead without being asked");
+    confirm(yes)?;
 
     if let Some(lost) = remove.filter(|node| !change.up.contains(node) && !accept_loss) {
         let can_spare = |survey: &Survey| health::can_spare(&survey.statuses, lost);
@@ -70,9 +70,12 @@ pub(crate) async fn run(
     let added = change.add.as_ref().map(|(node, _)| *node).zip(new_node);
     if let Some((node, NewNode { spec, out })) = &added {
         let settings = NodeSettings { joins: true, ..NodeSettings::new(spec, planned.layout) };
+        let level = LevelView::of(&admin, &view.survey).await.level();
+        let level =
+            level.context("nothing was changed: the nodes have stopped answering; see `casfs status`")?;
         let keys = admin.config.authority()?.issue(Role::Node(*node))?;
         rollback
-            .write_node_folder(out, settings, &admin.addresses(&planned), keys)
+            .write_node_folder(out, (settings, level), &admin.addresses(&planned), keys)
             .and_then(|()| rollback.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
@@ -136,15 +139,6 @@ fn plan(
         "The plan, with the volume in use throughout:{}",
         lines.iter().map(|line| format!("\n  - {line}")).collect::<String>()
     )
-}
-
-fn confirm() -> io::Result<bool> {
-    let mut answer = String::new();
-    if io::stdin().is_terminal() {
-        write!(io::stderr(), "Go ahead? [y/N] ")?;
-        io::stdin().read_line(&mut answer)?;
-    }
-    Ok(["y", "yes"].contains(&&*answer.trim().to_lowercase()))
 }
 
 /// Updates `[nodes]` in admin.toml and in the client.toml beside it. A failure is only a warning: one working

@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, bail, ensure};
 use casfs_net::Authority;
 use casfs_protocol::keyring::ClientKey;
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
 use casfs_protocol::{Layout, LayoutChoices, MAX_NODES, NodeId};
 
@@ -56,7 +57,7 @@ fn write(dir: &Path, nodes: &BTreeMap<NodeId, NodeSpec>, layout: Layout) -> anyh
         let keys = authority.issue(Role::Node(node))?;
         rollback.write_node_folder(
             &dir.join(node.to_string()),
-            NodeSettings::new(spec, layout),
+            (NodeSettings::new(spec, layout), Level::NEWEST),
             &addresses,
             keys,
         )?;

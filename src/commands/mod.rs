@@ -15,3 +15,4 @@ pub(crate) mod stats;
 pub(crate) mod status;
 pub(crate) mod umount;
 pub(crate) mod up;
+pub(crate) mod upgrade;

@@ -13,7 +13,7 @@ use casfs_protocol::ClusterMap;
 use casfs_protocol::wire::Role;
 use rustix::process::Pid;
 
-use crate::config::{Config, NODE_FILE};
+use crate::config::{self, Config, NODE_FILE};
 use crate::metrics::{self, Endpoint};
 use crate::nodes::lock;
 use crate::output::complain;
@@ -64,11 +64,20 @@ pub(crate) fn run(
         let settle = move |inode, bytes| {
             casfs_fs::settle_for_a_reader(settler_transport.clone(), Arc::new(SystemClock), inode, bytes)
         };
+        let file = file.clone();
+        let mark_format = move |level| {
+            // The data folder has a mark of its own, so the node can go on without this one.
+            if let Err(error) = config::raise_format(&file, level) {
+                tracing::warn!(?file, "cannot set `format = {level}`; set it by hand: {error:#}");
+            }
+        };
         let root_owner = (settings.root_uid, settings.root_gid);
         let setup = NodeSetup {
             id,
             cluster: config.cluster.clone(),
             unformed: map,
+            format: config.format,
+            mark_format: Some(Arc::new(mark_format)),
             purpose: if settings.joins { Purpose::Join } else { Purpose::Found { root_owner } },
             zone: settings.zone.clone(),
             accept_loss,

@@ -6,11 +6,13 @@ use std::time::Duration;
 use casfs_net::admin::Survey;
 use casfs_net::first_failure;
 use casfs_protocol::health::{self, Health, Problem};
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::{DiskUsage, MountReport};
 use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
 
 use crate::nodes::admin::Admin;
+use crate::nodes::levels::LevelView;
 use crate::output::{layout, printable, progress_bar, say_report, table, units};
 
 /// The fields of `--json`. Scripts rely on them.
@@ -25,6 +27,10 @@ struct Report {
     moves_left: usize,
     cluster: String,
     layout: Option<Layout>,
+    /// The cluster's level, the highest that this program knows, and what to do while that is higher.
+    level: Option<Level>,
+    newest_level: Level,
+    next_step: Option<String>,
     leader: Option<String>,
     epoch: Option<u64>,
     mounts: Option<u32>,
@@ -45,6 +51,8 @@ struct ClientReport {
     connected: bool,
     /// `HOST:MOUNTPOINT`, as the mount reported it.
     mount: Option<String>,
+    /// Unknown while the leader runs release 0.1, or has not heard from the mount.
+    version: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -73,13 +81,14 @@ pub(crate) async fn run(admin: Admin, json: bool, wait_seconds: Option<u32>) -> 
     };
     let survey = admin.survey(Duration::from_secs(wait_seconds.unwrap_or(0).into()), is_healthy).await;
     waiting.finish_and_clear();
-    let report = Report::new(&admin, &survey?);
+    let survey = survey?;
+    let report = Report::new(&admin, &survey, &LevelView::of(&admin, &survey).await);
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
 
 impl Report {
-    fn new(admin: &Admin, Survey { statuses, failures }: &Survey) -> Self {
+    fn new(admin: &Admin, Survey { statuses, failures }: &Survey, levels: &LevelView) -> Self {
         let (health, map, leader) =
             (Health::of(statuses), health::newest_map(statuses), health::leader(statuses));
         let leading = leader.and_then(|node| statuses[&node].leading.as_ref());
@@ -92,6 +101,7 @@ impl Report {
             key,
             connected: label.is_some(),
             mount: label,
+            version: levels.mount_version(client),
         };
         let loads = map.map(|map| (map.loads(), map.shard_count()));
         let describe = |(node, address): (NodeId, String)| {
@@ -142,6 +152,9 @@ impl Report {
             moves_left: health.moves_left,
             cluster: admin.config.cluster.clone(),
             layout: map.map(|map| map.layout),
+            level: levels.level(),
+            newest_level: Level::NEWEST,
+            next_step: levels.next_step(&admin.file),
             leader: leader.map(|node| node.to_string()),
             epoch: leading.map(|leading| leading.epoch.0),
             mounts: leading.map(|leading| leading.clients),
@@ -164,6 +177,10 @@ impl Report {
         lines
             .extend(self.can_lose.zip(self.can_stop).map(|(can_lose, can_stop)| margins(can_lose, can_stop)));
         lines.extend(self.layout.map(|layout| format!("Layout: {}.", layout::describe(&layout))));
+        lines.extend(self.level.map(|level| match &self.next_step {
+            Some(step) => format!("Level: {level} of {}. {}", self.newest_level, printable(step)),
+            None => format!("Level: {level}."),
+        }));
         if let (Some(free), Some(total), Some(mounts)) = (self.free_bytes, self.total_bytes, self.mounts) {
             let [free, total, raw_free, raw_total] =
                 [free, total, self.raw_free_bytes, self.raw_total_bytes].map(units::size);
@@ -194,11 +211,17 @@ impl Report {
         if !self.clients.is_empty() {
             let row = |client: &ClientReport| {
                 let state = if client.connected { "connected" } else { "away" };
-                [Some(client.id.to_string()), client.key.clone(), Some(state.into()), client.mount.clone()]
+                [
+                    Some(client.id.to_string()),
+                    client.key.clone(),
+                    Some(state.into()),
+                    client.mount.clone(),
+                    client.version.clone(),
+                ]
             };
             lines.extend([
                 String::new(),
-                table::of(["MOUNT", "KEY", "STATE", "WHERE"], self.clients.iter().map(row)),
+                table::of(["MOUNT", "KEY", "STATE", "WHERE", "VERSION"], self.clients.iter().map(row)),
             ]);
         }
         lines.join("\n")

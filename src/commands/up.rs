@@ -4,11 +4,15 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use casfs_net::admin::Versions;
+use casfs_protocol::level::Level;
 use casfs_protocol::{Layout, LayoutChoices};
 
 use super::{init, mount};
 use crate::config::{self, ADMIN_FILE, CLIENT_FILE, Config, NODE_FILE, RollbackGuard};
 use crate::mounts;
+use crate::nodes::admin::Admin;
+use crate::nodes::levels::upgrade_command;
 use crate::nodes::local::{member_folders, start_nodes, stop_nodes};
 use crate::output::{layout, quoted, say};
 
@@ -76,8 +80,32 @@ pub(crate) fn run(
     say(format!("Mounted on {}: {}.", quoted(&mountpoint), layout::describe(&layout)));
     layout::warnings(&layout).for_each(say);
     say(format!("The data and logs of its {} local node(s) are in {}", folders.len(), quoted(dir)));
+    level_hint(&dir.join(ADMIN_FILE), &dir_flag).into_iter().for_each(say);
     say(format!("To stop, keeping the data:  casfs down{dir_flag}"));
     Ok(())
+}
+
+/// How to raise the level, if the cluster is below the newest. The volume is mounted by now, so a failure
+/// to find that out is no error.
+fn level_hint(admin_file: &Path, dir_flag: &str) -> Option<String> {
+    let ask = async |admin: Admin| {
+        let nodes = admin.transport.nodes();
+        let versions = Versions::ask(&admin.transport, &nodes).await;
+        let is_old = |&node: &_| versions.program(node).is_some_and(|program| program.level < Level::NEWEST);
+        Ok((versions.level(), nodes.iter().any(is_old)))
+    };
+    let (level, has_old_nodes) = Admin::run(admin_file, ask).ok()?;
+    let level = level.filter(|&level| level < Level::NEWEST)?;
+    let first = if has_old_nodes {
+        format!(" restart its nodes with `casfs down{dir_flag}` and `casfs up`, and")
+    } else {
+        String::new()
+    };
+    Some(format!(
+        "The cluster is at level {level}, which older versions can still open. To raise it to level {},{first} run:  {}",
+        Level::NEWEST,
+        upgrade_command(admin_file)
+    ))
 }
 
 /// Resolves the symbolic links in `path`, whose last components need not exist yet.

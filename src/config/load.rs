@@ -9,17 +9,19 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use casfs_net::{Authority, Dialer, Keys, Transport};
 use casfs_protocol::NodeId;
+use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::node_spec::{check_address, check_zone};
-use super::settings::{FORMAT, NodeSettings, Settings};
+use super::settings::{NodeSettings, Settings};
 use crate::output::spelling;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// A file that has been read and checked.
 pub(crate) struct Config {
+    pub(crate) format: Level,
     pub(crate) role: Role,
     pub(crate) cluster: String,
     pub(crate) addresses: BTreeMap<NodeId, String>,
@@ -49,10 +51,11 @@ impl Config {
         let text = normalize(text);
         let Version { format } = from_toml(&text)?;
         ensure!(
-            format <= FORMAT,
-            "format {format} is newer than the format {FORMAT} that this casfs knows; upgrade casfs"
+            format <= Level::NEWEST.0.into(),
+            "format {format} is newer than the format {} that this casfs knows; upgrade casfs",
+            Level::NEWEST
         );
-        let Settings { mut node, nodes, keys, authority_key, .. } = from_toml(&text)?;
+        let Settings { format, mut node, nodes, keys, authority_key, .. } = from_toml(&text)?;
         if let Some(zone) = node.as_mut().and_then(|node| node.zone.as_mut()) {
             *zone = check_zone(zone)?;
         }
@@ -61,7 +64,15 @@ impl Config {
             addresses.insert(name.parse()?, check_address(&address)?);
         }
         ensure!(!addresses.is_empty(), "[nodes] is empty");
-        Ok(Self { role: keys.role()?, cluster: keys.cluster()?, addresses, keys, node, authority_key })
+        Ok(Self {
+            format: format.max(Level::ONE),
+            role: keys.role()?,
+            cluster: keys.cluster()?,
+            addresses,
+            keys,
+            node,
+            authority_key,
+        })
     }
 
     pub(crate) fn authority(&self) -> anyhow::Result<Authority> {

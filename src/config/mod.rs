@@ -1,17 +1,20 @@
 //! The `.toml` files that `init` writes. Each holds the nodes' addresses and one member's keys.
 //!
-//! `settings` defines their content, `load` reads them, and `node_list` edits them. `rollback` creates them,
+//! `settings` defines their content, `load` reads them, and `node_list` and `format` edit them. `rollback` creates them,
 //! and removes them if the command fails. `folders` has the default locations, and `node_spec` parses a node
 //! from the command line.
 
 pub(crate) mod folders;
+mod format;
 mod load;
 mod node_list;
 mod node_spec;
+mod replace;
 mod rollback;
 mod settings;
 mod size;
 
+pub(crate) use self::format::raise_format;
 pub(crate) use self::load::Config;
 pub(crate) use self::node_list::set_nodes;
 pub(crate) use self::node_spec::NodeSpec;

@@ -4,9 +4,7 @@
 //! not used, because it turns CRLF into LF and drops the comments above a removed key.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
@@ -14,6 +12,7 @@ use casfs_protocol::NodeId;
 use toml_edit::Document;
 
 use super::load::{Config, normalize};
+use super::replace::replace_file;
 
 const NOT_PLAIN: &str = "it is not a plain list";
 
@@ -59,18 +58,6 @@ fn edit(text: &str, addresses: &BTreeMap<NodeId, String>) -> Option<String> {
         }
     }
     Some(edited)
-}
-
-/// Replaces a file's content atomically and durably. Its owner and permissions stay.
-fn replace_file(path: &Path, text: &str) -> anyhow::Result<()> {
-    let (folder, before) = (path.parent().context("it is in no folder")?, fs::metadata(path)?);
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(text.as_bytes())?;
-    std::os::unix::fs::fchown(draft.as_file(), Some(before.uid()), Some(before.gid()))?;
-    draft.as_file().set_permissions(before.permissions())?;
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
-    Ok(File::open(folder)?.sync_all()?)
 }
 
 #[cfg(test)]

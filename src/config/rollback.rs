@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use casfs_net::Keys;
 use casfs_protocol::NodeId;
+use casfs_protocol::level::Level;
 
 use super::{NODE_FILE, NodeSettings, Settings};
 
@@ -39,11 +40,11 @@ impl RollbackGuard {
         settings.save(self.create_secret_file(path)?)
     }
 
-    /// Writes one node's folder.
+    /// Writes one node's folder, for a cluster at level `format`.
     pub(crate) fn write_node_folder(
         &mut self,
         folder: &Path,
-        own: NodeSettings,
+        (own, format): (NodeSettings, Level),
         addresses: &BTreeMap<NodeId, String>,
         keys: Keys,
     ) -> anyhow::Result<()> {
@@ -55,7 +56,7 @@ impl RollbackGuard {
         }
         self.write_settings(
             folder.join(NODE_FILE),
-            &Settings { node: Some(own), ..Settings::new(addresses, keys) },
+            &Settings { format, node: Some(own), ..Settings::new(addresses, keys) },
         )
     }
 

@@ -6,19 +6,18 @@ use std::io::Write;
 use std::net::SocketAddr;
 
 use casfs_net::Keys;
+use casfs_protocol::level::Level;
 use casfs_protocol::{Algorithm, Layout, LayoutChoices, NodeId};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::NodeSpec;
 use super::size::Size;
 
-/// The version of the file format. In node.toml it is also the version of the node's whole folder.
-pub(super) const FORMAT: u32 = 1;
-
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
-    pub(crate) format: u32,
+    /// The level that a program has to know to use this file. In node.toml, that goes for the whole folder.
+    pub(crate) format: Level,
     /// Only in admin.toml: the key that signs the others.
     pub(crate) authority_key: Option<String>,
     pub(crate) node: Option<NodeSettings>,
@@ -94,7 +93,7 @@ impl NodeSettings {
 impl Settings {
     pub(crate) fn new(addresses: &BTreeMap<NodeId, String>, keys: Keys) -> Self {
         let nodes = addresses.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
-        Self { format: FORMAT, authority_key: None, node: None, nodes, keys }
+        Self { format: Level::ONE, authority_key: None, node: None, nodes, keys }
     }
 
     pub(crate) fn save(&self, mut file: File) -> anyhow::Result<()> {

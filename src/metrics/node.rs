@@ -10,6 +10,7 @@ pub(crate) fn fill(page: &mut Page, vitals: &Vitals) {
         ("serving", "Whether the cluster trusts this node", vitals.is_trusted.into()),
         ("has_leader", "Whether a leader has called lately", vitals.has_leader.into()),
         ("is_leader", "Whether this node leads", vitals.space.is_some().into()),
+        ("cluster_level", "The cluster's level, as far as this node knows", vitals.level.0.into()),
         ("unreachable_peers", "Nodes that did not answer the last comparison", repair.unheard.len() as u64),
         ("missing_elements", "Elements that this node has yet to restore", repair.missing_blocks),
         ("lost_blocks", "Blocks that too few nodes have elements of", repair.lost_blocks),

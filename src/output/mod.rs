@@ -1,6 +1,7 @@
 //! What the user reads: printing, escaping, tables, sizes and counts, descriptions of a layout, and
 //! "did you mean" hints.
 
+mod confirm;
 mod escape;
 pub(crate) mod layout;
 mod print;
@@ -8,5 +9,6 @@ pub(crate) mod spelling;
 pub(crate) mod table;
 pub(crate) mod units;
 
+pub(crate) use self::confirm::confirm;
 pub(crate) use self::escape::{printable, quoted};
 pub(crate) use self::print::{complain, progress_bar, report_error, say, say_report};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::keyring::{KeyChange, KeyRefusal, Keyring};
+use casfs_protocol::level::{Level, Obstacle};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{ChangeError, ClusterMap, Epoch, MemberChange, NodeId, health};
 use tokio::time::{Instant, sleep};
@@ -44,6 +45,14 @@ impl Leader {
         change: MemberChange,
     ) -> Result<Result<Arc<ClusterMap>, ChangeError>, NetError> {
         let Answer::Changed(outcome) = self.ask(Call::Change(change)).await? else {
+            return Err(NetError::Unexpected);
+        };
+        Ok(outcome)
+    }
+
+    /// Raises the cluster's level to `target`, and returns the level that then holds.
+    pub async fn upgrade(&mut self, target: Level) -> Result<Result<Level, Vec<Obstacle>>, NetError> {
+        let Answer::Upgraded(outcome) = self.ask(Call::Upgrade(target)).await? else {
             return Err(NetError::Unexpected);
         };
         Ok(outcome)

@@ -3,6 +3,7 @@
 mod check;
 mod leader;
 mod scrub;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use casfs_protocol::wire::{Answer, Call};
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
 pub use self::scrub::{ScrubTotals, scrub};
+pub use self::versions::Versions;
 use crate::{NetError, Responses, Transport};
 
 /// A node takes up to half of this to compare itself with the others.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::session::Space;
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
 use casfs_protocol::{ClusterMap, Moment, NodeId, Tally};
@@ -97,15 +98,22 @@ impl Leader {
 
     pub(super) async fn send_heartbeats(&self, node: NodeId) {
         let (membership, mut maps) = (&self.context.membership, self.map.subscribe());
-        let mut known = None;
+        let (mut known, mut known_level) = (None, Level::ONE);
         loop {
+            // A node counts as up only once it knows the level, so none joins with a folder that is not marked.
+            let level = self.level();
+            if known_level < level && self.set_levels_on(node, NodeLevels::at(level)).await.is_err() {
+                tokio::time::sleep(PERIOD).await;
+                continue;
+            }
+            known_level = Level::ONE;
             maps.mark_unchanged();
             let Some(fenced_map) = self.context.consensus.machine.read().fenced_map() else { return };
             let (map, current) = (fenced_map.map.clone(), (fenced_map.fence.epoch, fenced_map.map.revision));
             let call = Call::Heartbeat((known != Some(current)).then_some(fenced_map));
             let mut period = PERIOD;
             if let Ok(Answer::Heartbeat(report)) = membership.transport.call_within(FRESH, node, call).await {
-                known = Some((report.epoch, report.revision));
+                (known, known_level) = (Some((report.epoch, report.revision)), level);
                 if map
                     .backfills()
                     .any(|(worker, backfill)| worker == node && !report.done.contains(&backfill))

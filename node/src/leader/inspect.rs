@@ -39,6 +39,10 @@ impl Leader {
                 keys = self.keys_after(change) => Some(keys),
                 () = self.deposed() => None,
             },
+            Call::Upgrade(target) => tokio::select! {
+                outcome = self.upgrade(target) => Some(Answer::Upgraded(outcome)),
+                () = self.deposed() => None,
+            },
             _ => None,
         })
     }

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use casfs_protocol::level::{MountVersion, Program};
 use casfs_protocol::session::lease::{LeaseMode, LeaseTable};
 use casfs_protocol::session::lock::Lock;
 use casfs_protocol::session::lock_queue::LockQueue;
@@ -19,7 +20,6 @@ use crate::namespace::Namespace;
 struct ClientStream {
     outbox: mpsc::Sender<ToClient>,
     releases_seen: u64,
-    label: String,
 }
 
 #[derive(Default)]
@@ -29,6 +29,8 @@ pub(super) struct LeaseServer {
     pub(super) locks: LockQueue,
     name_ttls: NameTtls,
     streams: BTreeMap<ClientId, ClientStream>,
+    /// Each client's label and program, from its last stream in this term.
+    introductions: BTreeMap<ClientId, (String, Program)>,
 }
 
 impl LeaseServer {
@@ -44,19 +46,28 @@ impl LeaseServer {
         client: ClientId,
         modes: Vec<(Inode, LeaseMode)>,
         locks: Vec<(Inode, Lock)>,
-        (outbox, label): (mpsc::Sender<ToClient>, String),
+        outbox: mpsc::Sender<ToClient>,
     ) {
         self.leases.forget(client);
         self.locks.forget(client);
         modes.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
         self.roster.mark_reclaimed(client);
-        self.streams.insert(client, ClientStream { outbox, releases_seen: 0, label });
+        self.streams.insert(client, ClientStream { outbox, releases_seen: 0 });
+    }
+
+    pub(super) fn introduce(&mut self, client: ClientId, label: String, program: Program) {
+        self.introductions.insert(client, (label, program));
+    }
+
+    pub(super) fn version_of(&self, client: ClientId) -> MountVersion {
+        let (label, program) = self.introductions.get(&client).cloned().unzip();
+        MountVersion { client, label, program }
     }
 
     /// What a connected client calls itself.
     pub(super) fn label(&self, client: ClientId) -> Option<String> {
-        self.streams.get(&client).map(|stream| stream.label.clone())
+        self.version_of(client).label.filter(|_| self.streams.contains_key(&client))
     }
 
     /// Removes the clients that a revocation has expelled.
@@ -81,6 +92,7 @@ impl LeaseServer {
     pub(super) fn remove(&mut self, client: ClientId) {
         self.send(client, ToClient::Expelled);
         self.streams.remove(&client);
+        self.introductions.remove(&client);
         self.roster.remove(client);
         self.leases.forget(client);
         self.locks.forget(client);

@@ -9,11 +9,13 @@ mod lease_server;
 mod name_ttls;
 mod rebalancer;
 mod session;
+mod upgrade;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::wire::{Leading, MountReport};
 use casfs_protocol::{ClientId, ClusterMap, FencedMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
@@ -26,6 +28,7 @@ use self::heartbeat::Heartbeats;
 use self::lease_server::LeaseServer;
 use crate::NodeError;
 use crate::error::Alarm;
+use crate::levels::Levels;
 use crate::membership::Membership;
 use crate::namespace::{Applied, Command, Registration};
 use crate::raft::Consensus;
@@ -39,6 +42,7 @@ const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 /// What a voter needs to lead, whenever it is elected.
 pub(crate) struct LeaderContext {
     membership: Arc<Membership>,
+    pub(crate) levels: Levels,
     pub(crate) consensus: Consensus,
     /// The user and group of a new volume's root directory.
     root_owner: (u32, u32),
@@ -56,16 +60,19 @@ pub(crate) struct Leader {
     map: watch::Sender<Arc<ClusterMap>>,
     /// Held while a new revision of the map is worked out and committed.
     remapping: tokio::sync::Mutex<()>,
+    /// Shared while a mount registers, and exclusive while the level rises.
+    registering: tokio::sync::RwLock<()>,
 }
 
 impl LeaderContext {
     pub(crate) fn new(
         membership: Arc<Membership>,
+        levels: Levels,
         consensus: Consensus,
         root_owner: (u32, u32),
         alarm: Alarm,
     ) -> Arc<Self> {
-        Arc::new(Self { membership, consensus, root_owner, alarm, leader: Default::default() })
+        Arc::new(Self { membership, levels, consensus, root_owner, alarm, leader: Default::default() })
     }
 
     /// Hands the fenced map that this node has applied as a voter to its own store.
@@ -112,6 +119,16 @@ impl LeaderContext {
             tokio::time::sleep(TICK).await;
         }
         if self.consensus.machine.read().header.map.is_none() {
+            // A new cluster starts at the level of its folders. That comes first, so that no crash leaves it lower.
+            let level = self.levels.get().cluster;
+            if level > Level::ONE {
+                self.propose(Command::RaiseLevel {
+                    level,
+                    members: BTreeSet::new(),
+                    clients: BTreeSet::new(),
+                })
+                .await;
+            }
             let mut map = (*self.membership.store.map()).clone();
             map.revision = map.revision.next();
             self.propose(Command::Found {
@@ -122,8 +139,10 @@ impl LeaderContext {
             .await;
         }
         self.share_fenced_map();
+        let level = self.consensus.machine.read().level();
+        let Some(()) = self.alarm.check(self.levels.raise(NodeLevels::at(level)).await) else { return };
         let Some(FencedMap { map, fence }) = self.consensus.machine.read().fenced_map() else { return };
-        let (heartbeats, new_report, remapping) = Default::default();
+        let (heartbeats, new_report, remapping, registering) = Default::default();
         let server = Mutex::new(LeaseServer::new(fence.registered.into_iter(), self.membership.clock.now()));
         let leader = Arc::new(Leader {
             term,
@@ -133,6 +152,7 @@ impl LeaderContext {
             new_report,
             map: watch::Sender::new(map),
             remapping,
+            registering,
         });
         leader.update_space();
         tracing::debug!(term = term.0, "leading");
@@ -157,6 +177,7 @@ impl LeaderContext {
     /// Commits and applies a command, trying until it has. Whoever waits for this must stop waiting
     /// when the term ends. All commands but `Register` do no harm when applied twice.
     async fn propose(&self, command: Command) -> Applied {
+        debug_assert!(command.level() <= self.levels.get().folder, "an older program could not read the log");
         loop {
             match self.consensus.raft.client_write(command.clone()).await {
                 Ok(response) => return response.data,

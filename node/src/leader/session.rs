@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use casfs_net::{NetError, Receiver, Stream};
+use casfs_protocol::level::{MAX_VERSION_BYTES, Program};
 use casfs_protocol::namespace::Op;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::session::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
-use casfs_protocol::wire::Role;
+use casfs_protocol::wire::{Answer, Role};
 use casfs_protocol::{ClientId, ClusterMap, Moment};
 use tokio::sync::{mpsc, watch};
 
@@ -30,9 +31,9 @@ struct Session<'a> {
 
 impl Leader {
     /// Serves a session until its stream or this term ends.
-    pub(crate) async fn serve(&self, role: Role, stream: Stream) -> Result<(), NetError> {
+    pub(crate) async fn serve(&self, role: Role, program: Program, stream: Stream) -> Result<(), NetError> {
         tokio::select! {
-            result = self.run_session(role, stream) => result,
+            result = self.run_session(role, program, stream) => result,
             () = self.deposed() => Ok(()),
         }
     }
@@ -40,13 +41,16 @@ impl Leader {
     async fn run_session(
         &self,
         role: Role,
-        Stream { mut sender, mut receiver }: Stream,
+        mut program: Program,
+        Stream { mut sender, mut receiver, level: stream_level }: Stream,
     ) -> Result<(), NetError> {
         let ToLeader::Hello { client: known, attempt, mut label } = receiver.receive().await? else {
             return Err(NetError::Unexpected);
         };
-        label.truncate(label.floor_char_boundary(MAX_LABEL_BYTES));
-        label.shrink_to_fit();
+        for (text, most_bytes) in [(&mut label, MAX_LABEL_BYTES), (&mut program.version, MAX_VERSION_BYTES)] {
+            text.truncate(text.floor_char_boundary(most_bytes));
+            text.shrink_to_fit();
+        }
         let key = role.client_key().map(|key| key.id);
         let is_anothers = |client| {
             self.context
@@ -62,6 +66,10 @@ impl Leader {
             Some(client) if is_anothers(client) => return Err(NetError::Denied),
             Some(client) => client,
             None => {
+                let _registering = self.registering.read().await;
+                if stream_level < self.level() {
+                    return sender.send(Answer::TooOld(self.level())).await;
+                }
                 let Applied::Registered(client) = self.context.propose(Command::Register(key)).await else {
                     return Ok(());
                 };
@@ -78,14 +86,15 @@ impl Leader {
             }
             Admission::Expelled | Admission::Outdated => return Ok(()),
         }
+        let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
+        session.with_server(|server| server.introduce(client, label, program));
         let epoch = self.context.consensus.machine.read().header.epoch;
         let mut maps = self.map.subscribe();
         let map = maps.borrow_and_update().clone();
         sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
-        let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        session.receive_reclaim(&mut receiver, (outbox, label), known.is_some()).await?;
+        session.receive_reclaim(&mut receiver, outbox, known.is_some()).await?;
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {
@@ -126,7 +135,7 @@ impl Session<'_> {
     async fn receive_reclaim(
         &self,
         receiver: &mut Receiver,
-        stream: (mpsc::Sender<ToClient>, String),
+        outbox: mpsc::Sender<ToClient>,
         returning: bool,
     ) -> Result<(), NetError> {
         let (mut all_modes, mut all_locks) = (Vec::new(), Vec::new());
@@ -141,7 +150,7 @@ impl Session<'_> {
             }
             if last {
                 let reclaimed = self.with_server(|server| {
-                    server.reclaim(self.client, all_modes, all_locks, stream);
+                    server.reclaim(self.client, all_modes, all_locks, outbox);
                     if returning {
                         server.assume_names_cached(self.now());
                     }

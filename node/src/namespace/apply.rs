@@ -1,20 +1,23 @@
 //! The commands in the Raft log, and what each does to the replicated state.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
+use casfs_protocol::level::Level;
 use casfs_protocol::namespace::{
     Attr, Change, Content, Edit, Entry, Extent, Name, Op, Refusal, Timestamp, View, plan,
 };
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::{Batch, BatchNumber};
 use casfs_protocol::wire::MAX_CALL_REQUESTS;
-use casfs_protocol::{ClientId, ClusterMap, Inode, Term};
+use casfs_protocol::{ClientId, ClusterMap, Inode, NodeId, Term};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    EXTENT, GARBAGE, GarbageNumber, INODE, LISTING, Namespace, ORPHAN, Registration, mapped_key, name_key,
+    EXTENT, GARBAGE, GarbageNumber, INODE, LEVEL, LISTING, Namespace, ORPHAN, Registration, mapped_key,
+    name_key,
 };
 use crate::NodeError;
 use crate::storage::kv::key;
@@ -47,6 +50,22 @@ pub(crate) enum Command {
     /// It does nothing unless it is the very next revision.
     Remap(Arc<ClusterMap>),
     ChangeKeys(KeyChange),
+
+    // Level 2 begins here.
+    /// These members have marked their folders for `level`, and these clients can follow it. It does nothing
+    /// if the cluster has any others by then.
+    RaiseLevel {
+        level: Level,
+        members: BTreeSet<NodeId>,
+        clients: BTreeSet<ClientId>,
+    },
+}
+
+impl Command {
+    /// The level that a program has to know in order to apply this.
+    pub(crate) fn level(&self) -> Level {
+        if let Self::RaiseLevel { level, .. } = self { *level } else { Level::ONE }
+    }
 }
 
 impl std::fmt::Display for Command {
@@ -146,9 +165,21 @@ impl Namespace {
             {
                 self.header.map = Some(map);
             }
+            Command::RaiseLevel { level, members, clients } => self.raise_level(level, &members, &clients),
             Command::Found { .. } | Command::Remap(_) | Command::Reap { .. } => {}
         }
         Ok(Applied::Done)
+    }
+
+    fn raise_level(&mut self, level: Level, members: &BTreeSet<NodeId>, clients: &BTreeSet<ClientId>) {
+        let mut present_members = self.header.map.iter().flat_map(|map| map.members.keys());
+        if level > self.level
+            && present_members.all(|node| members.contains(node))
+            && self.header.clients.keys().all(|client| clients.contains(client))
+        {
+            self.level = level;
+            self.kv.put_at(level, vec![LEVEL], &level);
+        }
     }
 
     /// A revocation expels the key's mounts, and raises the epoch, which carries it to every node.

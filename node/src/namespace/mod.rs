@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_protocol::keyring::{KeyId, Keyring};
+use casfs_protocol::level::Level;
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
 use casfs_protocol::repair::Verdict;
 use casfs_protocol::session::BatchNumber;
@@ -27,6 +28,7 @@ const LISTING: u8 = b'l'; // directory, cookie → (Name, Entry)
 const EXTENT: u8 = b'x'; // inode, end → Extent
 const MAPPED: u8 = b'm'; // creator, counter, end, inode → Extent
 const ORPHAN: u8 = b'o'; // inode → Inode
+const LEVEL: u8 = b'v'; // → Level, from level 2 on
 const GARBAGE: u8 = b'g'; // number → (GarbageNumber, Extent)
 
 /// Counts the extents that have been dropped and await deletion.
@@ -56,6 +58,7 @@ pub(crate) struct Registration {
 pub(crate) struct Namespace {
     pub(crate) kv: Kv,
     pub(crate) header: Header,
+    level: Level,
 }
 
 fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
@@ -75,7 +78,13 @@ impl<T, I: Iterator<Item = Result<T, NodeError>>> Rows<T> for I {}
 impl Namespace {
     pub(crate) fn new(image: Image) -> Result<Self, NodeError> {
         let header: Header = image.get(&[HEADER])?.unwrap_or_default();
-        Ok(Self { header, kv: Kv::new(image) })
+        let level = image.get(&[LEVEL])?.unwrap_or_default();
+        Ok(Self { header, level, kv: Kv::new(image) })
+    }
+
+    /// The cluster's level, as of the last entry applied. It decides what the next entry does.
+    pub(crate) fn level(&self) -> Level {
+        self.level
     }
 
     pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {

@@ -63,7 +63,13 @@ pub(super) enum Tell {
     Installed(Vote),
 }
 
-impl Message for Ask {}
+impl Message for Ask {
+    fn version(&self) -> u8 {
+        let entries = if let Self::Append { entries, .. } = self { &entries[..] } else { &[] };
+        entries.iter().map(|entry| entry.payload.level()).max().unwrap_or_default().0
+    }
+}
+
 impl Message for Tell {}
 
 pub(super) struct Network(pub(super) Arc<dyn Transport>, pub(super) Alarm);
@@ -173,7 +179,8 @@ impl NetStreamAppend<Types> for Peer {
         S: futures::Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         Box::pin(async move {
-            let Stream { mut sender, receiver } = self.open().await.map_err(unreachable::<RPCError<_>>)?;
+            let Stream { mut sender, receiver, .. } =
+                self.open().await.map_err(unreachable::<RPCError<_>>)?;
             // One token for each request sent, so that the other half knows whether an answer is owed.
             let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
             let mut sending = JoinSet::new();

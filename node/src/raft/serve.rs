@@ -16,7 +16,10 @@ const INCOMING_FILE: &str = "incoming.redb";
 
 impl Consensus {
     /// Serves one stream from another voter. Whatever is wrong with the stream only ends it.
-    pub(crate) async fn serve(&self, Stream { mut sender, mut receiver }: Stream) -> Result<(), NodeError> {
+    pub(crate) async fn serve(
+        &self,
+        Stream { mut sender, mut receiver, .. }: Stream,
+    ) -> Result<(), NodeError> {
         let tell = match receiver.receive().await {
             Ok(first @ Ask::Append { .. }) => self.append(first, receiver, &mut sender).await,
             Ok(Ask::Vote { vote, last, is_pre_vote }) => {

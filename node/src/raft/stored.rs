@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use casfs_protocol::Term;
+use casfs_protocol::level::Level;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf};
 use openraft::{EmptyNode, EntryPayload};
@@ -76,6 +77,13 @@ pub(super) enum Payload {
     Blank,
     Command(Command),
     Membership(Membership),
+}
+
+impl Payload {
+    /// The level that a program has to know in order to apply this.
+    pub(super) fn level(&self) -> Level {
+        if let Self::Command(command) = self { command.level() } else { Level::ONE }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
 use casfs_codec::record;
+use casfs_protocol::level::Level;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -190,6 +191,12 @@ impl Kv {
 
     pub(crate) fn put(&mut self, key: Vec<u8>, value: &impl Serialize) {
         let sealed = record::seal(&key, value);
+        self.change(key, Some(sealed));
+    }
+
+    /// Stores a value that programs which do not know `level` refuse to read.
+    pub(crate) fn put_at(&mut self, level: Level, key: Vec<u8>, value: &impl Serialize) {
+        let sealed = record::seal_as(level.0, &key, value);
         self.change(key, Some(sealed));
     }
 

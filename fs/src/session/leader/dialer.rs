@@ -97,7 +97,7 @@ impl Dialer {
             };
             self.attempt += 1;
             let hello = async {
-                let mut stream = self.transport.begin(leader, Call::Session).await?;
+                let mut stream = self.transport.begin_session(leader).await?;
                 stream
                     .sender
                     .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::register::{self, Element, Register, Request, Served, Tag};
 use casfs_protocol::repair::Summary;
 use casfs_protocol::{BlockId, Bucket, ClientId, ClusterMap, DiskId, Fence, FencedMap, GroupId, ObjectId};
@@ -17,6 +18,8 @@ use crate::{Disk, NodeError};
 pub(super) const FILE: &str = "elements.redb";
 const BUCKET: u8 = b'b';
 const HEADER: u8 = b'h';
+/// Absent while both levels are 1.
+const LEVELS: u8 = b'v';
 const MAP: u8 = b'm';
 const REGISTER: u8 = b'r';
 const SEGMENT: u8 = b's';
@@ -50,6 +53,8 @@ pub(super) struct Header {
 pub(super) struct Index {
     kv: Kv,
     pub(super) header: Header,
+    /// As the next checkpoint will have them.
+    pub(super) levels: NodeLevels,
     /// Whether no checkpoint was found.
     pub(super) is_new: bool,
     pub(super) map: Arc<ClusterMap>,
@@ -123,6 +128,7 @@ impl Index {
         });
         let live = kv.scan(&[SEGMENT], &[SEGMENT + 1])?.collect::<Result<_, _>>()?;
         Ok(Self {
+            levels: kv.get(&[LEVELS])?.unwrap_or_default(),
             kv,
             is_new,
             map: map.unwrap_or(unformed).into(),
@@ -272,7 +278,11 @@ impl Index {
             }
         }
         self.header.replay_from = replay_from;
-        self.kv.put(vec![HEADER], &self.header);
+        // Every program reads the header first, so its version keeps older ones out of a marked folder.
+        self.kv.put_at(self.levels.folder, vec![HEADER], &self.header);
+        if self.levels.folder > Level::ONE {
+            self.kv.put_at(self.levels.folder, vec![LEVELS], &self.levels);
+        }
         self.kv.start_checkpoint()
     }
 

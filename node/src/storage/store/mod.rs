@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::keyring::KeyId;
+use casfs_protocol::level::NodeLevels;
 use casfs_protocol::register::{Element, Request, Tag};
 use casfs_protocol::wire::DiskUsage;
 use casfs_protocol::{BlockId, ClusterMap, DiskId, Epoch, FencedMap, NodeId};
@@ -53,6 +54,8 @@ pub(crate) struct Store {
     /// Appends happen under this lock, so the log has the changes in the order that they were made.
     index: Mutex<Index>,
     map: watch::Sender<Arc<ClusterMap>>,
+    /// As the last checkpoint has them.
+    levels: Mutex<NodeLevels>,
     one_checkpoint: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -79,8 +82,15 @@ impl Store {
         let on_disk = log.segments();
         has_lost_data |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
         index.header.loss_generation += u32::from(has_lost_data);
-        let map = watch::Sender::new(index.map.clone());
-        Ok(Arc::new(Self { disk, log, index: Mutex::new(index), map, one_checkpoint: Default::default() }))
+        let (map, levels) = (watch::Sender::new(index.map.clone()), Mutex::new(index.levels));
+        Ok(Arc::new(Self {
+            disk,
+            log,
+            index: Mutex::new(index),
+            map,
+            levels,
+            one_checkpoint: Default::default(),
+        }))
     }
 
     /// Gives up the elements whose segments are gone, and makes the disk id and data-loss generation durable.
@@ -106,6 +116,17 @@ impl Store {
         let mut index = self.index.lock();
         index.header.loss_generation =
             index.map.profile(index.header.owner.node).map_or(0, |known| known.loss_generation);
+    }
+
+    /// The levels that are on disk.
+    pub(crate) fn levels(&self) -> NodeLevels {
+        *self.levels.lock()
+    }
+
+    /// Has the next checkpoint record at least these levels.
+    pub(crate) fn raise_levels(&self, levels: NodeLevels) {
+        let mut index = self.index.lock();
+        index.levels = index.levels.merged(levels);
     }
 
     pub(crate) fn epoch(&self) -> Epoch {
@@ -159,14 +180,15 @@ impl Store {
     /// Writes the index to disk, so that a restart need not replay the log up to here.
     pub(crate) async fn checkpoint(&self) -> Result<(), NodeError> {
         let alone = self.one_checkpoint.clone().lock_owned().await;
-        let (checkpoint, end, next) = {
+        let (checkpoint, end, next, levels) = {
             let mut index = self.index.lock();
-            (index.start_checkpoint(self.log.next()), self.log.end(), self.log.next())
+            (index.start_checkpoint(self.log.next()), self.log.end(), self.log.next(), index.levels)
         };
         self.log.sync(end).await?;
         // The write goes on if this call is cancelled, and no later checkpoint may overtake it.
         let (image, _alone) = self.disk.run(|| (checkpoint.write(), alone)).await;
         self.index.lock().finish_checkpoint(image?, next);
+        *self.levels.lock() = levels;
         Ok(())
     }
 

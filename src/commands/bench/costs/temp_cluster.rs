@@ -12,6 +12,7 @@ use casfs_net::admin::Survey;
 use casfs_net::{Authority, Dialer, Listener, Registers, SystemClock, Transport};
 use casfs_node::{LocalDisk, Node, NodeSetup, Purpose};
 use casfs_protocol::keyring::ClientKey;
+use casfs_protocol::level::Level;
 use casfs_protocol::register::{Client, Shortcuts};
 use casfs_protocol::wire::Role;
 use casfs_protocol::{ClientId, ClusterMap, Layout, NodeId, Revision};
@@ -63,6 +64,8 @@ impl TempCluster {
                 id,
                 cluster: String::new(),
                 unformed: unformed.clone(),
+                format: Level::NEWEST,
+                mark_format: None,
                 purpose: Purpose::Measure { trim_idle_blocks: shortcuts },
                 zone: None,
                 accept_loss: false,
