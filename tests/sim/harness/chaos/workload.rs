@@ -7,25 +7,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use casfs_fs::{Durability, Error, Handle, Volume, WriteAt};
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Content, Name, NewInode, Refusal, RenameMode};
+use casfs_protocol::namespace::{Content, Name, Refusal, RenameMode};
 use rand::random_range;
 
-use crate::faults::pick;
-use crate::history::{Cell, History, Stamp};
+use super::faults::pick;
+use super::history::{Cell, History, Stamp};
+use crate::harness::mount::{name, new};
 
 const FILES: usize = 2;
 const NAMES: usize = 2;
 const CELLS: usize = 6;
 /// Two to a block, so that no cell is half of one write and half of another after a crash.
 pub(crate) const CELL_BYTES: usize = 2048;
-
-pub(crate) fn name(text: impl ToString) -> Name {
-    Name::new(text.to_string().as_bytes()).unwrap()
-}
-
-pub(crate) fn new(content: Content) -> NewInode {
-    NewInode { content, mode: 0o644, umask: 0, uid: 0, gid: 0 }
-}
 
 pub(crate) async fn create_files(volume: Volume) {
     for file in 0..FILES {

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::world::OBSERVER;
+use crate::harness::world::OBSERVER;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRANSMIT: Duration = Duration::from_millis(200);

@@ -13,7 +13,7 @@ use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use crate::world::{OBSERVER, TIMEOUT, World};
+use crate::harness::world::{OBSERVER, TIMEOUT, World};
 
 const PAUSE: Duration = Duration::from_millis(200);
 

@@ -8,10 +8,10 @@ use casfs_protocol::NodeId;
 use casfs_protocol::register::Request;
 use casfs_protocol::wire::Call;
 
-use crate::named::{create, open};
-use crate::network::Address;
-use crate::safeguards::{read, rewritten};
-use crate::world::World;
+use crate::harness::mount::{create, open, read};
+use crate::harness::network::Address;
+use crate::harness::tamper::rewritten;
+use crate::harness::world::World;
 
 fn drop_finalizes(bytes: Bytes) -> Bytes {
     rewritten(bytes, |call| {

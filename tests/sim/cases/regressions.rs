@@ -4,88 +4,17 @@ use std::future::pending;
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_fs::{Durability, Error, Handle, Volume, VolumeOptions, WriteAt};
-use casfs_protocol::namespace::{Content, Refusal, RenameMode, SetAttr, XattrMode};
+use casfs_fs::{Durability, Error, Volume, WriteAt};
+use casfs_protocol::namespace::{Refusal, RenameMode, XattrMode};
 use casfs_protocol::session::LockMode;
-use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
-use casfs_protocol::{Epoch, Inode, LayoutChoices};
-use tokio::task::JoinHandle;
+use casfs_protocol::session::lock::{LockKind, LockOwner};
+use casfs_protocol::{Epoch, Inode};
 
-use crate::network::Address;
-use crate::workload::{name, new};
-use crate::world::World;
+use crate::harness::mount::{create, lock, mkdir, name, open};
+use crate::harness::network::Address;
+use crate::harness::world::World;
 
 const ROOT: Inode = Inode::ROOT;
-
-#[derive(Clone)]
-pub(crate) struct Mount {
-    pub(crate) address: Address,
-    volume: Volume,
-}
-
-impl World {
-    pub(crate) fn started(nodes: u16) -> Self {
-        let mut world = Self::new(
-            LayoutChoices { block_bytes: Some(4096), ..Default::default() }.resolve(nodes.into()).unwrap(),
-            nodes,
-        );
-        world.start_nodes();
-        world
-    }
-
-    pub(crate) fn mount(&mut self) -> Mount {
-        self.mount_with(VolumeOptions { cache_bytes: 16 << 10, ..Default::default() })
-    }
-
-    pub(crate) fn mount_with(&mut self, options: VolumeOptions) -> Mount {
-        let (address, task) = self.spawn_mount(options, async |volume| volume);
-        Mount { address, volume: self.finish(task) }
-    }
-
-    pub(crate) fn begin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
-        &self,
-        mount: &Mount,
-        work: impl FnOnce(Volume) -> F,
-    ) -> JoinHandle<T> {
-        self.hosts[&mount.address].runtime.spawn(work(mount.volume.clone()))
-    }
-
-    #[track_caller]
-    pub(crate) fn on<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
-        &mut self,
-        mount: &Mount,
-        work: impl FnOnce(Volume) -> F,
-    ) -> T {
-        let task = self.begin(mount, work);
-        self.finish(task)
-    }
-
-    /// Keeps `mount` away until `other` has had it expelled.
-    fn expel(&mut self, mount: &Mount, other: &Mount) {
-        let before = self.leader().1.epoch;
-        self.isolate(mount.address, (true, true));
-        self.on(other, async |fs| fs.set_attr(ROOT, None, |_| SetAttr::default()).await.unwrap());
-        assert_eq!(self.leader().1.epoch, before.next());
-    }
-}
-
-pub(crate) async fn create(fs: &Volume, text: &str, data: Vec<u8>) -> (Inode, Handle) {
-    let (found, handle) = fs.create_open(ROOT, Some(&name(text)), new(Content::EMPTY_FILE)).await.unwrap();
-    fs.write(handle, WriteAt::End, data.into(), false).await.unwrap();
-    (found.inode, handle)
-}
-
-pub(crate) async fn open(fs: &Volume, text: &str) -> Handle {
-    fs.open(fs.lookup(ROOT, &name(text)).await.unwrap().inode).await.unwrap()
-}
-
-pub(crate) async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
-    fs.create(parent, &name(text), new(Content::empty_directory(parent))).await.unwrap().inode
-}
-
-pub(crate) fn lock(kind: LockKind, first: u64, last: u64) -> Lock {
-    Lock { owner: LockOwner(1), kind, first, last, pid: 1 }
-}
 
 #[test]
 fn overlapping_reads_do_not_keep_an_exclusive_lease_for_ever() {

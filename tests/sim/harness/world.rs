@@ -13,9 +13,9 @@ use casfs_protocol::{ClusterMap, Layout, NodeId};
 use futures::FutureExt;
 use tokio::task::JoinHandle;
 
-use crate::disk::SimDisk;
-use crate::host::Host;
-use crate::network::{Address, Network};
+use crate::harness::disk::SimDisk;
+use crate::harness::host::Host;
+use crate::harness::network::{Address, Network};
 
 /// Few, so that each move carries some of the workload's blocks.
 const GROUPS: usize = 8;

@@ -3,10 +3,10 @@
 //! The hosts have a network each, and share one private view of the files. `tests/cluster/stand-ins`
 //! has what the guide takes from outside: ssh, scp, apt-get and systemctl.
 
+use crate::harness::lan::Lan;
 use crate::harness::{Sandbox, succeed};
-use crate::lan::Lan;
 
-const GUIDE: &str = include_str!("../../docs/operations.md");
+const GUIDE: &str = include_str!("../../../docs/operations.md");
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// The shell commands under a heading.

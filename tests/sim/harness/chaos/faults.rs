@@ -11,9 +11,9 @@ use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
 
-use crate::disk::Fullness;
-use crate::network::Address;
-use crate::world::World;
+use crate::harness::disk::Fullness;
+use crate::harness::network::Address;
+use crate::harness::world::World;
 
 const MOST_NODES: usize = 8;
 

@@ -9,11 +9,10 @@ use casfs_node::NodeError;
 use casfs_protocol::health::{self, Problem, Statuses};
 use casfs_protocol::{Algorithm, Inode, LayoutChoices, NodeId};
 
-use crate::disk::Fullness;
-use crate::named::{Mount, create, open};
-use crate::network::Address;
-use crate::workload::name;
-use crate::world::World;
+use crate::harness::disk::Fullness;
+use crate::harness::mount::{Mount, create, name, open};
+use crate::harness::network::Address;
+use crate::harness::world::World;
 
 const BLOCK: usize = 4096;
 const SECOND: Duration = Duration::from_secs(1);

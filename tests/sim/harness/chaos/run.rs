@@ -2,7 +2,6 @@
 //! stop, everything has to finish.
 
 use std::collections::BTreeMap;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -12,26 +11,20 @@ use casfs_node::NodeError;
 use casfs_protocol::register::Shortcuts;
 use casfs_protocol::wire::NodeStatus;
 use casfs_protocol::{Algorithm, LayoutChoices};
-
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
-use crate::faults::{Faults, pick};
-use crate::history::History;
-use crate::network::Address;
-use crate::workload::{self, CELL_BYTES, Worker};
-use crate::world::World;
+use super::faults::{Faults, pick};
+use super::history::History;
+use super::workload::{self, CELL_BYTES, Worker};
+use crate::harness::network::Address;
+use crate::harness::world::World;
 
 const FAULTY_TIME: Duration = Duration::from_secs(12);
 
 const SYNC_WAIT: Duration = Duration::from_secs(2);
 
-/// The kinds of fault and of event that a run counts.
-const KINDS: usize = 25;
-
-struct Run {
+pub(crate) struct Run {
     world: World,
     history: History,
     stop: Arc<AtomicBool>,
@@ -41,7 +34,7 @@ struct Run {
 }
 
 impl Run {
-    fn new(flaw: &str) -> Self {
+    pub(crate) fn new(flaw: &str) -> Self {
         let (nodes, n, f) = pick(&[(3, 3, 1), (4, 4, 1), (5, 5, 2), (6, 6, 1), (6, 6, 1), (7, 5, 1)]);
         // CCOAS is left out: it may stall under these faults, as the paper says.
         let algorithm = pick(&[
@@ -136,7 +129,7 @@ impl Run {
     }
 
     /// Returns what happened, for the totals.
-    fn run(mut self) -> BTreeMap<&'static str, u32> {
+    pub(crate) fn run(mut self) -> BTreeMap<&'static str, u32> {
         (0..3).for_each(|_| self.start_worker());
         while self.world.elapsed < FAULTY_TIME {
             self.world.pass(Duration::from_millis(random_range(200..1500)));
@@ -189,93 +182,4 @@ impl Run {
         ]);
         self.faults.counts
     }
-}
-
-fn number(variable: &str) -> Option<u64> {
-    std::env::var(variable).ok().map(|text| text.parse().unwrap())
-}
-
-/// Runs the seed in `CASFS_SEED`. The other tests start this one in processes of its own.
-#[test]
-fn one_seed() {
-    let run = || {
-        if let Ok(filter) = std::env::var("CASFS_LOG") {
-            let layer = tracing_subscriber::fmt::layer().without_time();
-            tracing_subscriber::registry().with(layer.with_filter(filter.parse::<Targets>().unwrap())).init();
-        }
-        crate::entropy::reseed(number("CASFS_SEED").unwrap_or(0));
-        Run::new(&std::env::var("CASFS_FLAW").unwrap_or_default()).run()
-    };
-    let totals = std::thread::spawn(run).join().expect("the seed has failed");
-    println!("\ntotals {}", serde_json::to_string(&totals).unwrap());
-}
-
-/// The totals, or else what the failure said.
-fn in_a_process(seed: u64, flaw: &str) -> Result<BTreeMap<String, u64>, String> {
-    let mut command = Command::new("timeout");
-    command.arg("300").arg(std::env::current_exe().unwrap()).args([
-        "--exact",
-        "chaos::one_seed",
-        "--nocapture",
-    ]);
-    let output = command
-        .env("CASFS_SEED", seed.to_string())
-        .env("CASFS_FLAW", flaw)
-        .env("RUST_BACKTRACE", "0")
-        .output()
-        .unwrap();
-    let [stdout, stderr] =
-        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    let totals =
-        stdout.lines().find_map(|line| line.strip_prefix("totals ")).filter(|_| !stderr.contains("panicked"));
-    totals.map(|json| serde_json::from_str(json).unwrap()).ok_or(stderr)
-}
-
-/// `CASFS_FIRST_SEED` and `CASFS_SEEDS` make a soak of this.
-#[test]
-fn many_seeds_lose_nothing() {
-    let (first, mut totals) = (number("CASFS_FIRST_SEED").unwrap_or(1), BTreeMap::<String, u64>::new());
-    let mut failed = Vec::new();
-    let seeds = parking_lot::Mutex::new(first..first + number("CASFS_SEEDS").unwrap_or(60));
-    let work = || {
-        let next = || seeds.lock().next();
-        let report = |seed, failure: &String| {
-            eprintln!("{failure:.600}\nreplay it with: CASFS_SEED={seed} cargo test --test sim one_seed")
-        };
-        Vec::from_iter(
-            std::iter::from_fn(next)
-                .map(|seed| (seed, in_a_process(seed, "").inspect_err(|failure| report(seed, failure)))),
-        )
-    };
-    let results: Vec<_> = std::thread::scope(|scope| {
-        let workers: Vec<_> =
-            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
-        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
-    });
-    for (seed, result) in results {
-        match result {
-            Ok(counts) => {
-                counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count)
-            }
-            Err(_) => failed.push(seed),
-        }
-    }
-    totals.remove("trace");
-    println!("{totals:?}");
-    assert!(failed.is_empty(), "these seeds have failed: {failed:?}");
-    assert!(
-        totals.len() == KINDS && totals.values().all(|&count| count > 0),
-        "some kind of fault never happened: {totals:?}"
-    );
-}
-
-#[test]
-fn a_seed_replays_exactly() {
-    let runs = [7, 7, 8].map(|seed| in_a_process(seed, "").unwrap());
-    assert!(runs[0] == runs[1] && runs[0]["trace"] != runs[2]["trace"], "{runs:?}");
-}
-
-#[test]
-fn a_removed_fsync_is_caught() {
-    assert!((1..60).any(|seed| in_a_process(seed, "no-fsync").is_err() && in_a_process(seed, "").is_ok()));
 }

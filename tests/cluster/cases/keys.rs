@@ -12,19 +12,11 @@ use casfs_protocol::session::{Batch, BatchNumber, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Call, Settled};
 use casfs_protocol::{BlockId, ClientId, Epoch, Inode, MemberChange, NodeId, ObjectId};
 
-use crate::harness::{Cluster, Sandbox, eventually};
+use crate::harness::keys::{keys, table};
+use crate::harness::{Cluster, eventually};
 
 const NODE: NodeId = NodeId(1);
 const BLOCK: BlockId = BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index: 0 };
-
-fn table(cluster: &Sandbox, file: &str) -> toml::Value {
-    toml::from_str::<toml::Table>(&std::fs::read_to_string(cluster.path(file)).unwrap()).unwrap()["keys"]
-        .clone()
-}
-
-pub(crate) fn keys(cluster: &Sandbox, file: &str) -> Keys {
-    table(cluster, file).try_into().unwrap()
-}
 
 fn dial(keys: &Keys, address: &str) -> Arc<dyn Transport> {
     Arc::new(Dialer::new(keys, &BTreeMap::from([(NODE, address.into())])).unwrap())

@@ -4,21 +4,15 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use casfs_codec::{Message, frame};
 use casfs_fs::{Durability, VolumeOptions, WriteAt};
 use casfs_protocol::register::Reply;
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{Epoch, NodeId};
 
-use crate::named::{Mount, create, open};
-use crate::network::{Address, Tamper};
-use crate::world::World;
-
-pub(crate) fn rewritten<M: Message>(bytes: Bytes, change: impl FnOnce(&mut M) -> bool) -> Bytes {
-    let changed =
-        frame::decode(bytes.clone()).ok().and_then(|mut message| change(&mut message).then_some(message));
-    changed.map_or(bytes, |message| frame::encode(message).unwrap().concat().into())
-}
+use crate::harness::mount::{Mount, create, read};
+use crate::harness::network::{Address, Tamper};
+use crate::harness::tamper::rewritten;
+use crate::harness::world::World;
 
 /// No node then ever learns of an expulsion.
 fn forget_the_epoch(bytes: Bytes) -> Bytes {
@@ -55,10 +49,6 @@ fn overwriting(tamper: [Option<Tamper>; 2]) -> (World, Mount, NodeId) {
             .and(fs.sync(handle, Durability::All).await)
     });
     (world, writer, leader)
-}
-
-pub(crate) fn read(world: &mut World, mount: &Mount) -> Bytes {
-    world.on(mount, async |fs| fs.read(open(&fs, "f").await, 0, 9).await.unwrap())
 }
 
 #[test]

@@ -2,18 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, MIB, noise};
-use crate::healing::of_node;
-
-impl Cluster {
-    /// Runs `casfs cluster`, and starts the node that it adds. Returns what it said.
-    pub(crate) fn change(&mut self, words: &str, new: Option<&str>) -> String {
-        let out = new.map(|node| format!("--out c/{node}")).unwrap_or_default();
-        let said = self.sh(&format!("$CASFS cluster {words} {out} --yes --config c/admin.toml"));
-        self.start_nodes(new.as_slice());
-        said
-    }
-}
+use crate::harness::{Cluster, MIB, noise, of_node};
 
 #[test]
 fn a_cluster_grows_and_shrinks_by_one_node_while_it_is_written_to() {

@@ -15,7 +15,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::thread::UnshareFlags;
 
 use crate::harness::eventually;
-use crate::ledger::{Ledger, PAGE};
+use crate::harness::ledger::{Ledger, PAGE};
 
 const FOLDER: &str = "churn";
 const FILES_PER_MOUNT: usize = 32;

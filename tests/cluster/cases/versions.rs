@@ -6,7 +6,7 @@ use bytes::Bytes;
 use casfs_net::{Incoming, Listener};
 
 use crate::harness::Sandbox;
-use crate::keys::keys;
+use crate::harness::keys::keys;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 

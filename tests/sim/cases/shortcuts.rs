@@ -9,10 +9,9 @@ use casfs_protocol::health::Statuses;
 use casfs_protocol::namespace::{Content, Cookie, RenameMode, XattrMode};
 use parking_lot::Mutex;
 
-use crate::named::{Mount, create, mkdir, open};
-use crate::network::Address;
-use crate::workload::{name, new};
-use crate::world::World;
+use crate::harness::mount::{Mount, create, mkdir, name, new, open};
+use crate::harness::network::Address;
+use crate::harness::world::World;
 
 const FILES: u32 = 300;
 /// A step of the simulator, in which a message goes one way at most.

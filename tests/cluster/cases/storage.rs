@@ -3,8 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Cluster, MIB, Sandbox, eventually, noise};
-use crate::healing::of_node;
+use crate::harness::{Cluster, MIB, Sandbox, eventually, noise, of_node};
 
 fn write_synced(path: &std::path::Path, data: &[u8]) {
     let file = File::options().create(true).write(true).truncate(false).open(path).unwrap();

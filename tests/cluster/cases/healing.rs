@@ -1,42 +1,9 @@
 //! Damage and absences on real nodes: repair, `scrub`, `check`, and disks that are full.
 
 use std::fs::{self, File};
-use std::io::Read;
 use std::os::unix::fs::FileExt;
 
-use serde_json::Value;
-
-use crate::harness::{Cluster, MIB, Sandbox, errno, eventually, noise};
-
-impl Cluster {
-    /// Overwrites a few bytes in every `stride` of the node's segments, but for the end of each, where
-    /// damage cannot be told from a torn write. Returns how often.
-    pub(crate) fn rot(&self, node: &str, stride: usize) -> usize {
-        let files = fs::read_dir(self.path(&format!("c/{node}/data"))).unwrap().flatten();
-        let segments = files.filter(|file| file.file_name().to_string_lossy().starts_with("elements-"));
-        // Compaction may remove one meanwhile.
-        let open = segments.filter_map(|file| File::options().read(true).write(true).open(file.path()).ok());
-        let spoil = |mut segment: File| {
-            let mut content = Vec::new();
-            segment.read_to_end(&mut content).unwrap();
-            let without_padding = content.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64;
-            let places = (1000..without_padding * 3 / 4).step_by(stride);
-            places.map(|at| segment.write_all_at(b"rot!", at).unwrap()).count()
-        };
-        open.map(spoil).sum()
-    }
-
-    /// Writes a file through a mount that then ends.
-    pub(crate) fn put(&mut self, name: &str, data: &[u8]) {
-        fs::write(self.mount("writer").join(name), data).unwrap();
-        self.unmount("writer");
-    }
-}
-
-pub(crate) fn of_node(status: &Value, node: &str, field: &str) -> u64 {
-    let found = status["nodes"].as_array().unwrap().iter().find(|row| row["name"] == node);
-    found.and_then(|row| row[field].as_u64()).unwrap_or_else(|| panic!("no {field} of {node} in {status}"))
-}
+use crate::harness::{Cluster, MIB, Sandbox, errno, eventually, noise, of_node};
 
 #[test]
 fn a_node_that_was_away_catches_up_and_status_tells_the_truth_meanwhile() {

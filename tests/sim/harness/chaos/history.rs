@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use porcupine_rs::{Model, Operation, check_operations};
 
-use crate::world::Sequence;
+use crate::harness::world::Sequence;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cell {

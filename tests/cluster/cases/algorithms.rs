@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::conformance::fsx;
+use crate::harness::suites::fsx;
 use crate::harness::{Cluster, MIB, Sandbox, eventually, noise, waits_on_a_mount};
 
 fn costs_match_the_paper(n: f64, f: f64) {

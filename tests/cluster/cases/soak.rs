@@ -11,9 +11,9 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;
 
-use crate::churn::Churn;
+use crate::harness::churn::Churn;
+use crate::harness::lan::Lan;
 use crate::harness::{Cluster, MIB, Sandbox, eventually, setting};
-use crate::lan::Lan;
 
 const MOUNTS: [&str; 3] = ["mount1", "mount2", "mount3"];
 /// So small that most reads reach the nodes.

@@ -10,8 +10,8 @@ use casfs_protocol::session::LockMode;
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use tokio::time::{Instant, sleep};
 
-use crate::named::{Mount, create, lock, open};
-use crate::world::World;
+use crate::harness::mount::{Mount, create, lock, open};
+use crate::harness::world::World;
 
 async fn take(fs: &Volume, handle: Handle, wanted: Lock) -> bool {
     fs.lock(handle, wanted, LockMode::Try, pending()).await.unwrap().is_none()

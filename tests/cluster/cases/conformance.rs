@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
+use crate::harness::suites::{SUITES, fsx};
 use crate::harness::{Cluster, Sandbox, setting};
-
-const SUITES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
 
 #[test]
 fn pjdfstest_passes() {
@@ -15,11 +14,6 @@ fn pjdfstest_passes() {
     ));
     // The 14 are those that remount the filesystem, and the one that asks pathconf for LINK_MAX.
     assert!(report.contains("0 failed, 14 skipped, 384 passed, 0 expected failures"), "{report}");
-}
-
-pub(crate) fn fsx(cluster: &Cluster, file: &str, seed: u64, operations: u64) {
-    let report = cluster.sh(&format!("fsx -f {SUITES}/fsx.toml -P . -S {seed} -N {operations} {file}"));
-    assert!(report.contains("A-OK"), "{report}");
 }
 
 /// `CASFS_FSX=FIRST_SEED,SEEDS,OPERATIONS` makes a soak of this.

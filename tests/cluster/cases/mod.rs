@@ -1,0 +1,18 @@
+//! The tests, by subject.
+
+mod algorithms;
+mod command_line;
+mod conformance;
+mod faults;
+mod guide;
+mod healing;
+mod keys;
+mod linearizable;
+mod locks;
+mod members;
+mod model;
+mod observing;
+mod outages;
+mod soak;
+mod storage;
+mod versions;

@@ -1,0 +1,14 @@
+//! Sandboxes, clusters, networks, and the soak's workload.
+
+pub(crate) mod churn;
+mod cluster;
+pub(crate) mod keys;
+pub(crate) mod lan;
+mod ledger;
+mod sandbox;
+pub(crate) mod suites;
+mod util;
+
+pub(crate) use cluster::{Cluster, of_node};
+pub(crate) use sandbox::Sandbox;
+pub(crate) use util::{MIB, errno, eventually, noise, setting, succeed, waits_on_a_mount};

@@ -1,0 +1,6 @@
+//! A seeded run: random faults, a random workload, and the check of its history.
+
+mod faults;
+pub(crate) mod history;
+pub(crate) mod run;
+mod workload;
