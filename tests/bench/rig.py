@@ -17,7 +17,7 @@ from typing import Any, Self
 
 MIB = 1 << 20
 GIB = 1 << 30
-PATIENCE = 120
+TIMEOUT_S = 120
 NOISE = memoryview(random.Random(1).randbytes(2 * MIB))
 INSIDE = "CASFS_BENCH_INSIDE"
 
@@ -112,9 +112,9 @@ class Load:
 
     def stop(self) -> Self:
         self._stopping.set()
-        self._thread.join(PATIENCE)
+        self._thread.join(TIMEOUT_S)
         if self._thread.is_alive():
-            raise TimeoutError(f"a call has been stuck for {PATIENCE} s")
+            raise TimeoutError(f"a call has been stuck for {TIMEOUT_S} s")
         if self._error:
             raise self._error
         return self
@@ -145,7 +145,7 @@ class Cluster:
         self._watchdog.cancel()
         self._kill_all()
         for mount in self._mounts:
-            subprocess.run(["umount", "--lazy", "--no-canonicalize", mount], check=False, timeout=PATIENCE)
+            subprocess.run(["umount", "--lazy", "--no-canonicalize", mount], check=False, timeout=TIMEOUT_S)
         if error:
             subprocess.run(["tail", "-n", "10", *sorted(self.folder.glob("*.log"))], stdout=sys.stderr, check=False)
         self._temporary.cleanup()
@@ -192,7 +192,7 @@ class Cluster:
         self._await_ready(name)
         return path
 
-    def await_health(self, seconds: int = PATIENCE) -> None:
+    def await_health(self, seconds: int = TIMEOUT_S) -> None:
         self.admin("status", "--wait-healthy", str(seconds))
 
     def status(self) -> dict[str, Any]:
@@ -203,7 +203,7 @@ class Cluster:
         return next(node for node in self.status()["nodes"] if node["name"] == name)
 
     def leader(self) -> str:
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT_S
         while time.monotonic() < deadline:
             if leader := self.status()["leader"]:
                 return str(leader)

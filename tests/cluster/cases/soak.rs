@@ -16,7 +16,7 @@ use crate::harness::lan::Lan;
 use crate::harness::{Cluster, MIB, Sandbox, eventually, setting};
 
 const MOUNTS: [&str; 3] = ["mount1", "mount2", "mount3"];
-/// So small that most reads reach the nodes.
+/// The cache is so small that most reads reach the nodes.
 const MOUNT_OPTIONS: &str = "cache=1M";
 const MAX_DISK_BYTES: u64 = 1 << 30;
 const BEYOND_A_LEASE: Duration = LEASE.saturating_add(Duration::from_secs(2));
@@ -203,7 +203,7 @@ impl Soak {
         }
     }
 
-    /// Lets a fault last that must not be an outage.
+    /// Waits while a fault lasts, and checks that the mounts make progress in spite of it.
     fn work_on(&mut self) {
         thread::sleep(self.span());
         self.churn.await_progress();
@@ -259,7 +259,7 @@ fn nothing_synced_is_lost_under_any_fault() {
         print!("seed {seed}, {:4} s: {name}: ", start.elapsed().as_secs());
         print!("{}", fault(&mut soak));
         soak.cluster.await_health();
-        println!("; longest turn {:.2?}", soak.churn.await_recovery());
+        println!("; longest iteration {:.2?}", soak.churn.await_recovery());
         faults += 1;
         peak_disk_bytes = soak.cluster.disk_bytes().max(peak_disk_bytes);
         assert!(peak_disk_bytes < MAX_DISK_BYTES, "the nodes take {peak_disk_bytes} bytes");
@@ -274,7 +274,7 @@ fn nothing_synced_is_lost_under_any_fault() {
     for (name, totals) in MOUNTS.iter().zip(totals) {
         println!(
             "{name}: {} synced changes and checked reads, {} MiB written, {} MiB checked, {} excused errors",
-            totals.turns,
+            totals.iterations,
             totals.bytes_written / MIB,
             totals.bytes_checked / MIB,
             totals.excused_errors

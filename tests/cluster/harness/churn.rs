@@ -19,36 +19,36 @@ use crate::harness::ledger::{Ledger, PAGE};
 
 const FOLDER: &str = "churn";
 const FILES_PER_MOUNT: usize = 32;
-/// Within a block, over a few blocks, and over more than one request of the kernel's.
+/// Files fit in one block, span a few, or take more than one request of the kernel's.
 const SIZE_LIMITS: [usize; 8] = [100, 5000, 5000, 70_000, 70_000, 200_000, 200_000, 1_300_000];
 /// Only a request is atomic, and the kernel would cut a much larger call in the middle of a page.
 const CALL_BYTES: usize = 128 * PAGE;
-/// What an expelled mount gives, and a dead one.
+/// The errors that an expelled or dead mount returns.
 const EXCUSABLE: [i32; 4] = [libc::EIO, libc::ESTALE, libc::ENOTCONN, libc::ECONNABORTED];
-/// The first of these may have begun before the wait did.
-const TURNS_OF_PROGRESS: u64 = 3;
+/// How many iterations count as progress. The first may have begun before the wait did.
+const ITERATIONS_OF_PROGRESS: u64 = 3;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Totals {
     /// Each is one synced change and one checked read.
-    pub(crate) turns: u64,
+    pub(crate) iterations: u64,
     pub(crate) bytes_written: usize,
     pub(crate) bytes_checked: usize,
     pub(crate) excused_errors: u64,
 }
 
 #[derive(Default)]
-struct Seat {
-    /// Held during each turn.
-    turn: Mutex<()>,
+struct WorkerState {
+    /// Held during each iteration.
+    iteration: Mutex<()>,
     excused: AtomicBool,
     totals: Mutex<Totals>,
 }
 
 struct Shared {
     ledgers: Vec<Mutex<Ledger>>,
-    seats: Vec<Seat>,
-    longest_turn: Mutex<Duration>,
+    states: Vec<WorkerState>,
+    longest_iteration: Mutex<Duration>,
     stopping: AtomicBool,
 }
 
@@ -64,8 +64,8 @@ impl Churn {
         File::open(&mounts[0]).unwrap().sync_all().unwrap();
         let shared = Arc::new(Shared {
             ledgers: (0..mounts.len() * FILES_PER_MOUNT).map(|number| Ledger::new(number).into()).collect(),
-            seats: mounts.iter().map(|_| Seat::default()).collect(),
-            longest_turn: Mutex::default(),
+            states: mounts.iter().map(|_| WorkerState::default()).collect(),
+            longest_iteration: Mutex::default(),
             stopping: AtomicBool::new(false),
         });
         let ready = Arc::new(Barrier::new(mounts.len() + 1));
@@ -88,47 +88,48 @@ impl Churn {
 
     /// Lets calls on this mount fail, until `await_recovery`.
     pub(crate) fn excuse(&self, mount: usize) {
-        self.shared.seats[mount].excused.store(true, SeqCst);
+        self.shared.states[mount].excused.store(true, SeqCst);
     }
 
-    /// Keeps the worker away, which must not mistake the bare mount point for an empty volume.
+    /// Pauses the worker during a remount, when it would mistake the bare mount point for an empty volume.
     pub(crate) fn hold_back(&self, mount: usize) -> MutexGuard<'_, ()> {
-        self.shared.seats[mount].turn.lock()
+        self.shared.states[mount].iteration.lock()
     }
 
     /// Waits until every mount that is not excused has done some more work.
     #[track_caller]
     pub(crate) fn await_progress(&self) {
-        self.await_turns(|seat| !seat.excused.load(SeqCst));
+        self.await_iterations(|state| !state.excused.load(SeqCst));
     }
 
-    /// Waits until every mount works again, and ends all excuses. Returns the longest turn that a mount
+    /// Waits until every mount works again, and ends all excuses. Reiterations the longest iteration that a mount
     /// without one has taken since the last call.
     #[track_caller]
     pub(crate) fn await_recovery(&self) -> Duration {
-        self.await_turns(|_| true);
-        self.shared.seats.iter().for_each(|seat| seat.excused.store(false, SeqCst));
-        std::mem::take(&mut self.shared.longest_turn.lock())
+        self.await_iterations(|_| true);
+        self.shared.states.iter().for_each(|state| state.excused.store(false, SeqCst));
+        std::mem::take(&mut self.shared.longest_iteration.lock())
     }
 
     #[track_caller]
-    fn await_turns(&self, counts: impl Fn(&Seat) -> bool) {
-        let seats = self.shared.seats.iter().filter(|seat| counts(seat));
-        let goals: Vec<_> = seats.map(|seat| (seat, seat.totals.lock().turns + TURNS_OF_PROGRESS)).collect();
+    fn await_iterations(&self, counts: impl Fn(&WorkerState) -> bool) {
+        let states = self.shared.states.iter().filter(|state| counts(state));
+        let goals: Vec<_> =
+            states.map(|state| (state, state.totals.lock().iterations + ITERATIONS_OF_PROGRESS)).collect();
         eventually("the mounts make progress", || {
             assert!(!self.workers.iter().any(JoinHandle::is_finished), "a worker has failed");
-            goals.iter().all(|(seat, goal)| seat.totals.lock().turns >= *goal)
+            goals.iter().all(|(state, goal)| state.totals.lock().iterations >= *goal)
         });
     }
 
-    /// Returns the totals of each mount.
+    /// Reiterations the totals of each mount.
     pub(crate) fn stop(&mut self) -> Vec<Totals> {
         self.shared.stopping.store(true, SeqCst);
         self.workers.drain(..).for_each(|worker| worker.join().expect("a worker has failed"));
-        self.shared.seats.iter().map(|seat| *seat.totals.lock()).collect()
+        self.shared.states.iter().map(|state| *state.totals.lock()).collect()
     }
 
-    /// Checks every name, and that there are no others. Returns how many files there are.
+    /// Checks every name, and that there are no others. Reiterations how many files there are.
     pub(crate) fn verify(&self, mount: &Path) -> usize {
         let folder = mount.join(FOLDER);
         let numbers = 0..self.shared.ledgers.len();
@@ -139,15 +140,15 @@ impl Churn {
 }
 
 impl Drop for Churn {
-    /// Does not join: a worker may be stuck in a call until its mount is killed, which is not news.
+    /// Does not join the workers, since one may be stuck in a call until its mount is killed.
     fn drop(&mut self) {
-        (0..self.shared.seats.len()).for_each(|mount| self.excuse(mount));
+        (0..self.shared.states.len()).for_each(|mount| self.excuse(mount));
         self.shared.stopping.store(true, SeqCst);
     }
 }
 
 impl Shared {
-    /// Returns the file's length. Wrong content is never excused, so it panics.
+    /// Reiterations the file's length. Wrong content is never excused, so it panics.
     fn check(&self, folder: &Path, number: usize) -> io::Result<Option<usize>> {
         let oldest = self.ledgers[number].lock().synced();
         let found = read_if_present(&folder.join(number.to_string()))?;
@@ -180,27 +181,27 @@ struct Worker<'a> {
 
 impl Worker<'_> {
     fn run(mut self, pause: Duration) {
-        let (shared, seat) = (self.shared, &self.shared.seats[self.index]);
+        let (shared, state) = (self.shared, &self.shared.states[self.index]);
         while !shared.stopping.load(SeqCst) {
-            let (turn, start) = (seat.turn.lock(), Instant::now());
-            let outcome = self.take_turn();
-            drop(turn);
-            let is_excused = seat.excused.load(SeqCst);
+            let (iteration, start) = (state.iteration.lock(), Instant::now());
+            let outcome = self.iterate();
+            drop(iteration);
+            let is_excused = state.excused.load(SeqCst);
             if !is_excused {
-                let mut longest = shared.longest_turn.lock();
+                let mut longest = shared.longest_iteration.lock();
                 *longest = start.elapsed().max(*longest);
             }
             match outcome {
                 Ok((written, checked)) => {
-                    let mut totals = seat.totals.lock();
-                    totals.turns += 1;
+                    let mut totals = state.totals.lock();
+                    totals.iterations += 1;
                     totals.bytes_written += written;
                     totals.bytes_checked += checked;
                 }
                 Err((_, error))
                     if is_excused && error.raw_os_error().is_some_and(|code| EXCUSABLE.contains(&code)) =>
                 {
-                    seat.totals.lock().excused_errors += 1;
+                    state.totals.lock().excused_errors += 1;
                 }
                 Err((what, error)) => panic!("{}: {what}: {error}", self.folder.display()),
             }
@@ -208,8 +209,8 @@ impl Worker<'_> {
         }
     }
 
-    /// Returns the bytes written and checked, or what failed.
-    fn take_turn(&mut self) -> Result<(usize, usize), (String, io::Error)> {
+    /// Reiterations the bytes written and checked, or what failed.
+    fn iterate(&mut self) -> Result<(usize, usize), (String, io::Error)> {
         let ledgers = &self.shared.ledgers;
         let first = self.index * FILES_PER_MOUNT;
         let in_doubt = (first..first + FILES_PER_MOUNT).find(|&number| ledgers[number].lock().is_in_doubt());
@@ -226,7 +227,7 @@ impl Worker<'_> {
         let written = written.map_err(|error| (format!("{verb} file {own}"), error))?;
         ledgers[own].lock().note_synced();
 
-        let mounts = self.shared.seats.len();
+        let mounts = self.shared.states.len();
         let owner = (self.index + self.random.random_range(1..mounts)) % mounts;
         let file = if self.random.random() {
             skewed(&mut self.random)

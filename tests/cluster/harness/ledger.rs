@@ -11,7 +11,7 @@ const LABEL_BYTES: usize = 40;
 #[derive(Debug, Clone)]
 struct Content {
     /// The version that created the file. Overwriting keeps this, and the length.
-    born: usize,
+    created: usize,
     len: usize,
     /// The version that last wrote each page.
     pages: Vec<usize>,
@@ -50,8 +50,8 @@ impl Ledger {
 
     /// Returns the bytes of the new file.
     pub(crate) fn begin_replacing(&mut self, len: usize) -> Vec<u8> {
-        let born = self.states.len();
-        let content = Content { born, len, pages: vec![born; len.div_ceil(PAGE)] };
+        let created = self.states.len();
+        let content = Content { created, len, pages: vec![created; len.div_ceil(PAGE)] };
         let bytes = self.bytes(&content, 0..content.pages.len());
         self.states.push(Some(content));
         bytes
@@ -74,7 +74,7 @@ impl Ledger {
     pub(crate) fn check(&self, oldest: usize, found: Option<&[u8]>) -> Result<(), String> {
         let allowed = &self.states[oldest..];
         let fits = |found: &[u8], file: &Content| {
-            let overwrites = || allowed.iter().flatten().filter(|content| content.born == file.born);
+            let overwrites = || allowed.iter().flatten().filter(|content| content.created == file.created);
             let was_written = |(i, page)| overwrites().any(|content| self.bytes(content, i..i + 1) == page);
             file.len == found.len() && found.chunks(PAGE).enumerate().all(was_written)
         };

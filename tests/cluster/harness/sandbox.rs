@@ -52,7 +52,7 @@ impl Sandbox {
         Self { folder, watchdog: Some((stop, watchdog)) }
     }
 
-    /// Where a test kills processes but cuts no power, a disk that the tests share only adds stalls.
+    /// Puts the folder on tmpfs. Killing processes loses no writes there either, and a shared disk adds stalls.
     pub(crate) fn in_memory(self) -> Self {
         succeed(
             Command::new("mount")

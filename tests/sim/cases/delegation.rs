@@ -1,4 +1,4 @@
-//! A mount that borrows a file's locks decides them without the leader, and they still exclude others.
+//! A mount with a delegation grants a file's locks without the leader, and they still exclude others.
 
 use std::future::pending;
 use std::sync::Arc;
@@ -17,8 +17,8 @@ async fn take(fs: &Volume, handle: Handle, wanted: Lock) -> bool {
     fs.lock(handle, wanted, LockMode::Try, pending()).await.unwrap().is_none()
 }
 
-/// Two mounts with one file open. The first has borrowed its locks, and has then locked byte 0.
-fn borrowed() -> (World, [(Mount, Handle); 2]) {
+/// Two mounts with one file open. The first holds the delegation, and has locked byte 0 under it.
+fn delegated() -> (World, [(Mount, Handle); 2]) {
     let mut world = World::started(3);
     let (a, b) = (world.mount(), world.mount());
     let on_a = world.on(&a, async |fs| create(&fs, "f", vec![]).await.1);
@@ -37,7 +37,7 @@ fn borrowed() -> (World, [(Mount, Handle); 2]) {
 }
 
 #[test]
-fn a_lock_taken_under_a_loan_excludes_others_whatever_ends_the_loan() {
+fn a_lock_taken_under_a_delegation_excludes_others_whatever_ends_it() {
     let endings: [fn(&mut World); 3] = [
         |_| (),
         |world| world.pass(Duration::from_secs(2)),
@@ -47,7 +47,7 @@ fn a_lock_taken_under_a_loan_excludes_others_whatever_ends_the_loan() {
         },
     ];
     for end in endings {
-        let (mut world, [_a, (b, on_b)]) = borrowed();
+        let (mut world, [_a, (b, on_b)]) = delegated();
         end(&mut world);
         let mut takes =
             |byte| world.on(&b, async move |fs| take(&fs, on_b, lock(LockKind::Read, byte, byte)).await);
@@ -56,8 +56,8 @@ fn a_lock_taken_under_a_loan_excludes_others_whatever_ends_the_loan() {
 }
 
 #[test]
-fn owners_on_the_borrowing_mount_exclude_each_other() {
-    let (mut world, [(a, on_a), _]) = borrowed();
+fn owners_on_the_mount_with_the_delegation_exclude_each_other() {
+    let (mut world, [(a, on_a), _]) = delegated();
     let rival = Lock { owner: LockOwner(2), ..lock(LockKind::Write, 0, 0) };
     let waiting = world.begin(&a, async move |fs| fs.lock(on_a, rival, LockMode::Wait, pending()).await);
     world.pass(Duration::from_millis(100));
@@ -67,8 +67,8 @@ fn owners_on_the_borrowing_mount_exclude_each_other() {
 }
 
 #[test]
-fn a_borrower_that_has_been_expelled_grants_nothing() {
-    let (mut world, [(a, on_a), (b, on_b)]) = borrowed();
+fn an_expelled_mount_grants_nothing_under_its_delegation() {
+    let (mut world, [(a, on_a), (b, on_b)]) = delegated();
     world.hosts.get_mut(&a.address).unwrap().paused = true;
     assert!(world.on(&b, async move |fs| take(&fs, on_b, lock(LockKind::Write, 0, 9)).await));
     let late = world.begin(&a, async move |fs| {
@@ -79,14 +79,14 @@ fn a_borrower_that_has_been_expelled_grants_nothing() {
 }
 
 #[test]
-fn mounts_that_borrow_in_turn_over_breaking_links_never_hold_a_lock_together() {
-    let (mut world, mounts) = borrowed();
+fn mounts_that_pass_a_delegation_over_breaking_links_never_hold_a_lock_together() {
+    let (mut world, mounts) = delegated();
     world.network.0.lock().break_share = 0.005;
     let is_held = Arc::new(AtomicBool::new(false));
     let workers = mounts.map(|(mount, handle)| {
         let is_held = is_held.clone();
         world.begin(&mount, async move |fs| {
-            let mut under_a_loan = 0;
+            let mut under_a_delegation = 0;
             for _ in 0..30 {
                 for _ in 0..40 {
                     let began = Instant::now();
@@ -94,7 +94,7 @@ fn mounts_that_borrow_in_turn_over_breaking_links_never_hold_a_lock_together() {
                         fs.lock(handle, lock(LockKind::Write, 5, 5), LockMode::Wait, pending()).await,
                         Ok(None)
                     );
-                    under_a_loan += u32::from(began.elapsed().is_zero());
+                    under_a_delegation += u32::from(began.elapsed().is_zero());
                     assert!(!is_held.swap(true, Relaxed));
                     sleep(Duration::from_millis(5)).await;
                     is_held.store(false, Relaxed);
@@ -102,16 +102,18 @@ fn mounts_that_borrow_in_turn_over_breaking_links_never_hold_a_lock_together() {
                 }
                 sleep(Duration::from_millis(rand::random_range(0..2000))).await;
             }
-            under_a_loan
+            under_a_delegation
         })
     });
-    assert!(workers.map(|worker| world.finish(worker)).iter().all(|&under_a_loan| under_a_loan > 0));
+    assert!(
+        workers.map(|worker| world.finish(worker)).iter().all(|&under_a_delegation| under_a_delegation > 0)
+    );
     assert!(world.network.0.lock().broken_streams > 0);
 }
 
 #[test]
-fn a_loan_does_not_lift_the_limit_on_ranges() {
-    let (mut world, [(a, _), _b]) = borrowed();
+fn a_delegation_does_not_lift_the_limit_on_ranges() {
+    let (mut world, [(a, _), _b]) = delegated();
     let refused = world.on(&a, async move |fs| {
         for file in 0..1000 {
             let handle = create(&fs, &file.to_string(), vec![]).await.1;

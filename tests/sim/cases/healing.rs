@@ -187,7 +187,7 @@ fn a_node_whose_log_has_lost_records_learns_again_before_it_serves() {
 #[test]
 fn a_scrub_finds_rot_and_check_names_what_is_beyond_repair() {
     let mut world = World::started(6);
-    // Rot spares the last commit.
+    // Bit rot spares the last commit, so a second batch makes the first one liable to it.
     [0..19, 19..20].into_iter().for_each(|files| world.store(files));
     world.pass(3 * SECOND);
     assert!(world.disks[&NodeId(1)].rot(100) && world.scrub() > 0);
@@ -399,7 +399,7 @@ fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
     });
     world.pass(SECOND);
     world.crash(writer.address);
-    // Until what it has sent to the others is given up.
+    // Wait until its streams to the other nodes have timed out.
     world.pass(7 * SECOND);
     assert!(world.disks[&lone].rot_all_of(&content(1)[..BLOCK]));
     world.reconnect();

@@ -1,4 +1,4 @@
-//! Single executions, steered by hand. Most were bugs once.
+//! Single executions with steered timing, most of which reproduce a fixed bug.
 
 use std::future::pending;
 use std::time::Duration;
@@ -59,7 +59,7 @@ fn a_mount_that_answers_one_recall_after_another_is_not_stuck() {
             fs.attr(inode).await.unwrap();
         }
     });
-    // It runs for a moment twice a second, so at each of the leader's ticks it owes a lease.
+    // Mount `a` runs for one step twice a second, so each of the leader's ticks finds a recall outstanding.
     while !taker.is_finished() {
         world.hosts.get_mut(&a.address).unwrap().paused =
             world.elapsed.as_millis() % 500 != start.as_millis() % 100;
@@ -78,12 +78,16 @@ fn nobody_sees_a_directory_moved_while_a_kernel_may_use_its_old_name() {
     let (a, b, c) = (world.mount(), world.mount(), world.mount());
     world.on(&a, async |fs| mkdir(&fs, ROOT, "old").await);
     let ttl = world.on(&b, async |fs| fs.lookup(ROOT, &name("old")).await.unwrap().name_ttl);
-    let lent = world.elapsed;
+    let cached_at = world.elapsed;
     world.begin(&a, async |fs| {
         fs.rename((ROOT, &name("old")), (ROOT, &name("new")), RenameMode::Replace).await.unwrap()
     });
     while world.on(&c, async |fs| fs.lookup(ROOT, &name("new")).await.is_err()) {}
-    assert!(!ttl.is_zero() && world.elapsed - lent > 2 * ttl, "seen after {:?}", world.elapsed - lent);
+    assert!(
+        !ttl.is_zero() && world.elapsed - cached_at > 2 * ttl,
+        "seen after {:?}",
+        world.elapsed - cached_at
+    );
 }
 
 #[test]
@@ -109,7 +113,7 @@ fn a_cycle_of_waits_for_locks_is_refused() {
 }
 
 #[test]
-fn a_lock_that_a_failover_has_weakened_is_not_believed_in() {
+fn a_lock_that_a_failover_has_weakened_gives_an_error_to_its_holder() {
     let mut world = World::started(3);
     let (a, b) = (world.mount(), world.mount());
     let (on_a, on_b) = (

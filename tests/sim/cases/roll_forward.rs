@@ -21,10 +21,10 @@ fn drop_finalizes(bytes: Bytes) -> Bytes {
     })
 }
 
-/// A mount has overwritten "old" with "new", all but `missed` have that, and it has died. With all
-/// nodes reached, its sync has returned. The power then fails.
+/// A mount overwrites "old" with "new", and its pre-write reaches all nodes but `missed`. If none is
+/// missed, its sync returns. Then the mount dies and all nodes lose power.
 fn after_the_crash(missed: &[u16]) -> World {
-    (0..20).find_map(|_| try_to_crash(missed)).expect("the write never ends early")
+    (0..20).find_map(|_| try_to_crash(missed)).expect("the sync never returned before the finalize")
 }
 
 /// `None` where one disk happened to be so slow that the mount went on to finalize.
@@ -53,10 +53,10 @@ fn try_to_crash(missed: &[u16]) -> Option<World> {
 }
 
 #[test]
-fn it_is_read_with_a_node_down_by_any_kind_of_mount() {
+fn an_unfinalized_write_is_read_with_a_node_down_by_any_kind_of_mount() {
     for read_only in [false, true] {
         let mut world = after_the_crash(&[]);
-        // With no leader known to repair, the reader is the first to meet it.
+        // Repair gets no verdict from the leader, so the reader is the first to find the unfinalized write.
         world.network.0.lock().tamper[0] = Some(|bytes| {
             rewritten(bytes, |call| matches!(call, Call::Judge(_)).then(|| *call = Call::Leader).is_some())
         });
@@ -68,7 +68,7 @@ fn it_is_read_with_a_node_down_by_any_kind_of_mount() {
 }
 
 #[test]
-fn it_survives_two_more_losses_once_the_cluster_is_healthy() {
+fn an_unfinalized_write_survives_two_more_losses_once_the_cluster_is_healthy() {
     let mut world = after_the_crash(&[]);
     world.start_nodes();
     world.await_health();
@@ -78,7 +78,7 @@ fn it_survives_two_more_losses_once_the_cluster_is_healthy() {
 }
 
 #[test]
-fn it_outlasts_one_lost_disk_after_another_and_a_half_done_one_never_spreads() {
+fn an_unfinalized_write_outlasts_one_lost_disk_after_another_and_a_half_done_one_never_spreads() {
     for (missed, expected) in [(&[][..], "new"), (&[3, 4, 5, 6], "old")] {
         let mut world = after_the_crash(missed);
         for lost in (3..=6).map(NodeId) {

@@ -14,7 +14,7 @@ use crate::harness::network::{Address, Tamper};
 use crate::harness::tamper::rewritten;
 use crate::harness::world::World;
 
-/// No node then ever learns of an expulsion.
+/// Removes fencing: requests carry epoch 0, so no node learns of an expulsion from them.
 fn forget_the_epoch(bytes: Bytes) -> Bytes {
     rewritten(bytes, |call| {
         let Call::Registers { epoch, .. } = call else { return false };
@@ -23,7 +23,7 @@ fn forget_the_epoch(bytes: Bytes) -> Bytes {
     })
 }
 
-/// No mount then ever finds anything to settle.
+/// Removes settling: replies hide unfinalized tags, so no mount finds a half-done write.
 fn hide_pre_writes(bytes: Bytes) -> Bytes {
     rewritten(bytes, |answer| {
         let Answer::Replies(replies) = answer else { return false };
@@ -58,7 +58,7 @@ fn fencing_stops_a_write_that_arrives_after_its_mount_was_expelled() {
         world.isolate(writer.address, (true, false));
         let first = world.mount();
         assert_eq!((read(&mut world, &first), world.leader().1.epoch), ("old".into(), Epoch(1)));
-        // The writer reaches a quorum again, but not the leader, who would tell it.
+        // The writer reaches a quorum again, but not the leader, which would tell it that it is expelled.
         world.network.0.lock().blocked.retain(|&(_, to)| to == Address::Node(leader));
         world.pass(Duration::from_secs(10));
         let second = world.mount();

@@ -1,4 +1,4 @@
-//! What the mount does to save rounds: each does save them, and changes nothing that a program can see.
+//! The mount's optimisations. Each must save round trips, and change nothing that a program can see.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,7 +68,7 @@ fn reading_and_removing_a_directory_take_far_fewer_rounds_than_it_has_files() {
 }
 
 #[test]
-fn a_guess_neither_waits_for_a_frozen_mount_nor_has_it_expelled() {
+fn a_speculative_request_neither_waits_for_a_frozen_mount_nor_has_it_expelled() {
     let (mut world, [writer, reader], dir) = listed_directory(1);
     let frozen = world.mount();
     let touch = move |fs: Volume, file: u32| async move {
@@ -93,14 +93,14 @@ fn leases_that_are_asked_for_ahead_never_outgrow_a_message() {
 }
 
 #[test]
-fn a_file_that_was_fetched_on_a_guess_is_not_read_stale() {
+fn a_file_that_was_prefetched_is_not_read_stale() {
     let (mut world, [writer, reader], dir) = listed_directory(1);
     let read = move |fs: Volume, file: u32| async move {
         let handle = fs.open(fs.lookup(dir, &name(file)).await.unwrap().inode).await.unwrap();
         (fs.read(handle, 0, 99).await.unwrap(), fs.stats().cache_misses)
     };
     let misses = (0..20).map(|file| world.on(&reader, move |fs| read(fs, file)).1).last().unwrap();
-    assert!(misses < 20, "nothing was guessed");
+    assert!(misses < 20, "nothing was prefetched");
     for file in 20..40 {
         world.on(&writer, async move |fs| {
             let handle = fs.open(fs.lookup(dir, &name(file)).await.unwrap().inode).await.unwrap();
@@ -160,16 +160,16 @@ fn an_overwrite_without_a_commit_is_synced_only_once_it_is_durable() {
 }
 
 #[test]
-fn the_name_of_a_file_is_lent_only_in_a_quiet_directory_and_is_then_waited_out() {
+fn the_name_of_a_file_is_cached_only_in_a_quiet_directory_and_is_then_waited_out() {
     let mut world = World::started(3);
     let (a, b) = (world.mount(), world.mount());
-    let lent = |world: &mut World| {
+    let name_ttl = |world: &mut World| {
         world.on(&b, async |fs| fs.lookup(Inode::ROOT, &name("f")).await.unwrap().name_ttl)
     };
     world.on(&a, async |fs| create(&fs, "f", Vec::new()).await);
-    assert!(lent(&mut world).is_zero());
+    assert!(name_ttl(&mut world).is_zero());
     world.pass(Duration::from_secs(3));
-    let (ttl, began) = (lent(&mut world), world.elapsed);
+    let (ttl, began) = (name_ttl(&mut world), world.elapsed);
     world.on(&a, async |fs| {
         fs.rename((Inode::ROOT, &name("f")), (Inode::ROOT, &name("g")), RenameMode::Replace).await.unwrap()
     });
@@ -221,7 +221,7 @@ fn a_first_write_that_reached_too_few_nodes_harms_nothing() {
 }
 
 #[test]
-fn mounts_that_stream_into_one_file_take_long_turns_and_both_get_on() {
+fn mounts_that_stream_into_one_file_hold_the_lease_for_long_and_both_progress() {
     let mut world = World::started(1);
     let mounts = [(); 2].map(|()| world.mount());
     world.on(&mounts[0], async |fs| create(&fs, "f", Vec::new()).await);
@@ -238,8 +238,8 @@ fn mounts_that_stream_into_one_file_take_long_turns_and_both_get_on() {
         })
     });
     writers.into_iter().for_each(|writer| world.finish(writer));
-    let turns = order.lock().chunk_by(|a, b| a == b).count();
-    assert!((4..30).contains(&turns), "{turns} turns");
+    let times_held = order.lock().chunk_by(|a, b| a == b).count();
+    assert!((4..30).contains(&times_held), "the lease was held {times_held} times");
 }
 
 #[test]

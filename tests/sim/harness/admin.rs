@@ -175,7 +175,7 @@ impl World {
         self.finish(task)
     }
 
-    /// Waits for health, and checks that it was the truth.
+    /// Waits until the nodes report health, and confirms with `check` that no element is missing.
     #[track_caller]
     pub(crate) fn assert_heals(&mut self) -> Statuses {
         let (statuses, check) = (self.await_health(), self.check());

@@ -16,7 +16,7 @@ pub(crate) struct Host {
     pub(crate) paused: bool,
     /// How fast its clock runs, against true time.
     rate: f64,
-    /// Time that has passed and that it has not lived through yet.
+    /// Simulated time that its clock has yet to advance by, as after a pause.
     owed: Duration,
 }
 

@@ -35,14 +35,14 @@ pub(crate) type Tamper = fn(Bytes) -> Bytes;
 #[derive(Default)]
 pub(crate) struct Switch {
     listeners: BTreeMap<NodeId, mpsc::Sender<(Role, Stream)>>,
-    /// From, to.
+    /// The links that deliver nothing, as (from, to).
     pub(crate) blocked: BTreeSet<(Address, Address)>,
     /// The mounts whose key may only read.
     pub(crate) readers: BTreeSet<Address>,
     pub(crate) slow_share: f64,
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,
-    /// For the first frame of a stream, and for its answer.
+    /// Rewrites the first frame of each stream, and the first frame of its answer.
     pub(crate) tamper: [Option<Tamper>; 2],
     /// A checksum of all traffic, to show that a replay is exact.
     pub(crate) trace: u32,
@@ -55,7 +55,7 @@ impl Network {
     pub(crate) fn listen(&self, node: NodeId) -> impl Incoming + use<> {
         let (sender, streams) = mpsc::channel(4096);
         self.0.lock().listeners.insert(node, sender);
-        Door(streams)
+        Acceptor(streams)
     }
 
     pub(crate) fn transport(&self, from: Address, nodes: Vec<NodeId>) -> Arc<dyn Transport> {
@@ -71,10 +71,10 @@ impl Network {
     }
 }
 
-struct Door(mpsc::Receiver<(Role, Stream)>);
+struct Acceptor(mpsc::Receiver<(Role, Stream)>);
 
 #[async_trait]
-impl Incoming for Door {
+impl Incoming for Acceptor {
     async fn accept(&mut self) -> Option<(Role, Stream)> {
         self.0.recv().await
     }
@@ -104,10 +104,10 @@ impl Transport for Port {
                 ..ClientKey::FIRST
             }),
         };
-        let door =
+        let listener =
             self.network.0.lock().listeners.get(&node).filter(|_| self.nodes.lock().contains(&node)).cloned();
-        if door.is_some_and(|door| {
-            door.try_send((role, Stream { sender: theirs_out, receiver: theirs_in })).is_ok()
+        if listener.is_some_and(|listener| {
+            listener.try_send((role, Stream { sender: theirs_out, receiver: theirs_in })).is_ok()
         }) {
             return Ok(Stream { sender, receiver });
         }

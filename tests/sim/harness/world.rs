@@ -17,7 +17,7 @@ use crate::harness::disk::SimDisk;
 use crate::harness::host::Host;
 use crate::harness::network::{Address, Network};
 
-/// Few, so that each move carries some of the workload's blocks.
+/// There are few placement groups, so that each move carries some of the workload's blocks.
 const GROUPS: usize = 8;
 const STEP: Duration = Duration::from_millis(10);
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
@@ -35,13 +35,14 @@ impl Sequence {
 
 pub(crate) struct World {
     pub(crate) layout: Layout,
-    /// The highest name given out, and the highest of a first node.
+    /// The highest node id so far.
     pub(crate) newest: NodeId,
+    /// Nodes up to this id found the cluster, and later ones join it.
     last_founder: NodeId,
     /// Each node's settings.
     unformed: BTreeMap<NodeId, ClusterMap>,
     wiped: BTreeSet<NodeId>,
-    /// The nodes that have stopped by themselves, for a good reason.
+    /// The nodes that have stopped by themselves, for a reason that the injected faults explain.
     pub(crate) stopped: Vec<(NodeId, NodeError)>,
     pub(crate) network: Network,
     pub(crate) hosts: BTreeMap<Address, Host>,

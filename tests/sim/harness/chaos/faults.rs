@@ -45,15 +45,15 @@ impl Faults {
         *self.counts.entry(fault).or_default() += 1;
     }
 
-    /// `mount` is a running one.
+    /// Injects one random fault. If it is for a mount, it hits `mount`, which must be running.
     pub(crate) fn inject(&mut self, world: &mut World, mount: Address) {
         self.conclude_change(world, false);
         let node = pick(&world.node_ids());
         let anyone = if random_bool(0.5) { Address::Node(node) } else { mount };
-        let passing =
+        let transient =
             ["node crash", "power cut", "blackout", "pause", "isolation", "partition", "lossy links"];
         let fault = if random_bool(0.7) {
-            pick(&passing)
+            pick(&transient)
         } else {
             pick(&["bit rot", "bit rot", "full disk", "members", "members"])
         };
@@ -116,7 +116,7 @@ impl Faults {
                 world.wipe(lost);
                 self.count("wiped");
             } else {
-                // It runs on, for the mounts and on an old map, until the news reaches it.
+                // The node keeps serving mounts with its old map, until it learns that it was removed.
                 let links =
                     world.node_ids().into_iter().map(|other| (Address::Node(lost), Address::Node(other)));
                 world.network.0.lock().blocked.extend(links.flat_map(|(from, to)| [(from, to), (to, from)]));
@@ -142,7 +142,7 @@ impl Faults {
         self.has_rot &= name != "given up";
     }
 
-    /// Ends all that passes. Once repair is idle too, another node may be the victim.
+    /// Ends all transient faults. Once the cluster is healthy too, another node may become the victim.
     pub(crate) fn heal(&mut self, world: &mut World) {
         world.reconnect();
         world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Roomy);

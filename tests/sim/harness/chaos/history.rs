@@ -127,7 +127,7 @@ impl History {
     }
 }
 
-/// The values that a cell may have.
+/// The model of one cell. Its state is the set of values that the cell may have.
 #[derive(Debug, Clone)]
 struct Possible;
 

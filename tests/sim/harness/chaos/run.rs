@@ -174,7 +174,7 @@ impl Run {
             ("torn writes", self.world.torn),
             ("broken streams", switch.broken_streams),
             ("restored elements", total(|status| status.repair.restored_blocks)),
-            ("lapses", total(|status| status.profile.loss_generation.into())),
+            ("data-loss generations", total(|status| status.profile.loss_generation.into())),
             ("scrubbed out", damaged as u32),
             ("stops on a full disk", stopped_full.count() as u32),
             ("settled for a reader", self.world.settled.next() as u32),
