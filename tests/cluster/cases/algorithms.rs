@@ -71,7 +71,8 @@ fn each_algorithm_carries_a_filesystem_through_the_loss_of_a_node() {
         cluster.unmount("a");
         cluster.start_nodes(&["node2"]);
         eventually("removal has freed it all", || {
-            cluster.status()["nodes"].as_array().unwrap().iter().all(|node| node["element_bytes"] == 0)
+            let status = cluster.status();
+            (0..6).all(|node| status["nodes"][node]["element_bytes"] == 0)
         });
     }
 }

@@ -68,6 +68,6 @@ fn the_contract_holds() {
     cluster.mount("a");
     cluster.mount("b");
     let report = cluster.sh(&format!("python3 {SUITES}/contract.py a b"));
-    assert!(report.ends_with(" passed, 0 failed\n"), "{report}");
+    assert!(report.ends_with(" passed, 0 failed\n") && !report.starts_with("0 "), "{report}");
     assert_eq!(cluster.epoch(), 0);
 }

@@ -57,7 +57,8 @@ fn what_was_synced_outlives_the_death_of_everything() {
             });
             eventually("some files are synced", || synced.load(SeqCst) >= first + 40);
             cluster.kill(&[cluster.nodes.clone(), vec!["a".into()]].concat());
-            writer.join().unwrap().expect_err("the writer was at work");
+            let stopped_by = errno(writer.join().unwrap());
+            assert!([libc::ENOTCONN, libc::ECONNABORTED].contains(&stopped_by), "errno {stopped_by}");
         });
         cluster.start_nodes(&cluster.nodes.clone());
     }

@@ -101,7 +101,7 @@ fn a_disk_that_something_else_fills_leaves_the_volume_readable() {
     let (mut cluster, data) = (on_a_small_disk(), noise(1, 40 * MIB));
     cluster.put("f", &data);
     cluster.await_health();
-    cluster.sh("! cat /dev/zero >c/filler 2>/dev/null");
+    cluster.sh("! cat /dev/zero >c/filler 2>error; grep -q 'No space left' error");
     let a = cluster.mount("a");
     assert!(fs::read(a.join("f")).unwrap() == data);
     assert!(cluster.status()["problems"].to_string().contains("full disk"));

@@ -157,7 +157,11 @@ fn a_read_only_key_changes_neither_data_nor_names() {
             stream.sender.send(ToLeader::Hello { client, attempt: 99, label: String::new() }).await.unwrap();
             stream.receiver.receive::<ToClient>().await.map(|_| stream)
         };
-        assert!(hello(Some(ClientId(1))).await.is_err(), "it has taken over the writer's session");
+        assert_eq!(
+            hello(Some(ClientId(1))).await.err(),
+            Some(NetError::Closed),
+            "it must not take over the writer's session"
+        );
         let mut stream = hello(None).await.unwrap();
         let op = Op::Remove { parent: Inode::ROOT, name: Name::new(b"f").unwrap(), directory: false };
         let batch = Batch { number: BatchNumber(1), changes: vec![Change { now: Default::default(), op }] };

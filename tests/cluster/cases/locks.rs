@@ -48,7 +48,7 @@ fn the_locks_of_dead_and_frozen_mounts_are_freed() {
     cluster.sh("sync dead frozen");
     let wanted = ["1", "2"].map(|name| File::open(b.join(name)).unwrap());
     held.iter().for_each(|file| file.lock().unwrap());
-    assert!(wanted.iter().all(|file| file.try_lock().is_err()));
+    assert!(wanted.iter().all(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock))));
 
     cluster.kill(&["dead"]);
     cluster.freeze("frozen");

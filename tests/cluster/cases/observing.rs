@@ -24,6 +24,7 @@ fn metrics_are_served_only_where_asked_and_have_all_that_the_alerts_need() {
         ["casfs_mount_read_bytes_total", "casfs_node_element_bytes"].map(|name| value(&page, name)),
         [Some(5.0); 2]
     );
+    assert!(rules.contains("casfs_"), "the rules name no metric");
     for name in
         rules.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("casfs_"))
     {

@@ -59,10 +59,7 @@ fn other_layouts_hold_data_too() {
             "{nodes} nodes {flags}"
         );
         let status = cluster.await_health();
-        assert!(
-            status["nodes"].as_array().unwrap().iter().all(|node| node["element_bytes"].as_u64() > Some(0)),
-            "{status}"
-        );
+        assert!(cluster.nodes.iter().all(|node| of_node(&status, node, "element_bytes") > 0), "{status}");
     }
 }
 

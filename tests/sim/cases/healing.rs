@@ -47,7 +47,7 @@ impl World {
     }
 
     fn element_bytes(&mut self) -> u64 {
-        self.statuses().values().map(|status| status.disk.element_bytes).sum()
+        self.element_bytes_by_node().iter().sum()
     }
 
     fn remove_files(&mut self, mount: &Mount, files: std::ops::Range<usize>) {
@@ -199,7 +199,11 @@ fn a_scrub_finds_rot_and_check_names_what_is_beyond_repair() {
     let check = world.check();
     assert!((1..20).contains(&check.faults.len()), "{check:?}");
     world.pass(10 * SECOND);
-    assert!(world.health().problems.iter().all(|problem| matches!(problem, Problem::Lost { .. })));
+    let problems = world.health().problems;
+    assert!(
+        !problems.is_empty() && problems.iter().all(|problem| matches!(problem, Problem::Lost { .. })),
+        "{problems:?}"
+    );
     let mount = world.mount();
     for file in 0..20 {
         let read = world.on(&mount, async move |fs| {
@@ -317,7 +321,7 @@ fn a_mount_whose_writes_find_the_disks_full_reports_it_and_can_still_remove_file
     });
     assert_eq!(synced, Err(Error::Expelled));
     let refused = world.on(&mount, async |fs| {
-        fs.sync_all().await.unwrap_err();
+        assert_eq!(fs.sync_all().await, Err(Error::Expelled));
         fs.write(open(&fs, "0").await, WriteAt::End, content(0).into(), false).await
     });
     assert_eq!(refused, Err(Error::Full));

@@ -82,7 +82,9 @@ fn nobody_sees_a_directory_moved_while_a_kernel_may_use_its_old_name() {
     world.begin(&a, async |fs| {
         fs.rename((ROOT, &name("old")), (ROOT, &name("new")), RenameMode::Replace).await.unwrap()
     });
-    while world.on(&c, async |fs| fs.lookup(ROOT, &name("new")).await.is_err()) {}
+    while let Err(error) = world.on(&c, async |fs| fs.lookup(ROOT, &name("new")).await) {
+        assert_eq!(error, Refusal::NotFound.into());
+    }
     assert!(
         !ttl.is_zero() && world.elapsed - cached_at > 2 * ttl,
         "seen after {:?}",
@@ -136,9 +138,8 @@ fn a_lock_that_a_failover_has_weakened_gives_an_error_to_its_holder() {
     world.crash_node(leader, false);
     assert_eq!(world.finish(widening), Err(Error::Interrupted));
     let others_can_read = world.on(&b, |fs| attempt(fs, on_b, lock(LockKind::Read, 0, 10)));
-    let holder_can_write =
-        world.on(&a, async move |fs| fs.write(on_a, WriteAt::End, "x".into(), false).await.is_ok());
-    assert_ne!(others_can_read, holder_can_write);
+    let written = world.on(&a, async move |fs| fs.write(on_a, WriteAt::End, "x".into(), false).await);
+    assert_eq!(written, if others_can_read { Err(Error::Expelled) } else { Ok(()) });
 }
 
 #[test]
@@ -267,7 +268,7 @@ fn a_node_that_stalls_for_a_moment_still_gets_its_elements_before_the_mount_ends
     }
     world.reconnect();
     world.pass(Duration::from_secs(2));
-    assert!(world.statuses().values().all(|status| status.disk.element_bytes == 6 << 20));
+    assert_eq!(world.element_bytes_by_node(), [6 << 20; 6]);
 }
 
 #[test]

@@ -125,7 +125,8 @@ fn repair_finalizes_what_a_quorum_has_and_drops_what_none_can_finish() {
         world.start_nodes();
         // The new leader expels the dead mount.
         world.pass(Duration::from_secs(45));
-        assert!(world.assert_heals().values().all(|status| status.disk.element_bytes == 1));
+        world.assert_heals();
+        assert_eq!(world.element_bytes_by_node(), [1; 6]);
         [1, 2].into_iter().for_each(|node| world.crash_node(NodeId(node), true));
         let reader = world.mount();
         assert_eq!(read(&mut world, &reader), expected);

@@ -6,6 +6,7 @@ use std::process::Command;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::harness::chaos::history::SYNCED_DATA_LOST;
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
@@ -99,5 +100,9 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_removed_fsync_is_caught() {
-    assert!((1..60).any(|seed| in_a_process(seed, "no-fsync").is_err() && in_a_process(seed, "").is_ok()));
+    let loses_synced_data =
+        |&seed: &u64| in_a_process(seed, "no-fsync").is_err_and(|failure| failure.contains(SYNCED_DATA_LOST));
+    let seed = (1..60).find(loses_synced_data).expect("no seed has lost synced data");
+    println!("seed {seed} loses synced data without fsync");
+    in_a_process(seed, "").expect("the seed fails with fsync too");
 }

@@ -46,6 +46,14 @@ impl World {
         self.finish(task)
     }
 
+    /// The bytes of elements on each node. Every node has to answer.
+    #[track_caller]
+    pub(crate) fn element_bytes_by_node(&mut self) -> Vec<u64> {
+        let statuses = self.statuses();
+        assert_eq!(Vec::from_iter(statuses.keys().copied()), self.node_ids(), "not all nodes answer");
+        statuses.values().map(|status| status.disk.element_bytes).collect()
+    }
+
     pub(crate) fn health(&mut self) -> Health {
         Health::of(&self.statuses())
     }

@@ -11,6 +11,9 @@ use porcupine_rs::{Model, Operation, check_operations};
 
 use crate::harness::world::Sequence;
 
+/// Starts the message of a failure in which a read missed a write that a sync had confirmed.
+pub(crate) const SYNCED_DATA_LOST: &str = "synced data was lost";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cell {
     Bytes { file: usize, index: usize },
@@ -84,6 +87,15 @@ impl History {
         self.events.lock().push(Event { mount, cell, kind: Kind::Read, stamp, span });
     }
 
+    /// A read has found too few elements of these cells' blocks.
+    pub(crate) fn fail_as_unreadable(&self, cells: &[Cell]) -> ! {
+        let events = self.events.lock();
+        match events.iter().find(|event| event.kind == Kind::Write && cells.contains(&event.cell)) {
+            Some(synced) => panic!("{SYNCED_DATA_LOST}: {cells:?} cannot be read after {synced:?}"),
+            None => panic!("{cells:?} cannot be read"),
+        }
+    }
+
     pub(crate) fn confirmed_of(&self, mount: u32) -> usize {
         self.events.lock().iter().filter(|event| (event.mount, event.kind) == (mount, Kind::Write)).count()
     }
@@ -120,11 +132,24 @@ impl History {
             let lines = || events.iter().map(|event| format!("\n{event:?}")).collect::<String>();
             assert!(
                 check_operations(&events.iter().map(operation).collect::<Vec<_>>()),
-                "{cell:?} is not linearizable:{}",
+                "{}{cell:?} is not linearizable:{}",
+                if misses_a_synced_write(&events) { format!("{SYNCED_DATA_LOST}: ") } else { String::new() },
                 lines()
             );
         }
     }
+}
+
+/// Whether a read of one cell returned a value that a confirmed write had replaced before the read began.
+fn misses_a_synced_write(events: &[&Event]) -> bool {
+    let of_kind = |kind| events.iter().filter(move |event| event.kind == kind);
+    let precedes = |first: &Event, second: &Event| first.span.1.is_some_and(|end| end < second.span.0);
+    of_kind(Kind::Read).any(|read| {
+        let source = events.iter().find(|event| event.kind != Kind::Read && event.stamp == read.stamp);
+        of_kind(Kind::Write).any(|synced| {
+            precedes(synced, read) && source.map_or(read.stamp == Stamp(0), |source| precedes(source, synced))
+        })
+    })
 }
 
 /// The model of one cell. Its state is the set of values that the cell may have.

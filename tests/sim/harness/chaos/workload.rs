@@ -115,8 +115,11 @@ impl Worker {
     async fn read_cells(&mut self, file: usize, cells: std::ops::Range<usize>) -> Result<(), Error> {
         let (handle, len) = (self.handle(file).await?, cells.len() * CELL_BYTES);
         let called = self.history.now();
-        let mut data =
-            self.volume.read(handle, (cells.start * CELL_BYTES) as u64, len as u32).await?.to_vec();
+        let read = self.volume.read(handle, (cells.start * CELL_BYTES) as u64, len as u32).await;
+        if read == Err(Error::Damaged) {
+            self.history.fail_as_unreadable(&Vec::from_iter(cells.map(|index| Cell::Bytes { file, index })));
+        }
+        let mut data = read?.to_vec();
         data.resize(len, 0);
         for (index, bytes) in cells.zip(data.chunks(CELL_BYTES)) {
             assert!(bytes.chunks(4).all(|word| *word == bytes[..4]), "bytes that nobody wrote");
