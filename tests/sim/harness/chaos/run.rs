@@ -1,0 +1,185 @@
+//! One seed picks a layout, a workload and faults. Safety is checked throughout, and once the faults
+//! stop, everything has to finish.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use casfs_fs::VolumeOptions;
+use casfs_node::NodeError;
+use casfs_protocol::register::Shortcuts;
+use casfs_protocol::wire::NodeStatus;
+use casfs_protocol::{Algorithm, LayoutChoices};
+use rand::{random_bool, random_range};
+use tokio::task::JoinHandle;
+
+use super::faults::{Faults, pick};
+use super::history::History;
+use super::workload::{self, CELL_BYTES, Worker};
+use crate::harness::network::Address;
+use crate::harness::world::World;
+
+const FAULTY_TIME: Duration = Duration::from_secs(12);
+
+const SYNC_WAIT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Run {
+    world: World,
+    history: History,
+    stop: Arc<AtomicBool>,
+    workers: BTreeMap<Address, (u32, JoinHandle<()>)>,
+    started_workers: u32,
+    faults: Faults,
+}
+
+impl Run {
+    pub(crate) fn new(flaw: &str) -> Self {
+        let (nodes, n, f) = pick(&[(3, 3, 1), (4, 4, 1), (5, 5, 2), (6, 6, 1), (6, 6, 1), (7, 5, 1)]);
+        // CCOAS is left out: it may stall under these faults, as the paper says.
+        let algorithm = pick(&[
+            Algorithm::Casgc,
+            Algorithm::Casgc,
+            Algorithm::Casgc,
+            Algorithm::Cas,
+            Algorithm::Abd,
+            Algorithm::Ldr,
+        ]);
+        let delta = (algorithm == Algorithm::Casgc).then(|| random_range(0..3));
+        let block_bytes = Some(2 * CELL_BYTES as u64);
+        let choices = LayoutChoices {
+            algorithm: Some(algorithm),
+            width: Some(n),
+            tolerate: Some(f),
+            k: None,
+            delta,
+            block_bytes,
+        };
+        let mut world = World::new(choices.resolve(nodes.into()).unwrap(), nodes);
+        world.drift = pick(&[0.0, 0.02]);
+        match flaw {
+            "" => {}
+            "no-fsync" => {
+                world.disks.values().for_each(|disk| disk.0.lock().ignores_syncs_of = Some("elements"))
+            }
+
+            other => panic!("unknown flaw {other}"),
+        }
+        world.start_nodes();
+        let (_, founding) = world.spawn_mount(VolumeOptions::default(), workload::create_files);
+        world.finish(founding);
+        Self {
+            world,
+            history: History::default(),
+            stop: Arc::default(),
+            workers: BTreeMap::new(),
+            started_workers: 0,
+            faults: Faults::default(),
+        }
+    }
+
+    fn start_worker(&mut self) {
+        self.started_workers += 1;
+        let (id, history, stop) = (self.started_workers, self.history.clone(), self.stop.clone());
+        let shortcuts = Shortcuts {
+            skip_query: random_bool(0.8),
+            skip_finalize: random_bool(0.8),
+            fetch_least: random_bool(0.8),
+            fill_at_once: random_bool(0.8),
+            roll_forward: true,
+        };
+        let read_only = id % 3 == 0 && random_bool(0.5);
+        let options = VolumeOptions {
+            cache_bytes: pick(&[8 << 10, 1 << 20]),
+            inode_cache_bytes: pick(&[1000, 1 << 20]),
+            shortcuts,
+            read_only,
+            ..Default::default()
+        };
+        let (address, task) = self
+            .world
+            .spawn_mount(options, move |volume| Worker::new(volume, id, history).work(stop, read_only));
+        self.workers.insert(address, (id, task));
+    }
+
+    fn inject(&mut self) {
+        let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
+        if random_bool(0.85) {
+            return self.faults.inject(&mut self.world, mount);
+        }
+        let (id, task) = self.workers.remove(&mount).unwrap();
+        // Right after a sync, its finalizes may still be unsent.
+        let (confirmed, deadline) =
+            (self.history.confirmed_of(id), self.world.elapsed + pick(&[Duration::ZERO, SYNC_WAIT]));
+        while self.history.confirmed_of(id) == confirmed && self.world.elapsed < deadline {
+            self.world.step();
+        }
+        if self.history.confirmed_of(id) > confirmed {
+            self.faults.count("crash after a sync");
+        }
+        assert!(!task.is_finished(), "a mount has failed");
+        self.world.crash(mount);
+        self.history.end_write(id);
+        self.start_worker();
+        self.faults.count("mount crash");
+    }
+
+    fn heal(&mut self) {
+        self.faults.heal(&mut self.world);
+    }
+
+    /// Returns what happened, for the totals.
+    pub(crate) fn run(mut self) -> BTreeMap<&'static str, u32> {
+        (0..3).for_each(|_| self.start_worker());
+        while self.world.elapsed < FAULTY_TIME {
+            self.world.pass(Duration::from_millis(random_range(200..1500)));
+            for _ in 0..random_range(1..5) {
+                self.inject();
+                self.world.pass(Duration::from_millis(random_range(0..300)));
+            }
+            // Sometimes for longer than a lease.
+            self.world.pass(Duration::from_millis(pick(&[100, 100, 1000, 1000, 3000, 12_000])));
+            self.heal();
+        }
+        self.world
+            .disks
+            .values()
+            .for_each(|disk| disk.0.lock().fuse.take_if(|left| *left > 0).map_or((), drop));
+        // A node may take a moment to stop over a disk that was full.
+        self.world.pass(Duration::from_secs(1));
+        self.heal();
+        self.stop.store(true, Relaxed);
+        for (_, task) in std::mem::take(&mut self.workers).into_values() {
+            self.world.finish(task);
+        }
+        self.faults.conclude_change(&mut self.world, true);
+        let history = self.history.clone();
+        let (_, audit) = self
+            .world
+            .spawn_mount(VolumeOptions::default(), |volume| Worker::new(volume, 0, history).audit());
+        self.world.finish(audit);
+        self.history.check();
+
+        self.world.await_health();
+        let damaged = if self.faults.counts.contains_key("bit rot") { self.world.scrub() } else { 0 };
+        let statuses = self.world.assert_heals();
+
+        let total = |part: fn(&NodeStatus) -> u64| statuses.values().map(part).sum::<u64>() as u32;
+        let ([writes, reads], switch) = (self.history.counts(), self.world.network.0.lock());
+        let stopped_full = self.world.stopped.iter().filter(|(_, why)| matches!(why, NodeError::Disk { .. }));
+        self.faults.counts.extend([
+            ("synced writes", writes as u32),
+            ("reads", reads as u32),
+            ("expulsions", total(|status| status.leading.as_ref().map_or(0, |leading| leading.epoch.0))),
+            ("torn writes", self.world.torn),
+            ("broken streams", switch.broken_streams),
+            ("restored elements", total(|status| status.repair.restored_blocks)),
+            ("data-loss generations", total(|status| status.profile.loss_generation.into())),
+            ("scrubbed out", damaged as u32),
+            ("stops on a full disk", stopped_full.count() as u32),
+            ("settled for a reader", self.world.settled.next() as u32),
+            ("trace", switch.trace),
+        ]);
+        self.faults.counts
+    }
+}

@@ -1,0 +1,241 @@
+//! A cluster of simulated hosts, stepped in turn.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use casfs_fs::{Volume, VolumeOptions};
+use casfs_net::Transport;
+use casfs_node::{Node, NodeError, NodeSetup, Purpose};
+use casfs_protocol::{ClusterMap, Layout, NodeId};
+use futures::FutureExt;
+use tokio::task::JoinHandle;
+
+use crate::harness::disk::SimDisk;
+use crate::harness::host::Host;
+use crate::harness::network::{Address, Network};
+
+/// There are few placement groups, so that each move carries some of the workload's blocks.
+const GROUPS: usize = 8;
+const STEP: Duration = Duration::from_millis(10);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
+pub(crate) const OBSERVER: Address = Address::Mount(0);
+
+/// Orders the events of all hosts, which run one at a time.
+#[derive(Clone, Default)]
+pub(crate) struct Sequence(Arc<AtomicI64>);
+
+impl Sequence {
+    pub(crate) fn next(&self) -> i64 {
+        self.0.fetch_add(1, Relaxed)
+    }
+}
+
+pub(crate) struct World {
+    pub(crate) layout: Layout,
+    /// The highest node id so far.
+    pub(crate) newest: NodeId,
+    /// Nodes up to this id found the cluster, and later ones join it.
+    last_founder: NodeId,
+    /// Each node's settings.
+    unformed: BTreeMap<NodeId, ClusterMap>,
+    wiped: BTreeSet<NodeId>,
+    /// The nodes that have stopped by themselves, for a reason that the injected faults explain.
+    pub(crate) stopped: Vec<(NodeId, NodeError)>,
+    pub(crate) network: Network,
+    pub(crate) hosts: BTreeMap<Address, Host>,
+    pub(crate) disks: BTreeMap<NodeId, SimDisk>,
+    pub(crate) elapsed: Duration,
+    /// How far a clock may be off, as a share.
+    pub(crate) drift: f64,
+    /// How often a power loss has dropped or torn a write.
+    pub(crate) torn: u32,
+    pub(crate) accept_loss: bool,
+    /// Counts the times that a read-only mount has had a node settle.
+    pub(crate) settled: Sequence,
+    nodes: BTreeMap<NodeId, JoinHandle<Result<(), NodeError>>>,
+    last_mount: u32,
+}
+
+impl World {
+    pub(crate) fn new(layout: Layout, nodes: u16) -> Self {
+        let disks = (1..=nodes).map(|node| (NodeId(node), SimDisk::default())).collect();
+        let (newest, hosts) = (NodeId(nodes), [(OBSERVER, Host::new(1.0))].into());
+        let (network, nodes, unformed, wiped, stopped) = Default::default();
+        Self {
+            layout,
+            newest,
+            last_founder: newest,
+            unformed,
+            wiped,
+            stopped,
+            network,
+            hosts,
+            disks,
+            elapsed: Duration::ZERO,
+            drift: 0.0,
+            torn: 0,
+            accept_loss: false,
+            settled: Sequence::default(),
+            nodes,
+            last_mount: 0,
+        }
+    }
+
+    pub(crate) fn node_ids(&self) -> Vec<NodeId> {
+        self.disks.keys().copied().collect()
+    }
+
+    /// Starts a node under the next name.
+    pub(crate) fn add_node(&mut self) -> NodeId {
+        self.newest = self.newest.next();
+        self.disks.insert(self.newest, SimDisk::default());
+        self.start_node(self.newest);
+        self.newest
+    }
+
+    /// Stops the node, and gives it an empty disk.
+    pub(crate) fn wipe(&mut self, node: NodeId) {
+        self.crash_node(node, false);
+        self.disks.insert(node, SimDisk::default());
+        self.wiped.insert(node);
+    }
+
+    fn boot(&mut self, address: Address, known: Vec<NodeId>) -> (&Host, Arc<dyn Transport>) {
+        let transport = self.network.transport(address, known);
+        (
+            self.hosts
+                .entry(address)
+                .or_insert(Host::new(1.0 + rand::random_range(-self.drift..=self.drift))),
+            transport,
+        )
+    }
+
+    /// Starts every node that is not running.
+    pub(crate) fn start_nodes(&mut self) {
+        self.node_ids().into_iter().for_each(|node| self.start_node(node));
+    }
+
+    pub(crate) fn start_node(&mut self, id: NodeId) {
+        if !self.nodes.contains_key(&id) {
+            let addresses = self.disks.keys().map(|&node| (node, node.to_string())).collect();
+            let settings = || ClusterMap::unformed_with(GROUPS, self.layout, &addresses).unwrap();
+            let unformed = self.unformed.entry(id).or_insert_with(settings).clone();
+            let purpose =
+                if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };
+            let (disk, incoming) = (self.disks[&id].attach(), self.network.listen(id));
+            let (accept_loss, settled) = (self.accept_loss, self.settled.clone());
+            let (host, transport) = self.boot(Address::Node(id), Vec::new());
+            let (as_a_mount, clock) = (transport.clone(), host.clock.clone());
+            let settle = move |inode, bytes| {
+                settled.next();
+                casfs_fs::settle_for_a_reader(as_a_mount.clone(), clock.clone(), inode, bytes)
+            };
+            let setup = NodeSetup {
+                settler: Some(Box::new(settle)),
+                id,
+                cluster: String::new(),
+                unformed,
+                purpose,
+                zone: None,
+                accept_loss,
+                capacity_bytes: None,
+                disk,
+                transport,
+                clock: host.clock.clone(),
+            };
+            let task = host.runtime.spawn(async {
+                Node::open(setup).await?.run(Box::new(incoming), Box::pin(std::future::pending())).await
+            });
+            self.nodes.insert(id, task);
+        }
+    }
+
+    pub(crate) fn crash_node(&mut self, node: NodeId, power_loss: bool) {
+        self.torn += u32::from(self.disks[&node].cut(power_loss));
+        self.nodes.remove(&node);
+        self.crash(Address::Node(node));
+    }
+
+    pub(crate) fn crash(&mut self, address: Address) {
+        self.hosts.remove(&address);
+    }
+
+    /// Starts a machine that connects a volume and hands it to `work`.
+    pub(crate) fn spawn_mount<T: Send + 'static, F: Future<Output = T> + Send>(
+        &mut self,
+        options: VolumeOptions,
+        work: impl FnOnce(Volume) -> F + Send + 'static,
+    ) -> (Address, JoinHandle<T>) {
+        self.last_mount += 1;
+        let address = Address::Mount(self.last_mount);
+        self.network.0.lock().readers.extend(options.read_only.then_some(address));
+        let (host, transport) = self.boot(address, self.node_ids());
+        let connect = Volume::connect(
+            transport,
+            host.clock.clone(),
+            VolumeOptions { connect_timeout: 100 * TIMEOUT, ..options },
+        );
+        (address, host.runtime.spawn(async { work(connect.await.unwrap()).await }))
+    }
+
+    pub(crate) fn step(&mut self) {
+        self.elapsed += STEP;
+        self.hosts.values_mut().for_each(|host| host.step(STEP));
+        for node in self.node_ids() {
+            if self.disks[&node].0.lock().fuse == Some(0) {
+                self.crash_node(node, true);
+            } else if let Some(task) = self.nodes.get_mut(&node).filter(|task| task.is_finished()) {
+                let why = task.now_or_never().unwrap().unwrap().unwrap_err();
+                self.on_stop(node, why);
+            }
+        }
+    }
+
+    fn on_stop(&mut self, node: NodeId, why: NodeError) {
+        let met_a_full_disk = std::mem::take(&mut self.disks[&node].0.lock().refused_writes) > 0;
+        self.crash_node(node, false);
+        match &why {
+            NodeError::Retired(_) => _ = self.disks.remove(&node),
+            NodeError::Wiped(_) if self.wiped.contains(&node) => {}
+            NodeError::Disk { cause, .. } if cause.kind() == ErrorKind::StorageFull => {}
+            NodeError::Raft(_) | NodeError::Disk { .. } if met_a_full_disk => {}
+            _ => panic!("{node} has stopped: {why}"),
+        }
+        self.stopped.push((node, why));
+    }
+
+    pub(crate) fn pass(&mut self, span: Duration) {
+        let end = self.elapsed + span;
+        while self.elapsed < end {
+            self.step();
+        }
+    }
+
+    /// Steps until the task has finished.
+    #[track_caller]
+    pub(crate) fn finish<T>(&mut self, task: JoinHandle<T>) -> T {
+        let deadline = self.elapsed + TIMEOUT;
+        while !task.is_finished() {
+            assert!(self.elapsed < deadline, "a task is stuck");
+            self.step();
+        }
+        task.now_or_never().unwrap().unwrap()
+    }
+
+    /// Cuts `address` off from everybody, in the directions given.
+    pub(crate) fn isolate(&mut self, address: Address, (outward, inward): (bool, bool)) {
+        let others = self.hosts.keys().filter(|&&other| other != address);
+        let links = others
+            .flat_map(|&other| [outward.then_some((address, other)), inward.then_some((other, address))]);
+        self.network.0.lock().blocked.extend(links.flatten());
+    }
+
+    /// Ends all partitions and pauses.
+    pub(crate) fn reconnect(&mut self) {
+        self.network.0.lock().blocked.clear();
+        self.hosts.values_mut().for_each(|host| host.paused = false);
+    }
+}
