@@ -24,13 +24,12 @@ impl Levels {
     pub(crate) async fn open(
         store: Arc<Store>,
         disk: Arc<dyn Disk>,
-        format: Level,
+        by_settings: NodeLevels,
         mark_format: Option<FormatMarker>,
     ) -> Self {
-        let cluster = if store.is_new() { format } else { Level::ONE };
-        store.raise_levels(NodeLevels { folder: format, cluster });
+        store.raise_levels(by_settings);
         let levels = Self { store, disk, mark_format, raising: Default::default() };
-        if levels.get().folder > format {
+        if levels.get().folder > by_settings.folder {
             levels.mark_settings(levels.get().folder).await;
         }
         levels

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Incoming, NetError, Stream};
-use casfs_protocol::level::{Level, Program, VersionReport};
+use casfs_protocol::level::{Level, NodeLevels, Program, VersionReport};
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Traffic};
@@ -88,7 +88,10 @@ impl Node {
         let capacity_bytes = capacity_bytes.unwrap_or(store.usage()?.total_bytes);
         let profile = Profile { disk_id, loss_generation, zone, capacity_bytes };
         let membership = Membership::new(me, profile, store.clone(), transport.clone(), clock)?;
-        let levels = Levels::open(store.clone(), disk.clone(), format, mark_format).await;
+        // A node that joins hears its cluster's level from the leader.
+        let founds = store.is_new() && purpose != Purpose::Join;
+        let at_least = NodeLevels { folder: format, cluster: if founds { format } else { Level::ONE } };
+        let levels = Levels::open(store.clone(), disk.clone(), at_least, mark_format).await;
         let alarm = Alarm::default();
         let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
         // This records the disk id. A folder that has one must have Raft's files too, so they come first.
@@ -192,22 +195,13 @@ impl Node {
 
     async fn serve(&self, role: Role, mut stream: Stream) -> Result<(), NetError> {
         let first = tokio::time::timeout(FIRST_MESSAGE_TIMEOUT, stream.receiver.receive::<Call>());
-        let (first, level) = (first.await.map_err(|_| NetError::Closed)?, self.store.levels().cluster);
-        if stream.level < level {
-            return stream.sender.send(Answer::TooOld(level)).await;
-        }
-        let call = match first {
+        let call = match first.await.map_err(|_| NetError::Closed)? {
             // Any frame of ours tells a peer of another version which version this is.
             Err(error) if error.is_permanent() => return stream.sender.send(Answer::Denied).await,
             other => other?,
         };
-        if role.client_key().is_some_and(|key| self.store.is_revoked(key.id)) {
-            return stream.sender.send(Answer::Revoked).await;
-        }
-        // A node that has been removed may ask only for the map, which tells it so.
-        let has_retired = matches!(role, Role::Node(peer) if self.store.map().has_retired(peer));
-        if !call.is_open_to(role) || has_retired && call != Call::FencedMap {
-            return stream.sender.send(Answer::Denied).await;
+        if let Some(refusal) = self.refusal(&call, role, stream.level) {
+            return stream.sender.send(refusal).await;
         }
         // The rare calls are boxed, to keep the task of each small.
         let answer = match (call, role) {
@@ -236,9 +230,33 @@ impl Node {
                 }
                 return Ok(());
             }
+            (Call::Leader, _) => Ok(Some(self.leads(stream.level))),
             (call, _) => Box::pin(self.answer(call, role)).await,
         };
         stream.sender.send(self.alarm.check(answer).flatten().ok_or(NetError::Unexpected)?).await
+    }
+
+    /// The answer to a call that this peer may not make. `level` is the highest that it knows.
+    fn refusal(&self, call: &Call, role: Role, level: Level) -> Option<Answer> {
+        let cluster_level = self.store.levels().cluster;
+        if matches!(role, Role::Node(peer) if self.store.map().has_retired(peer)) {
+            // A node that has been removed may ask only for the map, which tells it so, however old it is.
+            (*call != Call::FencedMap).then_some(Answer::Denied)
+        } else if level < cluster_level {
+            Some(Answer::TooOld(cluster_level))
+        } else if role.client_key().is_some_and(|key| self.store.is_revoked(key.id)) {
+            Some(Answer::Revoked)
+        } else {
+            (!call.is_open_to(role)).then_some(Answer::Denied)
+        }
+    }
+
+    /// Whether this node leads, for a peer that knows `level`.
+    fn leads(&self, level: Level) -> Answer {
+        let map = self.store.map();
+        let voters = map.voters().map(|voter| (voter, map.members[&voter].address.clone())).collect();
+        let term = self.leader().filter(|leader| leader.shows_itself_to(level)).map(|leader| leader.term);
+        Answer::Leads { term, voters }
     }
 
     /// Ends a long conversation with a node once that has been removed.
@@ -271,11 +289,6 @@ impl Node {
             (Call::SetLevels(levels), _) if levels.folder.max(levels.cluster) <= Level::NEWEST => {
                 self.context.levels.raise(levels).await?;
                 self.versions()
-            }
-            (Call::Leader, _) => {
-                let map = self.store.map();
-                let voters = map.voters().map(|voter| (voter, map.members[&voter].address.clone())).collect();
-                Answer::Leads { term: self.leader().map(|leader| leader.term), voters }
             }
             (Call::Inquire { revision, inquiry }, _) => return self.repair.answer(revision, inquiry).await,
             (Call::SecondOpinion { blocks, applied }, _) => {

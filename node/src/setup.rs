@@ -33,7 +33,7 @@ pub struct NodeSetup {
     pub cluster: String,
     /// What the settings say. Once the node has met the others, it goes by their map.
     pub unformed: ClusterMap,
-    /// The folder's level, by its settings. A new folder takes it for its cluster's level too.
+    /// The folder's level, by its settings. A new cluster starts at that of its first nodes.
     pub format: Level,
     pub mark_format: Option<FormatMarker>,
     pub purpose: Purpose,

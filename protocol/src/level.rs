@@ -139,7 +139,7 @@ pub enum Obstacle {
     /// It has not reached this leader yet, or the leader is too old to ask.
     #[error("{0} has not told the leader its version")]
     UnknownMount(MountVersion),
-    #[error("a node or a mount joined meanwhile; try again")]
+    #[error("a node or an old mount is joining the cluster just now; try again")]
     Joined,
 }
 

@@ -102,7 +102,7 @@ fn level_hint(admin_file: &Path, dir_flag: &str) -> Option<String> {
         String::new()
     };
     Some(format!(
-        "The cluster is at level {level}, which older versions can still open. To raise it to level {},{first} run:  {}",
+        "The cluster is at level {level}. To raise it to level {},{first} run:  {}",
         Level::NEWEST,
         upgrade_command(admin_file)
     ))

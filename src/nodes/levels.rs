@@ -61,7 +61,8 @@ impl LevelView {
         level::obstacles(Level::NEWEST, nodes, self.mounts.iter().cloned())
     }
 
-    /// One sentence, unless the cluster is at the newest level. Nodes come before mounts.
+    /// One sentence, unless the cluster is at the newest level. No node is to be restarted while
+    /// another is down, and nodes come before mounts.
     pub(crate) fn next_step(&self, admin_file: &Path) -> Option<String> {
         self.level().filter(|&level| level < Level::NEWEST)?;
         let (mut old_nodes, mut silent_nodes, mut old_mounts) = (Vec::new(), Vec::new(), Vec::new());
@@ -74,15 +75,15 @@ impl LevelView {
             }
         }
         let (version, command) = (env!("CARGO_PKG_VERSION"), upgrade_command(admin_file));
-        Some(if !old_nodes.is_empty() {
+        Some(if !silent_nodes.is_empty() {
+            format!("First start {}. Later:  {command}", list(&silent_nodes))
+        } else if !old_nodes.is_empty() {
             format!(
                 "Restart {} with casfs {version}, one node at a time. Later:  {command}",
                 list(&old_nodes)
             )
         } else if !old_mounts.is_empty() {
             format!("Mount again with casfs {version}: {}. Then:  {command}", list(&old_mounts))
-        } else if !silent_nodes.is_empty() {
-            format!("Start {}. Then:  {command}", list(&silent_nodes))
         } else if self.versions.is_half_upgraded() {
             format!("Finish the upgrade that was cut short:  {command}")
         } else {

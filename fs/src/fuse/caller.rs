@@ -1,5 +1,7 @@
 //! What `/proc` tells about the thread behind a request.
 
+use std::sync::Once;
+
 use procfs::FromRead;
 use procfs::process::Status;
 
@@ -9,7 +11,13 @@ use crate::volume::Thread;
 pub(super) fn thread_status(thread: Thread) -> Option<Status> {
     // The thread's name is in there and need not be UTF-8, which procfs's own reader insists on.
     let bytes = std::fs::read(format!("/proc/{}/status", thread.0)).ok()?;
-    Status::from_read(String::from_utf8_lossy(&bytes).as_bytes()).ok()
+    let parsed = Status::from_read(String::from_utf8_lossy(&bytes).as_bytes());
+    static WARNED: Once = Once::new();
+    parsed
+        .inspect_err(|error| {
+            WARNED.call_once(|| tracing::warn!(%error, "cannot read /proc, so signals may not end waits"))
+        })
+        .ok()
 }
 
 /// The thread's supplementary groups.

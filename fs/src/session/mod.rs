@@ -5,7 +5,7 @@
 //! one lock, which is never held across a wait. An operation takes effect in a single step under that
 //! lock, so it can be cancelled at any of its waits.
 //!
-//! Nothing under the lock does I/O. A step records [`effects`], which run once it has unlocked.
+//! A step under the lock does no I/O itself. It records [`effects`], which run once it has unlocked.
 
 mod data;
 mod effects;
@@ -201,6 +201,7 @@ impl Session {
             state.abandon();
             self.ended.cancel();
         }
+        // This always gives a notice, so unlocking waits for those of another thread that ended the session.
         state.on_stream_closed();
     }
 }

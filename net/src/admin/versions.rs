@@ -26,14 +26,20 @@ impl Versions {
     pub fn program(&self, node: NodeId) -> Option<Program> {
         match self.0.answers.get(&node) {
             Some(report) => Some(report.program.clone()),
-            None => (self.0.failures.get(&node)? == &NetError::PeerTooOld).then(Program::of_level_one),
+            None => Self::program_behind(self.0.failures.get(&node)?),
         }
     }
 
-    /// The cluster's level, as the best informed node has it. `None` if no node answered.
+    /// The program of a node whose call has failed so, if the error tells.
+    pub fn program_behind(error: &NetError) -> Option<Program> {
+        (*error == NetError::PeerTooOld).then(Program::of_level_one)
+    }
+
+    /// The cluster's level, as the leader has it, or else the best informed node. `None` if no node answered.
     pub fn level(&self) -> Option<Level> {
-        let reported = self.0.answers.values().map(|report| report.levels.cluster).max();
-        reported.or(self
+        let reported =
+            self.0.answers.values().map(|report| (report.mounts.is_some(), report.levels.cluster)).max();
+        reported.map(|(_, level)| level).or(self
             .0
             .failures
             .values()

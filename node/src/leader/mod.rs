@@ -26,6 +26,7 @@ use tokio::sync::{Notify, watch};
 
 use self::heartbeat::Heartbeats;
 use self::lease_server::LeaseServer;
+use self::upgrade::OldNewcomers;
 use crate::NodeError;
 use crate::error::Alarm;
 use crate::levels::Levels;
@@ -62,6 +63,7 @@ pub(crate) struct Leader {
     remapping: tokio::sync::Mutex<()>,
     /// Shared while a mount registers, and exclusive while the level rises.
     registering: tokio::sync::RwLock<()>,
+    old_newcomers: Mutex<OldNewcomers>,
 }
 
 impl LeaderContext {
@@ -142,7 +144,7 @@ impl LeaderContext {
         let level = self.consensus.machine.read().level();
         let Some(()) = self.alarm.check(self.levels.raise(NodeLevels::at(level)).await) else { return };
         let Some(FencedMap { map, fence }) = self.consensus.machine.read().fenced_map() else { return };
-        let (heartbeats, new_report, remapping, registering) = Default::default();
+        let (heartbeats, new_report, remapping, registering, old_newcomers) = Default::default();
         let server = Mutex::new(LeaseServer::new(fence.registered.into_iter(), self.membership.clock.now()));
         let leader = Arc::new(Leader {
             term,
@@ -153,6 +155,7 @@ impl LeaderContext {
             map: watch::Sender::new(map),
             remapping,
             registering,
+            old_newcomers,
         });
         leader.update_space();
         tracing::debug!(term = term.0, "leading");

@@ -3,14 +3,13 @@
 //! Each step may be done twice, and no step undoes another. So an upgrade that a crash has cut short leaves
 //! a working cluster, and is finished by running it again.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use casfs_net::admin::Versions;
 use casfs_net::{NetError, Responses};
-use casfs_protocol::NodeId;
 use casfs_protocol::level::{self, Level, MountVersion, NodeLevels, Obstacle};
 use casfs_protocol::wire::{Answer, Call};
+use casfs_protocol::{Moment, NodeId};
 use tokio::time::{Instant, sleep};
 
 use super::{Leader, MAX_REPORTED_MOUNTS};
@@ -21,6 +20,26 @@ const SET_LEVELS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long to wait for obstacles that go by themselves.
 const PASSING_TIMEOUT: Duration = Duration::from_secs(12);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// A mount registers within this time after it has found the leader.
+const REGISTERING_TIME: Duration = Duration::from_secs(2);
+
+/// The old programs that look for the leader.
+#[derive(Default)]
+pub(super) struct OldNewcomers {
+    /// When one last found it.
+    last_seen: Option<Moment>,
+    /// While folders are being marked, those below this level do not find it.
+    raising_to: Level,
+}
+
+/// Hides the leader from old programs until it is dropped.
+struct Hidden<'a>(&'a Leader);
+
+impl Drop for Hidden<'_> {
+    fn drop(&mut self) {
+        self.0.old_newcomers.lock().raising_to = Level::ONE;
+    }
+}
 
 impl Leader {
     pub(super) fn level(&self) -> Level {
@@ -52,31 +71,50 @@ impl Leader {
             }
         }
         // The heartbeats tell any node that misses this.
-        self.set_levels_on_all(&self.members(), NodeLevels::at(self.level())).await;
+        let levels = NodeLevels::at(self.level());
+        Responses::gather(&self.members(), |node| self.set_levels_on(node, levels)).await;
         Ok(self.level())
+    }
+
+    /// Whether to tell a program that knows only `level` that this node leads.
+    ///
+    /// A mount of release 0.1 reports a refusal only until it has heard of a leader, and afterwards tries for
+    /// ever. So it must not hear of one while the level rises.
+    pub(crate) fn shows_itself_to(&self, level: Level) -> bool {
+        if level >= Level::NEWEST {
+            return true;
+        }
+        let mut newcomers = self.old_newcomers.lock();
+        let is_shown = level >= self.level().max(newcomers.raising_to);
+        newcomers.last_seen = newcomers.last_seen.max(is_shown.then(|| self.now()));
+        is_shown
     }
 
     async fn try_to_raise(&self, target: Level) -> Result<(), Vec<Obstacle>> {
         let members = self.members();
         let versions = Versions::ask(&self.context.membership.transport, &members).await;
-        // No mount registers from here on, so none that is too old can slip in once folders are marked.
-        let _no_registrations = self.registering.write().await;
+        // No node joins and no mount registers from here on, so nothing old slips in once folders are marked.
+        let (_no_remaps, _no_registrations) = (self.remapping.lock().await, self.registering.write().await);
         let mounts = self.mount_versions();
         let clients = mounts.iter().map(|mount| mount.client).collect();
-        let mut obstacles =
-            level::obstacles(target, members.iter().map(|&node| (node, versions.program(node))), mounts);
+        let programs = members.iter().map(|&node| (node, versions.program(node)));
+        let mut obstacles = level::obstacles(target, programs, mounts);
         if !obstacles.is_empty() {
             obstacles.truncate(MAX_REPORTED_MOUNTS);
             return Err(obstacles);
         }
-        let unmarked =
-            self.set_levels_on_all(&members, NodeLevels { folder: target, cluster: self.level() }).await;
+        let Some(_hidden) = self.hide_below(target).filter(|_| self.members() == members) else {
+            return Err(vec![Obstacle::Joined]);
+        };
+
+        let marks = NodeLevels { folder: target, cluster: self.level() };
+        let unmarked = Responses::gather(&members, |node| self.set_levels_on(node, marks)).await.failures;
         if !unmarked.is_empty() {
-            return Err(unmarked.into_iter().map(Obstacle::SilentNode).collect());
+            let programs = unmarked.into_iter().map(|(node, error)| (node, Versions::program_behind(&error)));
+            return Err(level::obstacles(target, programs, []));
         }
-        self.context
-            .propose(Command::RaiseLevel { level: target, members: members.into_iter().collect(), clients })
-            .await;
+        let members = members.into_iter().collect();
+        self.context.propose(Command::RaiseLevel { level: target, members, clients }).await;
         if self.level() < target {
             return Err(vec![Obstacle::Joined]);
         }
@@ -84,13 +122,17 @@ impl Leader {
         Ok(())
     }
 
-    fn members(&self) -> Vec<NodeId> {
-        self.map().members.keys().copied().collect()
+    /// `None` if an old program has just heard of this leader, and so may be about to register.
+    fn hide_below(&self, target: Level) -> Option<Hidden<'_>> {
+        let mut newcomers = self.old_newcomers.lock();
+        newcomers.last_seen.is_none_or(|seen| self.now().since(seen) >= REGISTERING_TIME).then(|| {
+            newcomers.raising_to = target;
+            Hidden(self)
+        })
     }
 
-    /// Returns the nodes that have not confirmed it.
-    async fn set_levels_on_all(&self, nodes: &[NodeId], levels: NodeLevels) -> BTreeSet<NodeId> {
-        Responses::gather(nodes, |node| self.set_levels_on(node, levels)).await.failures.into_keys().collect()
+    fn members(&self) -> Vec<NodeId> {
+        self.map().members.keys().copied().collect()
     }
 
     /// Returns once the node has these levels, or higher ones, on its disk.

@@ -76,7 +76,8 @@ impl KernelTtls {
         self.names.get(&inode).map_or(Duration::ZERO, |expiry| expiry.elsewhere.since(now))
     }
 
-    /// How long other mounts have to wait for the same. The leader hears this with the release.
+    /// How long other mounts have to wait before they move or remove a name of `inode`. The leader hears
+    /// this with the release.
     pub(super) fn name_ttl_here(&self, inode: Inode, now: Moment) -> Duration {
         self.names.get(&inode).map_or(Duration::ZERO, |expiry| expiry.here.since(now))
     }

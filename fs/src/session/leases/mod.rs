@@ -145,8 +145,8 @@ impl Leases {
         }
     }
 
-    /// Whether an operation may rely on the lease in `mode` now. A recalled lease serves only those for
-    /// whom `is_in_use` already.
+    /// Whether an operation may rely on the lease in `mode` now. A recalled lease serves only an operation
+    /// that is using it already, which `is_in_use` tells.
     pub(super) fn try_use(
         &mut self,
         inode: Inode,

@@ -6,7 +6,7 @@ use casfs_protocol::RequestId;
 use casfs_protocol::session::lease::LeaseRequest;
 use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToLeader};
 
-/// Each with whoever waits for it. Nobody waits for a speculative request.
+/// Each request is kept with the operation that waits for it. A speculative request has none.
 pub(in crate::session) struct Requests<Waiter>(BTreeMap<RequestId, (LeaseRequest, Option<Waiter>)>);
 
 impl<Waiter> Default for Requests<Waiter> {

@@ -79,7 +79,7 @@ impl Txn<'_> {
         let inode = access.inode;
         let old_size = self.peek(inode, LeaseMode::Exclusive)?.size();
         if !changes.is_empty()
-            && let Some(goal) = self.state.writeback.blocks_write(inode)
+            && let Some(goal) = self.state.writeback.wait_before_write(inode)
         {
             return Err(Stop::Wait(goal));
         }
@@ -109,7 +109,8 @@ impl Txn<'_> {
 }
 
 impl State {
-    /// If the tag of `block` is not known, returns all such blocks of its run. Dirty blocks need no tag.
+    /// If the tag of `block` is not known, returns the blocks whose tags are not known among those that are
+    /// placed together with it, so that one query can fetch them all. Dirty blocks need no tag.
     pub(in crate::session) fn untagged_run(
         &self,
         access: &Access,

@@ -38,7 +38,7 @@ impl Txn<'_> {
 
     /// Stops the attempt unless the edits may be made now.
     fn admit(&self, edits: &[Edit]) -> Result<(), Stop> {
-        if let Some(goal) = self.state.writeback.blocks_change() {
+        if let Some(goal) = self.state.writeback.wait_before_change() {
             return Err(Stop::Wait(goal));
         }
         for edit in edits {

@@ -123,6 +123,7 @@ impl State {
                 self.effects.notices.extend(uses.is_known(inode).then_some(Notice::DropAttributes(inode)));
             }
         }
+        drop(uses);
         if !released.is_empty() {
             // The next holder then finds the last overwrites finalized.
             self.effects.notices.push(Notice::Finalize);

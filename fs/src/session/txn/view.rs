@@ -93,7 +93,7 @@ impl Txn<'_> {
         self.state.kernel.attr_ttl(self.lease_left(inode))
     }
 
-    /// The same for its attributes and its name in `dir`. Returns how long the name may be kept.
+    /// Hands out an inode's attributes and its name in `dir`. Returns how long the name may be kept.
     pub(crate) fn name_ttl(&mut self, dir: Inode, inode: Inode, kind: Kind) -> Duration {
         self.state.metadata.note_times_seen(inode);
         let is_quiet = self.cached(dir).is_ok_and(|dir| kernel::is_quiet(dir.attr().ctime, self.wall()));

@@ -51,7 +51,7 @@ struct Dirty {
 /// Which blocks to write now, beside those that somebody waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::session) enum Due {
-    /// The finished ones, but only if somebody waits for any.
+    /// Nothing, unless somebody waits for a block. The finished ones then go along with it.
     Requested,
     /// The finished ones.
     Finished,

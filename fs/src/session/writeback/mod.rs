@@ -113,7 +113,7 @@ impl Writeback {
     }
 
     /// What has to be flushed before the journal takes another change, if anything.
-    pub(super) fn blocks_change(&self) -> Option<Goal> {
+    pub(super) fn wait_before_change(&self) -> Option<Goal> {
         self.journal.is_full().then(|| Goal::all_of(self.last()))
     }
 
@@ -121,7 +121,7 @@ impl Writeback {
     ///
     /// A truncate leaves the bytes past the new end in its last block. If the mount dies before the
     /// truncate commits, they are a part of the file again, so they must not be overwritten until then.
-    pub(super) fn blocks_write(&self, inode: Inode) -> Option<Goal> {
+    pub(super) fn wait_before_write(&self, inode: Inode) -> Option<Goal> {
         let last_cut = self.changes_of(inode).last_cut;
         if last_cut > self.committed() {
             return Some(Goal::all_of(last_cut));

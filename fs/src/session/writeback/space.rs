@@ -25,7 +25,7 @@ pub(super) struct Allowance {
     reported: Space,
     /// The bytes that have reached the nodes since the last report.
     landed_bytes: u64,
-    /// The same for the time before each recent report.
+    /// For each recent report, its time and the bytes that reached the nodes since the one before.
     recent: VecDeque<(Moment, u64)>,
 }
 

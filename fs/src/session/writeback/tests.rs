@@ -168,9 +168,12 @@ fn no_block_of_a_file_changes_until_its_cut_has_committed() {
     let cut = writeback.append(change(FILE), [], [FILE]);
     writeback.note_cut(FILE);
     writeback.append(change(FILE), [], [FILE]);
-    assert_eq!([FILE, OTHER].map(|inode| writeback.blocks_write(inode)), [Some(Goal::all_of(cut)), None]);
+    assert_eq!(
+        [FILE, OTHER].map(|inode| writeback.wait_before_write(inode)),
+        [Some(Goal::all_of(cut)), None]
+    );
     commit(&mut writeback);
-    assert_eq!(writeback.blocks_write(FILE), None);
+    assert_eq!(writeback.wait_before_write(FILE), None);
 }
 
 #[test]
@@ -178,10 +181,10 @@ fn dirty_data_and_the_journal_are_bounded() {
     let mut writeback = Writeback::default();
     let oldest = writeback.append(change(FILE), [], [FILE]);
     dirty(&mut writeback, 0, MAX_DIRTY_BYTES, false);
-    assert_eq!(writeback.blocks_write(OTHER).map(|goal| goal.data), Some(oldest));
+    assert_eq!(writeback.wait_before_write(OTHER).map(|goal| goal.data), Some(oldest));
     let appended = (0..1_000_000).take_while(|_| {
         writeback.append(change(FILE), [], []);
-        writeback.blocks_change().is_none()
+        writeback.wait_before_change().is_none()
     });
     assert!(appended.count() < 1_000_000);
 }
