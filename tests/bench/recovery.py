@@ -17,7 +17,7 @@ TRIALS = int(os.environ.get("CASFS_TRIALS", "5"))
 PAGE = 4096
 SMALL_CACHE = "cache=1M"
 PACE_BYTES = 10 * MIB
-SPACE_PATIENCE = 120
+SPACE_TIMEOUT_S = 120
 
 
 def small_writes(path: Path) -> Steps:
@@ -126,7 +126,7 @@ def rebuild(binary: Path) -> Iterator[Row]:
 def watch_disk(cluster: Cluster, what: str, goal_gib: float) -> Iterator[Row]:
     """Samples disk use for two minutes, or until it is under the goal and has stopped falling."""
     start, samples = time.monotonic(), list[tuple[float, float]]()
-    while not samples or samples[-1][0] < SPACE_PATIENCE:
+    while not samples or samples[-1][0] < SPACE_TIMEOUT_S:
         samples.append((time.monotonic() - start, cluster.disk_bytes() / GIB))
         recent = [gib for _, gib in samples[-30:]]
         if len(recent) == 30 and recent[-1] < goal_gib and max(recent) - min(recent) < 0.002:

@@ -269,8 +269,10 @@ fn nothing_synced_is_lost_under_any_fault() {
     soak.cluster.await_health();
     let (check, intact) = soak.cluster.admin_json("check");
     assert!(intact && check["degraded_blocks"] == 0, "{check}");
-    let files = soak.churn.verify(&soak.cluster.mount("fresh"));
+    let fresh = soak.cluster.mount("fresh");
+    let files = soak.churn.verify(&fresh);
     assert!(files > 0);
+    println!("the shared file: {}", soak.churn.verify_shared_file(&fresh));
     for (name, totals) in MOUNTS.iter().zip(totals) {
         println!(
             "{name}: {} synced changes and checked reads, {} MiB written, {} MiB checked, {} excused errors",

@@ -1,5 +1,5 @@
 //! A checked workload: each mount changes and syncs files of its own in one shared folder, and reads
-//! those of the others.
+//! those of the others. All of them also truncate, punch and append to one shared file.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -16,6 +16,7 @@ use rustix::thread::UnshareFlags;
 
 use crate::harness::eventually;
 use crate::harness::ledger::{Ledger, PAGE};
+use crate::harness::shared_file::SharedFile;
 
 const FOLDER: &str = "churn";
 const FILES_PER_MOUNT: usize = 32;
@@ -30,7 +31,7 @@ const ITERATIONS_OF_PROGRESS: u64 = 3;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Totals {
-    /// Each is one synced change and one checked read.
+    /// Each is one synced change, one checked read, and a burst of changes to the shared file.
     pub(crate) iterations: u64,
     pub(crate) bytes_written: usize,
     pub(crate) bytes_checked: usize,
@@ -47,6 +48,7 @@ struct WorkerState {
 
 struct Shared {
     ledgers: Vec<Mutex<Ledger>>,
+    file: SharedFile,
     states: Vec<WorkerState>,
     longest_iteration: Mutex<Duration>,
     stopping: AtomicBool,
@@ -65,6 +67,7 @@ impl Churn {
         let shared = Arc::new(Shared {
             ledgers: (0..mounts.len() * FILES_PER_MOUNT).map(|number| Ledger::new(number).into()).collect(),
             states: mounts.iter().map(|_| WorkerState::default()).collect(),
+            file: SharedFile::create(&mounts[0]),
             longest_iteration: Mutex::default(),
             stopping: AtomicBool::new(false),
         });
@@ -136,6 +139,11 @@ impl Churn {
         let files = numbers.filter_map(|number| self.shared.check(&folder, number).unwrap()).count();
         assert_eq!(fs::read_dir(folder).unwrap().count(), files, "the listing differs");
         files
+    }
+
+    /// Checks all calls on the shared file. Returns how many changes there were of each kind.
+    pub(crate) fn verify_shared_file(&self, mount: &Path) -> String {
+        self.shared.file.verify(mount)
     }
 }
 
@@ -239,6 +247,10 @@ impl Worker<'_> {
             .shared
             .check(&self.folder, other)
             .map_err(|error| (format!("reading file {other}"), error))?;
+
+        let burst =
+            self.shared.file.burst(self.folder.parent().unwrap(), self.index as u32, &mut self.random);
+        burst.map_err(|error| ("changing the shared file".into(), error))?;
         Ok((written, checked.unwrap_or(0)))
     }
 

@@ -6,6 +6,7 @@ pub(crate) mod keys;
 pub(crate) mod lan;
 mod ledger;
 mod sandbox;
+mod shared_file;
 pub(crate) mod suites;
 mod util;
 

@@ -1,9 +1,11 @@
-//! The tests. `seeds` runs random executions, and the others steer one execution each.
+//! The tests. `seeds` runs random executions, and most others steer one execution each.
 
 mod delegation;
+mod file_checker;
 mod healing;
 mod regressions;
 mod roll_forward;
 mod safeguards;
 mod seeds;
 mod shortcuts;
+mod truncation;

@@ -1,7 +1,7 @@
 //! Mounts that a test steers call by call, and shorthands for common calls.
 
 use bytes::Bytes;
-use casfs_fs::{Handle, Volume, VolumeOptions, WriteAt};
+use casfs_fs::{Error, Handle, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::namespace::{Content, Name, NewInode, SetAttr};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::{Inode, LayoutChoices};
@@ -72,6 +72,10 @@ pub(crate) async fn create(fs: &Volume, text: &str, data: Vec<u8>) -> (Inode, Ha
 
 pub(crate) async fn open(fs: &Volume, text: &str) -> Handle {
     fs.open(fs.lookup(ROOT, &name(text)).await.unwrap().inode).await.unwrap()
+}
+
+pub(crate) async fn truncate(fs: &Volume, (inode, handle): (Inode, Handle), size: u64) -> Result<(), Error> {
+    fs.set_attr(inode, Some(handle), |_| SetAttr { size: Some(size), ..Default::default() }).await.map(drop)
 }
 
 pub(crate) async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {

@@ -37,6 +37,8 @@ pub(crate) struct Switch {
     listeners: BTreeMap<NodeId, mpsc::Sender<(Role, Stream)>>,
     /// The links that deliver nothing, as (from, to).
     pub(crate) blocked: BTreeSet<(Address, Address)>,
+    /// Links that stay blocked when partitions end, so that what a dead mount sent on them never arrives.
+    pub(crate) severed: BTreeSet<(Address, Address)>,
     /// The mounts whose key may only read.
     pub(crate) readers: BTreeSet<Address>,
     pub(crate) slow_share: f64,
@@ -145,7 +147,10 @@ struct PipeOut {
 impl FrameSource for PipeOut {
     async fn receive(&mut self) -> Result<Bytes, NetError> {
         let (network, link) = (self.network.clone(), self.link);
-        let is_blocked = || network.0.lock().blocked.contains(&link);
+        let is_blocked = || {
+            let switch = network.0.lock();
+            switch.blocked.contains(&link) || switch.severed.contains(&link)
+        };
         let frame = loop {
             match timeout(IDLE_TIMEOUT, self.frames.recv()).await {
                 Ok(frame) => break frame,

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use porcupine_rs::{Model, Operation, check_operations};
 
+use crate::common::file_history::FileHistory;
 use crate::harness::world::Sequence;
 
 /// Starts the message of a failure in which a read missed a write that a sync had confirmed.
@@ -44,6 +45,8 @@ struct Event {
 pub(crate) struct History {
     events: Arc<Mutex<Vec<Event>>>,
     sequence: Sequence,
+    /// The shared file changes its size, so it is checked as a whole and not by cells.
+    pub(crate) shared_file: Arc<Mutex<FileHistory>>,
 }
 
 impl History {

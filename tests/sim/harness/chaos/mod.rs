@@ -3,4 +3,5 @@
 mod faults;
 pub(crate) mod history;
 pub(crate) mod run;
+mod shared_file;
 mod workload;

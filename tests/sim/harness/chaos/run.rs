@@ -16,13 +16,14 @@ use tokio::task::JoinHandle;
 
 use super::faults::{Faults, pick};
 use super::history::History;
-use super::workload::{self, CELL_BYTES, Worker};
+use super::workload::{self, BLOCK_BYTES, Worker};
 use crate::harness::network::Address;
 use crate::harness::world::World;
 
 const FAULTY_TIME: Duration = Duration::from_secs(12);
 
-const SYNC_WAIT: Duration = Duration::from_secs(2);
+/// How long a crash may be put off, to come at a chosen moment.
+const CRASH_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Run {
     world: World,
@@ -46,7 +47,7 @@ impl Run {
             Algorithm::Ldr,
         ]);
         let delta = (algorithm == Algorithm::Casgc).then(|| random_range(0..3));
-        let block_bytes = Some(2 * CELL_BYTES as u64);
+        let block_bytes = Some(BLOCK_BYTES as u64);
         let choices = LayoutChoices {
             algorithm: Some(algorithm),
             width: Some(n),
@@ -104,24 +105,47 @@ impl Run {
 
     fn inject(&mut self) {
         let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
-        if random_bool(0.85) {
+        if random_bool(0.8) {
             return self.faults.inject(&mut self.world, mount);
         }
         let (id, task) = self.workers.remove(&mount).unwrap();
-        // Right after a sync, its finalizes may still be unsent.
-        let (confirmed, deadline) =
-            (self.history.confirmed_of(id), self.world.elapsed + pick(&[Duration::ZERO, SYNC_WAIT]));
-        while self.history.confirmed_of(id) == confirmed && self.world.elapsed < deadline {
-            self.world.step();
-        }
-        if self.history.confirmed_of(id) > confirmed {
-            self.faults.count("crash after a sync");
+        match random_range(0..3) {
+            0 => {}
+            // Right after a sync, its finalizes may still be unsent.
+            1 => {
+                if self.await_increase(|history| history.confirmed_of(id)) {
+                    self.faults.count("crash after a sync");
+                }
+            }
+            _ => self.cut_from_the_leader_in_a_burst(mount, id),
         }
         assert!(!task.is_finished(), "a mount has failed");
         self.world.crash(mount);
         self.history.end_write(id);
+        self.history.shared_file.lock().note_failure(id);
         self.start_worker();
         self.faults.count("mount crash");
+    }
+
+    /// Steps until `count` rises, and returns whether it did so in time.
+    fn await_increase(&mut self, count: impl Fn(&History) -> usize) -> bool {
+        let (before, deadline) = (count(&self.history), self.world.elapsed + CRASH_WAIT);
+        while count(&self.history) == before && self.world.elapsed < deadline {
+            self.world.step();
+        }
+        count(&self.history) > before
+    }
+
+    /// Lets the mount write the blocks of its next changes to the shared file, but not commit them.
+    fn cut_from_the_leader_in_a_burst(&mut self, mount: Address, id: u32) {
+        let leader = self.world.statuses().into_iter().find(|(_, status)| status.leading.is_some());
+        if let Some((leader, _)) = leader
+            && self.await_increase(|history| history.shared_file.lock().changes_of(id))
+        {
+            self.world.network.0.lock().severed.insert((mount, Address::Node(leader)));
+            self.world.pass(Duration::from_millis(random_range(0..400)));
+            self.faults.count("crash before a commit");
+        }
     }
 
     fn heal(&mut self) {
@@ -159,6 +183,8 @@ impl Run {
             .spawn_mount(VolumeOptions::default(), |volume| Worker::new(volume, 0, history).audit());
         self.world.finish(audit);
         self.history.check();
+        let tally = self.history.shared_file.lock().check().unwrap_or_else(|complaint| panic!("{complaint}"));
+        self.faults.counts.extend(tally.changes());
 
         self.world.await_health();
         let damaged = if self.faults.counts.contains_key("bit rot") { self.world.scrub() } else { 0 };
@@ -170,6 +196,7 @@ impl Run {
         self.faults.counts.extend([
             ("synced writes", writes as u32),
             ("reads", reads as u32),
+            ("rollbacks of the shared file", tally.rollbacks),
             ("expulsions", total(|status| status.leading.as_ref().map_or(0, |leading| leading.epoch.0))),
             ("torn writes", self.world.torn),
             ("broken streams", switch.broken_streams),

@@ -1,4 +1,5 @@
-//! What each simulated mount does: random writes, reads, renames and syncs on a few shared cells.
+//! What each simulated mount does: random writes, reads, renames and syncs on a few cells, and bursts
+//! of truncates, punches and appends on the shared file.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,18 +13,24 @@ use rand::random_range;
 
 use super::faults::pick;
 use super::history::{Cell, History, Stamp};
-use crate::harness::mount::{name, new};
+use super::shared_file::SharedFile;
+use crate::harness::mount::{create, name, new};
 
 const FILES: usize = 2;
+/// The number of the shared file, which follows the files of cells.
+const SHARED: usize = FILES;
 const NAMES: usize = 2;
 const CELLS: usize = 6;
+pub(super) const BLOCK_BYTES: usize = 4096;
 /// Two to a block, so that no cell is half of one write and half of another after a crash.
-pub(crate) const CELL_BYTES: usize = 2048;
+const CELL_BYTES: usize = BLOCK_BYTES / 2;
 
 pub(crate) async fn create_files(volume: Volume) {
-    for file in 0..FILES {
+    for file in 0..=SHARED {
         volume.create(Inode::ROOT, &name(format!("file{file}")), new(Content::EMPTY_FILE)).await.unwrap();
     }
+    // No mount reads or overwrites this file, so only a scrub finds bit rot in it.
+    create(&volume, "cold", vec![1; 4 * BLOCK_BYTES]).await;
     volume.shut_down().await.unwrap();
 }
 
@@ -31,7 +38,7 @@ pub(crate) struct Worker {
     volume: Volume,
     id: u32,
     history: History,
-    handles: [Option<Handle>; FILES],
+    handles: [Option<(Inode, Handle)>; SHARED + 1],
     /// The writes since the last sync, by file, and then those of names.
     unsynced: [Vec<Stamp>; FILES + 1],
 }
@@ -55,6 +62,10 @@ impl Worker {
                 _ => self.sync_all().await,
             };
             self.recover(result).await;
+            if rand::random_bool(0.25) {
+                let result = if read_only { self.read_shared().await } else { self.change_shared().await };
+                self.recover(result).await;
+            }
             tokio::time::sleep(Duration::from_millis(random_range(0..longest_pause_ms))).await;
         }
         let result = self.sync_all().await;
@@ -63,7 +74,7 @@ impl Worker {
         assert!(matches!(left, Ok(()) | Err(Error::Expelled)), "{left:?}");
     }
 
-    /// Reads every cell.
+    /// Reads every cell, and the shared file.
     pub(crate) async fn audit(mut self) {
         for file in 0..FILES {
             self.read_cells(file, 0..CELLS).await.unwrap();
@@ -71,6 +82,7 @@ impl Worker {
         for index in 0..NAMES {
             self.read_name(index).await.unwrap();
         }
+        self.read_shared().await.unwrap();
         self.volume.shut_down().await.unwrap();
     }
 
@@ -79,18 +91,42 @@ impl Worker {
         if let Some(error) = result.err().filter(|&error| error != Error::Full) {
             assert_eq!(error, Error::Expelled);
             self.unsynced = Default::default();
-            for handle in self.handles.iter_mut().filter_map(Option::take) {
+            self.history.shared_file.lock().note_failure(self.id);
+            for (_, handle) in self.handles.iter_mut().filter_map(Option::take) {
                 self.volume.release(handle).await.unwrap();
             }
         }
     }
 
     async fn handle(&mut self, file: usize) -> Result<Handle, Error> {
+        Ok(self.open(file).await?.1)
+    }
+
+    async fn open(&mut self, file: usize) -> Result<(Inode, Handle), Error> {
         if self.handles[file].is_none() {
             let found = self.volume.lookup(Inode::ROOT, &name(format!("file{file}"))).await?;
-            self.handles[file] = Some(self.volume.open(found.inode).await?);
+            self.handles[file] = Some((found.inode, self.volume.open(found.inode).await?));
         }
         Ok(self.handles[file].unwrap())
+    }
+
+    async fn shared_file(&mut self) -> Result<SharedFile<'_>, Error> {
+        let (inode, handle) = self.open(SHARED).await?;
+        Ok(SharedFile {
+            volume: &self.volume,
+            inode,
+            handle,
+            mount: self.id,
+            history: &self.history.shared_file,
+        })
+    }
+
+    async fn read_shared(&mut self) -> Result<(), Error> {
+        self.shared_file().await?.read().await
+    }
+
+    async fn change_shared(&mut self) -> Result<(), Error> {
+        self.shared_file().await?.burst().await
     }
 
     fn some_cells() -> std::ops::Range<usize> {
@@ -207,9 +243,9 @@ impl Worker {
     }
 
     async fn sync_all(&mut self) -> Result<(), Error> {
-        self.volume
-            .sync_all()
-            .await
-            .map(|()| self.history.confirm(&std::mem::take(&mut self.unsynced).concat()))
+        self.volume.sync_all().await?;
+        self.history.confirm(&std::mem::take(&mut self.unsynced).concat());
+        self.history.shared_file.lock().note_sync(self.id);
+        Ok(())
     }
 }
