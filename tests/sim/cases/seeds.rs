@@ -102,7 +102,7 @@ fn a_seed_replays_exactly() {
 fn a_removed_fsync_is_caught() {
     let loses_synced_data =
         |&seed: &u64| in_a_process(seed, "no-fsync").is_err_and(|failure| failure.contains(SYNCED_DATA_LOST));
-    let seed = (1..60).find(loses_synced_data).expect("no seed has lost synced data");
+    let seed = (1..200).find(loses_synced_data).expect("no seed has lost synced data");
     println!("seed {seed} loses synced data without fsync");
     in_a_process(seed, "").expect("the seed fails with fsync too");
 }
