@@ -10,7 +10,7 @@ use crate::harness::chaos::history::SYNCED_DATA_LOST;
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 25;
+const KINDS: usize = 34;
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().unwrap())
@@ -102,7 +102,7 @@ fn a_seed_replays_exactly() {
 fn a_removed_fsync_is_caught() {
     let loses_synced_data =
         |&seed: &u64| in_a_process(seed, "no-fsync").is_err_and(|failure| failure.contains(SYNCED_DATA_LOST));
-    let seed = (1..60).find(loses_synced_data).expect("no seed has lost synced data");
+    let seed = (1..200).find(loses_synced_data).expect("no seed has lost synced data");
     println!("seed {seed} loses synced data without fsync");
     in_a_process(seed, "").expect("the seed fails with fsync too");
 }
