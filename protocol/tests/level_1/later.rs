@@ -1,0 +1,14 @@
+//! The variants that came after level 1.
+
+/// Any other variant of an enum that level 1 sends or stores must have a pinned sample. One that is listed
+/// here and can be sent needs a sample for `Pins::later_frame` instead.
+pub(crate) const LATER_VARIANTS: &[&str] = &[
+    "Answer::TooOld",
+    "Answer::Upgraded",
+    "Answer::Versions",
+    "Call::SessionOf",
+    "Call::SetLevels",
+    "Call::Upgrade",
+    "Call::Versions",
+    "Command::RaiseLevel",
+];
