@@ -3,6 +3,8 @@
 
 mod error;
 mod leader;
+#[cfg(test)]
+mod level_1;
 mod levels;
 mod membership;
 mod namespace;

@@ -24,7 +24,7 @@ const MAX_READ_BYTES: usize = 2 << 20;
 const MAX_UNSYNCED_APPENDS: usize = 256;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-enum Event {
+pub(super) enum Event {
     /// The record's data is the payload.
     Entry(LogId),
     Vote(Vote),

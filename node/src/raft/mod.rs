@@ -1,5 +1,7 @@
 //! The namespace's consensus group, on openraft.
 
+#[cfg(test)]
+mod level_1;
 mod log_store;
 mod network;
 mod serve;

@@ -68,7 +68,7 @@ impl StateMachine {
         self.state.lock().progress.membership.clone().theirs()
     }
 
-    fn apply_entry(&self, Entry { id, payload }: Entry) -> Result<Applied, NodeError> {
+    pub(super) fn apply_entry(&self, Entry { id, payload }: Entry) -> Result<Applied, NodeError> {
         let mut state = self.state.lock();
         debug_assert!(state.failure.is_none(), "Raft goes on after an entry that failed");
         state.progress.applied = Some(id);

@@ -51,7 +51,7 @@ pub(super) struct Header {
 }
 
 pub(super) struct Index {
-    kv: Kv,
+    pub(super) kv: Kv,
     pub(super) header: Header,
     /// As the next checkpoint will have them.
     pub(super) levels: NodeLevels,

@@ -7,6 +7,8 @@
 mod compaction;
 mod contents;
 mod index;
+#[cfg(test)]
+mod level_1;
 mod serve;
 #[cfg(test)]
 mod tests;
