@@ -16,6 +16,8 @@ use super::{Sandbox, eventually};
 /// Nodes `node1`… in the folder `c`, and mounts, each a child process known by its name.
 pub(crate) struct Cluster {
     processes: BTreeMap<String, Child>,
+    /// Those that run another program than the one under test.
+    programs: BTreeMap<String, String>,
     pub(crate) nodes: Vec<String>,
     sandbox: Sandbox,
 }
@@ -28,6 +30,10 @@ impl std::ops::Deref for Cluster {
     }
 }
 
+fn on_loopback(count: usize) -> Vec<String> {
+    (1..=count).map(|i| format!("127.0.0.1:{}", 7000 + i)).collect()
+}
+
 impl Cluster {
     pub(crate) fn start() -> Self {
         Self::with_layout(6, "")
@@ -38,28 +44,45 @@ impl Cluster {
     }
 
     pub(crate) fn inside(sandbox: Sandbox, count: usize, flags: &str) -> Self {
-        let addresses: Vec<_> = (1..=count).map(|i| format!("127.0.0.1:{}", 7000 + i)).collect();
-        Self::at(sandbox, &addresses, flags)
+        Self::at(sandbox, &on_loopback(count), flags)
     }
 
     pub(crate) fn at(sandbox: Sandbox, addresses: &[String], flags: &str) -> Self {
+        Self::set_up(sandbox, addresses, flags, None)
+    }
+
+    /// A cluster that `program` has set up and runs.
+    #[allow(dead_code, reason = "only tests/upgrade has another program")]
+    pub(crate) fn made_by(program: &str, sandbox: Sandbox, count: usize) -> Self {
+        Self::set_up(sandbox, &on_loopback(count), "", Some(program))
+    }
+
+    fn set_up(sandbox: Sandbox, addresses: &[String], flags: &str, program: Option<&str>) -> Self {
         let count = addresses.len();
         let addresses: String = addresses.iter().map(|address| format!(" --node {address}")).collect();
-        sandbox.sh(&format!("$CASFS init c {flags} {addresses}"));
+        sandbox.sh(&format!("{} init c {flags} {addresses}", program.unwrap_or("$CASFS")));
         let mut cluster = Self {
             processes: BTreeMap::new(),
+            programs: BTreeMap::new(),
             nodes: (1..=count).map(|i| format!("node{i}")).collect(),
             sandbox,
         };
+        cluster.nodes.clone().iter().for_each(|node| cluster.install(node, program));
         cluster.start_nodes(&cluster.nodes.clone());
         cluster.await_health();
         cluster
     }
 
+    /// From its next start, the node or mount `name` runs `program`, or else the program under test.
+    pub(crate) fn install(&mut self, name: &str, program: Option<&str>) {
+        self.programs.remove(name);
+        self.programs.extend(program.map(|program| (name.into(), program.into())));
+    }
+
     fn spawn(&mut self, name: &str, arguments: &[&str]) {
         let log = File::options().create(true).append(true).open(self.path(&format!("{name}.log"))).unwrap();
         let child = self
-            .command_on(name, &program_under_test())
+            .command_on(name, &self.programs.get(name).cloned().unwrap_or_else(program_under_test))
             .args(arguments)
             .env("CASFS_LOG", "casfs=info")
             .stderr(log)

@@ -8,4 +8,6 @@ mod roll_forward;
 mod safeguards;
 mod seeds;
 mod shortcuts;
+mod threads;
 mod truncation;
+mod upgrade;

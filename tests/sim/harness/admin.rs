@@ -15,10 +15,10 @@ use tokio::time::sleep;
 
 use crate::harness::world::{OBSERVER, TIMEOUT, World};
 
-const PAUSE: Duration = Duration::from_millis(200);
+pub(super) const PAUSE: Duration = Duration::from_millis(200);
 
 /// Any node that says that it leads.
-async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
+pub(super) async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
     loop {
         for node in transport.nodes() {
             if let Ok(Answer::Leads { term: Some(_), .. }) =
@@ -33,7 +33,7 @@ async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
 }
 
 impl World {
-    fn as_admin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+    pub(super) fn as_admin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
         &self,
         work: impl FnOnce(Arc<dyn Transport>) -> F,
     ) -> JoinHandle<T> {

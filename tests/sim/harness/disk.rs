@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use casfs_node::{Disk, DiskFile, DiskSpace};
 use parking_lot::Mutex;
+use redb::{ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -77,6 +78,17 @@ impl Content {
     }
 }
 
+/// `None` for a file that a crash has left without a table.
+fn newest_row_version(file: &[u8]) -> Option<u8> {
+    let copy = redb::backends::InMemoryBackend::new();
+    copy.set_len(file.len() as u64).unwrap();
+    copy.write(0, file).unwrap();
+    let database = redb::Builder::new().create_with_backend(copy).ok()?;
+    let table =
+        database.begin_read().unwrap().open_table(TableDefinition::<&[u8], &[u8]>::new("casfs")).ok()?;
+    table.iter().unwrap().map(|row| row.unwrap().1.value()[0]).max()
+}
+
 #[derive(Default)]
 pub(crate) struct Platter {
     files: BTreeMap<String, Arc<Mutex<Content>>>,
@@ -125,6 +137,16 @@ impl SimDisk {
             }
         }
         flipped
+    }
+
+    /// The highest version of any row in the `.redb` files, as a program would find them now.
+    pub(crate) fn newest_row_version(&self) -> u8 {
+        let platter = self.0.lock();
+        let tables = platter
+            .files
+            .iter()
+            .filter(|(name, _)| ["elements.redb", "namespace.redb"].contains(&name.as_str()));
+        tables.filter_map(|(_, content)| newest_row_version(&content.lock().current)).max().unwrap_or(1)
     }
 
     /// Damages every copy of `bytes`, and returns whether there was one.

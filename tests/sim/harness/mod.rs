@@ -5,6 +5,7 @@ pub(crate) mod chaos;
 pub(crate) mod disk;
 pub(crate) mod entropy;
 mod host;
+pub(crate) mod levels;
 pub(crate) mod mount;
 pub(crate) mod network;
 pub(crate) mod tamper;

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use casfs_codec::frame;
+use casfs_codec::{FormatError, frame};
 use casfs_net::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
 use casfs_protocol::NodeId;
 use casfs_protocol::keyring::ClientKey;
-use casfs_protocol::wire::Role;
+use casfs_protocol::level::Level;
+use casfs_protocol::wire::{Answer, Call, Role};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
@@ -41,6 +42,10 @@ pub(crate) struct Switch {
     pub(crate) severed: BTreeSet<(Address, Address)>,
     /// The mounts whose key may only read.
     pub(crate) readers: BTreeSet<Address>,
+    /// The hosts that run the old program.
+    pub(crate) old: BTreeSet<Address>,
+    /// What each node's settings give as `format`.
+    pub(crate) formats: BTreeMap<NodeId, Level>,
     pub(crate) slow_share: f64,
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,
@@ -64,11 +69,11 @@ impl Network {
         Arc::new(Port { network: self.clone(), from, nodes: Mutex::new(nodes.into_iter().collect()) })
     }
 
-    fn pipe(&self, link: (Address, Address), tamper: Option<Tamper>) -> (Sender, Receiver) {
+    fn pipe(&self, link: (Address, Address), level: Level, tamper: Option<Tamper>) -> (Sender, Receiver) {
         let (sender, frames) = mpsc::channel(1024);
         (
             Sender(Box::new(PipeIn(sender, tamper))),
-            Receiver(Box::new(PipeOut { network: self.clone(), link, frames })),
+            Receiver(Box::new(PipeOut { network: self.clone(), link, level, is_raft: None, frames })),
         )
     }
 }
@@ -96,8 +101,12 @@ fn unreachable() -> NetError {
 impl Transport for Port {
     async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
         let (to, [ask, answer]) = (Address::Node(node), self.network.0.lock().tamper);
-        let ((sender, theirs_in), (theirs_out, receiver)) =
-            (self.network.pipe((self.from, to), ask), self.network.pipe((to, self.from), answer));
+        let has_old_end = [self.from, to].iter().any(|end| self.network.0.lock().old.contains(end));
+        let level = if has_old_end { Level::ONE } else { Level::NEWEST };
+        let ((sender, theirs_in), (theirs_out, receiver)) = (
+            self.network.pipe((self.from, to), level, ask),
+            self.network.pipe((to, self.from), level, answer),
+        );
         let role = match self.from {
             Address::Node(id) => Role::Node(id),
             OBSERVER => Role::Admin,
@@ -109,9 +118,9 @@ impl Transport for Port {
         let listener =
             self.network.0.lock().listeners.get(&node).filter(|_| self.nodes.lock().contains(&node)).cloned();
         if listener.is_some_and(|listener| {
-            listener.try_send((role, Stream { sender: theirs_out, receiver: theirs_in })).is_ok()
+            listener.try_send((role, Stream { sender: theirs_out, receiver: theirs_in, level })).is_ok()
         }) {
-            return Ok(Stream { sender, receiver });
+            return Ok(Stream { sender, receiver, level });
         }
         sleep(Duration::from_millis(rand::random_range(10..1000))).await;
         Err(unreachable())
@@ -140,7 +149,30 @@ impl FrameSink for PipeIn {
 struct PipeOut {
     network: Network,
     link: (Address, Address),
+    level: Level,
+    /// Whether the stream carries a Raft leader's requests. Its first frame tells.
+    is_raft: Option<bool>,
     frames: mpsc::Receiver<Bytes>,
+}
+
+impl PipeOut {
+    /// Checks that the frame is not too new for the program or the folder that it reaches.
+    fn check_level(&mut self, switch: &Switch, frame: &Bytes) -> Result<(), NetError> {
+        let is_raft = *self.is_raft.get_or_insert_with(|| frame::decode(frame.clone()) == Ok(Call::Raft));
+        let needs = Level(frame[0]);
+        if let (true, Address::Node(node)) = (is_raft, self.link.1) {
+            assert!(needs <= switch.formats[&node], "{node} gets an entry that its folder may not hold");
+        }
+        if needs > self.level {
+            assert_eq!(
+                frame::decode(frame.clone()),
+                Ok(Answer::TooOld(needs)),
+                "an old program gets a new message"
+            );
+            return Err(FormatError::Version { found: needs.0, known: self.level.0 }.into());
+        }
+        Ok(())
+    }
 }
 
 #[async_trait]
@@ -176,6 +208,6 @@ impl FrameSource for PipeOut {
         }
         let frame = frame.ok_or(NetError::Closed)?;
         switch.trace = casfs_codec::checksum::of(&[&switch.trace.to_le_bytes(), &frame]);
-        Ok(frame)
+        self.check_level(&switch, &frame).map(|()| frame)
     }
 }

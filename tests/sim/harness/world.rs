@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use casfs_fs::{Volume, VolumeOptions};
+use casfs_fs::{ConnectError, Volume, VolumeOptions};
 use casfs_net::Transport;
 use casfs_node::{Node, NodeError, NodeSetup, Purpose};
+use casfs_protocol::level::Level;
 use casfs_protocol::{ClusterMap, Layout, NodeId};
 use futures::FutureExt;
 use tokio::task::JoinHandle;
@@ -53,6 +54,12 @@ pub(crate) struct World {
     /// How often a power loss has dropped or torn a write.
     pub(crate) torn: u32,
     pub(crate) accept_loss: bool,
+    /// What the settings of a node that has never run give as `format`.
+    pub(crate) format_of_new_folders: Level,
+    /// Whether the mounts that start from now on run the old program.
+    pub(crate) new_mounts_are_old: bool,
+    /// Counts the old mounts that were told that they are too old.
+    pub(crate) refused_mounts: Sequence,
     /// Counts the times that a read-only mount has had a node settle.
     pub(crate) settled: Sequence,
     nodes: BTreeMap<NodeId, JoinHandle<Result<(), NodeError>>>,
@@ -78,6 +85,9 @@ impl World {
             drift: 0.0,
             torn: 0,
             accept_loss: false,
+            format_of_new_folders: Level::NEWEST,
+            new_mounts_are_old: false,
+            refused_mounts: Sequence::default(),
             settled: Sequence::default(),
             nodes,
             last_mount: 0,
@@ -125,6 +135,16 @@ impl World {
             let unformed = self.unformed.entry(id).or_insert_with(settings).clone();
             let purpose =
                 if id > self.last_founder { Purpose::Join } else { Purpose::Found { root_owner: (0, 0) } };
+            let format = *self.network.0.lock().formats.entry(id).or_insert(self.format_of_new_folders);
+            if self.runs_old(Address::Node(id)) {
+                assert_eq!(
+                    (format, self.disks[&id].newest_row_version()),
+                    (Level::ONE, 1),
+                    "{id} cannot go back"
+                );
+            }
+            let network = self.network.clone();
+            let mark_format = move |level| _ = network.0.lock().formats.insert(id, level);
             let (disk, incoming) = (self.disks[&id].attach(), self.network.listen(id));
             let (accept_loss, settled) = (self.accept_loss, self.settled.clone());
             let (host, transport) = self.boot(Address::Node(id), Vec::new());
@@ -138,6 +158,8 @@ impl World {
                 id,
                 cluster: String::new(),
                 unformed,
+                format,
+                mark_format: Some(Arc::new(mark_format)),
                 purpose,
                 zone: None,
                 accept_loss,
@@ -172,13 +194,25 @@ impl World {
         self.last_mount += 1;
         let address = Address::Mount(self.last_mount);
         self.network.0.lock().readers.extend(options.read_only.then_some(address));
+        let (is_old, refused) = (self.new_mounts_are_old, self.refused_mounts.clone());
+        self.network.0.lock().old.extend(is_old.then_some(address));
         let (host, transport) = self.boot(address, self.node_ids());
         let connect = Volume::connect(
             transport,
             host.clock.clone(),
             VolumeOptions { connect_timeout: 100 * TIMEOUT, ..options },
         );
-        (address, host.runtime.spawn(async { work(connect.await.unwrap()).await }))
+        let run = async move {
+            match connect.await {
+                // The level has risen meanwhile, so its work never begins.
+                Err(ConnectError::Refused { .. }) if is_old => {
+                    refused.next();
+                    std::future::pending().await
+                }
+                volume => work(volume.unwrap()).await,
+            }
+        };
+        (address, host.runtime.spawn(run))
     }
 
     pub(crate) fn step(&mut self) {

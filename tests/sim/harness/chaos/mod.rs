@@ -2,6 +2,7 @@
 
 mod faults;
 pub(crate) mod history;
+mod rollout;
 pub(crate) mod run;
 mod shared_file;
 mod workload;

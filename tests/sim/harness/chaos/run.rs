@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use casfs_fs::VolumeOptions;
 use casfs_node::NodeError;
+use casfs_protocol::level::Obstacle;
 use casfs_protocol::register::Shortcuts;
 use casfs_protocol::wire::NodeStatus;
 use casfs_protocol::{Algorithm, LayoutChoices};
@@ -16,9 +17,10 @@ use tokio::task::JoinHandle;
 
 use super::faults::{Faults, pick};
 use super::history::History;
+use super::rollout::Rollout;
 use super::workload::{self, BLOCK_BYTES, Worker};
 use crate::harness::network::Address;
-use crate::harness::world::World;
+use crate::harness::world::{TIMEOUT, World};
 
 const FAULTY_TIME: Duration = Duration::from_secs(12);
 
@@ -28,9 +30,14 @@ const CRASH_WAIT: Duration = Duration::from_secs(2);
 pub(crate) struct Run {
     world: World,
     history: History,
+    /// For the workers on new mounts, and for those on old ones.
     stop: Arc<AtomicBool>,
+    stop_old: Arc<AtomicBool>,
     workers: BTreeMap<Address, (u32, JoinHandle<()>)>,
+    /// Workers on old mounts that have been told to unmount.
+    retiring: BTreeMap<Address, (u32, JoinHandle<()>)>,
     started_workers: u32,
+    rollout: Rollout,
     faults: Faults,
 }
 
@@ -66,6 +73,7 @@ impl Run {
 
             other => panic!("unknown flaw {other}"),
         }
+        let rollout = Rollout::new(&mut world);
         world.start_nodes();
         let (_, founding) = world.spawn_mount(VolumeOptions::default(), workload::create_files);
         world.finish(founding);
@@ -74,14 +82,20 @@ impl Run {
             history: History::default(),
             stop: Arc::default(),
             workers: BTreeMap::new(),
+            stop_old: Arc::default(),
+            retiring: BTreeMap::new(),
             started_workers: 0,
+            rollout,
             faults: Faults::default(),
         }
     }
 
     fn start_worker(&mut self) {
         self.started_workers += 1;
-        let (id, history, stop) = (self.started_workers, self.history.clone(), self.stop.clone());
+        let is_old = matches!(self.rollout, Rollout::Mixed) && random_bool(0.4);
+        let stop = if is_old { &self.stop_old } else { &self.stop };
+        let (id, history, stop) = (self.started_workers, self.history.clone(), stop.clone());
+        self.world.new_mounts_are_old = is_old;
         let shortcuts = Shortcuts {
             skip_query: random_bool(0.8),
             skip_finalize: random_bool(0.8),
@@ -101,9 +115,53 @@ impl Run {
             .world
             .spawn_mount(options, move |volume| Worker::new(volume, id, history).work(stop, read_only));
         self.workers.insert(address, (id, task));
+        self.world.new_mounts_are_old = false;
+        if is_old {
+            self.faults.count("old mount");
+        }
+    }
+
+    fn kill_worker(&mut self, mount: Address, id: u32) {
+        self.world.crash(mount);
+        self.history.end_write(id);
+        self.history.shared_file.lock().note_failure(id);
+    }
+
+    /// Follows the upgrade. Once it has begun, old mounts make way for new ones.
+    fn follow_rollout(&mut self, event: &'static str) -> Vec<Obstacle> {
+        let obstacles = self.rollout.poll(&mut self.world, &mut self.faults, event);
+        if !matches!(self.rollout, Rollout::Mixed) && !self.stop_old.swap(true, Relaxed) {
+            self.retiring = self.workers.extract_if(.., |&mount, _| self.world.runs_old(mount)).collect();
+            (0..self.retiring.len()).for_each(|_| self.start_worker());
+        }
+        obstacles
+    }
+
+    /// Raises the level, if the faults have kept it down so far.
+    fn finish_rollout(&mut self) {
+        let deadline = self.world.elapsed + TIMEOUT;
+        while matches!(self.rollout, Rollout::Raising(_)) {
+            self.world.pass(Duration::from_millis(200));
+            let obstacles = self.follow_rollout("level raised afterwards");
+            assert!(self.world.elapsed < deadline, "the level does not rise: {obstacles:?}");
+            // An old mount that has died is forgotten after ten minutes, or ten seconds after a failover.
+            if obstacles.iter().any(|obstacle| matches!(obstacle, Obstacle::OldMount(..))) {
+                let leader = self.world.leader().0;
+                self.world.crash_node(leader, false);
+                self.world.start_nodes();
+            }
+        }
+        // Those that were not registered when the level rose wait for ever.
+        for (mount, (id, task)) in std::mem::take(&mut self.retiring) {
+            if task.is_finished() { self.world.finish(task) } else { self.kill_worker(mount, id) }
+        }
     }
 
     fn inject(&mut self) {
+        if random_bool(0.35) {
+            self.rollout.step(&mut self.world, &mut self.faults);
+        }
+        self.follow_rollout("level raised amid faults");
         let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
         if random_bool(0.8) {
             return self.faults.inject(&mut self.world, mount);
@@ -120,9 +178,7 @@ impl Run {
             _ => self.cut_from_the_leader_in_a_burst(mount, id),
         }
         assert!(!task.is_finished(), "a mount has failed");
-        self.world.crash(mount);
-        self.history.end_write(id);
-        self.history.shared_file.lock().note_failure(id);
+        self.kill_worker(mount, id);
         self.start_worker();
         self.faults.count("mount crash");
     }
@@ -172,11 +228,13 @@ impl Run {
         // A node may take a moment to stop over a disk that was full.
         self.world.pass(Duration::from_secs(1));
         self.heal();
-        self.stop.store(true, Relaxed);
+        self.follow_rollout("level raised amid faults");
+        [&self.stop, &self.stop_old].into_iter().for_each(|stop| stop.store(true, Relaxed));
         for (_, task) in std::mem::take(&mut self.workers).into_values() {
             self.world.finish(task);
         }
         self.faults.conclude_change(&mut self.world, true);
+        self.finish_rollout();
         let history = self.history.clone();
         let (_, audit) = self
             .world
@@ -189,6 +247,14 @@ impl Run {
         self.world.await_health();
         let damaged = if self.faults.counts.contains_key("bit rot") { self.world.scrub() } else { 0 };
         let statuses = self.world.assert_heals();
+        if matches!(self.rollout, Rollout::Done) {
+            self.world.assert_upgraded();
+        } else {
+            assert!(
+                self.world.disks.values().all(|disk| disk.newest_row_version() == 1),
+                "a node cannot go back"
+            );
+        }
 
         let total = |part: fn(&NodeStatus) -> u64| statuses.values().map(part).sum::<u64>() as u32;
         let ([writes, reads], switch) = (self.history.counts(), self.world.network.0.lock());
