@@ -129,7 +129,7 @@ pub struct VersionReport {
 pub enum Obstacle {
     #[error("{0} runs casfs {1}, which is too old; install the new version there, and restart it")]
     OldNode(NodeId, String),
-    #[error("{0} does not answer; start it, or take it out with `casfs cluster remove {0}`")]
+    #[error("{0} does not answer; start it, or give it up with `casfs cluster replace {0}` or `remove {0}`")]
     SilentNode(NodeId),
     #[error(
         "{0} runs casfs {1}, which is too old; unmount it, and mount again with the new version. If it has \
@@ -137,14 +137,16 @@ pub enum Obstacle {
     )]
     OldMount(MountVersion, String),
     /// It has not reached this leader yet, or the leader is too old to ask.
-    #[error("{0} has not told the leader its version")]
+    #[error(
+        "{0} has not told the leader its version; if it runs an old one, unmount it before you try again"
+    )]
     UnknownMount(MountVersion),
     #[error("a node or an old mount is joining the cluster just now; try again")]
     Joined,
 }
 
 impl Obstacle {
-    /// Whether it goes by itself within seconds: a mount that a new leader does not hear from is expelled.
+    /// Whether it may well go by itself within seconds.
     pub fn is_passing(&self) -> bool {
         matches!(self, Self::UnknownMount(_) | Self::Joined)
     }

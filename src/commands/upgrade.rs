@@ -38,7 +38,13 @@ pub(crate) async fn run(admin: Admin, yes: bool, json: bool) -> anyhow::Result<b
             } else {
                 say(plan(previous))
             }
-            confirm(yes)?;
+            if let Err(refusal) = confirm(yes) {
+                // A script can so find out that nothing stands in the way.
+                if json {
+                    say_report(&Report::new(previous, Ok(previous)), json, Report::text)?;
+                }
+                return Err(refusal);
+            }
             let answer = view.leader.upgrade(Level::NEWEST).await;
             outcome = answer
                 .context("the leader was lost during the upgrade; see `casfs status`, and run this again")?;

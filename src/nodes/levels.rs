@@ -61,21 +61,22 @@ impl LevelView {
         level::obstacles(Level::NEWEST, nodes, self.mounts.iter().cloned())
     }
 
-    /// One sentence, unless the cluster is at the newest level. No node is to be restarted while
+    /// What to do next, unless the cluster is at the newest level. No node is to be restarted while
     /// another is down, and nodes come before mounts.
     pub(crate) fn next_step(&self, admin_file: &Path) -> Option<String> {
         self.level().filter(|&level| level < Level::NEWEST)?;
-        let (mut old_nodes, mut silent_nodes, mut old_mounts) = (Vec::new(), Vec::new(), Vec::new());
+        let [mut old_nodes, mut silent_nodes, mut old_mounts, mut unknown_mounts] = [const { Vec::new() }; 4];
         for obstacle in self.obstacles() {
             match obstacle {
                 Obstacle::OldNode(node, _) => old_nodes.push(node.to_string()),
                 Obstacle::SilentNode(node) => silent_nodes.push(node.to_string()),
                 Obstacle::OldMount(mount, _) => old_mounts.push(mount.to_string()),
-                Obstacle::UnknownMount(_) | Obstacle::Joined => {}
+                Obstacle::UnknownMount(mount) => unknown_mounts.push(mount.to_string()),
+                Obstacle::Joined => {}
             }
         }
         let (version, command) = (env!("CARGO_PKG_VERSION"), upgrade_command(admin_file));
-        Some(if !silent_nodes.is_empty() {
+        let step = if !silent_nodes.is_empty() {
             format!("First start {}. Later:  {command}", list(&silent_nodes))
         } else if !old_nodes.is_empty() {
             format!(
@@ -84,11 +85,16 @@ impl LevelView {
             )
         } else if !old_mounts.is_empty() {
             format!("Mount again with casfs {version}: {}. Then:  {command}", list(&old_mounts))
-        } else if self.versions.is_half_upgraded() {
-            format!("Finish the upgrade that was cut short:  {command}")
+        } else if !unknown_mounts.is_empty() {
+            format!(
+                "Make sure that {} runs casfs {version}, or is unmounted. Then:  {command}",
+                list(&unknown_mounts)
+            )
         } else {
             format!("Raise it to level {}:  {command}", Level::NEWEST)
-        })
+        };
+        let cut_short = "An upgrade was cut short, and some nodes cannot go back. ";
+        Some(format!("{}{step}", if self.versions.is_half_upgraded() { cut_short } else { "" }))
     }
 }
 

@@ -198,8 +198,9 @@ impl Session {
     pub(crate) fn end(self: &Arc<Self>) {
         let mut state = self.state();
         if !self.has_ended() {
-            state.abandon();
+            // This comes first: a call that is woken by the end runs again only if it sees that.
             self.ended.cancel();
+            state.abandon();
         }
         // This always gives a notice, so unlocking waits for those of another thread that ended the session.
         state.on_stream_closed();

@@ -3,6 +3,7 @@
 //! Each step may be done twice, and no step undoes another. So an upgrade that a crash has cut short leaves
 //! a working cluster, and is finished by running it again.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use casfs_net::admin::Versions;
@@ -17,8 +18,8 @@ use crate::namespace::Command;
 
 /// A node has to write a checkpoint within this time.
 const SET_LEVELS_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long to wait for obstacles that go by themselves.
-const PASSING_TIMEOUT: Duration = Duration::from_secs(12);
+/// How long to wait for mounts to find a new leader, and for those that are joining.
+const PASSING_TIMEOUT: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A mount registers within this time after it has found the leader.
 const REGISTERING_TIME: Duration = Duration::from_secs(2);
@@ -61,10 +62,11 @@ impl Leader {
 
     /// Returns the level that then holds, which is `target` or more.
     pub(super) async fn upgrade(&self, target: Level) -> Result<Level, Vec<Obstacle>> {
-        let deadline = Instant::now() + PASSING_TIMEOUT;
+        let (deadline, mut waited_for) = (Instant::now() + PASSING_TIMEOUT, Vec::new());
         while self.level() < target {
-            match self.try_to_raise(target).await {
+            match self.try_to_raise(target, &waited_for).await {
                 Err(obstacles) if obstacles.iter().all(Obstacle::is_passing) && Instant::now() < deadline => {
+                    waited_for = obstacles;
                     sleep(RETRY_PAUSE).await;
                 }
                 result => result?,
@@ -90,15 +92,19 @@ impl Leader {
         is_shown
     }
 
-    async fn try_to_raise(&self, target: Level) -> Result<(), Vec<Obstacle>> {
+    /// `waited_for` has the obstacles of the last try.
+    async fn try_to_raise(&self, target: Level, waited_for: &[Obstacle]) -> Result<(), Vec<Obstacle>> {
         let members = self.members();
         let versions = Versions::ask(&self.context.membership.transport, &members).await;
         // No node joins and no mount registers from here on, so nothing old slips in once folders are marked.
         let (_no_remaps, _no_registrations) = (self.remapping.lock().await, self.registering.write().await);
         let mounts = self.mount_versions();
-        let clients = mounts.iter().map(|mount| mount.client).collect();
+        let clients: BTreeSet<_> = mounts.iter().map(|mount| mount.client).collect();
         let programs = members.iter().map(|&node| (node, versions.program(node)));
         let mut obstacles = level::obstacles(target, programs, mounts);
+        // A mount that was expelled while this waited for it may still run, and the administrator has to know.
+        let is_expelled = |obstacle: &&_| matches!(obstacle, Obstacle::UnknownMount(mount) if !clients.contains(&mount.client));
+        obstacles.extend(waited_for.iter().filter(is_expelled).cloned());
         if !obstacles.is_empty() {
             obstacles.truncate(MAX_REPORTED_MOUNTS);
             return Err(obstacles);

@@ -78,6 +78,23 @@ fn an_old_mount_that_has_gone_silent_counts_until_it_is_expelled() {
 }
 
 #[test]
+fn a_mount_that_a_new_leader_has_not_heard_from_is_named_and_not_waited_out() {
+    for seconds_since_failover in [0, 4, 8] {
+        let (mut world, _mount) = at_level_one();
+        world.new_mounts_are_old = true;
+        let old_mount = world.mount();
+        read(&mut world, &old_mount);
+        world.isolate(old_mount.address, (true, true));
+        let leader = world.leader().0;
+        world.crash_node(leader, false);
+        world.start_nodes();
+        world.pass(Duration::from_secs(2 + seconds_since_failover));
+        assert!(matches!(world.upgrade().unwrap_err()[..], [Obstacle::UnknownMount(_)]));
+        assert_eq!(marked(&world), 0);
+    }
+}
+
+#[test]
 fn a_power_cut_at_any_write_of_an_upgrade_leaves_a_cluster_that_can_finish_it() {
     let mut cut_short = [0; 2];
     for (victims, writes) in (0..3).flat_map(|victims| (1..40).map(move |writes| (victims, writes))) {
