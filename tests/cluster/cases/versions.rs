@@ -13,7 +13,7 @@ use casfs_protocol::wire::Call;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use crate::harness::keys::keys;
+use crate::harness::keys::{keys, table};
 use crate::harness::suites::SUITES;
 use crate::harness::{Cluster, Sandbox};
 
@@ -34,20 +34,18 @@ fn runtime() -> tokio::runtime::Runtime {
 
 /// The version of the frame with which node1 answers a program that knows only level 1.
 fn version_told_to_level_one(here: &Sandbox) -> u8 {
-    let keys = keys(here, "c/client.toml");
+    let keys = table(here, "c/client.toml");
+    let pem = |field: &str| keys[field].as_str().unwrap().as_bytes();
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(PemObject::from_pem_slice(keys.authority.as_bytes()).unwrap()).unwrap();
-    let certificate = PemObject::from_pem_slice(keys.certificate.as_bytes()).unwrap();
+    roots.add(PemObject::from_pem_slice(pem("authority")).unwrap()).unwrap();
+    let certificate = PemObject::from_pem_slice(pem("certificate")).unwrap();
     #[allow(deprecated, reason = "it is the provider that the product uses")]
     let provider = rustls::crypto::ring::default_provider();
     let mut tls = rustls::ClientConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_root_certificates(roots)
-        .with_client_auth_cert(
-            vec![certificate],
-            PemObject::from_pem_slice(keys.private_key.as_bytes()).unwrap(),
-        )
+        .with_client_auth_cert(vec![certificate], PemObject::from_pem_slice(pem("private_key")).unwrap())
         .unwrap();
     tls.alpn_protocols = vec![b"casfs".to_vec()];
     let config =
