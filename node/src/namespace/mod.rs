@@ -126,22 +126,27 @@ impl Namespace {
         blocks.iter().map(verdict).collect()
     }
 
-    /// For assertions: whether no file is known to map any block of `extent`.
+    /// For assertions: whether no file is known to map any block of `extent`. It looks only a little past the
+    /// extent's end, because a scan steps over every row that was removed since the last checkpoint.
     pub(crate) fn is_unmapped(&self, extent: &Extent) -> bool {
+        const LOOK_AHEAD_BLOCKS: u64 = 64;
         !self
-            .next_mapping(extent.object, extent.start)
+            .next_mapping(extent.object, extent.start..extent.end.saturating_add(LOOK_AHEAD_BLOCKS))
             .is_ok_and(|next| next.is_some_and(|next| next.start < extent.end))
     }
 
     /// The extent that maps a block, in whichever file. No two extents of one object overlap.
     fn mapping(&self, block: BlockId) -> Result<Option<Extent>, NodeError> {
-        Ok(self.next_mapping(block.object, block.index)?.filter(|extent| extent.has(block)))
+        Ok(self.next_mapping(block.object, block.index..u64::MAX)?.filter(|extent| extent.has(block)))
     }
 
-    /// The first extent of `object` that ends after block `index`.
-    fn next_mapping(&self, object: ObjectId, index: u64) -> Result<Option<Extent>, NodeError> {
+    /// The first extent of `object` whose last block is one of `blocks`.
+    fn next_mapping(&self, object: ObjectId, blocks: Range<u64>) -> Result<Option<Extent>, NodeError> {
         let ending_at = |end| key(MAPPED, &[object.creator.0.into(), object.counter, end]);
-        self.kv.scan(&ending_at(index.saturating_add(1)), &ending_at(u64::MAX))?.next().transpose()
+        self.kv
+            .scan(&ending_at(blocks.start.saturating_add(1)), &ending_at(blocks.end.saturating_add(1)))?
+            .next()
+            .transpose()
     }
 
     pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {
