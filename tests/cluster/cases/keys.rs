@@ -231,7 +231,7 @@ fn a_bad_frame_closes_its_stream_and_nothing_else() {
             assert_eq!(stream.receiver.receive::<Answer>().await, Err(NetError::Closed));
         }
         let mut newer = client.open(NODE).await.unwrap();
-        newer.sender.0.send(vec![Bytes::from_static(b"\x02\0\0\0\0\0\0\0\0")]).await.unwrap();
+        newer.sender.0.send(vec![Bytes::from_static(b"\x63\0\0\0\0\0\0\0\0")]).await.unwrap();
         assert_eq!(newer.receiver.receive().await, Ok(Answer::Denied));
 
         bystander.sender.0.send(vec![question.slice(4..)]).await.unwrap();
