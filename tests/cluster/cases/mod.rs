@@ -8,6 +8,7 @@ mod guide;
 mod healing;
 mod keys;
 mod linearizable;
+mod links;
 mod locks;
 mod members;
 mod model;

@@ -3,6 +3,8 @@
 mod delegation;
 mod file_checker;
 mod healing;
+mod large_messages;
+mod links;
 mod regressions;
 mod roll_forward;
 mod safeguards;

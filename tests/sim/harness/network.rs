@@ -40,6 +40,8 @@ pub(crate) struct Switch {
     pub(crate) blocked: BTreeSet<(Address, Address)>,
     /// Links that stay blocked when partitions end, so that what a dead mount sent on them never arrives.
     pub(crate) severed: BTreeSet<(Address, Address)>,
+    /// Hosts that cannot dial a node, as if its port were closed to them. What that node dials still works.
+    pub(crate) deaf: BTreeSet<(Address, NodeId)>,
     /// The mounts whose key may only read.
     pub(crate) readers: BTreeSet<Address>,
     /// The hosts that run the old program.
@@ -69,11 +71,24 @@ impl Network {
         Arc::new(Port { network: self.clone(), from, nodes: Mutex::new(nodes.into_iter().collect()) })
     }
 
-    fn pipe(&self, link: (Address, Address), level: Level, tamper: Option<Tamper>) -> (Sender, Receiver) {
+    fn pipe(
+        &self,
+        link: (Address, Address),
+        dialled: (Address, NodeId),
+        level: Level,
+        tamper: Option<Tamper>,
+    ) -> (Sender, Receiver) {
         let (sender, frames) = mpsc::channel(1024);
         (
             Sender(Box::new(PipeIn(sender, tamper))),
-            Receiver(Box::new(PipeOut { network: self.clone(), link, level, is_raft: None, frames })),
+            Receiver(Box::new(PipeOut {
+                network: self.clone(),
+                link,
+                dialled,
+                level,
+                is_raft: None,
+                frames,
+            })),
         )
     }
 }
@@ -104,8 +119,8 @@ impl Transport for Port {
         let has_old_end = [self.from, to].iter().any(|end| self.network.0.lock().old.contains(end));
         let level = if has_old_end { Level::ONE } else { Level::NEWEST };
         let ((sender, theirs_in), (theirs_out, receiver)) = (
-            self.network.pipe((self.from, to), level, ask),
-            self.network.pipe((to, self.from), level, answer),
+            self.network.pipe((self.from, to), (self.from, node), level, ask),
+            self.network.pipe((to, self.from), (self.from, node), level, answer),
         );
         let role = match self.from {
             Address::Node(id) => Role::Node(id),
@@ -149,6 +164,8 @@ impl FrameSink for PipeIn {
 struct PipeOut {
     network: Network,
     link: (Address, Address),
+    /// Who dialled whom.
+    dialled: (Address, NodeId),
     level: Level,
     /// Whether the stream carries a Raft leader's requests. Its first frame tells.
     is_raft: Option<bool>,
@@ -178,10 +195,10 @@ impl PipeOut {
 #[async_trait]
 impl FrameSource for PipeOut {
     async fn receive(&mut self) -> Result<Bytes, NetError> {
-        let (network, link) = (self.network.clone(), self.link);
+        let (network, link, dialled) = (self.network.clone(), self.link, self.dialled);
         let is_blocked = || {
             let switch = network.0.lock();
-            switch.blocked.contains(&link) || switch.severed.contains(&link)
+            switch.blocked.contains(&link) || switch.severed.contains(&link) || switch.deaf.contains(&dialled)
         };
         let frame = loop {
             match timeout(IDLE_TIMEOUT, self.frames.recv()).await {

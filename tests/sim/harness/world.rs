@@ -267,9 +267,16 @@ impl World {
         self.network.0.lock().blocked.extend(links.flatten());
     }
 
+    /// Closes a node's port to the hosts that `dialler` picks.
+    pub(crate) fn deafen(&mut self, node: NodeId, dialler: impl Fn(Address) -> bool) {
+        let hosts = self.hosts.keys().copied().filter(|&host| host != Address::Node(node) && dialler(host));
+        self.network.0.lock().deaf.extend(hosts.map(|host| (host, node)));
+    }
+
     /// Ends all partitions and pauses.
     pub(crate) fn reconnect(&mut self) {
         self.network.0.lock().blocked.clear();
+        self.network.0.lock().deaf.clear();
         self.hosts.values_mut().for_each(|host| host.paused = false);
     }
 }
