@@ -9,6 +9,7 @@ mod keys;
 mod peer_queue;
 mod quic;
 mod registers;
+mod resolver;
 mod responses;
 mod routes;
 mod tls;
@@ -20,5 +21,5 @@ pub use quic::{Dialer, Listener};
 pub use registers::{Halt, Registers, Task};
 pub use responses::Responses;
 pub use transport::{
-    FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
+    Channel, FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
 };

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
-use crate::Transport;
+use crate::{NetError, Transport};
 
 /// A node that owes an answer for this long is avoided.
 pub(crate) const LATE: Duration = Duration::from_millis(250);
@@ -73,6 +73,8 @@ struct State {
     /// Since when the node has had calls and answered none.
     silent_since: Option<Instant>,
     failed: bool,
+    /// Whether the last call found no way to the node, as opposed to being turned down.
+    is_unreachable: bool,
 }
 
 impl State {
@@ -149,6 +151,10 @@ impl PeerQueue {
         self.state.lock().failed
     }
 
+    pub(crate) fn is_unreachable(&self) -> bool {
+        self.state.lock().is_unreachable
+    }
+
     pub(crate) fn backlog_bytes(&self) -> usize {
         self.state.lock().backlog_bytes
     }
@@ -170,6 +176,7 @@ impl PeerQueue {
                     self.deliver(batches, Err(Delivery::Outdated(map))).await
                 }
                 other => {
+                    self.state.lock().is_unreachable = matches!(other, Err(NetError::Unreachable(_)));
                     let hint = if other == Ok(Answer::Full) {
                         Delivery::Full(self.node)
                     } else {
@@ -204,7 +211,7 @@ impl PeerQueue {
             let mut state = self.state.lock();
             state.backlog_bytes -= batches.iter().map(|batch| batch.bytes).sum::<usize>();
             state.silent_since = Some(Instant::now());
-            state.failed = false;
+            (state.failed, state.is_unreachable) = (false, false);
         }
         self.link.drained.notify_waiters();
         let mut replies = replies.map(Vec::into_iter);

@@ -1,4 +1,4 @@
-//! The real transport: one QUIC connection to each node, and one stream for each conversation.
+//! The real transport: a QUIC connection to each node for each channel in use, and one stream for each conversation.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,15 +12,16 @@ use casfs_codec::frame;
 use casfs_protocol::NodeId;
 use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
-use futures::future::{FutureExt, select_ok};
+use futures::future::{FutureExt, join_all, select_ok};
 use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt};
 use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
 use tokio::sync::{Mutex, mpsc};
 
 use crate::keys::{name_of, role_of};
+use crate::resolver::Resolver;
 use crate::tls::agreed_level;
-use crate::{FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
+use crate::{Channel, FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Only the side that has dialled sends these.
@@ -32,7 +33,9 @@ const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 const MAX_STREAMS: u32 = 256;
-const MAX_CONNECTIONS: usize = 4096;
+const MAX_CONNECTIONS: usize = 8192;
+/// A stream that has sent a larger frame goes after the others of its connection.
+const SMALL_FRAME_BYTES: usize = 64 << 10;
 
 fn transport_config(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
@@ -66,9 +69,23 @@ fn endpoint(
 }
 
 struct Peer {
-    address: String,
+    resolver: Arc<Resolver>,
+    /// By [`Channel`].
+    links: [Link; 2],
+}
+
+#[derive(Default)]
+struct Link {
     /// With the level that its handshake agreed on.
-    connection: Mutex<Option<(Connection, Level)>>,
+    connection: parking_lot::Mutex<Option<(Connection, Level)>>,
+    /// Held while connecting, so that all who wait share one handshake.
+    connecting: Mutex<()>,
+}
+
+impl Link {
+    fn live(&self) -> Option<(Connection, Level)> {
+        self.connection.lock().clone().filter(|(connection, _)| connection.close_reason().is_none())
+    }
 }
 
 /// The client side of QUIC.
@@ -100,46 +117,50 @@ impl Dialer {
     }
 
     /// The UDP payload that the current connections have carried, both ways.
-    pub async fn wire_bytes(&self) -> u64 {
-        let mut bytes = 0;
-        let peers: Vec<_> = self.peers.read().values().cloned().collect();
-        for peer in peers {
-            let stats = peer.connection.lock().await.as_ref().map(|(connection, _)| connection.stats());
-            bytes += stats.map_or(0, |stats| stats.udp_tx.bytes + stats.udp_rx.bytes);
-        }
-        bytes
+    pub fn wire_bytes(&self) -> u64 {
+        let peers = self.peers.read();
+        let links = peers.values().flat_map(|peer| &peer.links);
+        let stats = links.filter_map(|link| Some(link.connection.lock().as_ref()?.0.stats()));
+        stats.map(|stats| stats.udp_tx.bytes + stats.udp_rx.bytes).sum()
     }
 
     /// Tries all of the host's addresses at once.
-    async fn connect(&self, node: NodeId, address: &str) -> Result<(Connection, Level), NetError> {
-        let resolved = tokio::net::lookup_host(address).await.map_err(unreachable)?;
+    async fn connect(
+        &self,
+        node: NodeId,
+        link: &Link,
+        addresses: Vec<SocketAddr>,
+    ) -> Result<(Connection, Level), NetError> {
+        let _alone = link.connecting.lock().await;
+        if let Some(live) = link.live() {
+            return Ok(live);
+        }
         let name = name_of(Role::Node(node));
         let attempt = |to| self.endpoint_for(to).ok()?.connect_with(self.config.clone(), to, &name).ok();
-        let attempts: Vec<_> = resolved.filter_map(attempt).collect();
+        let attempts: Vec<_> = addresses.into_iter().filter_map(attempt).collect();
         if attempts.is_empty() {
             return Err(unreachable("no usable address"));
         }
         let connection = select_ok(attempts).await?.0;
         let level = agreed_level(&connection);
-        Ok((connection, level))
+        Ok(link.connection.lock().insert((connection, level)).clone())
     }
 }
 
 #[async_trait]
 impl Transport for Dialer {
-    async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
+    async fn open(&self, node: NodeId, channel: Channel) -> Result<Stream, NetError> {
         let peer =
             self.peers.read().get(&node).cloned().ok_or_else(|| unreachable("no address is known for it"))?;
-        let connected = async {
-            let mut current = peer.connection.lock().await;
-            match &*current {
-                Some(open) if open.0.close_reason().is_none() => Ok::<_, NetError>(open.clone()),
-                _ => Ok(current.insert(self.connect(node, &peer.address).await?).clone()),
+        let link = &peer.links[channel as usize];
+        let (connection, level) = match link.live() {
+            Some(live) => live,
+            None => {
+                let addresses = peer.resolver.resolve().await?;
+                let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect(node, link, addresses));
+                connected.await.map_err(|_| unreachable("no answer"))??
             }
         };
-        let (connection, level) = tokio::time::timeout(CONNECT_TIMEOUT, connected)
-            .await
-            .map_err(|_| unreachable("no answer"))??;
         Ok(stream(connection.open_bi().await?, level))
     }
 
@@ -148,8 +169,13 @@ impl Transport for Dialer {
     }
 
     fn introduce(&self, node: NodeId, address: &str) {
-        let peer = || Arc::new(Peer { address: address.into(), connection: Mutex::new(None) });
+        let peer = || Arc::new(Peer { resolver: Resolver::new(address), links: Default::default() });
         self.peers.write().entry(node).or_insert_with(peer);
+    }
+
+    async fn await_lookups(&self) {
+        let resolvers: Vec<_> = self.peers.read().values().map(|peer| peer.resolver.clone()).collect();
+        join_all(resolvers.iter().filter(|resolver| !resolver.has_tried()).map(Resolver::resolve)).await;
     }
 }
 
@@ -231,6 +257,9 @@ impl Drop for Frames {
 #[async_trait]
 impl FrameSink for quinn::SendStream {
     async fn send(&mut self, mut pieces: Vec<Bytes>) -> Result<(), NetError> {
+        if pieces.iter().map(Bytes::len).sum::<usize>() > SMALL_FRAME_BYTES {
+            self.set_priority(-1).map_err(|_| NetError::Closed)?;
+        }
         self.write_all_chunks(&mut pieces).await.map_err(|error| match error {
             quinn::WriteError::ConnectionLost(lost) => lost.into(),
             _ => NetError::Closed,

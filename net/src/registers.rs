@@ -10,7 +10,7 @@ use bytes::Bytes;
 use casfs_protocol::register::{
     Client, Operation, Outcome, Outgoing, ReadHints, Reply, Request, SlotSet, Span, Tag,
 };
-use casfs_protocol::{BlockId, ClusterMap, Epoch};
+use casfs_protocol::{BlockId, ClusterMap, Epoch, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -101,6 +101,11 @@ impl Registers {
             }
             is_news
         });
+    }
+
+    /// The nodes that calls do not reach at present.
+    pub fn unreachable_nodes(&self) -> BTreeSet<NodeId> {
+        self.routes().unreachable_nodes().collect()
     }
 
     /// Later requests are answered only by nodes that have caught up with `epoch`.

@@ -64,6 +64,15 @@ impl Routes {
         avoided.map(|(slot, _)| slot).collect()
     }
 
+    /// The nodes that the last call to did not reach.
+    pub(crate) fn unreachable_nodes(&self) -> impl Iterator<Item = NodeId> {
+        let failing = self
+            .queues
+            .iter()
+            .filter(|(_, queues)| queues.reads.is_unreachable() || queues.writes.is_unreachable());
+        failing.map(|(&node, _)| node)
+    }
+
     fn queue(&self, node: NodeId, for_writing: bool) -> &Arc<PeerQueue> {
         if for_writing { &self.queues[&node].writes } else { &self.queues[&node].reads }
     }

@@ -70,7 +70,11 @@ pub struct Receiver(pub Box<dyn FrameSource>);
 
 impl Sender {
     pub async fn send(&mut self, message: impl Message) -> Result<(), NetError> {
-        self.0.send(frame::encode(message)?).await
+        // Trying again cannot make it fit, so this must not pass for a lost connection.
+        let name = std::any::type_name_of_val(&message);
+        let pieces = frame::encode(message)
+            .inspect_err(|error| tracing::error!(kind = name, %error, "cannot send a message"));
+        self.0.send(pieces?).await
     }
 
     /// Sends what is put into `outbox`, until that is closed.
@@ -95,16 +99,40 @@ pub struct Stream {
     pub level: Level,
 }
 
+/// Each has a connection of its own, so that file data never holds up what keeps leases and leaders in place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Channel {
+    /// Sessions, Raft and the leader's heartbeats.
+    Control,
+    /// Everything else.
+    Data,
+}
+
+impl Channel {
+    fn of(call: &Call) -> Self {
+        match call {
+            Call::Session | Call::SessionOf(_) | Call::RelaySession { .. } | Call::RelayedSession { .. } => {
+                Self::Control
+            }
+            Call::Raft | Call::Heartbeat(_) | Call::FencedMap | Call::CallBack => Self::Control,
+            _ => Self::Data,
+        }
+    }
+}
+
 /// Opens streams to nodes, connecting and reconnecting as needed.
 #[async_trait]
 pub trait Transport: Send + Sync + 'static {
-    async fn open(&self, node: NodeId) -> Result<Stream, NetError>;
+    async fn open(&self, node: NodeId, channel: Channel) -> Result<Stream, NetError>;
 
     /// The nodes whose addresses are known.
     fn nodes(&self) -> Vec<NodeId>;
 
     /// Adds a node's address, unless one is known.
     fn introduce(&self, node: NodeId, address: &str);
+
+    /// Waits until each node's host name has been looked up once, which may take longer than a call waits.
+    async fn await_lookups(&self) {}
 }
 
 impl dyn Transport {
@@ -119,7 +147,12 @@ impl dyn Transport {
     }
     /// Opens a stream and sends its first message.
     pub async fn begin(&self, node: NodeId, call: Call) -> Result<Stream, NetError> {
-        let mut stream = self.open(node).await?;
+        self.begin_on(Channel::of(&call), node, call).await
+    }
+
+    /// Like [`Self::begin`], for a stream that carries other traffic than its first message suggests.
+    pub async fn begin_on(&self, channel: Channel, node: NodeId, call: Call) -> Result<Stream, NetError> {
+        let mut stream = self.open(node, channel).await?;
         if Level(call.version()) > stream.level {
             return Err(NetError::PeerTooOld);
         }
@@ -129,7 +162,7 @@ impl dyn Transport {
 
     /// Opens a session's stream, and tells the node this program's version if it is new enough to hear that.
     pub async fn begin_session(&self, node: NodeId) -> Result<Stream, NetError> {
-        let mut stream = self.open(node).await?;
+        let mut stream = self.open(node, Channel::Control).await?;
         let call = if stream.level >= Level::TWO { Call::SessionOf(Program::this()) } else { Call::Session };
         stream.sender.send(call).await?;
         Ok(stream)

@@ -8,6 +8,7 @@ mod level_1;
 mod levels;
 mod membership;
 mod namespace;
+mod paths;
 mod raft;
 mod registers;
 mod repair;

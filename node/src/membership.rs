@@ -136,7 +136,7 @@ impl Membership {
                 return error;
             }
             let is_heard = || self.has_leader();
-            if tokio::time::timeout(LEADER_SILENCE / 2, maps.changed()).await.is_err() && !is_heard() {
+            if tokio::time::timeout(LEADER_SILENCE / 4, maps.changed()).await.is_err() && !is_heard() {
                 self.ask(map.members.keys().copied().collect(), &is_heard).await;
             }
         }

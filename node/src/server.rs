@@ -8,7 +8,7 @@ use casfs_net::{Incoming, NetError, Stream};
 use casfs_protocol::level::{Level, NodeLevels, Program, VersionReport};
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
-use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, Role, Traffic};
+use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, PathReport, Role, Traffic};
 use casfs_protocol::{Profile, Revision};
 use futures::future::BoxFuture;
 use tokio::sync::Semaphore;
@@ -18,6 +18,7 @@ use crate::error::Alarm;
 use crate::leader::{Leader, LeaderContext};
 use crate::levels::Levels;
 use crate::membership::Membership;
+use crate::paths::Paths;
 use crate::raft::Consensus;
 use crate::registers::{Caller, RegisterService};
 use crate::repair::Repair;
@@ -48,6 +49,7 @@ pub struct Node {
     membership: Arc<Membership>,
     registers: RegisterService,
     repair: Repair,
+    paths: Paths,
     /// Raft is idle until the node is made a voter.
     context: Arc<LeaderContext>,
     alarm: Alarm,
@@ -100,6 +102,7 @@ impl Node {
         Ok(Arc::new(Self {
             purpose,
             registers: RegisterService::new(membership.clone()),
+            paths: Paths::new(membership.clone()),
             repair: Repair::new(membership.clone())?,
             context: LeaderContext::new(membership.clone(), levels, consensus, root_owner, alarm.clone()),
             store,
@@ -137,6 +140,7 @@ impl Node {
                 Err(error) = node.store.clone().maintain() => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
                 error = node.context.consensus.maintain() => error,
+                never = node.paths.make_way_while_unreachable(&node.context.consensus) => match never {},
             }
         });
         if is_full_node {
@@ -203,6 +207,9 @@ impl Node {
         if let Some(refusal) = self.refusal(&call, role, stream.level) {
             return stream.sender.send(refusal).await;
         }
+        if let Role::Node(peer) = role {
+            self.paths.note_call(peer);
+        }
         // The rare calls are boxed, to keep the task of each small.
         let answer = match (call, role) {
             (Call::Registers { client, epoch, revision, requests }, _) => {
@@ -211,15 +218,15 @@ impl Node {
             (Call::Upkeep { requests }, Role::Node(peer)) => {
                 self.registers.serve(Caller::Node(peer), &requests).await
             }
-            (call @ (Call::Session | Call::SessionOf(_)), _) => {
-                let program =
-                    if let Call::SessionOf(program) = call { program } else { Program::of_level_one() };
-                return match self.leader() {
-                    Some(leader) => Box::pin(self.unless_retired(role, leader.serve(role, program, stream)))
-                        .await
-                        .unwrap_or(Ok(())),
-                    None => stream.sender.send(ToClient::NotLeader).await,
-                };
+            (Call::Session, _) => {
+                return self.serve_session(role, role, Program::of_level_one(), stream).await;
+            }
+            (Call::SessionOf(program), _) => return self.serve_session(role, role, program, stream).await,
+            (Call::RelayedSession { key, program }, _) => {
+                return self.serve_session(role, key.map_or(role, Role::Client), program, stream).await;
+            }
+            (Call::RelaySession { leader, program }, _) => {
+                return Box::pin(self.paths.relay(stream, (role.client_key(), program), leader)).await;
             }
             (Call::Raft, _) => {
                 if self.membership.is_enrolled() && self.alarm.check(self.store.fenced_map().await).is_some()
@@ -234,6 +241,22 @@ impl Node {
             (call, _) => Box::pin(self.answer(call, role)).await,
         };
         stream.sender.send(self.alarm.check(answer).flatten().ok_or(NetError::Unexpected)?).await
+    }
+
+    /// Serves the session of a mount that has `role`, on a stream from `peer`. They differ for a relay.
+    async fn serve_session(
+        &self,
+        peer: Role,
+        role: Role,
+        program: Program,
+        mut stream: Stream,
+    ) -> Result<(), NetError> {
+        match self.leader() {
+            Some(leader) => Box::pin(self.unless_retired(peer, leader.serve(role, program, stream)))
+                .await
+                .unwrap_or(Ok(())),
+            None => stream.sender.send(ToClient::NotLeader).await,
+        }
     }
 
     /// The answer to a call that this peer may not make. `level` is the highest that it knows.
@@ -285,6 +308,20 @@ impl Node {
                 })
             }
             (Call::Status, _) => Answer::Status(self.status().await?.into()),
+            (Call::CallBack, Role::Node(peer)) => {
+                Answer::CalledBack(self.paths.ask_whether_it_leads(peer).await.is_ok())
+            }
+            (Call::ReachLeader, _) => {
+                let Some(leader) = self.context.consensus.leader().or(self.membership.leader()) else {
+                    return Ok(Some(Answer::ReachedLeader(None)));
+                };
+                let term = self.paths.ask_whether_it_leads(leader).await.ok().flatten();
+                Answer::ReachedLeader(term.map(|term| (term, leader)))
+            }
+            (Call::Paths, _) => Answer::Paths(PathReport {
+                callers: self.paths.recent_callers(),
+                mounts: self.leader().map(|leader| leader.broken_paths()).unwrap_or_default(),
+            }),
             (Call::Versions, _) => self.versions(),
             (Call::SetLevels(levels), _) if levels.folder.max(levels.cluster) <= Level::NEWEST => {
                 self.context.levels.raise(levels).await?;
@@ -316,8 +353,9 @@ impl Node {
         Answer::Versions(VersionReport { program: Program::this(), levels: self.store.levels(), mounts })
     }
 
+    /// `None` also while this node is making way for another leader.
     fn leader(&self) -> Option<Arc<Leader>> {
-        self.context.leader.borrow().clone()
+        self.context.leader.borrow().clone().filter(|_| !self.context.consensus.is_muted())
     }
 
     pub fn vitals(&self) -> Result<Vitals, NodeError> {

@@ -108,6 +108,21 @@ pub enum Call {
     SetLevels(NodeLevels),
     /// To the leader: raises the cluster's level to this one.
     Upgrade(Level),
+    /// From another node: asks this one to call it, to find out whether that is possible.
+    CallBack,
+    /// From a mount that finds no leader: asks whether this node can reach one.
+    ReachLeader,
+    /// The stream goes on as a session, which this node passes on to `leader`.
+    RelaySession {
+        leader: NodeId,
+        program: Program,
+    },
+    /// Like `SessionOf`, from the node that passes it on. `key` is the mount's, if that is a client's.
+    RelayedSession {
+        key: Option<ClientKey>,
+        program: Program,
+    },
+    Paths,
 }
 
 impl Call {
@@ -124,8 +139,10 @@ impl Call {
             | Self::FencedMap
             | Self::Heartbeat(_)
             | Self::SecondOpinion { .. }
-            | Self::SetLevels(_) => is_node,
-            Self::Status | Self::Versions | Self::Inquire { .. } | Self::Judge(_) => {
+            | Self::SetLevels(_)
+            | Self::CallBack
+            | Self::RelayedSession { .. } => is_node,
+            Self::Status | Self::Paths | Self::Versions | Self::Inquire { .. } | Self::Judge(_) => {
                 is_node || role == Role::Admin
             }
             Self::Change(_)
@@ -135,7 +152,11 @@ impl Call {
             | Self::Upgrade(_)
             | Self::Keys(_) => role == Role::Admin,
             Self::Settle { bytes, .. } => bytes.end.saturating_sub(bytes.start) <= MAX_SETTLE_BYTES,
-            Self::Leader | Self::Session | Self::SessionOf(_) => true,
+            Self::Leader
+            | Self::ReachLeader
+            | Self::RelaySession { .. }
+            | Self::Session
+            | Self::SessionOf(_) => true,
         }
     }
 }
@@ -182,6 +203,19 @@ pub enum Answer {
     /// To a program that does not know the cluster's level. It cannot decode this either, but the frame's
     /// version is that level, and it reports that.
     TooOld(Level),
+    /// Whether the call got through.
+    CalledBack(bool),
+    ReachedLeader(Option<(Term, NodeId)>),
+    Paths(PathReport),
+}
+
+/// What a node knows about the paths between hosts.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathReport {
+    /// The nodes that have called it in the last moments, and so are running.
+    pub callers: BTreeSet<NodeId>,
+    /// From the leader only: mounts, each with a node that it cannot reach. There are a few thousand at most.
+    pub mounts: Vec<(ClientId, NodeId)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -280,7 +314,15 @@ pub struct Leading {
 impl Message for Call {
     fn version(&self) -> u8 {
         match self {
-            Self::SessionOf(_) | Self::Versions | Self::SetLevels(_) | Self::Upgrade(_) => Level::TWO.0,
+            Self::SessionOf(_)
+            | Self::Versions
+            | Self::SetLevels(_)
+            | Self::Upgrade(_)
+            | Self::CallBack
+            | Self::ReachLeader
+            | Self::RelaySession { .. }
+            | Self::RelayedSession { .. }
+            | Self::Paths => Level::TWO.0,
             _ => Level::ONE.0,
         }
     }
@@ -294,7 +336,11 @@ impl Message for Call {
 impl Message for Answer {
     fn version(&self) -> u8 {
         match self {
-            Self::Versions(_) | Self::Upgraded(_) => Level::TWO.0,
+            Self::Versions(_)
+            | Self::Upgraded(_)
+            | Self::CalledBack(_)
+            | Self::ReachedLeader(_)
+            | Self::Paths(_) => Level::TWO.0,
             Self::TooOld(level) => level.0,
             _ => Level::ONE.0,
         }

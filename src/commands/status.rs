@@ -1,9 +1,9 @@
 //! `casfs status`: asks every node, and says what is wrong.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use casfs_net::admin::Survey;
+use casfs_net::admin::{self, Caller, Survey};
 use casfs_net::first_failure;
 use casfs_protocol::health::{self, Health, Problem};
 use casfs_protocol::level::Level;
@@ -20,6 +20,8 @@ use crate::output::{layout, printable, progress_bar, say_report, table, units};
 struct Report {
     healthy: bool,
     problems: Vec<String>,
+    /// Each is a running node that somebody cannot reach.
+    broken_paths: Vec<PathReport>,
     /// How many more nodes may be lost for good, and how many may stop without an outage.
     can_lose: Option<i64>,
     can_stop: Option<i64>,
@@ -42,6 +44,13 @@ struct Report {
     raw_free_bytes: u64,
     nodes: Vec<NodeReport>,
     clients: Vec<ClientReport>,
+}
+
+#[derive(Serialize)]
+struct PathReport {
+    /// A node's name, `mount ID`, or `this machine`.
+    from: String,
+    to: String,
 }
 
 #[derive(Serialize)]
@@ -82,13 +91,20 @@ pub(crate) async fn run(admin: Admin, json: bool, wait_seconds: Option<u32>) -> 
     let survey = admin.survey(Duration::from_secs(wait_seconds.unwrap_or(0).into()), is_healthy).await;
     waiting.finish_and_clear();
     let survey = survey?;
-    let report = Report::new(&admin, &survey, &LevelView::of(&admin, &survey).await);
+    let (levels, paths) =
+        tokio::join!(LevelView::of(&admin, &survey), admin::broken_paths(&admin.transport, &survey));
+    let report = Report::new(&admin, &survey, &levels, &paths);
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
 
 impl Report {
-    fn new(admin: &Admin, Survey { statuses, failures }: &Survey, levels: &LevelView) -> Self {
+    fn new(
+        admin: &Admin,
+        Survey { statuses, failures }: &Survey,
+        levels: &LevelView,
+        paths: &BTreeSet<(Caller, NodeId)>,
+    ) -> Self {
         let (health, map, leader) =
             (Health::of(statuses), health::newest_map(statuses), health::leader(statuses));
         let leading = leader.and_then(|node| statuses[&node].leading.as_ref());
@@ -132,7 +148,18 @@ impl Report {
                 restored_elements: status.map(|status| status.repair.restored_blocks),
             }
         };
+        let path = |&(from, to): &(Caller, NodeId)| PathReport {
+            from: match from {
+                Caller::Admin => "this machine".into(),
+                Caller::Node(node) => node.to_string(),
+                Caller::Mount(client) => format!("mount {}", client.0),
+            },
+            to: to.to_string(),
+        };
         let with_cause = |problem: &Problem| match problem {
+            Problem::Down(node) if paths.contains(&(Caller::Admin, *node)) => {
+                format!("{node} runs, but does not answer; check that UDP reaches its port")
+            }
             Problem::Down(node) if failures.contains_key(node) => format!("{problem}: {}", failures[node]),
             Problem::Silence => format!(
                 "{problem}{}; start the nodes, and check that UDP reaches their ports",
@@ -143,6 +170,7 @@ impl Report {
         Self {
             healthy: health.problems.is_empty(),
             problems: health.problems.iter().map(with_cause).collect(),
+            broken_paths: paths.iter().map(path).collect(),
             can_lose: health.can_lose,
             can_stop: health.can_stop,
             missing_elements: statuses
@@ -176,6 +204,11 @@ impl Report {
         lines.extend(self.problems.iter().map(|problem| format!("  - {}", printable(problem))));
         lines
             .extend(self.can_lose.zip(self.can_stop).map(|(can_lose, can_stop)| margins(can_lose, can_stop)));
+        lines.extend(
+            self.broken_paths
+                .iter()
+                .map(|PathReport { from, to }| format!("Broken path: {from} cannot reach {to}.")),
+        );
         lines.extend(self.layout.map(|layout| format!("Layout: {}.", layout::describe(&layout))));
         lines.extend(self.level.map(|level| match &self.next_step {
             Some(step) => format!("Level: {level} of {}. {}", self.newest_level, printable(step)),

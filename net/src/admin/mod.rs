@@ -2,6 +2,7 @@
 
 mod check;
 mod leader;
+mod paths;
 mod scrub;
 mod versions;
 
@@ -15,6 +16,7 @@ use casfs_protocol::wire::{Answer, Call};
 
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
+pub use self::paths::{Caller, broken_paths};
 pub use self::scrub::{ScrubTotals, scrub};
 pub use self::versions::Versions;
 use crate::{NetError, Responses, Transport};
@@ -49,6 +51,7 @@ impl Survey {
             Answer::Status(status) => Ok(*status),
             _ => Err(NetError::Unexpected),
         };
+        transport.await_lookups().await;
         let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
         self.statuses.extend(answers);
         self.failures.extend(failures);

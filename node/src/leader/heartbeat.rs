@@ -101,8 +101,11 @@ impl Leader {
         let (mut known, mut known_level) = (None, Level::ONE);
         loop {
             // A node counts as up only once it knows the level, so none joins with a folder that is not marked.
+            // A leader that is making way sends nothing, or the nodes would go on taking it for the leader.
             let level = self.level();
-            if known_level < level && self.set_levels_on(node, NodeLevels::at(level)).await.is_err() {
+            if self.context.consensus.is_muted()
+                || known_level < level && self.set_levels_on(node, NodeLevels::at(level)).await.is_err()
+            {
                 tokio::time::sleep(PERIOD).await;
                 continue;
             }

@@ -1,7 +1,7 @@
 //! The lease server: the leader's tables of clients, leases and locks, and its stream to each connected
 //! client. None of it is stored. A new leader rebuilds it from what the clients reclaim.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use casfs_protocol::level::{MountVersion, Program};
 use casfs_protocol::session::lease::{LeaseMode, LeaseTable};
@@ -9,17 +9,21 @@ use casfs_protocol::session::lock::Lock;
 use casfs_protocol::session::lock_queue::LockQueue;
 use casfs_protocol::session::roster::Roster;
 use casfs_protocol::session::{MAX_NAME_TTL, Released, ToClient};
-use casfs_protocol::{ClientId, Inode, Moment};
+use casfs_protocol::{ClientId, Inode, Moment, NodeId};
 use tokio::sync::mpsc;
 
 use super::name_ttls::NameTtls;
 use crate::NodeError;
 use crate::namespace::Namespace;
 
+const RECALLS_PER_MESSAGE: usize = 20_000;
+
 /// The current stream of a client.
 struct ClientStream {
     outbox: mpsc::Sender<ToClient>,
     releases_seen: u64,
+    /// The nodes that the client says it cannot reach.
+    unreachable: BTreeSet<NodeId>,
 }
 
 #[derive(Default)]
@@ -53,7 +57,7 @@ impl LeaseServer {
         modes.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
         self.roster.mark_reclaimed(client);
-        self.streams.insert(client, ClientStream { outbox, releases_seen: 0 });
+        self.streams.insert(client, ClientStream { outbox, releases_seen: 0, unreachable: BTreeSet::new() });
     }
 
     pub(super) fn introduce(&mut self, client: ClientId, label: String, program: Program) {
@@ -63,6 +67,17 @@ impl LeaseServer {
     pub(super) fn version_of(&self, client: ClientId) -> MountVersion {
         let (label, program) = self.introductions.get(&client).cloned().unzip();
         MountVersion { client, label, program }
+    }
+
+    pub(super) fn note_unreachable(&mut self, client: ClientId, nodes: BTreeSet<NodeId>) {
+        self.streams.entry(client).and_modify(|stream| stream.unreachable = nodes);
+    }
+
+    /// Each connected client with each node that it cannot reach.
+    pub(super) fn broken_paths(&self) -> impl Iterator<Item = (ClientId, NodeId)> {
+        self.streams
+            .iter()
+            .flat_map(|(&client, stream)| stream.unreachable.iter().map(move |&node| (client, node)))
     }
 
     /// What a connected client calls itself.
@@ -141,10 +156,12 @@ impl LeaseServer {
             let (client, seen) = (granted.client, self.releases_seen(granted.client));
             let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
             let grant = super::grant::build(granted, seen, namespace, &mut self.leases, name_ttl)?;
-            self.send(client, ToClient::Grant(grant.into()));
+            grant.into_parts().into_iter().for_each(|part| self.send(client, ToClient::Grant(part.into())));
         }
         for (client, recalls) in decisions.recalls {
-            self.send(client, ToClient::Recall(recalls));
+            recalls
+                .chunks(RECALLS_PER_MESSAGE)
+                .for_each(|part| self.send(client, ToClient::Recall(part.into())));
         }
         for (client, id, answer) in self.locks.decide(|client| self.roster.has_expired(client, now)) {
             self.send(client, ToClient::Lock { id, answer });

@@ -207,6 +207,11 @@ impl Leader {
         })
     }
 
+    /// Mounts with nodes that they cannot reach, as many as fit in a report.
+    pub(crate) fn broken_paths(&self) -> Vec<(ClientId, NodeId)> {
+        self.server.lock().broken_paths().take(MAX_REPORTED_MOUNTS).collect()
+    }
+
     fn map(&self) -> Arc<ClusterMap> {
         self.map.borrow().clone()
     }

@@ -10,7 +10,7 @@ use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::session::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Role};
-use casfs_protocol::{ClientId, ClusterMap, Moment};
+use casfs_protocol::{ClientId, ClusterMap, MAX_NODES, Moment};
 use tokio::sync::{mpsc, watch};
 
 use super::Leader;
@@ -210,6 +210,9 @@ impl Session<'_> {
                     }
                     ToLeader::ReturnLocks(inode, locks) => {
                         return server.locks.take_back(client, inode, locks);
+                    }
+                    ToLeader::Unreachable(nodes) if nodes.len() <= MAX_NODES => {
+                        server.note_unreachable(client, nodes)
                     }
                     ToLeader::CancelLock { id } => {
                         if server.locks.cancel(client, id) {

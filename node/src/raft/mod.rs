@@ -12,6 +12,7 @@ mod tests;
 mod voters;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_net::Transport;
@@ -52,6 +53,7 @@ pub(crate) struct Consensus {
     pub(crate) raft: openraft::Raft<Types, StateMachine>,
     pub(crate) machine: StateMachine,
     pub(crate) log: Arc<Log>,
+    muted: Arc<AtomicBool>,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
 }
@@ -94,19 +96,33 @@ impl Consensus {
             }
         }
         let (machine, store) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
-        let log = store.log();
+        let (log, muted) = (store.log(), Arc::<AtomicBool>::default());
         let config = Arc::new(config.validate().map_err(stopped)?);
-        let raft =
-            openraft::Raft::new(me.0.into(), config, Network(transport, alarm), store, machine.clone())
-                .await
-                .map_err(stopped)?;
+        let raft = openraft::Raft::new(
+            me.0.into(),
+            config,
+            Network { transport, alarm, muted: muted.clone() },
+            store,
+            machine.clone(),
+        )
+        .await
+        .map_err(stopped)?;
         if is_new {
             if raft.is_initialized().await.map_err(stopped)? {
                 return Err(NodeError::Wiped(me));
             }
             log.seal().await?;
         }
-        Ok(Self { raft, machine, log, disk, one_incoming_snapshot: Default::default() })
+        Ok(Self { raft, machine, log, muted, disk, one_incoming_snapshot: Default::default() })
+    }
+
+    /// A muted node sends no Raft message. So the others elect another leader, and it wins no election.
+    pub(crate) fn set_muted(&self, is_muted: bool) {
+        self.muted.store(is_muted, Relaxed);
+    }
+
+    pub(crate) fn is_muted(&self) -> bool {
+        self.muted.load(Relaxed)
     }
 
     pub(crate) fn leader(&self) -> Option<NodeId> {

@@ -1,10 +1,11 @@
 //! Raft's messages between voters, and the side that sends them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_codec::Message;
-use casfs_net::{NetError, Stream, Transport};
+use casfs_net::{Channel, NetError, Stream, Transport};
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Call;
 use futures::future::BoxFuture;
@@ -72,11 +73,17 @@ impl Message for Ask {
 
 impl Message for Tell {}
 
-pub(super) struct Network(pub(super) Arc<dyn Transport>, pub(super) Alarm);
+pub(super) struct Network {
+    pub(super) transport: Arc<dyn Transport>,
+    pub(super) alarm: Alarm,
+    /// While this is set, nothing is sent.
+    pub(super) muted: Arc<AtomicBool>,
+}
 
 pub(super) struct Peer {
     transport: Arc<dyn Transport>,
     alarm: Alarm,
+    muted: Arc<AtomicBool>,
     node: NodeId,
 }
 
@@ -84,7 +91,12 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Peer {
-        Peer { transport: self.0.clone(), alarm: self.1.clone(), node: NodeId(target as u16) }
+        Peer {
+            transport: self.transport.clone(),
+            alarm: self.alarm.clone(),
+            muted: self.muted.clone(),
+            node: NodeId(target as u16),
+        }
     }
 }
 
@@ -93,8 +105,11 @@ fn unreachable<E: From<Unreachable<Types>>>(error: impl std::error::Error + 'sta
 }
 
 impl Peer {
-    async fn open(&self) -> Result<Stream, NetError> {
-        self.transport.begin(self.node, Call::Raft).await
+    async fn open(&self, channel: Channel) -> Result<Stream, NetError> {
+        if self.muted.load(Relaxed) {
+            return Err(NetError::Closed);
+        }
+        self.transport.begin_on(channel, self.node, Call::Raft).await
     }
 
     async fn ask_for_vote(
@@ -102,7 +117,7 @@ impl Peer {
         request: VoteRequest<Types>,
         is_pre_vote: bool,
     ) -> Result<VoteResponse<Types>, NetError> {
-        let mut stream = self.open().await?;
+        let mut stream = self.open(Channel::Control).await?;
         let ask = Ask::Vote {
             vote: Vote::of(&request.vote),
             last: request.last_log_id.map(LogId::of),
@@ -120,7 +135,7 @@ impl Peer {
         vote: Vote,
         image: Image,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let mut stream = self.open().await.map_err(unreachable::<StreamingError<_>>)?;
+        let mut stream = self.open(Channel::Data).await.map_err(unreachable::<StreamingError<_>>)?;
         let mut from = Some(Vec::new());
         while let Some(key) = from {
             // A leader that cannot read its own namespace stops, so that a sound voter takes over.
@@ -180,10 +195,10 @@ impl NetStreamAppend<Types> for Peer {
     {
         Box::pin(async move {
             let Stream { mut sender, receiver, .. } =
-                self.open().await.map_err(unreachable::<RPCError<_>>)?;
+                self.open(Channel::Control).await.map_err(unreachable::<RPCError<_>>)?;
             // One token for each request sent, so that the other half knows whether an answer is owed.
             let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
-            let mut sending = JoinSet::new();
+            let (mut sending, muted) = (JoinSet::new(), self.muted.clone());
             sending.spawn(async move {
                 let mut input = input.fuse();
                 while let Some(request) = next_to_send(&mut input).await {
@@ -193,7 +208,8 @@ impl NetStreamAppend<Types> for Peer {
                         entries: request.entries.into_iter().map(Entry::of).collect(),
                         committed: request.leader_commit.map(LogId::of),
                     };
-                    let result = sender.send(ask).await;
+                    let result =
+                        if muted.load(Relaxed) { Err(NetError::Closed) } else { sender.send(ask).await };
                     if sent.send(result.clone()).await.is_err() || result.is_err() {
                         break;
                     }

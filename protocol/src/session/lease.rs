@@ -20,7 +20,7 @@ pub const LEASE: Duration = Duration::from_secs(10);
 pub const TRUSTED: Duration = Duration::from_millis(9500);
 
 /// The most inodes and names in one request.
-const MAX_REQUEST_ITEMS: usize = 8192;
+pub(super) const MAX_REQUESTED: usize = 8192;
 
 /// All that one operation needs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ impl LeaseRequest {
     /// Whether the request is bounded, and asks for no state without the lease that covers it.
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));
-        self.inodes.len() + self.names.len() <= MAX_REQUEST_ITEMS
+        self.inodes.len() + self.names.len() <= MAX_REQUESTED
             && covered.all(|dir| {
                 !self.speculative && self.inodes.get(&dir).is_some_and(|&mode| mode >= LeaseMode::Shared)
             })
@@ -102,8 +102,8 @@ struct Speculative {
 pub struct LeaseTable {
     speculative: Vec<Speculative>,
     holdings: BTreeMap<(Inode, ClientId), Holding>,
-    /// The clients that may be in `holdings`, so that forgetting any other needs no search.
-    holders: BTreeSet<ClientId>,
+    /// The keys of `holdings` by client, so that forgetting one costs only as much as it holds.
+    held_by: BTreeMap<ClientId, BTreeSet<Inode>>,
     waiting: VecDeque<(ClientId, RequestId, LeaseRequest)>,
     /// What the waiting requests need, as of the last `decide`.
     claims: BTreeMap<Inode, Vec<(ClientId, LeaseMode)>>,
@@ -140,7 +140,7 @@ impl LeaseTable {
         if mode > LeaseMode::Nothing {
             let holding = self.holdings.entry((inode, client)).or_insert(Holding { mode, recalled_to: None });
             holding.mode = holding.mode.max(mode);
-            self.holders.insert(client);
+            self.held_by.entry(client).or_default().insert(inode);
         }
     }
 
@@ -148,6 +148,7 @@ impl LeaseTable {
     pub fn release(&mut self, client: ClientId, inode: Inode, keep: LeaseMode) {
         if keep == LeaseMode::Nothing {
             self.holdings.remove(&(inode, client));
+            self.held_by.entry(client).and_modify(|inodes| _ = inodes.remove(&inode));
         } else if let Some(holding) = self.holdings.get_mut(&(inode, client)) {
             holding.mode = holding.mode.min(keep);
             holding.recalled_to = holding.recalled_to.filter(|&limit| limit < holding.mode);
@@ -162,8 +163,8 @@ impl LeaseTable {
     /// Forgets a client that has left, was expelled, or is about to reclaim what it holds.
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
-        if self.holders.remove(&client) {
-            self.holdings.retain(|&(_, holder), _| holder != client);
+        for inode in self.held_by.remove(&client).unwrap_or_default() {
+            self.holdings.remove(&(inode, client));
         }
     }
 

@@ -4,6 +4,7 @@
 //! stream and a change of leader are handled alike: the mount does that again, and then repeats its
 //! unanswered requests and its uncommitted batch.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,10 +12,11 @@ use casfs_codec::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::number;
+use crate::level::Level;
 use crate::namespace::{Attr, Change, Cookie, Entry, Extent, Name};
 use crate::session::lease::{LeaseMode, LeaseRequest};
 use crate::session::lock::Lock;
-use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, RequestId, Term};
+use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, NodeId, RequestId, Term};
 
 /// The most requests for leases, and again for locks, that one client may have waiting.
 pub const MAX_WAITING_REQUESTS: usize = 1024;
@@ -116,6 +118,10 @@ pub enum ToLeader {
     Goodbye,
     /// The leader decides the inode's locks again. These are the ones that are held.
     ReturnLocks(Inode, Vec<Lock>),
+
+    // Level 2 begins here.
+    /// The nodes that this mount cannot reach now, for `casfs status`.
+    Unreachable(BTreeSet<NodeId>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,7 +152,12 @@ pub enum ToClient {
     RecallLocks(Inode),
 }
 
-impl Message for ToLeader {}
+impl Message for ToLeader {
+    fn version(&self) -> u8 {
+        if let Self::Unreachable(_) = self { Level::TWO.0 } else { Level::ONE.0 }
+    }
+}
+
 impl Message for ToClient {}
 
 /// The volume's room, in bytes of file data.

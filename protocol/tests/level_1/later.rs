@@ -3,12 +3,21 @@
 /// Any other variant of an enum that level 1 sends or stores must have a pinned sample. One that is listed
 /// here and can be sent needs a sample for `Pins::later_frame` instead.
 pub(crate) const LATER_VARIANTS: &[&str] = &[
+    "Answer::CalledBack",
+    "Answer::Paths",
+    "Answer::ReachedLeader",
     "Answer::TooOld",
     "Answer::Upgraded",
     "Answer::Versions",
+    "Call::CallBack",
+    "Call::Paths",
+    "Call::ReachLeader",
+    "Call::RelaySession",
+    "Call::RelayedSession",
     "Call::SessionOf",
     "Call::SetLevels",
     "Call::Upgrade",
     "Call::Versions",
     "Command::RaiseLevel",
+    "ToLeader::Unreachable",
 ];

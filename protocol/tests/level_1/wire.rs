@@ -95,6 +95,14 @@ fn calls_are_pinned() {
     }
 
     pins.later_frame("Call::SessionOf", Call::SessionOf(Program::this()));
+    pins.later_frame("Call::CallBack", Call::CallBack);
+    pins.later_frame("Call::Paths", Call::Paths);
+    pins.later_frame("Call::ReachLeader", Call::ReachLeader);
+    pins.later_frame(
+        "Call::RelaySession",
+        Call::RelaySession { leader: NodeId(1), program: Program::this() },
+    );
+    pins.later_frame("Call::RelayedSession", Call::RelayedSession { key: None, program: Program::this() });
     pins.later_frame("Call::Versions", Call::Versions);
     pins.later_frame("Call::SetLevels", Call::SetLevels(NodeLevels::default()));
     pins.later_frame("Call::Upgrade", Call::Upgrade(Level::TWO));
@@ -238,6 +246,10 @@ fn answers_are_pinned() {
     let versions = VersionReport { program: Program::this(), levels: NodeLevels::default(), mounts: None };
     pins.later_frame("Answer::Versions", Answer::Versions(versions));
     pins.later_frame("Answer::Upgraded", Answer::Upgraded(Ok(Level::TWO)));
+    pins.later_frame("Answer::CalledBack", Answer::CalledBack(true));
+    pins.later_frame("Answer::ReachedLeader", Answer::ReachedLeader(None));
+    let paths = casfs_protocol::wire::PathReport { callers: [NodeId(1)].into(), mounts: Vec::new() };
+    pins.later_frame("Answer::Paths", Answer::Paths(paths));
     pins.later_frame("Answer::TooOld", Answer::TooOld(Level::TWO));
     pins.check("answers.txt");
 }
@@ -276,6 +288,7 @@ fn messages_to_the_leader_are_pinned() {
     ] {
         pins.frame(name, message);
     }
+    pins.later_frame("ToLeader::Unreachable", ToLeader::Unreachable([NodeId(1)].into()));
     pins.check("to-leader.txt");
 }
 

@@ -218,7 +218,7 @@ fn a_bad_frame_closes_its_stream_and_nothing_else() {
     let cluster = Cluster::with_layout(1, "");
     run(async {
         let client = dial(&keys(&cluster, "c/client.toml"), "127.0.0.1:7001");
-        let mut bystander = client.open(NODE).await.unwrap();
+        let mut bystander = client.open(NODE, casfs_net::Channel::Data).await.unwrap();
         let question = Bytes::from(casfs_codec::frame::encode(Call::Leader).unwrap().concat());
         bystander.sender.0.send(vec![question.slice(..4)]).await.unwrap();
 
@@ -226,11 +226,11 @@ fn a_bad_frame_closes_its_stream_and_nothing_else() {
         let unknown_call = b"\x01\x01\0\0\0\0\0\0\0\x63";
         let endless_list = b"\x01\x0d\0\0\0\0\0\0\0\0\x01\0\0\xfd\xff\xff\xff\xff\xff\xff\xff\x7f";
         for frame in [oversized, unknown_call, endless_list] {
-            let mut stream = client.open(NODE).await.unwrap();
+            let mut stream = client.open(NODE, casfs_net::Channel::Data).await.unwrap();
             stream.sender.0.send(vec![Bytes::copy_from_slice(frame)]).await.unwrap();
             assert_eq!(stream.receiver.receive::<Answer>().await, Err(NetError::Closed));
         }
-        let mut newer = client.open(NODE).await.unwrap();
+        let mut newer = client.open(NODE, casfs_net::Channel::Data).await.unwrap();
         newer.sender.0.send(vec![Bytes::from_static(b"\x63\0\0\0\0\0\0\0\0")]).await.unwrap();
         assert_eq!(newer.receiver.receive().await, Ok(Answer::Denied));
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use casfs_codec::{FormatError, frame};
-use casfs_net::{FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
+use casfs_net::{Channel, FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport};
 use casfs_protocol::NodeId;
 use casfs_protocol::keyring::ClientKey;
 use casfs_protocol::level::Level;
@@ -114,7 +114,7 @@ fn unreachable() -> NetError {
 
 #[async_trait]
 impl Transport for Port {
-    async fn open(&self, node: NodeId) -> Result<Stream, NetError> {
+    async fn open(&self, node: NodeId, _: Channel) -> Result<Stream, NetError> {
         let (to, [ask, answer]) = (Address::Node(node), self.network.0.lock().tamper);
         let has_old_end = [self.from, to].iter().any(|end| self.network.0.lock().old.contains(end));
         let level = if has_old_end { Level::ONE } else { Level::NEWEST };

@@ -1,68 +1,21 @@
-//! Finds the leader, and opens a session's stream to it.
+//! Opens a session's stream to the leader.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{NetError, Stream, Transport, first_failure};
+use casfs_net::{NetError, Stream, Transport};
+use casfs_protocol::level::Program;
 use casfs_protocol::session::{ToClient, ToLeader};
-use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{ClientId, ClusterMap, Epoch, NodeId, Term};
-use futures::stream::{FuturesUnordered, StreamExt};
+use casfs_protocol::wire::Call;
+use casfs_protocol::{ClientId, ClusterMap, Epoch, Term};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::ConnectError;
+use super::SILENCE;
+use super::search::{Route, find_leader, pause};
 
-/// When the leader says nothing for this long, the mount looks for the leader again.
-pub(in crate::session) const SILENCE: Duration = Duration::from_millis(1500);
-const POLL_PAUSE: Duration = Duration::from_millis(100);
-/// How long a node that claims to lead has to wait for a rival with a later term.
-const RIVAL_WAIT: Duration = Duration::from_millis(10);
-
-/// Waits up to `limit` for the cluster to have a leader, and says why if it has none.
-pub(crate) async fn await_leader(
-    transport: &Arc<dyn Transport>,
-    limit: Duration,
-) -> Result<(), ConnectError> {
-    let deadline = Instant::now() + limit;
-    loop {
-        let nodes = transport.nodes();
-        let ask = async |&node| (node, leads(transport, node).await);
-        let mut answers: FuturesUnordered<_> = nodes.iter().map(ask).collect();
-        let (mut answering, mut refusal, mut failures) = (0, None, BTreeMap::new());
-        while let Ok(Some((node, answer))) = timeout(2 * SILENCE, answers.next()).await {
-            match answer {
-                Ok(Some(_)) => return Ok(()),
-                Ok(_) => answering += 1,
-                Err(cause) if cause.is_permanent() => refusal = Some(ConnectError::Refused { node, cause }),
-                Err(cause) => _ = failures.insert(node, cause),
-            }
-            if transport.nodes() != nodes {
-                break;
-            }
-        }
-        match refusal {
-            Some(refusal) if answering == 0 => return Err(refusal),
-            _ if Instant::now() >= deadline => {
-                return Err(ConnectError::NoLeader {
-                    answering,
-                    nodes: nodes.len(),
-                    first_failure: first_failure(&failures),
-                });
-            }
-            _ => sleep(POLL_PAUSE).await,
-        }
-    }
-}
-
-/// The term in which `node` leads, if it does. This also learns the addresses of the voters.
-async fn leads(transport: &Arc<dyn Transport>, node: NodeId) -> Result<Option<Term>, NetError> {
-    let Answer::Leads { term, voters } = transport.call(node, Call::Leader).await? else {
-        return Err(NetError::Unexpected);
-    };
-    voters.iter().for_each(|(voter, address)| transport.introduce(*voter, address));
-    Ok(term)
-}
+/// The log says so when no leader has answered for this long, and again after each further period.
+const FIRST_WARNING_AFTER: Duration = Duration::from_secs(10);
+const WARNING_PERIOD: Duration = Duration::from_secs(300);
 
 pub(super) struct Dialer {
     label: String,
@@ -89,54 +42,63 @@ impl Dialer {
     }
 
     /// Tries until a leader answers. `None` if the client has been expelled, or its key revoked.
-    pub(super) async fn dial(&mut self, client: Option<ClientId>) -> Option<(Stream, Welcome)> {
+    pub(super) async fn dial(&mut self, client: Option<ClientId>) -> Option<((Stream, Route), Welcome)> {
+        let start = Instant::now();
+        let warn = async {
+            sleep(FIRST_WARNING_AFTER).await;
+            loop {
+                tracing::warn!(
+                    seconds = start.elapsed().as_secs(),
+                    "no leader answers, so calls wait; see `casfs status`"
+                );
+                sleep(WARNING_PERIOD).await;
+            }
+        };
+        tokio::select! { biased; found = self.keep_dialling(client, start) => found, never = warn => never }
+    }
+
+    async fn keep_dialling(
+        &mut self,
+        client: Option<ClientId>,
+        start: Instant,
+    ) -> Option<((Stream, Route), Welcome)> {
         loop {
-            let Some(leader) = self.find_leader().await else {
+            let Some(route) = find_leader(&self.transport, self.term, start).await else {
                 self.is_revoked = true;
                 return None;
             };
             self.attempt += 1;
-            let hello = async {
-                let mut stream = self.transport.begin_session(leader).await?;
-                stream
-                    .sender
-                    .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })
-                    .await?;
-                Ok::<_, NetError>((stream.receiver.receive().await?, stream))
-            };
             // A new client waits longer: giving up would leave a registration behind for the leader to expel.
             let limit = if client.is_some() { SILENCE } else { 4 * SILENCE };
-            match timeout(limit, hello).await {
+            match timeout(limit, self.say_hello(route, client)).await {
                 Ok(Ok((ToClient::Welcome { term, client, epoch, map }, stream)))
                     if term >= self.term && map.is_sound() =>
                 {
                     self.term = term;
-                    return Some((stream, Welcome { client, epoch, map }));
+                    return Some(((stream, route), Welcome { client, epoch, map }));
                 }
                 Ok(Ok((ToClient::Expelled, _))) => return None,
-                _ => sleep(POLL_PAUSE).await,
+                _ => sleep(pause(start)).await,
             }
         }
     }
 
-    /// `None` if a node says that the key is revoked.
-    async fn find_leader(&self) -> Option<NodeId> {
-        let claim = async |node: NodeId| loop {
-            match leads(&self.transport, node).await {
-                Ok(Some(term)) if term >= self.term => break Some((term, node)),
-                Err(NetError::Revoked) => break None,
-                _ => sleep(POLL_PAUSE).await,
+    async fn say_hello(
+        &self,
+        route: Route,
+        client: Option<ClientId>,
+    ) -> Result<(ToClient, Stream), NetError> {
+        let Route { leader, relay } = route;
+        let mut stream = match relay {
+            Some(relay) => {
+                self.transport.begin(relay, Call::RelaySession { leader, program: Program::this() }).await?
             }
+            None => self.transport.begin_session(leader).await?,
         };
-        let (mut asked, mut claims) = (BTreeSet::new(), FuturesUnordered::new());
-        let first = loop {
-            claims.extend(self.transport.nodes().into_iter().filter(|&node| asked.insert(node)).map(claim));
-            tokio::select! {
-                Some(first) = claims.next() => break first?,
-                () = sleep(POLL_PAUSE) => {}
-            }
-        };
-        let rival = timeout(RIVAL_WAIT, claims.next()).await.ok().flatten().flatten();
-        Some(rival.map_or(first, |rival| first.max(rival)).1)
+        stream
+            .sender
+            .send(ToLeader::Hello { client, attempt: self.attempt, label: self.label.clone() })
+            .await?;
+        Ok((stream.receiver.receive().await?, stream))
     }
 }

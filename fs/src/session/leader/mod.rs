@@ -2,9 +2,11 @@
 //! new stream, renews them, and starts a new session when the mount is expelled.
 
 mod dialer;
+mod search;
 mod stream;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use casfs_net::{NetError, Registers};
 use casfs_protocol::RequestId;
@@ -13,11 +15,12 @@ use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use futures::future::join_all;
 use tokio::sync::watch;
 
-pub(super) use self::dialer::SILENCE;
-pub(crate) use self::dialer::await_leader;
 use self::dialer::{Dialer, Welcome};
+pub(crate) use self::search::await_leader;
 use super::{Host, Session};
 
+/// When the leader says nothing for this long, the mount looks for the leader again.
+pub(super) const SILENCE: Duration = Duration::from_millis(1500);
 const PINS_PER_REQUEST: usize = 4096;
 
 /// What the session keeps about its dealings with the leader, from one stream to the next.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use casfs_protocol::session::{Space, ToLeader};
-use casfs_protocol::{ClientId, Inode, Moment};
+use casfs_protocol::{ClientId, Inode, Moment, NodeId};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::session::data::{BlockCache, Data};
@@ -132,6 +132,10 @@ impl State {
         self.effects.send(ToLeader::Renew { asked, progress: self.link.progress(), sealed });
         self.release_unused();
         self.locks.return_idle_delegations().into_iter().for_each(|message| self.effects.send(message));
+    }
+
+    pub(in crate::session) fn report_unreachable(&mut self, nodes: BTreeSet<NodeId>) {
+        self.effects.send(ToLeader::Unreachable(nodes));
     }
 
     pub(in crate::session) fn on_renewed(&mut self, asked: Moment, releases_seen: u64, space: Space) {

@@ -104,7 +104,7 @@ impl TempCluster {
             counters.on_disk += allocated.sum::<u64>();
         }
         for dialer in &self.dialers {
-            counters.on_wire += dialer.wire_bytes().await;
+            counters.on_wire += dialer.wire_bytes();
         }
         Ok(counters)
     }

@@ -50,8 +50,16 @@ impl Faults {
         self.conclude_change(world, false);
         let node = pick(&world.node_ids());
         let anyone = if random_bool(0.5) { Address::Node(node) } else { mount };
-        let transient =
-            ["node crash", "power cut", "blackout", "pause", "isolation", "partition", "lossy links"];
+        let transient = [
+            "node crash",
+            "power cut",
+            "blackout",
+            "pause",
+            "isolation",
+            "partition",
+            "lossy links",
+            "closed port",
+        ];
         let fault = if random_bool(0.7) {
             pick(&transient)
         } else {
@@ -67,6 +75,10 @@ impl Faults {
                 let cut = world.node_ids().into_iter().filter(|_| random_bool(0.5)).map(Address::Node);
                 let links = cut.map(|other| if random_bool(0.7) { (anyone, other) } else { (other, anyone) });
                 world.network.0.lock().blocked.extend(links);
+            }
+            "closed port" => {
+                let share = pick(&[0.3, 0.7, 1.0]);
+                world.deafen(node, |_| random_bool(share));
             }
             "lossy links" => {
                 let mut switch = world.network.0.lock();
