@@ -97,6 +97,29 @@ fn a_full_volume_refuses_writes_stays_readable_and_can_be_emptied() {
 }
 
 #[test]
+fn names_and_attributes_that_do_not_fit_are_refused_and_stop_no_node() {
+    let mut cluster = on_a_small_disk();
+    let a = cluster.mount("a");
+    cluster.sh("echo kept >a/precious; head -c 60M /dev/zero >a/big; sync a");
+    let with_attribute = |number: usize| {
+        let file = File::create(a.join(number.to_string()))?;
+        Ok(rustix::fs::fsetxattr(&file, "user.a", &[7; 60_000], rustix::fs::XattrFlags::empty())?)
+    };
+    let refusal: std::io::Error = (0..20_000).find_map(|number| with_attribute(number).err()).unwrap();
+    assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+    cluster.sh("sync a; ! cat /dev/zero >>a/big 2>/dev/null");
+    let refusal = (0..100_000).find_map(|number| File::create(a.join(format!("empty{number}"))).err()).unwrap();
+    assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+    cluster.sh("sync a");
+    let status = cluster.await_health();
+    assert!(status["warnings"].to_string().contains("nearly full"), "{status}");
+
+    cluster.sh("mv a/precious a/moved; chmod 600 a/moved; rm a/big");
+    eventually("there is room again", || fs::write(a.join("after"), "x").is_ok());
+    assert_eq!(fs::read(a.join("moved")).unwrap(), b"kept\n");
+}
+
+#[test]
 fn a_disk_that_something_else_fills_leaves_the_volume_readable() {
     let (mut cluster, data) = (on_a_small_disk(), noise(1, 40 * MIB));
     cluster.put("f", &data);

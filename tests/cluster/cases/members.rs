@@ -113,3 +113,35 @@ fn a_foreign_or_partly_wiped_data_folder_is_refused() {
     cluster.start_nodes(&cluster.nodes.clone());
     assert_eq!(fs::read(cluster.mount("a").join("f")).unwrap(), b"kept");
 }
+
+#[test]
+fn accepting_the_loss_of_three_of_nine_nodes_returns_the_rest_to_service() {
+    let mut cluster = Cluster::with_layout(9, "");
+    let (a, data) = (cluster.mount("a"), noise(1, 5 * MIB));
+    (0..12).for_each(|number| std::fs::write(a.join(format!("file{number:02}")), &data).unwrap());
+    cluster.unmount("a");
+    cluster.await_health();
+    let voters = cluster.voters();
+    let lost: Vec<_> = cluster.nodes.iter().filter(|node| !voters.contains(node)).take(3).cloned().collect();
+    cluster.kill(&lost);
+    cluster.refused(&format!("$CASFS cluster remove {} --yes --config c/admin.toml", lost[0]), &["--accept-loss"]);
+    lost.iter().for_each(|node| _ = cluster.change(&format!("remove {node} --accept-loss"), None));
+
+    let a = cluster.mount("a");
+    (0..12).for_each(|number| std::fs::write(a.join(format!("new{number}")), &data).unwrap());
+    let (check, is_intact) = cluster.admin_json("check");
+    let mut damaged = 0;
+    for name in (0..12).map(|number| format!("file{number:02}")) {
+        let is_named = check["damaged"].to_string().contains(&name);
+        match std::fs::read(a.join(&name)) {
+            Ok(read) => assert!(read == data && !is_named, "{name}: {check}"),
+            Err(error) => {
+                assert!(error.raw_os_error() == Some(libc::EIO) && is_named, "{name}: {error}; {check}");
+                std::fs::remove_file(a.join(name)).unwrap();
+                damaged += 1;
+            }
+        }
+    }
+    assert!(!is_intact && (1..12).contains(&damaged), "{damaged} files were lost");
+    cluster.await_health();
+}
