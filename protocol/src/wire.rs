@@ -123,6 +123,8 @@ pub enum Call {
         program: Program,
     },
     Paths,
+    /// Like `Change`, but a node is given up even if data is lost with it.
+    ChangeAcceptingLoss(MemberChange),
 }
 
 impl Call {
@@ -146,6 +148,7 @@ impl Call {
                 is_node || role == Role::Admin
             }
             Self::Change(_)
+            | Self::ChangeAcceptingLoss(_)
             | Self::Browse { .. }
             | Self::Extents { .. }
             | Self::Scrub { .. }
@@ -322,7 +325,7 @@ impl Message for Call {
             | Self::ReachLeader
             | Self::RelaySession { .. }
             | Self::RelayedSession { .. }
-            | Self::Paths => Level::TWO.0,
+            | Self::ChangeAcceptingLoss(_) | Self::Paths => Level::TWO.0,
             _ => Level::ONE.0,
         }
     }

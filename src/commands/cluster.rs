@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use casfs_net::NetError;
 use casfs_net::admin::Survey;
 use casfs_protocol::wire::Role;
-use casfs_protocol::{ClusterMap, MemberChange, NodeId, Profile, health};
+use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId, Profile, health};
 
 use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec, RollbackGuard};
 use crate::nodes::admin::{Admin, ClusterView};
@@ -51,8 +52,12 @@ pub(crate) async fn run(
     if let Some(node) = remove.filter(|&node| view.map.has_retired(node)) {
         bail!("{node} has been removed already");
     }
-    let planned = view.map.changed(&change)?;
+    let loses_data = accept_loss && matches!(view.map.changed(&change), Err(ChangeError::Irreplaceable { .. }));
+    let planned = if loses_data { view.map.changed_accepting_loss(&change) } else { view.map.changed(&change) }?;
     say(plan(&view, &planned, &change, new_node.as_ref().map(|new_node| &new_node.spec)));
+    if loses_data {
+        say("  - Too few nodes are up to rebuild all of it. `casfs check` will name the files that are lost.");
+    }
     confirm(yes)?;
 
     if let Some(lost) = remove.filter(|node| !change.up.contains(node) && !accept_loss) {
@@ -79,7 +84,8 @@ pub(crate) async fn run(
             .and_then(|()| rollback.sync())
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
-    let outcome = view.leader.change_members(change).await;
+    let outcome = view.leader.change_members(change, loses_data).await;
+    ensure!(outcome != Err(NetError::PeerTooOld), "nothing was changed: the leader's casfs is too old to accept this loss; upgrade the voters first");
     if !matches!(outcome, Ok(Err(_))) {
         rollback.commit();
     }

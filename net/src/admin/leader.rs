@@ -39,12 +39,14 @@ impl Leader {
         }
     }
 
-    /// Returns the map that has the change in it.
+    /// Returns the map that has the change in it. Unless it `loses_data`, the leader refuses one that would.
     pub async fn change_members(
         &mut self,
         change: MemberChange,
+        loses_data: bool,
     ) -> Result<Result<Arc<ClusterMap>, ChangeError>, NetError> {
-        let Answer::Changed(outcome) = self.ask(Call::Change(change)).await? else {
+        let call = if loses_data { Call::ChangeAcceptingLoss(change) } else { Call::Change(change) };
+        let Answer::Changed(outcome) = self.ask(call).await? else {
             return Err(NetError::Unexpected);
         };
         Ok(outcome)

@@ -4,9 +4,10 @@ use casfs_protocol::keyring::KeyChange;
 use casfs_protocol::namespace::Cookie;
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
-use casfs_protocol::{BlockId, Inode};
+use casfs_protocol::{BlockId, ClusterMap, Inode, MemberChange};
 
 use super::Leader;
+use super::rebalancer::ChangeRule;
 use crate::NodeError;
 use crate::namespace::{Applied, Command};
 
@@ -31,10 +32,8 @@ impl Leader {
                     namespace.extents(inode, from)?.take(EXTENTS_PER_PAGE).collect::<Result<_, _>>()?;
                 Some(Answer::Extents(extents))
             }
-            Call::Change(change) => tokio::select! {
-                changed = self.change_members(&change) => Some(Answer::Changed(changed)),
-                () = self.deposed() => None,
-            },
+            Call::Change(change) => self.answer_change(&change, ClusterMap::changed).await,
+            Call::ChangeAcceptingLoss(change) => self.answer_change(&change, ClusterMap::changed_accepting_loss).await,
             Call::Keys(change) => tokio::select! {
                 keys = self.keys_after(change) => Some(keys),
                 () = self.deposed() => None,
@@ -45,6 +44,13 @@ impl Leader {
             },
             _ => None,
         })
+    }
+
+    async fn answer_change(&self, change: &MemberChange, rule: ChangeRule) -> Option<Answer> {
+        tokio::select! {
+            changed = self.change_members(change, rule) => Some(Answer::Changed(changed)),
+            () = self.deposed() => None,
+        }
     }
 
     async fn keys_after(&self, change: Option<KeyChange>) -> Answer {

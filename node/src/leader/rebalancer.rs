@@ -18,6 +18,9 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each revision makes the operations under way start again, so they get this long to finish.
 const REVISION_GAP: Duration = Duration::from_millis(100);
 
+/// What a change makes of a map, unless it is refused.
+pub(super) type ChangeRule = fn(&ClusterMap, &MemberChange) -> Result<ClusterMap, ChangeError>;
+
 impl Leader {
     /// Commits what `change` makes of the current map, and returns the map that then holds.
     async fn remap<E>(
@@ -37,7 +40,7 @@ impl Leader {
     }
 
     /// The administrator's view of which nodes are up may be minutes old, so the leader checks it again.
-    pub(super) async fn change_members(&self, change: &MemberChange) -> Result<Arc<ClusterMap>, ChangeError> {
+    pub(super) async fn change_members(&self, change: &MemberChange, rule: ChangeRule) -> Result<Arc<ClusterMap>, ChangeError> {
         let mut answers = false;
         if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
             let answer =
@@ -47,7 +50,7 @@ impl Leader {
         }
         let (mut change, up) = (change.clone(), self.heartbeats.lock().tally(self.now()).up);
         change.up.retain(|node| up.contains_key(node) || change.remove == Some(*node));
-        let unless_it_answers = |map: &ClusterMap| match (map.changed(&change)?, change.remove) {
+        let unless_it_answers = |map: &ClusterMap| match (rule(map, &change)?, change.remove) {
             (next, Some(node)) if answers && next.revision != map.revision => Err(ChangeError::Answers(node)),
             (next, _) => Ok(next),
         };

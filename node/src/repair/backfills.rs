@@ -107,8 +107,9 @@ impl Repair {
             return Sources { nodes: vec![shard.node], needed: 1 };
         }
         // A quorum has whatever the lost shard acknowledged, and any `needed` others meet that quorum.
-        let (mut nodes, needed) =
-            (Vec::from_iter(self.partners(map, backfill.group)), self.layout.witnesses());
+        // A group has fewer only once an administrator has accepted the loss, and then all of them have to do.
+        let mut nodes = Vec::from_iter(self.partners(map, backfill.group));
+        let needed = self.layout.witnesses().min(nodes.len());
         if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {
             silent.clear();
         }

@@ -41,14 +41,24 @@ pub enum ChangeError {
     )]
     TooFew { width: usize, left: usize },
     #[error(
-        "{node} does not answer, and its data can be rebuilt only from {needed} other nodes that hold it and are up; start the nodes that are down"
+        "{node} does not answer, and its data can be rebuilt only from {needed} other nodes that hold it and are up; start the nodes that are down, or if they are gone for good, add --accept-loss"
     )]
     Irreplaceable { node: NodeId, needed: usize },
 }
 
 impl ClusterMap {
     /// The next revision, with the change made. The same one, if it has been made already.
-    pub fn changed(&self, MemberChange { add, remove, up }: &MemberChange) -> Result<Self, ChangeError> {
+    pub fn changed(&self, change: &MemberChange) -> Result<Self, ChangeError> {
+        self.changed_with(change, self.layout.witnesses().max(self.layout.k()))
+    }
+
+    /// Like [`Self::changed`], but a node is given up even if too few others are left to rebuild its data.
+    pub fn changed_accepting_loss(&self, change: &MemberChange) -> Result<Self, ChangeError> {
+        self.changed_with(change, 0)
+    }
+
+    /// Each group of a node that is given up must keep `needed` other shards that are up.
+    fn changed_with(&self, MemberChange { add, remove, up }: &MemberChange, needed: usize) -> Result<Self, ChangeError> {
         let is_added = |(node, address): &(NodeId, String)| {
             self.members.get(node).is_some_and(|member| member.address == *address)
         };
@@ -68,7 +78,6 @@ impl ClusterMap {
             return Err(ChangeError::TooFew { width, left });
         }
         if let Some(node) = lost {
-            let needed = self.layout.witnesses().max(self.layout.k());
             if !self.can_do_without(node, needed, |other| up.contains(&other)) {
                 return Err(ChangeError::Irreplaceable { node, needed });
             }

@@ -10,6 +10,7 @@ pub(crate) const LATER_VARIANTS: &[&str] = &[
     "Answer::Upgraded",
     "Answer::Versions",
     "Call::CallBack",
+    "Call::ChangeAcceptingLoss",
     "Call::Paths",
     "Call::ReachLeader",
     "Call::RelaySession",

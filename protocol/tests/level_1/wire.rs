@@ -96,6 +96,8 @@ fn calls_are_pinned() {
 
     pins.later_frame("Call::SessionOf", Call::SessionOf(Program::this()));
     pins.later_frame("Call::CallBack", Call::CallBack);
+    let change = casfs_protocol::MemberChange { add: None, remove: Some(NodeId(1)), up: [].into() };
+    pins.later_frame("Call::ChangeAcceptingLoss", Call::ChangeAcceptingLoss(change));
     pins.later_frame("Call::Paths", Call::Paths);
     pins.later_frame("Call::ReachLeader", Call::ReachLeader);
     pins.later_frame(
