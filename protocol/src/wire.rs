@@ -325,7 +325,8 @@ impl Message for Call {
             | Self::ReachLeader
             | Self::RelaySession { .. }
             | Self::RelayedSession { .. }
-            | Self::ChangeAcceptingLoss(_) | Self::Paths => Level::TWO.0,
+            | Self::ChangeAcceptingLoss(_)
+            | Self::Paths => Level::TWO.0,
             _ => Level::ONE.0,
         }
     }

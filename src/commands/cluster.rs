@@ -52,11 +52,15 @@ pub(crate) async fn run(
     if let Some(node) = remove.filter(|&node| view.map.has_retired(node)) {
         bail!("{node} has been removed already");
     }
-    let loses_data = accept_loss && matches!(view.map.changed(&change), Err(ChangeError::Irreplaceable { .. }));
-    let planned = if loses_data { view.map.changed_accepting_loss(&change) } else { view.map.changed(&change) }?;
+    let loses_data =
+        accept_loss && matches!(view.map.changed(&change), Err(ChangeError::Irreplaceable { .. }));
+    let planned =
+        if loses_data { view.map.changed_accepting_loss(&change) } else { view.map.changed(&change) }?;
     say(plan(&view, &planned, &change, new_node.as_ref().map(|new_node| &new_node.spec)));
     if loses_data {
-        say("  - Too few nodes are up to rebuild all of it. `casfs check` will name the files that are lost.");
+        say(
+            "  - Too few nodes are up to rebuild all of it. `casfs check` will name the files that are lost.",
+        );
     }
     confirm(yes)?;
 
@@ -85,7 +89,10 @@ pub(crate) async fn run(
             .with_context(|| format!("cannot write {}", out.display()))?;
     }
     let outcome = view.leader.change_members(change, loses_data).await;
-    ensure!(outcome != Err(NetError::PeerTooOld), "nothing was changed: the leader's casfs is too old to accept this loss; upgrade the voters first");
+    ensure!(
+        outcome != Err(NetError::PeerTooOld),
+        "nothing was changed: the leader's casfs is too old to accept this loss; upgrade the voters first"
+    );
     if !matches!(outcome, Ok(Err(_))) {
         rollback.commit();
     }

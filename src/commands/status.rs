@@ -7,6 +7,7 @@ use casfs_net::admin::{self, Caller, Survey};
 use casfs_net::first_failure;
 use casfs_protocol::health::{self, Health, Problem};
 use casfs_protocol::level::Level;
+use casfs_protocol::session::Space;
 use casfs_protocol::wire::{DiskUsage, MountReport};
 use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
@@ -20,6 +21,8 @@ use crate::output::{layout, printable, progress_bar, say_report, table, units};
 struct Report {
     healthy: bool,
     problems: Vec<String>,
+    /// What needs attention, though the cluster may be healthy.
+    warnings: Vec<String>,
     /// Each is a running node that somebody cannot reach.
     broken_paths: Vec<PathReport>,
     /// How many more nodes may be lost for good, and how many may stop without an outage.
@@ -170,6 +173,7 @@ impl Report {
         Self {
             healthy: health.problems.is_empty(),
             problems: health.problems.iter().map(with_cause).collect(),
+            warnings: leading.and_then(|leading| space_warning(leading.space)).into_iter().collect(),
             broken_paths: paths.iter().map(path).collect(),
             can_lose: health.can_lose,
             can_stop: health.can_stop,
@@ -209,6 +213,7 @@ impl Report {
                 .iter()
                 .map(|PathReport { from, to }| format!("Broken path: {from} cannot reach {to}.")),
         );
+        lines.extend(self.warnings.iter().map(|warning| format!("Warning: {warning}.")));
         lines.extend(self.layout.map(|layout| format!("Layout: {}.", layout::describe(&layout))));
         lines.extend(self.level.map(|level| match &self.next_step {
             Some(step) => format!("Level: {level} of {}. {}", self.newest_level, printable(step)),
@@ -259,6 +264,15 @@ impl Report {
         }
         lines.join("\n")
     }
+}
+
+fn space_warning(Space { total_bytes, free_bytes, .. }: Space) -> Option<String> {
+    (free_bytes <= total_bytes / 10).then(|| {
+        format!(
+            "the volume is nearly full, with {} free; remove files, or add a node",
+            units::size(free_bytes)
+        )
+    })
 }
 
 fn margins(can_lose: i64, can_stop: i64) -> String {

@@ -33,7 +33,9 @@ impl Leader {
                 Some(Answer::Extents(extents))
             }
             Call::Change(change) => self.answer_change(&change, ClusterMap::changed).await,
-            Call::ChangeAcceptingLoss(change) => self.answer_change(&change, ClusterMap::changed_accepting_loss).await,
+            Call::ChangeAcceptingLoss(change) => {
+                self.answer_change(&change, ClusterMap::changed_accepting_loss).await
+            }
             Call::Keys(change) => tokio::select! {
                 keys = self.keys_after(change) => Some(keys),
                 () = self.deposed() => None,

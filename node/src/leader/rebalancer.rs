@@ -40,7 +40,11 @@ impl Leader {
     }
 
     /// The administrator's view of which nodes are up may be minutes old, so the leader checks it again.
-    pub(super) async fn change_members(&self, change: &MemberChange, rule: ChangeRule) -> Result<Arc<ClusterMap>, ChangeError> {
+    pub(super) async fn change_members(
+        &self,
+        change: &MemberChange,
+        rule: ChangeRule,
+    ) -> Result<Arc<ClusterMap>, ChangeError> {
         let mut answers = false;
         if let Some(lost) = change.remove.filter(|node| !change.up.contains(node)) {
             let answer =

@@ -58,7 +58,11 @@ impl ClusterMap {
     }
 
     /// Each group of a node that is given up must keep `needed` other shards that are up.
-    fn changed_with(&self, MemberChange { add, remove, up }: &MemberChange, needed: usize) -> Result<Self, ChangeError> {
+    fn changed_with(
+        &self,
+        MemberChange { add, remove, up }: &MemberChange,
+        needed: usize,
+    ) -> Result<Self, ChangeError> {
         let is_added = |(node, address): &(NodeId, String)| {
             self.members.get(node).is_some_and(|member| member.address == *address)
         };

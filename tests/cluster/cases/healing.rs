@@ -108,7 +108,8 @@ fn names_and_attributes_that_do_not_fit_are_refused_and_stop_no_node() {
     let refusal: std::io::Error = (0..20_000).find_map(|number| with_attribute(number).err()).unwrap();
     assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
     cluster.sh("sync a; ! cat /dev/zero >>a/big 2>/dev/null");
-    let refusal = (0..100_000).find_map(|number| File::create(a.join(format!("empty{number}"))).err()).unwrap();
+    let refusal =
+        (0..100_000).find_map(|number| File::create(a.join(format!("empty{number}"))).err()).unwrap();
     assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
     cluster.sh("sync a");
     let status = cluster.await_health();

@@ -124,7 +124,10 @@ fn accepting_the_loss_of_three_of_nine_nodes_returns_the_rest_to_service() {
     let voters = cluster.voters();
     let lost: Vec<_> = cluster.nodes.iter().filter(|node| !voters.contains(node)).take(3).cloned().collect();
     cluster.kill(&lost);
-    cluster.refused(&format!("$CASFS cluster remove {} --yes --config c/admin.toml", lost[0]), &["--accept-loss"]);
+    cluster.refused(
+        &format!("$CASFS cluster remove {} --yes --config c/admin.toml", lost[0]),
+        &["--accept-loss"],
+    );
     lost.iter().for_each(|node| _ = cluster.change(&format!("remove {node} --accept-loss"), None));
 
     let a = cluster.mount("a");

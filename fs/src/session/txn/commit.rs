@@ -7,7 +7,7 @@ use casfs_protocol::session::lease::LeaseMode;
 use super::{Stop, Txn};
 use crate::session::effects::Notice;
 use crate::session::metadata::mapped_blocks;
-use crate::session::writeback::Goal;
+use crate::session::writeback::{self, Goal};
 use crate::{Durability, Error};
 
 impl Txn<'_> {
@@ -22,6 +22,10 @@ impl Txn<'_> {
         }
         let change = Change { now, op };
         let edits = namespace::plan(self, &change)?;
+        let room_bytes = writeback::room_for_change(&change);
+        if room_bytes > 0 {
+            self.reserve(room_bytes)?;
+        }
         self.admit(&edits)?;
         self.has_committed = true;
         self.state.effects.wake_flusher = true;

@@ -27,7 +27,7 @@ pub(super) use self::dirty::{Basis, Due};
 use self::journal::Journal;
 pub(crate) use self::journal::{Goal, Seq};
 use self::space::Allowance;
-pub(super) use self::space::Room;
+pub(super) use self::space::{Room, room_for_change};
 use super::leases::LeaseGeneration;
 use crate::Durability;
 
@@ -149,6 +149,7 @@ impl Writeback {
         relied_on: impl IntoIterator<Item = Inode>,
         changed: impl IntoIterator<Item = Inode>,
     ) -> Seq {
+        self.allowance.on_written(room_for_change(&change));
         let seq = self.journal.push(change);
         relied_on.into_iter().for_each(|inode| self.inodes.entry(inode).or_default().last_relied_on = seq);
         changed.into_iter().for_each(|inode| self.note_change(inode, seq, None));

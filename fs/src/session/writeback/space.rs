@@ -6,10 +6,26 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use casfs_protocol::Moment;
+use casfs_protocol::namespace::{Change, Op};
 use casfs_protocol::session::Space;
 
 /// What has reached the nodes shows in the leader's reports after this long.
 pub(super) const REPORT_LAG: Duration = Duration::from_secs(3);
+
+/// Space is counted in bytes of file data, of which a node has a k-th. A change takes about three times its size
+/// on every voter: in Raft's log, and in the old and the new pages of the namespace.
+const ROOM_PER_CHANGE_BYTE: u64 = 16;
+
+/// The room that a change to the namespace needs. Removing, renaming and setting times or modes need none, so
+/// that a full volume can be cleaned up. Extents come with data, which is counted by itself.
+pub(in crate::session) fn room_for_change(change: &Change) -> u64 {
+    match change.op {
+        Op::Create { .. } | Op::Link { .. } | Op::SetXattr { value: Some(_), .. } => {
+            change.weight_bytes() as u64 * ROOM_PER_CHANGE_BYTE
+        }
+        _ => 0,
+    }
+}
 
 /// Whether a write fits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
