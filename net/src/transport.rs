@@ -170,7 +170,12 @@ impl dyn Transport {
 
     /// One message and its answer.
     pub async fn call(&self, node: NodeId, call: Call) -> Result<Answer, NetError> {
-        let Stream { sender, mut receiver, .. } = self.begin(node, call).await?;
+        self.call_on(Channel::of(&call), node, call).await
+    }
+
+    /// Like [`Self::call`], on a channel of the caller's choice.
+    pub async fn call_on(&self, channel: Channel, node: NodeId, call: Call) -> Result<Answer, NetError> {
+        let Stream { sender, mut receiver, .. } = self.begin_on(channel, node, call).await?;
         drop(sender);
         match receiver.receive().await? {
             Answer::Denied => Err(NetError::Denied),

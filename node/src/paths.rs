@@ -9,9 +9,9 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{NetError, Receiver, Sender, Stream};
+use casfs_net::{Channel, NetError, Receiver, Sender, Stream};
 use casfs_protocol::keyring::ClientKey;
-use casfs_protocol::level::Program;
+use casfs_protocol::level::{Level, Program};
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
@@ -62,12 +62,35 @@ impl Paths {
         self.callers_within(RECENT)
     }
 
-    /// Calls `node`. Returns the term in which it leads, if it does.
-    pub(crate) async fn ask_whether_it_leads(&self, node: NodeId) -> Result<Option<Term>, NetError> {
-        match self.membership.transport.call_within(CALL_BACK_TIMEOUT, node, Call::Leader).await? {
+    /// Calls `node` the way Raft would. Returns the term in which it leads, if it does.
+    async fn ask_whether_it_leads(&self, node: NodeId) -> Result<Option<Term>, NetError> {
+        let answer = self.membership.transport.call_on(Channel::Control, node, Call::Leader);
+        match timeout(CALL_BACK_TIMEOUT, answer).await.unwrap_or(Err(NetError::Closed))? {
             Answer::Leads { term, .. } => Ok(term),
             _ => Err(NetError::Unexpected),
         }
+    }
+
+    /// The term of `leader`, if this node can relay a session to it.
+    pub(crate) async fn relayable_term(&self, leader: NodeId) -> Option<Term> {
+        let term = self.ask_whether_it_leads(leader).await.ok()??;
+        let stream = timeout(CALL_BACK_TIMEOUT, self.membership.transport.open(leader, Channel::Control));
+        (stream.await.ok()?.ok()?.level >= Level::TWO).then_some(term)
+    }
+
+    /// Whether this node can call `asker`. `None` if it cannot, and the fault may be its own: it cannot call
+    /// enough of the other voters to be elected either.
+    pub(crate) async fn call_back(&self, asker: NodeId, voters: BTreeSet<NodeId>) -> Option<bool> {
+        if self.ask_whether_it_leads(asker).await.is_ok() {
+            return Some(true);
+        }
+        let others = voters.iter().filter(|&&voter| voter != asker && voter != self.membership.me);
+        let mut calls: FuturesUnordered<_> = others.map(|&voter| self.ask_whether_it_leads(voter)).collect();
+        let mut votes = 1;
+        while 2 * votes <= voters.len() {
+            votes += usize::from(calls.next().await?.is_ok());
+        }
+        Some(false)
     }
 
     /// Keeps this node out of Raft from when it leads and cannot be reached, until it can be reached again.
@@ -75,9 +98,12 @@ impl Paths {
         loop {
             sleep(CHECK_PERIOD).await;
             let was_muted = consensus.is_muted();
+            let start = self.membership.clock.now();
             let is_unreachable = (was_muted || consensus.leader() == Some(self.membership.me))
                 && self.callers_within(CHECK_PERIOD).is_empty()
-                && self.others_cannot_call(consensus.voters()).await;
+                && self.others_cannot_call(consensus.voters()).await
+                // A call that did arrive shows that only the answer to it was late.
+                && self.callers_within(self.membership.clock.now().since(start)).is_empty();
             consensus.set_muted(is_unreachable);
             match (was_muted, is_unreachable) {
                 (false, true) => {

@@ -309,13 +309,17 @@ impl Node {
             }
             (Call::Status, _) => Answer::Status(self.status().await?.into()),
             (Call::CallBack, Role::Node(peer)) => {
-                Answer::CalledBack(self.paths.ask_whether_it_leads(peer).await.is_ok())
+                return Ok(self
+                    .paths
+                    .call_back(peer, self.context.consensus.voters())
+                    .await
+                    .map(Answer::CalledBack));
             }
             (Call::ReachLeader, _) => {
                 let Some(leader) = self.context.consensus.leader().or(self.membership.leader()) else {
                     return Ok(Some(Answer::ReachedLeader(None)));
                 };
-                let term = self.paths.ask_whether_it_leads(leader).await.ok().flatten();
+                let term = self.paths.relayable_term(leader).await;
                 Answer::ReachedLeader(term.map(|term| (term, leader)))
             }
             (Call::Paths, _) => Answer::Paths(PathReport {

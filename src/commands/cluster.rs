@@ -91,7 +91,7 @@ pub(crate) async fn run(
     let outcome = view.leader.change_members(change, loses_data).await;
     ensure!(
         outcome != Err(NetError::PeerTooOld),
-        "nothing was changed: the leader's casfs is too old to accept this loss; upgrade the voters first"
+        "nothing was changed: the leader's casfs is too old to accept this loss; upgrade the remaining nodes first"
     );
     if !matches!(outcome, Ok(Err(_))) {
         rollback.commit();

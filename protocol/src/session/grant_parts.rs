@@ -1,7 +1,8 @@
 //! A grant of any size, in frames that are small enough for a slow link.
 //!
 //! All but the last part hold only leases, and answer no request. The mount puts them together again. One of
-//! release 0.1 takes each part's leases as they come, which serves it as well.
+//! release 0.1 takes each part's leases as they come, and keeps only those of the last part from being recalled
+//! before it has used them. So the first leases, which are the requested ones, travel last.
 
 use super::{Grant, Lease};
 use crate::RequestId;
@@ -23,16 +24,16 @@ impl Grant {
     /// The messages to send, in order and with nothing between them.
     pub fn into_parts(mut self) -> Vec<Self> {
         let total_bytes: usize = self.leases.iter().map(Lease::weight_bytes).sum();
-        let (part_bytes, mut parts, mut bytes) = (PART_BYTES.max(total_bytes / MAX_PARTS), Vec::new(), 0);
+        let (part_bytes, mut parts, mut bytes) =
+            (PART_BYTES.max(total_bytes / MAX_PARTS), Vec::<Self>::new(), 0);
         for lease in std::mem::take(&mut self.leases) {
             if bytes >= part_bytes {
-                let (leases, (pins, gone, names, listing)) =
-                    (std::mem::take(&mut self.leases), Default::default());
+                let (leases, pins, gone, names, listing) = Default::default();
                 parts.push(Self { id: NO_REQUEST, leases, pins, gone, names, listing, ..self });
                 bytes = 0;
             }
             bytes += lease.weight_bytes();
-            self.leases.push(lease);
+            parts.last_mut().unwrap_or(&mut self).leases.push(lease);
         }
         parts.push(self);
         parts
@@ -46,8 +47,12 @@ pub struct GrantParts(Vec<Lease>);
 impl GrantParts {
     /// Returns the whole grant, if this is its last part.
     pub fn add(&mut self, mut part: Grant) -> Option<Grant> {
-        self.0.append(&mut part.leases);
-        (part.id != NO_REQUEST).then(|| Grant { leases: std::mem::take(&mut self.0), ..part })
+        if part.id == NO_REQUEST {
+            self.0.append(&mut part.leases);
+            return None;
+        }
+        part.leases.extend(std::mem::take(&mut self.0));
+        Some(part)
     }
 
     /// Whether the parts hold more leases than any request can be granted.

@@ -122,3 +122,16 @@ fn a_leader_stays_when_no_other_could_do_better() {
     world.pass(Duration::from_secs(10));
     assert!(hand_over(&mut world, [&a, &b], "f") <= LONGEST_STALL);
 }
+
+#[test]
+fn a_leader_stays_when_the_other_voters_can_call_nobody() {
+    let mut world = World::started(3);
+    let (a, b) = (world.mount(), world.mount());
+    let leader = world.leader().0;
+    (1..=3).for_each(|node| {
+        world.deafen(NodeId(node), |host| matches!(host, Address::Node(caller) if caller != leader));
+    });
+    world.pass(Duration::from_secs(10));
+    assert!(hand_over(&mut world, [&a, &b], "f") <= LONGEST_STALL);
+    assert_eq!(world.leader().0, leader);
+}

@@ -1,5 +1,6 @@
 //! Opens a session's stream to the leader.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -62,8 +63,9 @@ impl Dialer {
         client: Option<ClientId>,
         start: Instant,
     ) -> Option<((Stream, Route), Welcome)> {
+        let mut failed_relays = BTreeMap::new();
         loop {
-            let Some(route) = find_leader(&self.transport, self.term, start).await else {
+            let Some(route) = find_leader(&self.transport, self.term, start, &failed_relays).await else {
                 self.is_revoked = true;
                 return None;
             };
@@ -78,7 +80,11 @@ impl Dialer {
                     return Some(((stream, route), Welcome { client, epoch, map }));
                 }
                 Ok(Ok((ToClient::Expelled, _))) => return None,
-                _ => sleep(pause(start)).await,
+                _ => {
+                    // The node that answers first may be one that has no room for another relay.
+                    failed_relays.extend(route.relay.map(|relay| (relay, Instant::now() + SILENCE)));
+                    sleep(pause(start)).await;
+                }
             }
         }
     }

@@ -90,16 +90,19 @@ pub(crate) async fn await_leader(
 }
 
 /// Searches until it finds a leader of term `oldest` or later. `None` if a node says that the key is revoked.
+/// It takes no node as a relay before the time that `failed_relays` gives for it.
 pub(super) async fn find_leader(
     transport: &Arc<dyn Transport>,
     oldest: Term,
     start: Instant,
+    failed_relays: &BTreeMap<NodeId, Instant>,
 ) -> Option<Route> {
+    let may_relay = |node| failed_relays.get(&node).is_none_or(|&until| until <= Instant::now());
     let claim = async |node: NodeId| loop {
         match leads(transport, node).await {
             Ok(Some(term)) if term >= oldest => break Some((term, Route { leader: node, relay: None })),
             Err(NetError::Revoked) => break None,
-            Ok(_) if start.elapsed() >= RELAY_AFTER => {
+            Ok(_) if start.elapsed() >= RELAY_AFTER && may_relay(node) => {
                 if let Some((term, leader)) =
                     leader_behind(transport, node).await.filter(|(term, _)| *term >= oldest)
                 {
