@@ -21,7 +21,7 @@ use openraft::{EmptyNode, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
@@ -32,6 +32,8 @@ use crate::storage::kv::{Image, Row};
 const APPENDS_IN_FLIGHT: usize = 16;
 /// How long a message that only reports a commit waits to be merged with the next entries.
 const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(100);
+/// Raft may try again at once after a failure, so one that took no time would keep a core busy.
+const SHORTEST_FAILURE: Duration = Duration::from_millis(20);
 const SNAPSHOT_CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,10 +108,16 @@ fn unreachable<E: From<Unreachable<Types>>>(error: impl std::error::Error + 'sta
 
 impl Peer {
     async fn open(&self, channel: Channel) -> Result<Stream, NetError> {
-        if self.muted.load(Relaxed) {
-            return Err(NetError::Closed);
+        let earliest_failure = Instant::now() + SHORTEST_FAILURE;
+        let stream = if self.muted.load(Relaxed) {
+            Err(NetError::Closed)
+        } else {
+            self.transport.begin_on(channel, self.node, Call::Raft).await
+        };
+        if stream.is_err() {
+            sleep_until(earliest_failure).await;
         }
-        self.transport.begin_on(channel, self.node, Call::Raft).await
+        stream
     }
 
     async fn ask_for_vote(
