@@ -24,6 +24,9 @@ impl Txn<'_> {
         let edits = namespace::plan(self, &change)?;
         let room_bytes = writeback::room_for_change(&change);
         if room_bytes > 0 {
+            if self.state.writeback.space().free_bytes < writeback::MIN_FREE_BYTES_FOR_NAMES {
+                return Err(Error::Full.into());
+            }
             self.reserve(room_bytes)?;
         }
         self.admit(&edits)?;

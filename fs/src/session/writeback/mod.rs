@@ -27,7 +27,7 @@ pub(super) use self::dirty::{Basis, Due};
 use self::journal::Journal;
 pub(crate) use self::journal::{Goal, Seq};
 use self::space::Allowance;
-pub(super) use self::space::{Room, room_for_change};
+pub(super) use self::space::{MIN_FREE_BYTES_FOR_NAMES, Room, room_for_change};
 use super::leases::LeaseGeneration;
 use crate::Durability;
 

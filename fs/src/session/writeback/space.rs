@@ -15,6 +15,9 @@ pub(super) const REPORT_LAG: Duration = Duration::from_secs(3);
 /// Space is counted in bytes of file data, of which a node has a k-th. A change takes about three times its size
 /// on every voter: in Raft's log, and in the old and the new pages of the namespace.
 const ROOM_PER_CHANGE_BYTE: u64 = 16;
+/// With less free space than this, new names and attributes are refused. They take far less than is counted for
+/// them, so the last bytes would go out a few names for each report, for a very long time.
+pub(in crate::session) const MIN_FREE_BYTES_FOR_NAMES: u64 = 2 << 20;
 
 /// The room that a change to the namespace needs. Removing, renaming and setting times or modes need none, so
 /// that a full volume can be cleaned up. Extents come with data, which is counted by itself.
