@@ -25,6 +25,7 @@ fn after_an_uncommitted_append(size: Option<u64>) -> (World, Mount) {
     let (mut world, writer, file) = with_a_file();
     let leader = Address::Node(world.leader().0);
     world.network.0.lock().blocked.insert((writer.address, leader));
+    world.network.0.lock().without_sessions.insert(writer.address);
     world.on(&writer, async move |fs| {
         fs.write(file.1, WriteAt::Offset(0), "A".into(), false).await.unwrap();
         if let Some(size) = size {

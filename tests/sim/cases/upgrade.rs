@@ -156,14 +156,19 @@ fn an_old_mount_that_comes_during_an_upgrade_either_stops_it_before_any_mark_or_
 #[test]
 fn a_node_that_steps_back_during_an_upgrade_stops_it_and_goes_on_serving() {
     let mut half_upgraded = 0;
-    for steps in 0..20 {
+    // The gap is one step wide, and where it lies differs from run to run.
+    for (tries, steps) in (0..20).cycle().enumerate().take(400) {
+        if tries >= 20 && half_upgraded > 0 {
+            break;
+        }
         let (mut world, mount) = at_level_one();
+        let follower = NodeId(world.leader().0.0 % 4 + 1);
         let task = world.begin_upgrade();
         world.pass(Duration::from_millis(10) * steps);
-        if world.is_marked(NodeId(4)) {
+        if world.is_marked(follower) {
             continue;
         }
-        world.install(NodeId(4), true);
+        world.install(follower, true);
         world.start_nodes();
         assert!(world.finish(task).is_err());
         world.await_health();

@@ -21,10 +21,12 @@ pub(super) const PAUSE: Duration = Duration::from_millis(200);
 pub(super) async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
     loop {
         for node in transport.nodes() {
-            if let Ok(Answer::Leads { term: Some(_), .. }) =
-                transport.call_within(PAUSE, node, Call::Leader).await
-                && rand::random_bool(0.8)
-            {
+            let Ok(Answer::Leads { term, voters }) = transport.call_within(PAUSE, node, Call::Leader).await
+            else {
+                continue;
+            };
+            voters.iter().for_each(|(voter, address)| transport.introduce(*voter, address));
+            if term.is_some() && rand::random_bool(0.8) {
                 return node;
             }
         }

@@ -3,9 +3,10 @@
 //! An old program is the shipping code on links that agree on level 1. The network and the disks check that it
 //! is never sent, and never finds, anything that release 0.1 could not read.
 
+use casfs_net::NetError;
 use casfs_net::admin::Versions;
 use casfs_protocol::NodeId;
-use casfs_protocol::level::{Level, Obstacle};
+use casfs_protocol::level::{Level, Obstacle, obstacles};
 use casfs_protocol::wire::{Answer, Call};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -46,15 +47,18 @@ impl World {
     pub(crate) fn begin_upgrade(&self) -> JoinHandle<Upgraded> {
         self.as_admin(async |transport| {
             loop {
-                let call = transport.call_within(
-                    TIMEOUT / 4,
-                    claimant(&transport).await,
-                    Call::Upgrade(Level::NEWEST),
-                );
-                if let Ok(Answer::Upgraded(outcome)) = call.await {
-                    return outcome;
+                let leader = claimant(&transport).await;
+                match transport.call_within(TIMEOUT / 4, leader, Call::Upgrade(Level::NEWEST)).await {
+                    Ok(Answer::Upgraded(outcome)) => return outcome,
+                    Err(error @ NetError::PeerTooOld) => {
+                        return Err(obstacles(
+                            Level::NEWEST,
+                            [(leader, Versions::program_behind(&error))],
+                            [],
+                        ));
+                    }
+                    _ => sleep(PAUSE).await,
                 }
-                sleep(PAUSE).await;
             }
         })
     }

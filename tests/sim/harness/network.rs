@@ -42,6 +42,8 @@ pub(crate) struct Switch {
     pub(crate) severed: BTreeSet<(Address, Address)>,
     /// Hosts that cannot dial a node, as if its port were closed to them. What that node dials still works.
     pub(crate) deaf: BTreeSet<(Address, NodeId)>,
+    /// The mounts that can open no session, not even through a relay. Their data still flows.
+    pub(crate) without_sessions: BTreeSet<Address>,
     /// The mounts whose key may only read.
     pub(crate) readers: BTreeSet<Address>,
     /// The hosts that run the old program.
@@ -114,7 +116,10 @@ fn unreachable() -> NetError {
 
 #[async_trait]
 impl Transport for Port {
-    async fn open(&self, node: NodeId, _: Channel) -> Result<Stream, NetError> {
+    async fn open(&self, node: NodeId, channel: Channel) -> Result<Stream, NetError> {
+        if channel == Channel::Control && self.network.0.lock().without_sessions.contains(&self.from) {
+            return Err(unreachable());
+        }
         let (to, [ask, answer]) = (Address::Node(node), self.network.0.lock().tamper);
         let has_old_end = [self.from, to].iter().any(|end| self.network.0.lock().old.contains(end));
         let level = if has_old_end { Level::ONE } else { Level::NEWEST };

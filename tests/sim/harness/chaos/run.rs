@@ -139,11 +139,12 @@ impl Run {
 
     /// Raises the level, if the faults have kept it down so far.
     fn finish_rollout(&mut self) {
-        let deadline = self.world.elapsed + TIMEOUT;
+        let (deadline, mut refusals) = (self.world.elapsed + TIMEOUT, Vec::new());
         while matches!(self.rollout, Rollout::Raising(_)) {
             self.world.pass(Duration::from_millis(200));
             let obstacles = self.follow_rollout("level raised afterwards");
-            assert!(self.world.elapsed < deadline, "the level does not rise: {obstacles:?}");
+            refusals.extend(obstacles.clone());
+            assert!(self.world.elapsed < deadline, "the level does not rise: {refusals:?}");
             // An old mount that has died is forgotten after ten minutes, or ten seconds after a failover.
             if obstacles.iter().any(|obstacle| matches!(obstacle, Obstacle::OldMount(..))) {
                 let leader = self.world.leader().0;
