@@ -150,6 +150,8 @@ impl Run {
                 let leader = self.world.leader().0;
                 self.world.crash_node(leader, false);
                 self.world.start_nodes();
+                // Another failover would start that wait again, and live mounts wait with it.
+                self.world.pass(Duration::from_secs(15));
             }
         }
         // Those that were not registered when the level rose wait for ever.
