@@ -64,7 +64,7 @@ pub(crate) enum Command {
     Node {
         dir: PathBuf,
         /// Serve although damage has cost it records and too few nodes are left to learn from;
-        /// recent changes to files may then be undone
+        /// recent changes to files and names may then be undone
         #[arg(long)]
         accept_loss: bool,
         /// Serve Prometheus metrics here, to anybody [default: `metrics` in node.toml, or none]

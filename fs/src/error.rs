@@ -10,6 +10,10 @@ pub enum Error {
     Refused(#[from] Refusal),
     #[error("changes or locks were lost when the cluster expelled this mount")]
     Expelled,
+    #[error(
+        "changes or locks were lost because too many nodes were full or down to take this mount's writes"
+    )]
+    LostForRoom,
     #[error("too few intact elements of a block are left")]
     Damaged,
     #[error("the volume is full")]

@@ -1,6 +1,6 @@
 //! Who on this machine is using which inode. Unlike leases and caches, this outlasts an expulsion.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
@@ -36,8 +36,8 @@ struct Use {
 pub(crate) struct Open {
     pub(crate) inode: Inode,
     pub(crate) kind: Kind,
-    /// Its unsynced data or its locks are gone.
-    broken: bool,
+    /// Why its unsynced data or its locks are gone, if they are.
+    broken: Option<Error>,
     /// The owners that have taken locks through it.
     pub(crate) lock_owners: BTreeSet<LockOwner>,
     pub(crate) read_ahead: ReadAhead,
@@ -52,9 +52,9 @@ pub(crate) struct Uses {
     by_inode: BTreeSet<(Inode, Handle)>,
     last_handle: u64,
     /// Files that lost changes while they were not open.
-    unreported: BTreeSet<Inode>,
-    /// Whether any change was lost since a directory was last synced.
-    lost_any: bool,
+    unreported: BTreeMap<Inode, Error>,
+    /// The cause, if any change was lost since a directory was last synced.
+    lost_any: Option<Error>,
 }
 
 fn seconds(moment: Moment) -> u32 {
@@ -98,7 +98,7 @@ impl Uses {
         self.inodes.entry(inode).or_default();
         self.by_inode.insert((inode, Handle(self.last_handle)));
         let (lock_owners, read_ahead) = Default::default();
-        let open = Open { inode, kind, broken: false, lock_owners, read_ahead, listing_end: Cookie::END };
+        let open = Open { inode, kind, broken: None, lock_owners, read_ahead, listing_end: Cookie::END };
         self.handles.insert(Handle(self.last_handle), open);
         Handle(self.last_handle)
     }
@@ -130,20 +130,19 @@ impl Uses {
     /// Fails if the handle has lost data or locks.
     pub(crate) fn get(&mut self, handle: Handle) -> Result<&mut Open, Error> {
         let open = self.handles.get_mut(&handle).ok_or(Error::BadHandle)?;
-        if open.broken { Err(Error::Expelled) } else { Ok(open) }
+        open.broken.map_or(Ok(open), Err)
     }
 
     /// The inode of a handle about to be written or synced. This reports an earlier loss, once.
     pub(crate) fn for_writing(&mut self, handle: Handle) -> Result<Inode, Error> {
         let inode = self.get(handle)?.inode;
-        if self.unreported.remove(&inode) { Err(Error::Expelled) } else { Ok(inode) }
+        self.unreported.remove(&inode).map_or(Ok(inode), Err)
     }
 
     /// Fails where giving the file another name would pass off a part of it as the whole.
     pub(crate) fn for_publishing(&mut self, inode: Inode) -> Result<(), Error> {
-        let is_broken = handles_of(&self.by_inode, inode)
-            .any(|handle| self.handles.get(handle).is_some_and(|open| open.broken));
-        if self.unreported.remove(&inode) || is_broken { Err(Error::Expelled) } else { Ok(()) }
+        let broken = handles_of(&self.by_inode, inode).find_map(|handle| self.handles.get(handle)?.broken);
+        self.unreported.remove(&inode).or(broken).map_or(Ok(()), Err)
     }
 
     /// The owner holds no locks on `inode` any more.
@@ -168,20 +167,20 @@ impl Uses {
         self.handles.values().map(|open| open.inode).collect()
     }
 
-    /// Records what an expulsion has cost.
-    pub(crate) fn lose(&mut self, changed: &BTreeSet<Inode>, locked: &BTreeSet<Inode>) {
-        self.lost_any |= !changed.is_empty();
+    /// Records what the end of a session has cost.
+    pub(crate) fn lose(&mut self, changed: &BTreeSet<Inode>, locked: &BTreeSet<Inode>, cause: Error) {
+        self.lost_any = self.lost_any.or((!changed.is_empty()).then_some(cause));
         let open = self.open_inodes();
-        self.unreported
-            .extend(changed.difference(&open).take(MAX_UNREPORTED.saturating_sub(self.unreported.len())));
+        let closed = changed.difference(&open).take(MAX_UNREPORTED.saturating_sub(self.unreported.len()));
+        self.unreported.extend(closed.map(|&inode| (inode, cause)));
         for open in self.handles.values_mut() {
             let lost_data = open.kind == Kind::File && changed.contains(&open.inode);
-            open.broken |= lost_data || locked.contains(&open.inode);
+            open.broken = open.broken.or((lost_data || locked.contains(&open.inode)).then_some(cause));
         }
     }
 
     /// Reports, once, that changes were lost.
     pub(crate) fn take_loss(&mut self) -> Result<(), Error> {
-        if std::mem::take(&mut self.lost_any) { Err(Error::Expelled) } else { Ok(()) }
+        self.lost_any.take().map_or(Ok(()), Err)
     }
 }

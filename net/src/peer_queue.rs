@@ -51,7 +51,7 @@ pub(crate) enum Delivery {
     Replies(Vec<(Sent, Reply)>),
     /// This and `Full` are only hints: the peer queue goes on trying.
     Unreachable,
-    Full(NodeId),
+    Full,
     Fenced,
     Outdated(Arc<ClusterMap>),
 }
@@ -75,6 +75,8 @@ struct State {
     failed: bool,
     /// Whether the last call found no way to the node, as opposed to being turned down.
     is_unreachable: bool,
+    /// Whether the last call was turned down for lack of room.
+    is_full: bool,
 }
 
 impl State {
@@ -155,6 +157,10 @@ impl PeerQueue {
         self.state.lock().is_unreachable
     }
 
+    pub(crate) fn is_full(&self) -> bool {
+        self.state.lock().is_full
+    }
+
     pub(crate) fn backlog_bytes(&self) -> usize {
         self.state.lock().backlog_bytes
     }
@@ -176,12 +182,12 @@ impl PeerQueue {
                     self.deliver(batches, Err(Delivery::Outdated(map))).await
                 }
                 other => {
-                    self.state.lock().is_unreachable = matches!(other, Err(NetError::Unreachable(_)));
-                    let hint = if other == Ok(Answer::Full) {
-                        Delivery::Full(self.node)
-                    } else {
-                        Delivery::Unreachable
-                    };
+                    {
+                        let mut state = self.state.lock();
+                        state.is_unreachable = matches!(other, Err(NetError::Unreachable(_)));
+                        state.is_full = other == Ok(Answer::Full);
+                    }
+                    let hint = if other == Ok(Answer::Full) { Delivery::Full } else { Delivery::Unreachable };
                     tracing::debug!(node = %self.node, error = ?other.err(), "a call failed");
                     self.requeue(batches, &hint);
                     tokio::time::sleep(RETRY_PAUSE).await;
@@ -211,7 +217,7 @@ impl PeerQueue {
             let mut state = self.state.lock();
             state.backlog_bytes -= batches.iter().map(|batch| batch.bytes).sum::<usize>();
             state.silent_since = Some(Instant::now());
-            (state.failed, state.is_unreachable) = (false, false);
+            (state.failed, state.is_unreachable, state.is_full) = (false, false, false);
         }
         self.link.drained.notify_waiters();
         let mut replies = replies.map(Vec::into_iter);

@@ -32,7 +32,7 @@ const INBOX_DELIVERIES: usize = 64;
 pub enum Halt {
     #[error("the nodes have fenced this client off")]
     Fenced,
-    #[error("too many nodes have no room left on their disks")]
+    #[error("some nodes have no room left on their disks, and too few others are up")]
     Full,
 }
 
@@ -168,6 +168,13 @@ impl Registers {
         Ok(blocks.into_iter().zip(outcomes).filter_map(known).collect())
     }
 
+    /// See [`Client::rescue`].
+    pub async fn rescue(&self, block: BlockId, read: Tag) -> Result<Option<Bytes>, Halt> {
+        let mut outcomes = [None];
+        self.complete((&[block], false), &|_, _| self.client.rescue(read), &mut outcomes).await?;
+        Ok(if let [Some(Outcome::Rescued(value))] = outcomes { value } else { None })
+    }
+
     /// Fills in the outcomes that are missing, except where `start` gives no operation.
     async fn complete(
         &self,
@@ -203,8 +210,7 @@ impl Registers {
         mut extra: Vec<Sent>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
-        let (mut short_of_elements, mut full, mut straggler_deadline) =
-            (BTreeSet::new(), BTreeSet::new(), None);
+        let (mut short_of_elements, mut straggler_deadline) = (BTreeSet::new(), None);
         let (inbox, mut deliveries) = mpsc::channel(INBOX_DELIVERIES);
         let began = Instant::now();
         while operations.iter().any(|&(at, _)| outcomes[at].is_none()) {
@@ -244,13 +250,13 @@ impl Registers {
                     self.adopt(map);
                     return Ok(());
                 }
-                Some(Delivery::Full(node)) => {
-                    full.insert(node);
-                    if full.len() > routes.map.layout.f() && began.elapsed() > FULL_TIMEOUT {
+                Some(Delivery::Full) if began.elapsed() > FULL_TIMEOUT => {
+                    let unfinished = operations.iter().filter(|(at, _)| outcomes[*at].is_none());
+                    if unfinished.map(|(at, _)| blocks[*at]).any(|block| routes.lacks_room_for(block)) {
                         return Err(Halt::Full);
                     }
                 }
-                Some(Delivery::Unreachable) | None => {}
+                Some(Delivery::Full | Delivery::Unreachable) | None => {}
             }
             if began.elapsed() > REREAD_AFTER && short_of_elements.iter().any(|&at| outcomes[at].is_none()) {
                 return Ok(());

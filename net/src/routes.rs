@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use casfs_protocol::register::{Client, Request, Slot, SlotSet};
-use casfs_protocol::{Algorithm, BlockId, ClusterMap, NodeId};
+use casfs_protocol::{Algorithm, BlockId, ClusterMap, NodeId, Shard};
 use tokio::sync::mpsc;
 
 use crate::Transport;
@@ -62,6 +62,13 @@ impl Routes {
         let avoided =
             shards.filter(|(_, shard)| !shard.is_open() || self.queue(shard.node, for_writing).is_suspect());
         avoided.map(|(slot, _)| slot).collect()
+    }
+
+    /// Whether a node of the block is full, and the others that work are no quorum.
+    pub(crate) fn lacks_room_for(&self, block: BlockId) -> bool {
+        let (shards, writes) = (self.map.shards_of(block), |shard: &Shard| &self.queues[&shard.node].writes);
+        let working = shards.iter().filter(|shard| !writes(shard).has_failed()).count();
+        working < self.map.layout.quorum() && shards.iter().any(|shard| writes(shard).is_full())
     }
 
     /// The nodes that the last call to did not reach.

@@ -115,6 +115,7 @@ impl Channel {
                 Self::Control
             }
             Call::Raft | Call::Heartbeat(_) | Call::FencedMap | Call::CallBack => Self::Control,
+            Call::Witness(_) | Call::Rejoin(_) => Self::Control,
             _ => Self::Data,
         }
     }

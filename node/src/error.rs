@@ -32,11 +32,49 @@ pub enum NodeError {
          mounted. Bring the old one back, or run `casfs cluster replace {0} --with HOST:PORT --out DIR`"
     )]
     Wiped(NodeId),
+    #[error("{0}")]
+    NewIdentity(&'static str),
+    #[error(
+        "{0}. No other node has this node's share of the files, so it has stopped, and has removed nothing. \
+         Restore its folder from a backup, or run `casfs node DIR --accept-loss` to go on with what is left; \
+         `casfs check` then names the files that are lost"
+    )]
+    OnlyCopyOfData(Box<NodeError>),
+    #[error(
+        "{0}. No other node has the names and sizes of the files, and synced changes to them are lost, so this \
+         node has stopped, and has removed nothing. Restore its folder from a backup. If only its Raft log is \
+         harmed, `casfs node DIR --accept-loss` goes on from the last change that is left"
+    )]
+    OnlyCopyOfNames(Box<NodeError>),
     #[error("{0} has been removed from the cluster, and its folder can be deleted")]
     Retired(NodeId),
 }
 
+/// What a node that has stopped needs in order to go on unattended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Remedy {
+    /// Damage and losses are dealt with as a node starts.
+    Restart,
+    Room,
+}
+
 impl NodeError {
+    /// `None` where it takes an operator.
+    pub fn remedy(&self) -> Option<Remedy> {
+        match self {
+            Self::Damaged { .. } | Self::NewIdentity(_) => Some(Remedy::Restart),
+            Self::Disk { cause, .. } => {
+                matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+                    .then_some(Remedy::Room)
+            }
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_damage_to(&self, name: &str) -> bool {
+        matches!(self, Self::Damaged { file, .. } if file == name)
+    }
+
     pub(crate) fn disk(file: &str, cause: io::Error) -> Self {
         Self::Disk { file: file.into(), cause: cause.into() }
     }
@@ -67,6 +105,16 @@ impl Alarm {
     /// Raises the alarm if `result` is an error. The first error is the one reported.
     pub(crate) fn check<T>(&self, result: Result<T, NodeError>) -> Option<T> {
         result.map_err(|error| self.0.send_modify(|first| _ = first.get_or_insert(error))).ok()
+    }
+
+    /// Raises the alarm for an error on its way into openraft, which keeps only its text.
+    pub(crate) fn pass_on<T>(&self, result: Result<T, NodeError>) -> io::Result<T> {
+        Ok(result.inspect_err(|error| _ = self.check::<()>(Err(error.clone())))?)
+    }
+
+    /// The error that raised the alarm, or else `later`, which may be a mere consequence.
+    pub(crate) fn first_or(&self, later: NodeError) -> NodeError {
+        self.0.borrow().clone().unwrap_or(later)
     }
 
     pub(crate) async fn raised(&self) -> NodeError {

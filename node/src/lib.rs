@@ -10,13 +10,14 @@ mod membership;
 mod namespace;
 mod paths;
 mod raft;
+mod recovery;
 mod registers;
 mod repair;
 mod server;
 mod setup;
 mod storage;
 
-pub use error::NodeError;
+pub use error::{NodeError, Remedy};
 pub use server::{Node, Vitals};
 pub use setup::{FormatMarker, NodeSetup, Purpose, Settler};
 pub use storage::disk::{Disk, DiskFile, DiskSpace};

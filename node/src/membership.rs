@@ -10,6 +10,7 @@ use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{ClusterMap, Epoch, Fence, FencedMap, Moment, NodeId, Profile, Revision};
 use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::NodeError;
 use crate::storage::store::Store;
@@ -22,6 +23,8 @@ const LEADER_SILENCE: Duration = Duration::from_secs(4);
 pub(crate) struct Membership {
     pub(crate) me: NodeId,
     pub(crate) profile: Profile,
+    /// Whether the profile's disk id only stands in for one that was lost.
+    is_nameless: bool,
     pub(crate) store: Arc<Store>,
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) clock: Arc<dyn Clock>,
@@ -29,9 +32,14 @@ pub(crate) struct Membership {
     last_heartbeat: Mutex<Option<(NodeId, Moment)>>,
     /// Held while other nodes are asked for the fenced map, so that one question serves all who wait.
     asking: tokio::sync::Mutex<()>,
+    /// Whether the witnesses have been asked, and know of nothing that this folder lacks.
+    is_vouched_for: watch::Sender<bool>,
 }
 
 impl Membership {
+    pub(crate) const WENT_BACK: &str =
+        "its folder is older than it once was, so it learns from the other nodes again";
+
     pub(crate) fn new(
         me: NodeId,
         profile: Profile,
@@ -40,29 +48,62 @@ impl Membership {
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, NodeError> {
         transport.introduce_members(&store.map());
-        let (last_heartbeat, asking) = Default::default();
-        let membership = Self { me, profile, store, transport, clock, last_heartbeat, asking };
+        let (last_heartbeat, asking, is_vouched_for) = Default::default();
+        let membership = Self {
+            me,
+            profile,
+            is_nameless: store.is_nameless(),
+            store,
+            transport,
+            clock,
+            last_heartbeat,
+            asking,
+            is_vouched_for,
+        };
         membership.check(&membership.store.map()).map(|()| Arc::new(membership))
     }
 
     /// Whether the cluster knows this very data folder under this name.
     pub(crate) fn is_enrolled(&self) -> bool {
-        self.store.map().profile(self.me).is_some_and(|known| known.disk_id == self.profile.disk_id)
+        self.is_enrolled_in(&self.store.map())
+    }
+
+    pub(crate) fn is_enrolled_in(&self, map: &ClusterMap) -> bool {
+        map.profile(self.me).is_some_and(|known| known.disk_id == self.profile.disk_id || self.is_nameless)
+    }
+
+    pub(crate) fn is_only_voter(&self) -> bool {
+        let map = self.store.map();
+        map.voters().eq([self.me]) || map.members.len() == 1
+    }
+
+    pub(crate) fn vouch(&self) {
+        self.is_vouched_for.send_replace(true);
+    }
+
+    pub(crate) fn withdraw_vouching(&self) {
+        self.is_vouched_for.send_replace(false);
+    }
+
+    pub(crate) async fn await_vouching(&self) {
+        // It cannot fail while `self` holds the sender.
+        let _ = self.is_vouched_for.subscribe().wait_for(|is_vouched_for| *is_vouched_for).await;
     }
 
     /// Whether the cluster also knows of every loss of data here. Until it does, registers are not served.
     pub(crate) fn is_trusted(&self) -> bool {
-        self.store.map().knows(self.me, &self.profile)
+        *self.is_vouched_for.borrow() && self.store.map().knows(self.me, &self.profile)
+    }
+
+    pub(crate) async fn await_trust(&self) {
+        self.await_vouching().await;
+        // It cannot fail while the store holds the sender.
+        let _ = self.store.maps().wait_for(|map| map.knows(self.me, &self.profile)).await;
     }
 
     fn check(&self, map: &ClusterMap) -> Result<(), NodeError> {
         match map.profile(self.me) {
-            Some(known)
-                if known.disk_id != self.profile.disk_id
-                    || known.loss_generation > self.profile.loss_generation =>
-            {
-                Err(NodeError::Wiped(self.me))
-            }
+            Some(_) if !self.is_enrolled_in(map) => Err(NodeError::Wiped(self.me)),
             None if map.has_retired(self.me) => Err(NodeError::Retired(self.me)),
             _ => Ok(()),
         }
@@ -135,6 +176,12 @@ impl Membership {
             if let Err(error) = self.check(&map) {
                 return error;
             }
+            if let Some(known) = map.profile(self.me).filter(|_| !self.is_nameless)
+                && known.loss_generation > self.profile.loss_generation
+            {
+                let recorded = self.store.set_identity((known.disk_id, known.loss_generation + 1)).await;
+                return recorded.err().unwrap_or(NodeError::NewIdentity(Self::WENT_BACK));
+            }
             let is_heard = || self.has_leader();
             if tokio::time::timeout(LEADER_SILENCE / 4, maps.changed()).await.is_err() && !is_heard() {
                 self.ask(map.members.keys().copied().collect(), &is_heard).await;
@@ -169,7 +216,7 @@ impl Membership {
         let others = unformed.members.keys().copied().filter(|&node| node != self.me);
         let mut profiles = BTreeMap::from_iter(futures::future::join_all(others.map(meet)).await);
         profiles.insert(self.me, self.profile.clone());
-        if may_found {
+        if may_found && !self.is_nameless {
             self.adopt(FencedMap {
                 map: (*unformed).clone().founded(profiles).into(),
                 fence: Fence::default(),

@@ -10,6 +10,7 @@ use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, PathReport, Role, Traffic};
 use casfs_protocol::{Profile, Revision};
+use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -19,7 +20,8 @@ use crate::leader::{Leader, LeaderContext};
 use crate::levels::Levels;
 use crate::membership::Membership;
 use crate::paths::Paths;
-use crate::raft::Consensus;
+use crate::raft::{Circumstances, Consensus};
+use crate::recovery::{Recovery, Witness};
 use crate::registers::{Caller, RegisterService};
 use crate::repair::Repair;
 use crate::storage::store::{Owner, Store};
@@ -50,6 +52,8 @@ pub struct Node {
     registers: RegisterService,
     repair: Repair,
     paths: Paths,
+    recovery: Recovery,
+    witness: Witness,
     /// Raft is idle until the node is made a voter.
     context: Arc<LeaderContext>,
     alarm: Alarm,
@@ -82,7 +86,7 @@ impl Node {
             clock,
             settler,
         } = setup;
-        let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed)?;
+        let store = Store::open(disk.clone(), Owner { cluster, node: me }, unformed, accept_loss)?;
         if accept_loss {
             store.accept_loss();
         }
@@ -95,7 +99,14 @@ impl Node {
         let at_least = NodeLevels { folder: format, cluster: if founds { format } else { Level::ONE } };
         let levels = Levels::open(store.clone(), disk.clone(), at_least, mark_format).await;
         let alarm = Alarm::default();
-        let consensus = Consensus::start(me, store.is_new(), disk, transport, alarm.clone()).await?;
+        let node = Circumstances {
+            me,
+            is_new: store.is_new(),
+            is_only_voter: membership.is_only_voter(),
+            accept_loss,
+        };
+        let consensus = Consensus::start(node, disk.clone(), transport, alarm.clone()).await?;
+        let recovery = Recovery::new(membership.clone(), &consensus, accept_loss)?;
         // This records the disk id. A folder that has one must have Raft's files too, so they come first.
         store.make_ready().await?;
         let root_owner = if let Purpose::Found { root_owner } = purpose { root_owner } else { (0, 0) };
@@ -103,7 +114,9 @@ impl Node {
             purpose,
             registers: RegisterService::new(membership.clone()),
             paths: Paths::new(membership.clone()),
-            repair: Repair::new(membership.clone())?,
+            repair: Repair::new(membership.clone(), disk.clone(), consensus.files())?,
+            recovery,
+            witness: Witness::open(membership.clone(), disk),
             context: LeaderContext::new(membership.clone(), levels, consensus, root_owner, alarm.clone()),
             store,
             membership,
@@ -137,10 +150,17 @@ impl Node {
         duties.spawn(async move {
             tokio::select! {
                 error = node.membership.watch(node.purpose != Purpose::Join) => error,
-                Err(error) = node.store.clone().maintain() => error,
+                Err(error) = node.membership.await_trust().then(|()| node.store.clone().maintain()) => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
                 error = node.context.consensus.maintain() => error,
                 never = node.paths.make_way_while_unreachable(&node.context.consensus) => match never {},
+            }
+        });
+        let node = self.clone();
+        duties.spawn(async move {
+            tokio::select! {
+                Err(error) = node.recovery.run(&node.context.consensus) => error,
+                never = node.witness.keep_saving() => match never {},
             }
         });
         if is_full_node {
@@ -163,16 +183,21 @@ impl Node {
             // So that it knows at its next start. If this fails, it finds out again.
             let _ = self.store.sync().await;
         }
-        result?;
-        consensus.log.seal().await?;
+        result.map_err(|error| self.alarm.first_or(error))?;
+        self.witness.save().await;
+        if consensus.takes_full_part() {
+            consensus.log.seal().await?;
+        }
         self.store.checkpoint().await
     }
 
     /// Has the first voters start Raft.
     async fn found_raft(&self) -> Result<std::convert::Infallible, NodeError> {
         let _ = self.store.maps().wait_for(|map| map.revision != Revision::UNFORMED).await;
+        self.membership.await_vouching().await;
         let map = self.store.fenced_map().await?.map;
         if map.revision == Revision::FOUNDING
+            && !self.context.consensus.is_forgetful()
             && self.membership.is_enrolled()
             && map.voters().any(|voter| voter == self.membership.me)
         {
@@ -251,7 +276,8 @@ impl Node {
         program: Program,
         mut stream: Stream,
     ) -> Result<(), NetError> {
-        match self.leader() {
+        // After a loss that was accepted, the ids of the clients that were forgotten have to be skipped first.
+        match self.leader().filter(|_| !self.context.consensus.is_forgetful()) {
             Some(leader) => Box::pin(self.unless_retired(peer, leader.serve(role, program, stream)))
                 .await
                 .unwrap_or(Ok(())),
@@ -315,6 +341,11 @@ impl Node {
                     .await
                     .map(Answer::CalledBack));
             }
+            (Call::Witness(report), Role::Node(peer)) => Answer::Witnessed(self.witness.answer(peer, report)),
+            (Call::Rejoin(seen), Role::Node(peer)) => {
+                let Some(leader) = self.leader() else { return Ok(None) };
+                return Ok(leader.readmit(peer, seen).await.map(Answer::Rejoin));
+            }
             (Call::ReachLeader, _) => {
                 let Some(leader) = self.context.consensus.leader().or(self.membership.leader()) else {
                     return Ok(Some(Answer::ReachedLeader(None)));
@@ -374,6 +405,12 @@ impl Node {
         })
     }
 
+    /// The number of Raft entries applied here, and a checksum of the namespace. All voters have the same for
+    /// the same number. It reads every row.
+    pub fn namespace_digest(&self) -> Result<(u64, u32), NodeError> {
+        self.context.consensus.machine.digest()
+    }
+
     async fn status(&self) -> Result<NodeStatus, NodeError> {
         let is_compared = !matches!(self.purpose, Purpose::Measure { .. }) && self.membership.is_trusted();
         let repair = if is_compared { self.repair.fresh_report().await } else { Default::default() };
@@ -385,7 +422,7 @@ impl Node {
             disk: self.store.usage()?,
             traffic: self.registers.traffic(),
             repair,
-            follows: self.context.consensus.leader(),
+            follows: self.context.consensus.leader().filter(|_| self.context.consensus.takes_full_part()),
             leading: if let Some(leader) = self.leader() { leader.report().await } else { None },
         })
     }

@@ -40,7 +40,7 @@ pub struct NodeSetup {
     pub zone: Option<String>,
     /// Its weight. By default, the size of the disk.
     pub capacity_bytes: Option<u64>,
-    /// Serve on after records were lost, without learning from the others. Blocks may go back in time.
+    /// Serve on after a loss, without learning from the others. Blocks and names may go back in time.
     pub accept_loss: bool,
     pub disk: Arc<dyn Disk>,
     pub transport: Arc<dyn Transport>,

@@ -22,7 +22,7 @@ pub enum Problem {
          if too few are left for that, see `casfs node --help`"
     )]
     Untrusted(NodeId),
-    #[error("{0} does not hear from the leader")]
+    #[error("{0} does not hear from the leader, or is still catching up with it")]
     Astray(NodeId),
     #[error("{0} gets no answer from {1}")]
     Unheard(NodeId, NodeId),
@@ -151,8 +151,11 @@ fn margins(map: &ClusterMap, statuses: &Statuses) -> (i64, i64) {
         statuses.get(&shard.node).is_some_and(|status| !status.repair.behind.contains(&group))
     };
     let spare = |have: usize, need: usize| have as i64 - need as i64;
-    let names =
-        spare(map.voters().filter(|node| statuses.contains_key(node)).count(), map.voters().count() / 2 + 1);
+    // A voter that has lost its state follows nobody until it has caught up.
+    let leader = leader(statuses);
+    let votes =
+        |node: &NodeId| statuses.get(node).is_some_and(|status| leader.is_none() || status.follows.is_some());
+    let names = spare(map.voters().filter(votes).count(), map.voters().count() / 2 + 1);
     map.groups().fold((names, names), |(can_lose, can_stop), (group, shards)| {
         let up = shards.iter().filter(answers).count();
         let holders = &shards[..layout.elements()];

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use casfs_codec::{Blob, Message};
 use serde::{Deserialize, Serialize};
 
+use crate::ids::number;
 use crate::keyring::{ClientKey, KeyChange, KeyRefusal, Keyring};
 use crate::level::{Level, NodeLevels, Obstacle, Program, VersionReport};
 use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
@@ -125,6 +126,11 @@ pub enum Call {
     Paths,
     /// Like `Change`, but a node is given up even if data is lost with it.
     ChangeAcceptingLoss(MemberChange),
+    /// From another node: this one is to remember how far that has come, or else to say what it remembers.
+    Witness(Option<Mark>),
+    /// To the leader, from a node that may have forgotten Raft's entries or its votes. A node that has been told
+    /// to accept a loss sends what its store has seen, which the namespace may have forgotten.
+    Rejoin(Option<FencedMap>),
 }
 
 impl Call {
@@ -143,6 +149,8 @@ impl Call {
             | Self::SecondOpinion { .. }
             | Self::SetLevels(_)
             | Self::CallBack
+            | Self::Witness(_)
+            | Self::Rejoin(_)
             | Self::RelayedSession { .. } => is_node,
             Self::Status | Self::Paths | Self::Versions | Self::Inquire { .. } | Self::Judge(_) => {
                 is_node || role == Role::Admin
@@ -210,6 +218,31 @@ pub enum Answer {
     CalledBack(bool),
     ReachedLeader(Option<(Term, NodeId)>),
     Paths(PathReport),
+    Witnessed(Option<Mark>),
+    Rejoin(Rejoin),
+}
+
+number! {
+    /// How far one of a node's logs is on its disk.
+    LogEnd(u64)
+}
+
+/// How far a node has come. A node that starts with less than it once reported has lost records.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub loss_generation: u32,
+    /// It can be compared only within one data-loss generation.
+    pub elements: LogEnd,
+    pub raft: LogEnd,
+}
+
+/// An entry that was committed without the caller, after it had called.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rejoin {
+    pub term: Term,
+    pub index: u64,
+    /// Whether the leader sends the caller its entries.
+    pub takes_part: bool,
 }
 
 /// What a node knows about the paths between hosts.
@@ -326,6 +359,8 @@ impl Message for Call {
             | Self::RelaySession { .. }
             | Self::RelayedSession { .. }
             | Self::ChangeAcceptingLoss(_)
+            | Self::Witness(_)
+            | Self::Rejoin(_)
             | Self::Paths => Level::TWO.0,
             _ => Level::ONE.0,
         }
@@ -344,6 +379,8 @@ impl Message for Answer {
             | Self::Upgraded(_)
             | Self::CalledBack(_)
             | Self::ReachedLeader(_)
+            | Self::Witnessed(_)
+            | Self::Rejoin(_)
             | Self::Paths(_) => Level::TWO.0,
             Self::TooOld(level) => level.0,
             _ => Level::ONE.0,

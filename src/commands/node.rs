@@ -16,8 +16,9 @@ use rustix::process::Pid;
 use crate::config::{self, Config, NODE_FILE};
 use crate::metrics::{self, Endpoint};
 use crate::nodes::lock;
+use crate::nodes::supervisor::{self, Start};
 use crate::output::complain;
-use crate::process::{self, Readiness, StopSignals};
+use crate::process::Readiness;
 
 const DATA_FOLDER: &str = "data";
 
@@ -54,11 +55,11 @@ pub(crate) fn run(
         .and_then(|()| File::open(dir)?.sync_all())
         .with_context(|| format!("cannot create {}", data.display()))?;
 
-    let runtime = process::serving_runtime()?;
-    let result = runtime.block_on(async {
-        let mut signals = StopSignals::new()?;
+    let metrics = metrics.or(settings.metrics.clone());
+    let serve = async |start: Start<'_>| {
+        let Start { mut signals, accept_loss, readiness } = start;
         let disk = Arc::new(LocalDisk::new(data.clone())?.with_cache(settings.cache.map(|size| size.0)));
-        let endpoint = metrics.or(settings.metrics.clone()).as_deref().map(Endpoint::bind).transpose()?;
+        let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
         let transport = config.dial()?;
         let settler_transport = transport.clone();
         let settle = move |inode, bytes| {
@@ -75,7 +76,7 @@ pub(crate) fn run(
         let setup = NodeSetup {
             id,
             cluster: config.cluster.clone(),
-            unformed: map,
+            unformed: map.clone(),
             format: config.format,
             mark_format: Some(Arc::new(mark_format)),
             purpose: if settings.joins { Purpose::Join } else { Purpose::Found { root_owner } },
@@ -88,7 +89,7 @@ pub(crate) fn run(
             clock: Arc::new(SystemClock),
         };
         let node = Node::open(setup).await.with_context(|| format!("cannot open {}", data.display()))?;
-        let listener = Listener::new(&config.keys, socket)?;
+        let listener = Listener::new(&config.keys, socket.try_clone()?)?;
         if let Some(endpoint) = endpoint {
             let node = node.clone();
             // A disk error is ignored here, because it stops the node anyway.
@@ -105,9 +106,8 @@ pub(crate) fn run(
             served => served.with_context(|| format!("{id} in {} has stopped", dir.display()))?,
         }
         Ok(())
-    });
-    runtime.shutdown_background();
-    result
+    };
+    supervisor::keep_running(&data, accept_loss, readiness, serve)
 }
 
 /// `*:PORT` listens on every address: IPv6 and IPv4, or only IPv4 on a machine without IPv6.

@@ -1,8 +1,8 @@
-//! `casfs scrub`: has every node verify all of its elements now, and waits for the repairs.
+//! `casfs scrub`: has every node verify all that it stores now, and waits for the repairs.
 
 use std::time::Duration;
 
-use casfs_net::admin::{self, ScrubTotals, Survey};
+use casfs_net::admin::{self, ScrubTotals, Scrubbed, Survey};
 use casfs_protocol::health::Health;
 use serde::Serialize;
 
@@ -21,6 +21,7 @@ struct Report {
     checked_elements: u64,
     damaged_elements: u64,
     swept_elements: u64,
+    restarted_nodes: Vec<String>,
 }
 
 /// Returns whether every node finished, and the cluster is healthy afterwards.
@@ -31,7 +32,8 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
         bar.set_length(total);
         bar.set_position(checked);
     };
-    let reports = admin::scrub(&admin.transport, survey.statuses.keys().copied().collect(), &progress).await;
+    let Scrubbed { reports, restarted } =
+        admin::scrub(&admin.transport, survey.statuses.keys().copied().collect(), &progress).await;
     bar.finish_and_clear();
 
     let restored =
@@ -55,6 +57,7 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
         checked_elements: totals.checked_blocks,
         damaged_elements: totals.damaged_elements,
         swept_elements: totals.swept_blocks,
+        restarted_nodes: restarted.iter().map(ToString::to_string).collect(),
     };
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
@@ -69,6 +72,11 @@ impl Report {
         );
         let verdict = if self.healthy { "Every element is in place." } else { "The cluster is NOT healthy:" };
         let problems = self.problems.iter().map(|problem| format!("\n  - {}", printable(problem)));
-        format!("{found} {verdict}{}", problems.collect::<String>())
+        let restarted = self.restarted_nodes.iter().map(|node| {
+            format!(
+                "{node} started again meanwhile, as a node does that finds its files damaged; see its log.\n"
+            )
+        });
+        format!("{}{found} {verdict}{}", restarted.collect::<String>(), problems.collect::<String>())
     }
 }

@@ -6,3 +6,4 @@ pub(crate) mod admin;
 pub(crate) mod levels;
 pub(crate) mod local;
 pub(crate) mod lock;
+pub(crate) mod supervisor;

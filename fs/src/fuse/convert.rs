@@ -33,7 +33,7 @@ pub(super) fn errno(error: Error) -> Errno {
             Refusal::Unsupported => libc::EOPNOTSUPP,
         },
         Error::Expelled | Error::Damaged | Error::TimedOut | Error::Closed => libc::EIO,
-        Error::Full => libc::ENOSPC,
+        Error::Full | Error::LostForRoom => libc::ENOSPC,
         Error::ReadOnly => libc::EROFS,
         Error::BadHandle => libc::EBADF,
         Error::PastEnd => libc::ENXIO,

@@ -196,11 +196,16 @@ impl Session {
     /// Gives up all that the session holds, and records what is lost with it. When this returns, the kernel
     /// has no attributes left from this session, even if another thread ended it first.
     pub(crate) fn end(self: &Arc<Self>) {
+        self.end_for(Error::Expelled);
+    }
+
+    /// Like [`Self::end`]. `cause` is how the loss is reported.
+    fn end_for(self: &Arc<Self>, cause: Error) {
         let mut state = self.state();
         if !self.has_ended() {
             // This comes first: a call that is woken by the end runs again only if it sees that.
             self.ended.cancel();
-            state.abandon();
+            state.abandon(cause);
         }
         // This always gives a notice, so unlocking waits for those of another thread that ended the session.
         state.on_stream_closed();

@@ -70,11 +70,10 @@ impl Volume {
         self.with(|txn| {
             let inode = self.0.host.uses.lock().get(handle)?.inode;
             let (size, block_bytes) = (txn.peek(inode, LeaseMode::Shared)?.size(), txn.session.block_bytes);
-            let (map, rest) = (txn.extent_map(inode)?, offset / block_bytes..u64::MAX);
-            let block = match seek {
-                Seek::Data => map.overlapping(rest).next().map(|extent| extent.start),
-                Seek::Hole => map.holes(rest).next().map(|hole| hole.start),
-            };
+            let block = txn.find_block(inode, offset / block_bytes, |map, blocks| match seek {
+                Seek::Data => map.overlapping(blocks).next().map(|extent| extent.start),
+                Seek::Hole => map.holes(blocks).next().map(|hole| hole.start),
+            })?;
             let block = block.filter(|_| offset < size).ok_or(Error::PastEnd)?;
             Ok((block * block_bytes).clamp(offset, size))
         })
@@ -95,11 +94,18 @@ impl Read<'_> {
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let planned = session.with(Some(&access.lease), |txn| {
             let size = txn.peek(inode, LeaseMode::Shared)?.size();
+            // These come first, since the attempt must not stop once it has begun to collect pieces.
+            for bytes in [&self.range, &self.ahead] {
+                txn.extent_map(
+                    inode,
+                    bytes.start / session.block_bytes..bytes.end.min(size).div_ceil(session.block_bytes),
+                )?;
+            }
             // Whole blocks are worth fetching where they are likely to be cached when next wanted.
             let in_parts = !self.sequential && size > session.host.options.cache_bytes / 2;
             for (index, within) in split(self.range.start..self.range.end.min(size), session.block_bytes) {
                 let mut piece = Piece::default();
-                if let Some(block) = txn.extent_map(inode)?.block(index) {
+                if let Some(block) = txn.mapped(inode, index)? {
                     if let Some(value) = txn.block(&access, block, !self.sequential) {
                         piece.data = value.clone();
                         hits += 1;
@@ -135,7 +141,7 @@ impl Read<'_> {
     fn start_ahead(&self, txn: &mut Txn, access: &Arc<Access>, size: u64) -> Result<(), Stop> {
         let block_bytes = self.session.block_bytes;
         let ahead = self.ahead.start.div_ceil(block_bytes)..self.ahead.end.min(size).div_ceil(block_bytes);
-        let extents = txn.extent_map(access.inode)?.overlapping(ahead.clone());
+        let extents = txn.extent_map(access.inode, ahead.clone())?.overlapping(ahead.clone());
         let mut blocks: Vec<_> = extents.flat_map(|extent| extent.within(&ahead).blocks()).collect();
         blocks.retain(|&block| txn.is_worth_fetching(access.inode, block));
         blocks.chunks((READ_AHEAD_STEP_BYTES / block_bytes) as usize).for_each(|step| {

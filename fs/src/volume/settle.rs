@@ -38,10 +38,8 @@ pub fn settle_for_a_reader(
             let session = volume.session().await?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
             let blocks = session.with(Some(&access.lease), |txn| {
-                let map = txn.extent_map(inode)?;
-                Ok(split(bytes.clone(), session.block_bytes)
-                    .filter_map(|(index, _)| map.block(index))
-                    .collect())
+                let indices = split(bytes.clone(), session.block_bytes).map(|(index, _)| index);
+                indices.filter_map(|index| txn.mapped(inode, index).transpose()).collect()
             });
             session.write_again(&access, blocks.await?).await
         };

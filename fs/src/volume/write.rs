@@ -10,14 +10,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use casfs_protocol::namespace::{Attr, Extent, MAX_FILE_BYTES, Op, Refusal, SetAttr, Timestamp};
+use casfs_protocol::namespace::{
+    Attr, Extent, MAX_DROPPED_EXTENTS, MAX_FILE_BYTES, Op, Refusal, SetAttr, Timestamp,
+};
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 
 use super::Volume;
 use super::read::split;
 use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn};
-use crate::{Error, Handle};
+use crate::{Durability, Error, Handle};
 
 /// A block at least this long is sent straight from the writer's buffer, and not cached.
 const ZERO_COPY_BYTES: usize = 64 << 10;
@@ -96,7 +98,7 @@ impl Volume {
                     .map_or(0..0, |(first, last)| first.index..last.index + 1);
                 let object = txn.fill_object(inode)?;
                 let filled = txn
-                    .extent_map(inode)?
+                    .extent_map(inode, blocks.clone())?
                     .holes(blocks)
                     .map(|hole| Extent { start: hole.start, end: hole.end, object })
                     .collect();
@@ -129,6 +131,8 @@ impl Volume {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
             if zero {
+                let blocks = offset.div_ceil(session.block_bytes)..end / session.block_bytes;
+                drop_in_steps(&session, &access, blocks, |blocks, _| Op::Punch { inode, blocks }).await?;
                 rewrite(&session, &access, |_, size, _| {
                     Ok(punch(inode, offset..end, size, session.block_bytes))
                 })
@@ -159,6 +163,12 @@ impl Volume {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
+            let blocks = new_size.div_ceil(session.block_bytes)..u64::MAX;
+            drop_in_steps(&session, &access, blocks, |blocks, now| Op::SetAttr {
+                inode,
+                set: SetAttr { size: Some(blocks.start * session.block_bytes), ..set(now) },
+            })
+            .await?;
             rewrite(&session, &access, |_, _, now| {
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
@@ -170,6 +180,32 @@ impl Volume {
 
 fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)
+}
+
+/// Drops the extents in `blocks`, last first, until few enough are left for one change. `op` drops a range.
+///
+/// The voters apply nothing else during a change, so each step commits alone. The caller keeps the lease
+/// throughout, so other mounts see none of the steps, unless this mount dies between two.
+async fn drop_in_steps(
+    session: &Arc<Session>,
+    access: &Access,
+    mut blocks: Range<u64>,
+    op: impl Fn(Range<u64>, Timestamp) -> Op,
+) -> Result<(), Error> {
+    let cuts = session.with(Some(&access.lease), |txn| {
+        let extents = txn.extent_map(access.inode, blocks.clone())?.overlapping(blocks.clone());
+        Ok(Vec::from_iter(extents.step_by(MAX_DROPPED_EXTENTS).skip(1).map(|extent| extent.start)))
+    });
+    for cut in cuts.await?.into_iter().rev() {
+        let step = session.with(Some(&access.lease), |txn| {
+            let now = txn.wall();
+            txn.commit(now, op(cut..blocks.end, now))?;
+            txn.goal(access.inode, Durability::All)
+        });
+        session.sync(step.await?).await?;
+        blocks.end = cut;
+    }
+    Ok(())
 }
 
 /// Drops the blocks that `range` covers, and zeroes the parts of blocks at its two ends.
@@ -226,7 +262,7 @@ fn attempt(
     }
     let (mut changes, mut missing) = (Vec::new(), Vec::new());
     for patch in patches {
-        let mapped = txn.extent_map(inode)?.block(patch.index);
+        let mapped = txn.mapped(inode, patch.index)?;
         let block = match mapped {
             Some(block) => block,
             None if patch.data.is_some() => BlockId { object: txn.fill_object(inode)?, index: patch.index },

@@ -17,7 +17,7 @@ use casfs_protocol::wire::{Answer, Call};
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
 pub use self::paths::{Caller, broken_paths};
-pub use self::scrub::{ScrubTotals, scrub};
+pub use self::scrub::{ScrubTotals, Scrubbed, scrub};
 pub use self::versions::Versions;
 use crate::{NetError, Responses, Transport};
 

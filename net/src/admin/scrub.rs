@@ -1,6 +1,6 @@
 //! Has nodes scrub at full speed, and follows them to the end.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,11 +8,16 @@ use casfs_protocol::NodeId;
 use casfs_protocol::repair::ScrubReport;
 use casfs_protocol::wire::{Answer, Call};
 use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::Transport;
 
 const POLL_PAUSE: Duration = Duration::from_millis(200);
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a node may take to scrub again after a restart, and how often it is asked to begin.
+const RETURN_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_STARTS: u32 = 5;
 
 /// The counts of several nodes' scrub reports, added up.
 pub struct ScrubTotals {
@@ -34,29 +39,45 @@ impl ScrubTotals {
     }
 }
 
-/// Returns the reports of the nodes that finished. `progress` gets the number of blocks checked so far,
-/// and the number to check in all.
+/// What has come of a scrub.
+#[derive(Debug, Default)]
+pub struct Scrubbed {
+    /// Of the nodes that finished.
+    pub reports: BTreeMap<NodeId, ScrubReport>,
+    /// The nodes that started again meanwhile, as one does that finds its index, namespace or Raft log damaged.
+    pub restarted: BTreeSet<NodeId>,
+}
+
+/// `progress` gets the number of blocks checked so far, and the number to check in all.
 pub async fn scrub(
     transport: &Arc<dyn Transport>,
-    mut running: Vec<NodeId>,
+    nodes: Vec<NodeId>,
     progress: &(dyn Fn(u64, u64) + Sync),
-) -> BTreeMap<NodeId, ScrubReport> {
-    let (mut reports, mut start) = (BTreeMap::new(), true);
-    while !running.is_empty() {
-        let ask = async |&node| (node, transport.call_within(TIMEOUT, node, Call::Scrub { start }).await);
-        for (node, answer) in join_all(running.iter().map(ask)).await {
-            match answer {
-                Ok(Answer::Scrub(report)) if report.is_urgent || report.has_ended => {
-                    _ = reports.insert(node, report)
+) -> Scrubbed {
+    let scrubbed = Mutex::new(Scrubbed::default());
+    let follow = async |node| {
+        let (mut is_running, mut starts, mut last_heard) = (false, 0, Instant::now());
+        while last_heard.elapsed() < RETURN_TIMEOUT && starts <= MAX_STARTS {
+            let answer = transport.call_within(TIMEOUT, node, Call::Scrub { start: !is_running }).await;
+            if let Ok(Answer::Scrub(report)) = answer {
+                let mut scrubbed = scrubbed.lock();
+                let was_running = std::mem::replace(&mut is_running, report.is_urgent || report.has_ended);
+                if is_running {
+                    (starts, last_heard) = (starts + u32::from(!was_running), Instant::now());
+                    scrubbed.reports.insert(node, report);
+                    let totals = ScrubTotals::of(&scrubbed.reports);
+                    progress(totals.checked_blocks, totals.total_blocks);
+                } else if was_running {
+                    scrubbed.restarted.insert(node);
                 }
-                _ => _ = reports.remove(&node),
+                if report.has_ended {
+                    return;
+                }
             }
+            tokio::time::sleep(POLL_PAUSE).await;
         }
-        running.retain(|node| reports.get(node).is_some_and(|report| report.is_urgent));
-        let totals = ScrubTotals::of(&reports);
-        progress(totals.checked_blocks, totals.total_blocks);
-        start = false;
-        tokio::time::sleep(POLL_PAUSE).await;
-    }
-    reports
+        scrubbed.lock().reports.remove(&node);
+    };
+    join_all(nodes.into_iter().map(follow)).await;
+    scrubbed.into_inner()
 }

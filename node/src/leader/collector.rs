@@ -19,6 +19,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 /// Garbage waits this many periods, so that no late pre-write or gossip brings a deleted block back.
 const GRACE_PERIODS: usize = 4;
 const ORPHANS_PER_ROUND: usize = 8192;
+const ITEMS_PER_ENTRY: u64 = 8192;
 
 struct Progress {
     /// The garbage before this may be deleted.
@@ -44,7 +45,15 @@ impl Leader {
             if inodes.is_empty() {
                 tokio::task::yield_now().await;
             } else {
-                self.context.propose(Command::Reap { term: self.term, inodes }).await;
+                let mut left = inodes;
+                while !left.is_empty() {
+                    self.context.propose(Command::Reap { term: self.term, inodes: left.clone() }).await;
+                    // Nobody can take hold of an orphan again, so those that are left are still due.
+                    let namespace = self.context.consensus.machine.read();
+                    left.retain(|&inode| {
+                        namespace.attr(inode).is_ok_and(|attr| attr.is_some_and(|attr| attr.links == 0))
+                    });
+                }
             }
         }
     }
@@ -72,9 +81,11 @@ impl Leader {
             }
             let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
             let deleted_by_all = self.map().members.keys().map(deleted_by).min();
-            if let Some(number) = deleted_by_all.filter(|&number| number > garbage.start) {
-                debug_assert!(number <= progress.lock().due, "garbage was deleted before it was due");
-                self.context.propose(Command::Collected(number)).await;
+            let (mut collected, deleted) = (garbage.start, deleted_by_all.unwrap_or_default());
+            while collected < deleted {
+                debug_assert!(deleted <= progress.lock().due, "garbage was deleted before it was due");
+                collected = deleted.min(GarbageNumber(collected.0 + ITEMS_PER_ENTRY));
+                self.context.propose(Command::Collected(collected)).await;
             }
         }
     }

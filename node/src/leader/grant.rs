@@ -12,7 +12,7 @@ use crate::namespace::Namespace;
 
 /// The extents that come with any lease on a file, and those that come when they are asked for.
 const FIRST_EXTENTS: usize = 16;
-const PAGE_EXTENTS: usize = 8192;
+const PAGE_EXTENTS: usize = 1024;
 const PAGE_ENTRIES: usize = 1024;
 /// For the attributes that come with offered leases.
 const PAGE_ATTR_BYTES: usize = 1 << 20;

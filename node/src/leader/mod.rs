@@ -7,6 +7,7 @@ mod heartbeat;
 mod inspect;
 mod lease_server;
 mod name_ttls;
+mod readmit;
 mod rebalancer;
 mod session;
 mod upgrade;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use casfs_protocol::register::Slot;
 use casfs_protocol::wire::{Answer, Call};
 use casfs_protocol::{BackfillTask, ChangeError, ClusterMap, MemberChange, Stage, Tally};
 use tokio::time::{sleep, timeout};
@@ -14,7 +15,9 @@ use super::heartbeat::FRESH;
 use crate::namespace::Command;
 
 const PERIOD: Duration = Duration::from_millis(500);
+/// A handover that takes longer is called off. The shard's next one gets twice as long.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HANDOVER_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// Each revision makes the operations under way start again, so they get this long to finish.
 const REVISION_GAP: Duration = Duration::from_millis(100);
 
@@ -23,7 +26,7 @@ pub(super) type ChangeRule = fn(&ClusterMap, &MemberChange) -> Result<ClusterMap
 
 impl Leader {
     /// Commits what `change` makes of the current map, and returns the map that then holds.
-    async fn remap<E>(
+    pub(super) async fn remap<E>(
         &self,
         change: impl FnOnce(&ClusterMap) -> Result<ClusterMap, E>,
     ) -> Result<Arc<ClusterMap>, E> {
@@ -70,7 +73,7 @@ impl Leader {
             }
         };
         let _ = timeout(FRESH, all_report).await;
-        let (mut considered, mut closed_since) = (None, BTreeMap::new());
+        let (mut considered, mut deadlines, mut timeouts) = (None, BTreeMap::new(), BTreeMap::new());
         loop {
             self.update_space();
             let (map, now) = (self.map(), self.now());
@@ -78,10 +81,21 @@ impl Leader {
                 map.shard_for(*backfill).is_some_and(|shard| matches!(shard.stage, Stage::Handing(_)))
             };
             let handovers = map.backfills().map(|(_, backfill)| backfill).filter(is_handover);
-            closed_since = handovers
-                .map(|backfill| (backfill, closed_since.get(&backfill).copied().unwrap_or(now)))
+            timeouts.retain(|&(group, slot): &(_, Slot), _| {
+                map.shards(group)[slot.index()].successor().is_some()
+            });
+            let mut begin = |backfill: BackfillTask| {
+                let timeout = timeouts.entry((backfill.group, backfill.slot));
+                now + *timeout
+                    .and_modify(|earlier: &mut Duration| *earlier = MAX_HANDOVER_TIMEOUT.min(2 * *earlier))
+                    .or_insert(HANDOVER_TIMEOUT)
+            };
+            deadlines = handovers
+                .map(|backfill| {
+                    (backfill, deadlines.get(&backfill).copied().unwrap_or_else(|| begin(backfill)))
+                })
                 .collect();
-            let overdue = closed_since.iter().filter(|(_, since)| now.since(**since) > HANDOVER_TIMEOUT);
+            let overdue = deadlines.iter().filter(|(_, deadline)| now > **deadline);
             let tally = Tally {
                 overdue: overdue.map(|(backfill, _)| *backfill).collect(),
                 in_raft: self.context.consensus.participants(),

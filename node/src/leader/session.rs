@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use casfs_net::{NetError, Receiver, Stream};
-use casfs_protocol::level::{MAX_VERSION_BYTES, Program};
+use casfs_protocol::level::{Level, MAX_VERSION_BYTES, Program};
 use casfs_protocol::namespace::Op;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
@@ -27,6 +27,8 @@ struct Session<'a> {
     client: ClientId,
     attempt: u64,
     read_only: bool,
+    /// Whether the mount counts its new names against the free space, which those of level 1 do not.
+    counts_names: bool,
 }
 
 impl Leader {
@@ -86,7 +88,13 @@ impl Leader {
             }
             Admission::Expelled | Admission::Outdated => return Ok(()),
         }
-        let session = Session { leader: self, client, attempt, read_only: role.is_read_only() };
+        let session = Session {
+            leader: self,
+            client,
+            attempt,
+            read_only: role.is_read_only(),
+            counts_names: program.level >= Level::TWO,
+        };
         session.with_server(|server| server.introduce(client, label, program));
         let epoch = self.context.consensus.machine.read().header.epoch;
         let mut maps = self.map.subscribe();
@@ -231,7 +239,19 @@ impl Session<'_> {
 
     async fn commit(&self, mut batches: mpsc::Receiver<Batch>) {
         while let Some(batch) = batches.recv().await {
-            let number = batch.number;
+            let (leader, number) = (self.leader, batch.number);
+            if !self.counts_names
+                && batch.changes.iter().any(|change| change.op.adds_a_name())
+                && leader.heartbeats.lock().are_voters_full(&leader.map(), self.now())
+            {
+                // There is no way to refuse a batch, and these would take the room that removals need.
+                tracing::warn!(
+                    client = self.client.0,
+                    "expelling an old mount that adds names to a full volume"
+                );
+                leader.context.propose(Command::Expel(self.client)).await;
+                return leader.with_server(|server| server.remove(self.client));
+            }
             if self.leader.context.propose(Command::Commit(self.client, batch)).await
                 == Applied::NotRegistered
             {

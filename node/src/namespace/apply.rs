@@ -7,7 +7,7 @@ use std::sync::Arc;
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
 use casfs_protocol::level::Level;
 use casfs_protocol::namespace::{
-    Attr, Change, Content, Edit, Entry, Extent, Name, Op, Refusal, Timestamp, View, plan,
+    Attr, Change, Content, Edit, Entry, Extent, MAX_DROPPED_EXTENTS, Name, Op, Refusal, Timestamp, View, plan,
 };
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::{Batch, BatchNumber};
@@ -40,7 +40,8 @@ pub(crate) enum Command {
     Leave(ClientId),
     Expel(ClientId),
     Commit(ClientId, Batch),
-    /// Removes orphans that nobody held in `term`. It does nothing in any other term.
+    /// Removes orphans that nobody held in `term`. It does nothing in any other term. From level 2 on, it
+    /// drops a limited number of extents, and the orphans that have more are left for the next one.
     Reap {
         term: Term,
         inodes: Vec<Inode>,
@@ -152,7 +153,8 @@ impl Namespace {
             Command::Expel(client) => self.expel(client),
             Command::Commit(client, batch) => return self.commit(client, &batch),
             Command::Reap { term: decided, inodes } if decided == term => {
-                inodes.into_iter().try_for_each(|inode| self.reap(inode))?;
+                let mut budget = if self.level >= Level::TWO { MAX_DROPPED_EXTENTS } else { usize::MAX };
+                inodes.into_iter().try_for_each(|inode| self.reap(inode, &mut budget))?;
             }
             Command::Collected(before) => {
                 let Range { start, end } = self.header.garbage;
@@ -275,12 +277,17 @@ impl Namespace {
         }
     }
 
-    fn reap(&mut self, inode: Inode) -> Result<(), NodeError> {
+    fn reap(&mut self, inode: Inode, budget: &mut usize) -> Result<(), NodeError> {
         if Namespace::attr(self, inode)?.is_some_and(|attr| attr.links == 0) {
-            let extents: Vec<_> = Namespace::extents(self, inode, 0)?.collect::<Result<_, _>>()?;
+            let extents: Vec<_> =
+                Namespace::extents(self, inode, 0)?.take(*budget).collect::<Result<_, _>>()?;
+            *budget -= extents.len();
             for extent in extents {
                 self.edit(Edit::RemoveExtent(inode, extent));
                 self.edit(Edit::Discard(extent));
+            }
+            if *budget == 0 {
+                return Ok(());
             }
             self.kv.remove(key(INODE, &[inode.0]));
             self.kv.remove(key(ORPHAN, &[inode.0]));

@@ -21,7 +21,7 @@ use crate::storage::kv::{Checkpoint, Image, Kv, key};
 
 pub(crate) const FILE: &str = "namespace.redb";
 /// Each kind of row has a letter; the comment gives the rest of its key, and its value.
-const HEADER: u8 = b'h'; // → Header
+pub(crate) const HEADER: u8 = b'h'; // → Header
 const INODE: u8 = b'i'; // inode → Attr
 const NAME: u8 = b'n'; // directory, name → Entry
 const LISTING: u8 = b'l'; // directory, cookie → (Name, Entry)
@@ -112,15 +112,22 @@ impl Namespace {
         blocks: &[BlockId],
         is_closed: impl Fn(ObjectId) -> bool,
     ) -> Result<Vec<Verdict>, NodeError> {
-        let mut last = None::<Extent>;
+        // The block that was last looked up, and the first extent from there on, in whichever file. A scan steps
+        // over every row that was removed since the last checkpoint, so it is not repeated for each block.
+        let mut last = None::<(BlockId, Option<Extent>)>;
         let verdict = |&block: &BlockId| {
-            if !last.is_some_and(|extent| extent.has(block)) {
-                last = self.mapping(block)?;
-            }
-            Ok(match last {
-                Some(_) => Verdict::Mapped,
-                None if is_closed(block.object) => Verdict::Dead,
-                None => Verdict::Pending,
+            let answers_for_it = |(earlier, next): &(BlockId, Option<Extent>)| {
+                earlier.object == block.object
+                    && (earlier.index..next.map_or(u64::MAX, |next| next.end)).contains(&block.index)
+            };
+            let (_, next) = match last.filter(answers_for_it) {
+                Some(known) => known,
+                None => *last.insert((block, self.next_mapping(block.object, block.index..u64::MAX)?)),
+            };
+            Ok(match next {
+                Some(extent) if extent.has(block) => Verdict::Mapped,
+                _ if is_closed(block.object) => Verdict::Dead,
+                _ => Verdict::Pending,
             })
         };
         blocks.iter().map(verdict).collect()
@@ -135,12 +142,7 @@ impl Namespace {
             .is_ok_and(|next| next.is_some_and(|next| next.start < extent.end))
     }
 
-    /// The extent that maps a block, in whichever file. No two extents of one object overlap.
-    fn mapping(&self, block: BlockId) -> Result<Option<Extent>, NodeError> {
-        Ok(self.next_mapping(block.object, block.index..u64::MAX)?.filter(|extent| extent.has(block)))
-    }
-
-    /// The first extent of `object` whose last block is one of `blocks`.
+    /// The first extent of `object` whose last block is one of `blocks`. No two extents of one object overlap.
     fn next_mapping(&self, object: ObjectId, blocks: Range<u64>) -> Result<Option<Extent>, NodeError> {
         let ending_at = |end| key(MAPPED, &[object.creator.0.into(), object.counter, end]);
         self.kv

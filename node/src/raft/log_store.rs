@@ -7,6 +7,7 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use casfs_protocol::NodeId;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
@@ -16,9 +17,13 @@ use tokio::sync::mpsc;
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
-use crate::storage::log::{Log, Place, Position, ReadMode};
+use crate::error::Alarm;
+use crate::storage::log::{Log, Place, Position, ReadMode, Record, record_bytes};
 use crate::{Disk, NodeError};
 
+pub(super) const NAME: &str = "raft";
+/// The log's segments, in messages.
+pub(super) const FILES: &str = "raft-*.log";
 const SEGMENT_BYTES: u32 = 4 << 20;
 const MAX_READ_BYTES: usize = 2 << 20;
 const MAX_UNSYNCED_APPENDS: usize = 256;
@@ -39,6 +44,8 @@ struct Slot {
     place: Place,
     /// The payload, until it is on disk: Raft reads an entry as soon as it has appended it.
     unsynced: Option<Bytes>,
+    /// Whether the payload failed its checksums at start.
+    is_damaged: bool,
 }
 
 #[derive(Default)]
@@ -52,38 +59,101 @@ struct State {
 impl State {
     fn apply(&mut self, event: Event, place: Place, unsynced: Option<Bytes>) {
         match event {
-            Event::Entry(id) => _ = self.entries.insert(id.index, Slot { id, place, unsynced }),
+            Event::Entry(id) => {
+                _ = self.entries.insert(id.index, Slot { id, place, unsynced, is_damaged: false })
+            }
             Event::Vote(vote) => self.vote = Some(vote),
             Event::Committed(id) => self.committed = id,
             Event::TruncateAfter(id) => _ = self.entries.split_off(&id.map_or(0, |id| id.index + 1)),
-            Event::Purge(id) => {
-                self.entries = self.entries.split_off(&(id.index + 1));
-                self.purged = Some(id);
-            }
+            Event::Purge(id) => self.purge(id),
         }
+    }
+
+    fn purge(&mut self, id: LogId) {
+        self.entries = self.entries.split_off(&(id.index + 1));
+        self.purged = Some(id);
+    }
+
+    fn last(&self) -> Option<LogId> {
+        self.entries.values().next_back().map(|slot| slot.id).or(self.purged)
+    }
+
+    /// The index of the first entry that is damaged, or is missing before a later one.
+    fn first_lost(&self) -> Option<u64> {
+        let mut expected = (self.purged.map_or(0, |id| id.index + 1)..).zip(self.entries.values());
+        expected.find(|(index, slot)| slot.id.index != *index || slot.is_damaged).map(|(index, _)| index)
     }
 }
 
 #[derive(Clone)]
 pub(super) struct LogStore {
+    disk: Arc<dyn Disk>,
+    alarm: Alarm,
     log: Arc<Log>,
     state: Arc<Mutex<State>>,
     flushes: mpsc::Sender<(Position, IOFlushed<Types>)>,
 }
 
 impl LogStore {
-    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
+    /// Fails if any record that counts is damaged or missing.
+    pub(super) fn open(disk: Arc<dyn Disk>, alarm: Alarm) -> Result<Self, NodeError> {
+        let store = Self::replay(disk, alarm, Err)?;
+        let lost = store.state.lock().first_lost();
+        lost.map_or(Ok(store), |index| Err(NodeError::damaged(FILES, format!("entry {index} is lost"))))
+    }
+
+    /// Opens a damaged log, and writes it again with its entries from `applied` up to the first that is lost.
+    pub(super) async fn salvage(
+        disk: Arc<dyn Disk>,
+        alarm: Alarm,
+        applied: Option<LogId>,
+        me: NodeId,
+    ) -> Result<Self, NodeError> {
+        let store = Self::replay(disk, alarm, |_| Ok(()))?;
+        {
+            let state = &mut *store.state.lock();
+            state.entries = state.entries.split_off(&applied.map_or(0, |id| id.index + 1));
+            state.purged = applied;
+            if let Some(lost) = state.first_lost() {
+                state.entries.split_off(&lost);
+            }
+            state.committed = applied;
+            let term = state.vote.map(|vote| vote.term).max(state.last().map(|id| id.term));
+            state.vote = term.map(|term| Vote::for_itself(me, term.next()));
+        }
+        store.move_to_new_segment().await.map(|()| store)
+    }
+
+    fn replay(
+        disk: Arc<dyn Disk>,
+        alarm: Alarm,
+        on_damage: impl Fn(NodeError) -> Result<(), NodeError>,
+    ) -> Result<Self, NodeError> {
         let mut state = State::default();
-        let log = Log::open(disk, "raft", SEGMENT_BYTES, None, |found| {
-            // A voter that has forgotten a vote or an entry could undo a commit, so it does not start.
-            let record = found?;
-            state.apply(record.meta, record.place, None);
-            Ok(())
+        let log = Log::open(disk.clone(), NAME, SEGMENT_BYTES, None, |found| match found {
+            Ok(Record { meta, place, data, .. }) => {
+                state.apply(meta, place, None);
+                if let (Event::Entry(id), None) = (meta, data) {
+                    state.entries.entry(id.index).and_modify(|slot| slot.is_damaged = true);
+                }
+                Ok(())
+            }
+            Err(damage) => on_damage(damage),
         })?;
         let state = Arc::new(Mutex::new(state));
         let (flushes, pending) = mpsc::channel(MAX_UNSYNCED_APPENDS);
-        tokio::spawn(report_flushes(log.clone(), state.clone(), pending));
-        Ok(Self { log, state, flushes })
+        tokio::spawn(report_flushes(log.clone(), state.clone(), pending, alarm.clone()));
+        Ok(Self { disk, log, state, flushes, alarm })
+    }
+
+    /// The last entry that the log no longer has.
+    pub(super) fn purged(&self) -> Option<LogId> {
+        self.state.lock().purged
+    }
+
+    /// Reads all entries, to see that they are intact. This blocks.
+    pub(super) fn verify(&self) -> Result<(), NodeError> {
+        self.state.lock().entries.values().try_for_each(|slot| self.payload(slot).map(drop))
     }
 
     pub(super) fn log(&self) -> Arc<Log> {
@@ -97,20 +167,60 @@ impl LogStore {
     }
 
     async fn record_durably(&self, event: Event) -> io::Result<()> {
-        Ok(self.log.sync(self.record(event, Bytes::new())).await?)
+        self.alarm.pass_on(self.log.sync(self.record(event, Bytes::new())).await)
     }
 
-    fn load(&self, slot: Slot) -> Result<EntryOf<Types>, NodeError> {
+    /// Logs the vote, the committed id and the purge again, and removes the segments that nothing else needs.
+    async fn drop_old_segments(&self) -> Result<(), NodeError> {
+        let logged_again_in = self.log.next().segment;
+        let (vote, committed, purged) = {
+            let state = self.state.lock();
+            (state.vote, state.committed, state.purged)
+        };
+        for event in [vote.map(Event::Vote), Some(Event::Committed(committed)), purged.map(Event::Purge)] {
+            event.into_iter().for_each(|event| _ = self.record(event, Bytes::new()));
+        }
+        self.log.sync(self.log.end()).await?;
+        let oldest_entry = self.state.lock().entries.values().next().map(|slot| slot.place.record.segment);
+        let keep_from = oldest_entry.map_or(logged_again_in, |segment| segment.min(logged_again_in));
+        for segment in self.log.segments().into_keys().filter(|&segment| segment < keep_from) {
+            self.log.remove(segment).await?;
+        }
+        Ok(())
+    }
+
+    async fn move_to_new_segment(&self) -> Result<(), NodeError> {
+        let slots: Vec<_> = self.state.lock().entries.values().cloned().collect();
+        self.log.roll();
+        for slot in slots {
+            self.record(Event::Entry(slot.id), self.payload(&slot)?);
+        }
+        self.drop_old_segments().await
+    }
+
+    /// Whether the disk is full, and the log is mostly entries that have been purged.
+    fn is_worth_moving(&self) -> Result<bool, NodeError> {
+        let size = |slot: &Slot| record_bytes(size_of::<LogId>(), slot.place.data_bytes as usize) as u64;
+        let (room, bytes) = (self.disk.room()?, self.state.lock().entries.values().map(size).sum::<u64>());
+        Ok(room.is_full()
+            && 2 * bytes < room.free_bytes.min(self.log.stored_bytes()).min(SEGMENT_BYTES.into()))
+    }
+
+    fn payload(&self, slot: &Slot) -> Result<Bytes, NodeError> {
         debug_assert!(
             slot.unsynced.is_some() || !self.log.is_pending(slot.place),
             "the payload is neither in memory nor on disk"
         );
-        let segment = slot.place.record.segment;
         let read = || self.log.read(slot.place, 0..slot.place.data_bytes as usize, ReadMode::Blocking);
-        let bytes =
-            slot.unsynced.map_or_else(read, Ok).map_err(|cause| self.log.disk_error(segment, cause))?;
-        let payload = casfs_codec::decode(&bytes)
-            .map_err(|cause| NodeError::format(&self.log.file_name(segment), cause))?;
+        slot.unsynced
+            .clone()
+            .map_or_else(read, Ok)
+            .map_err(|cause| self.log.read_error(slot.place.record.segment, cause))
+    }
+
+    fn load(&self, slot: &Slot) -> Result<EntryOf<Types>, NodeError> {
+        let payload = casfs_codec::decode(&self.payload(slot)?)
+            .map_err(|cause| NodeError::format(&self.log.file_name(slot.place.record.segment), cause))?;
         Ok(Entry { id: slot.id, payload }.theirs())
     }
 
@@ -125,7 +235,7 @@ impl LogStore {
             bytes += slot.place.data_bytes as usize;
             range.contains(index) && before < most_bytes
         });
-        wanted.map(|(_, slot)| Ok(self.load(slot.clone())?)).collect()
+        self.alarm.pass_on(wanted.map(|(_, slot)| self.load(slot)).collect())
     }
 }
 
@@ -134,6 +244,7 @@ async fn report_flushes(
     log: Arc<Log>,
     state: Arc<Mutex<State>>,
     mut pending: mpsc::Receiver<(Position, IOFlushed<Types>)>,
+    alarm: Alarm,
 ) {
     while let Some((end, callback)) = pending.recv().await {
         let result = log.sync(end).await;
@@ -142,7 +253,7 @@ async fn report_flushes(
             let unsynced = state.entries.values_mut().rev().take_while(|slot| slot.unsynced.is_some());
             unsynced.filter(|slot| slot.place.record < end).for_each(|slot| slot.unsynced = None);
         }
-        callback.io_completed(result.map_err(io::Error::from));
+        callback.io_completed(alarm.pass_on(result));
     }
 }
 
@@ -168,10 +279,9 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let state = self.state.lock();
-        let last = state.entries.values().next_back().map(|slot| slot.id).or(state.purged);
         Ok(LogState {
             last_purged_log_id: state.purged.map(LogId::theirs),
-            last_log_id: last.map(LogId::theirs),
+            last_log_id: state.last().map(LogId::theirs),
         })
     }
 
@@ -213,21 +323,14 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn purge(&mut self, id: LogIdOf<Types>) -> io::Result<()> {
-        // The old segments may have the only record of the vote and the committed id, so both are logged again.
-        let logged_again_in = self.log.next().segment;
-        let (vote, committed) = {
-            let state = self.state.lock();
-            (state.vote, state.committed)
+        self.state.lock().purge(LogId::of(id));
+        let purge = async {
+            if self.is_worth_moving()? {
+                self.move_to_new_segment().await
+            } else {
+                self.drop_old_segments().await
+            }
         };
-        for event in vote.map(Event::Vote).into_iter().chain([Event::Committed(committed)]) {
-            self.record(event, Bytes::new());
-        }
-        self.record_durably(Event::Purge(LogId::of(id))).await?;
-        let oldest_entry = self.state.lock().entries.values().next().map(|slot| slot.place.record.segment);
-        let keep_from = oldest_entry.map_or(logged_again_in, |segment| segment.min(logged_again_in));
-        for segment in self.log.segments().into_keys().filter(|&segment| segment < keep_from) {
-            self.log.remove(segment).await?;
-        }
-        Ok(())
+        self.alarm.pass_on(purge.await)
     }
 }

@@ -4,11 +4,14 @@
 mod level_1;
 mod log_store;
 mod network;
+mod recovery;
+mod rejoin;
 mod serve;
 mod state_machine;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod voters;
 
 use std::sync::Arc;
@@ -19,12 +22,18 @@ use casfs_net::Transport;
 use casfs_protocol::NodeId;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, EmptyNode, SnapshotPolicy};
+use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use self::log_store::LogStore;
 use self::network::Network;
+pub(crate) use self::recovery::Circumstances;
+use self::rejoin::{FORGETFUL, Participation};
 pub(crate) use self::state_machine::StateMachine;
+use self::upkeep::CatchUps;
+pub(crate) use self::upkeep::RaftFiles;
 use crate::error::Alarm;
-use crate::namespace::{self, Applied, Command};
+use crate::namespace::{Applied, Command};
 use crate::storage::log::Log;
 use crate::{Disk, NodeError};
 
@@ -43,17 +52,19 @@ const HEARTBEAT_MS: u64 = 300;
 const ELECTION_MS: (u64, u64) = (450, 900);
 /// A leader that hears from no majority falls silent for this long, or it would hold off the election.
 const DEAF_SILENCE_MS: u64 = 2 * ELECTION_MS.1;
-const SNAPSHOT_EVERY_ENTRIES: u64 = 5000;
-const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
-const SNAPSHOT_MEMORY_BYTES: usize = 8 << 20;
-const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
+/// Where a snapshot collects until all of it has arrived.
+const INCOMING_FILE: &str = "incoming.redb";
 
 /// One node's part in the group. It is idle until the node is made a voter.
 pub(crate) struct Consensus {
     pub(crate) raft: openraft::Raft<Types, StateMachine>,
     pub(crate) machine: StateMachine,
     pub(crate) log: Arc<Log>,
+    store: LogStore,
     muted: Arc<AtomicBool>,
+    participation: watch::Sender<Participation>,
+    is_forgetful: Mutex<bool>,
+    catch_ups: CatchUps,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
 }
@@ -63,10 +74,9 @@ fn stopped(cause: impl ToString) -> NodeError {
 }
 
 impl Consensus {
-    /// Unless the node `is_new`, its files have to be there.
+    /// The node stays silent until it is told to [take part](Self::take_full_part) or to [rejoin](Self::rejoin).
     pub(crate) async fn start(
-        me: NodeId,
-        is_new: bool,
+        node: Circumstances,
         disk: Arc<dyn Disk>,
         transport: Arc<dyn Transport>,
         alarm: Alarm,
@@ -79,41 +89,43 @@ impl Consensus {
             quorum_loss_probe_interval: Some(DEAF_SILENCE_MS),
             // Leases are soft state, so a leader that restarts must do so in a new term.
             enable_leader_restore: Some(false),
-            snapshot_policy: SnapshotPolicy::LogsSinceLast(SNAPSHOT_EVERY_ENTRIES),
-            max_in_snapshot_log_to_keep: ENTRIES_KEPT_BEHIND_SNAPSHOT,
+            enable_elect: false,
+            // A voter that rejoins has fewer entries than it had acknowledged.
+            allow_log_reversion: Some(true),
+            // `upkeep.rs` decides on both.
+            snapshot_policy: SnapshotPolicy::Never,
+            max_in_snapshot_log_to_keep: u64::MAX,
             install_snapshot_timeout: 3_600_000,
             backoff: "100ms".into(),
             api_channel_size: Some(4096),
             ..Config::default()
         };
-        let files = disk.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
-        for start in [namespace::FILE, "raft-"] {
-            if !is_new && !files.iter().any(|(name, len)| name.starts_with(start) && *len > 0) {
-                return Err(NodeError::damaged(
-                    &format!("{start}*"),
-                    "it is missing, so this node has to be replaced",
-                ));
-            }
-        }
-        let (machine, store) = (StateMachine::open(disk.clone())?, LogStore::open(disk.clone())?);
-        let (log, muted) = (store.log(), Arc::<AtomicBool>::default());
+        let (machine, store) = recovery::open(&disk, &alarm, node).await?;
+        let (log, muted, catch_ups) = (store.log(), Arc::<AtomicBool>::default(), CatchUps::default());
         let config = Arc::new(config.validate().map_err(stopped)?);
-        let raft = openraft::Raft::new(
-            me.0.into(),
-            config,
-            Network { transport, alarm, muted: muted.clone() },
-            store,
-            machine.clone(),
-        )
-        .await
-        .map_err(stopped)?;
-        if is_new {
+        let network =
+            Network { transport, alarm: alarm.clone(), muted: muted.clone(), catch_ups: catch_ups.clone() };
+        let raft =
+            openraft::Raft::new(node.me.0.into(), config, network, store.clone(), machine.clone()).await;
+        let raft = raft.map_err(|fatal| alarm.first_or(stopped(fatal)))?;
+        if node.is_new {
             if raft.is_initialized().await.map_err(stopped)? {
-                return Err(NodeError::Wiped(me));
+                return Err(NodeError::Wiped(node.me));
             }
             log.seal().await?;
         }
-        Ok(Self { raft, machine, log, muted, disk, one_incoming_snapshot: Default::default() })
+        Ok(Self {
+            raft,
+            machine,
+            log,
+            store,
+            muted,
+            participation: watch::Sender::new(Participation::Silent),
+            is_forgetful: Mutex::new(FORGETFUL.is_raised(&*disk)?),
+            catch_ups,
+            disk,
+            one_incoming_snapshot: Default::default(),
+        })
     }
 
     /// A muted node sends no Raft message. So the others elect another leader, and it wins no election.
@@ -132,7 +144,7 @@ impl Consensus {
 
     /// Counts the entries that the namespace has applied.
     pub(crate) fn applied(&self) -> u64 {
-        self.machine.applied()
+        self.machine.applied().map_or(0, |id| id.index + 1)
     }
 
     /// Waits briefly for that many entries to be applied, and returns whether they are.
@@ -140,28 +152,5 @@ impl Consensus {
         let wait = self.raft.wait(Some(Duration::from_secs(1)));
         self.applied() >= count
             || wait.applied_index_at_least(count.checked_sub(1), "a verdict").await.is_ok()
-    }
-
-    /// Seals the log when it rests, and checkpoints the namespace when its changes take too much
-    /// memory. Returns only if Raft stops.
-    pub(crate) async fn maintain(&self) -> NodeError {
-        let mut sealed = None;
-        loop {
-            let end = self.log.end();
-            tokio::time::sleep(MAINTENANCE_PERIOD).await;
-            if self.log.end() == end && sealed != Some(end) {
-                if let Err(error) = self.log.seal().await {
-                    return error;
-                }
-                sealed = Some(self.log.end());
-            }
-            if let Err(fatal) = self.raft.metrics().borrow_watched().running_state.clone() {
-                return stopped(fatal);
-            }
-            let due = self.machine.read().kv.fresh_bytes() > SNAPSHOT_MEMORY_BYTES;
-            if due && let Err(fatal) = self.raft.trigger().snapshot().await {
-                return stopped(fatal);
-            }
-        }
     }
 }

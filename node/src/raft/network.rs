@@ -1,11 +1,12 @@
 //! Raft's messages between voters, and the side that sends them.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_codec::Message;
-use casfs_net::{Channel, NetError, Stream, Transport};
+use casfs_net::{Channel, NetError, Receiver, Stream, Transport};
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Call;
 use futures::future::BoxFuture;
@@ -17,14 +18,15 @@ use openraft::network::{
 use openraft::raft::{AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult};
 use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse};
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
-use openraft::{EmptyNode, RaftNetworkFactory};
+use openraft::{EmptyNode, LogIdOptionExt, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
+use super::upkeep::CatchUps;
 use crate::NodeError;
 use crate::error::Alarm;
 use crate::storage::kv::{Image, Row};
@@ -34,6 +36,9 @@ const APPENDS_IN_FLIGHT: usize = 16;
 const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(100);
 /// Raft may try again at once after a failure, so one that took no time would keep a core busy.
 const SHORTEST_FAILURE: Duration = Duration::from_millis(20);
+/// Raft's `soft_ttl` for a stream of entries is that of a heartbeat. Entries also have to reach a disk, perhaps
+/// over a slow link, so their time is doubled to begin with, and again whenever it runs out.
+const DOUBLINGS: RangeInclusive<u32> = 3..=8;
 const SNAPSHOT_CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -80,13 +85,17 @@ pub(super) struct Network {
     pub(super) alarm: Alarm,
     /// While this is set, nothing is sent.
     pub(super) muted: Arc<AtomicBool>,
+    pub(super) catch_ups: CatchUps,
 }
 
 pub(super) struct Peer {
     transport: Arc<dyn Transport>,
     alarm: Alarm,
     muted: Arc<AtomicBool>,
+    catch_ups: CatchUps,
     node: NodeId,
+    /// How often the time for an answer has been doubled.
+    doublings: AtomicU32,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -97,13 +106,36 @@ impl RaftNetworkFactory<Types> for Network {
             transport: self.transport.clone(),
             alarm: self.alarm.clone(),
             muted: self.muted.clone(),
+            catch_ups: self.catch_ups.clone(),
             node: NodeId(target as u16),
+            doublings: 0.into(),
         }
     }
 }
 
 fn unreachable<E: From<Unreachable<Types>>>(error: impl std::error::Error + 'static) -> E {
     Unreachable::new(&error).into()
+}
+
+async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, NetError>>) -> Result<T, NetError> {
+    timeout(limit, work).await.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
+}
+
+/// The next answer on a stream of entries, unless the other voter takes too long for it.
+async fn next_answer(
+    receiver: &mut Receiver,
+    soft_ttl: Duration,
+    doublings: &AtomicU32,
+) -> Result<Tell, NetError> {
+    let (began, now) = (Instant::now(), doublings.load(Relaxed).clamp(*DOUBLINGS.start(), *DOUBLINGS.end()));
+    let limit = soft_ttl * (1 << now);
+    let answer = within(limit, receiver.receive()).await;
+    if began.elapsed() >= limit {
+        doublings.store(now + 1, Relaxed);
+    } else if matches!(answer, Ok(Tell::Appended(_))) && began.elapsed() < soft_ttl {
+        doublings.store(now - 1, Relaxed);
+    }
+    answer
 }
 
 impl Peer {
@@ -142,6 +174,7 @@ impl Peer {
         &self,
         vote: Vote,
         image: Image,
+        idle_limit: Duration,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let mut stream = self.open(Channel::Data).await.map_err(unreachable::<StreamingError<_>>)?;
         let mut from = Some(Vec::new());
@@ -151,13 +184,11 @@ impl Peer {
                 return Err(unreachable(NetError::Closed));
             };
             from = rows.last().map(|(last, _)| [&last[..], &[0]].concat());
-            stream
-                .sender
-                .send(Ask::Snapshot { vote, rows })
+            within(idle_limit, stream.sender.send(Ask::Snapshot { vote, rows }))
                 .await
                 .map_err(unreachable::<StreamingError<_>>)?;
         }
-        match stream.receiver.receive().await {
+        match within(idle_limit, stream.receiver.receive()).await {
             Ok(Tell::Installed(vote)) => Ok(SnapshotResponse::new(vote.theirs())),
             other => Err(unreachable(other.err().unwrap_or(NetError::Unexpected))),
         }
@@ -193,7 +224,7 @@ impl NetStreamAppend<Types> for Peer {
     fn stream_append<'s, S>(
         &'s mut self,
         input: S,
-        _: RPCOption,
+        option: RPCOption,
     ) -> BoxFuture<
         's,
         Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
@@ -202,8 +233,9 @@ impl NetStreamAppend<Types> for Peer {
         S: futures::Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         Box::pin(async move {
-            let Stream { mut sender, receiver, .. } =
-                self.open(Channel::Control).await.map_err(unreachable::<RPCError<_>>)?;
+            let (soft_ttl, doublings) = (option.soft_ttl(), &self.doublings);
+            let opened = within(soft_ttl * (1 << DOUBLINGS.start()), self.open(Channel::Control)).await;
+            let Stream { mut sender, receiver, .. } = opened.map_err(unreachable::<RPCError<_>>)?;
             // One token for each request sent, so that the other half knows whether an answer is owed.
             let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
             let (mut sending, muted) = (JoinSet::new(), self.muted.clone());
@@ -223,10 +255,10 @@ impl NetStreamAppend<Types> for Peer {
                     }
                 }
             });
-            let answers = futures::stream::unfold(Some((owed, receiver, sending)), |state| async {
+            let answers = futures::stream::unfold(Some((owed, receiver, sending)), move |state| async move {
                 let (mut owed, mut receiver, sending) = state?;
                 let told = match owed.recv().await? {
-                    Ok(()) => receiver.receive().await,
+                    Ok(()) => next_answer(&mut receiver, soft_ttl, doublings).await,
                     Err(error) => Err(error),
                 };
                 let answer = match told {
@@ -248,17 +280,17 @@ impl NetVote<Types> for Peer {
     async fn vote(
         &mut self,
         request: VoteRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, false).await.map_err(unreachable)
+        within(option.soft_ttl(), self.ask_for_vote(request, false)).await.map_err(unreachable)
     }
 
     async fn pre_vote(
         &mut self,
         request: VoteRequest<Types>,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true).await.map_err(unreachable)
+        within(option.soft_ttl(), self.ask_for_vote(request, true)).await.map_err(unreachable)
     }
 }
 
@@ -270,10 +302,11 @@ impl NetSnapshot<Types> for Peer {
         vote: VoteOf<Types>,
         snapshot: SnapshotOf<Types, Image>,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
-        _: RPCOption,
+        option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let _transfer = self.catch_ups.begin(self.node, snapshot.meta.last_log_id.next_index());
         tokio::select! {
-            result = self.send_snapshot(Vote::of(&vote), snapshot.snapshot) => result,
+            result = self.send_snapshot(Vote::of(&vote), snapshot.snapshot, option.soft_ttl()) => result,
             closed = cancel => Err(closed.into()),
         }
     }

@@ -1,18 +1,20 @@
 //! The side that receives Raft's messages.
 
+use std::time::Duration;
+
 use casfs_net::{Receiver, Sender, Stream};
 use futures::StreamExt;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, VoteRequest};
 
-use super::Consensus;
 use super::network::{Ask, Tell};
 use super::state_machine::snapshot_of;
 use super::stored::{Entry, LogId, Vote};
+use super::{Consensus, INCOMING_FILE};
 use crate::NodeError;
 use crate::storage::kv::{Backing, Image, Row};
 
-/// Where a snapshot collects until all of it has arrived.
-const INCOMING_FILE: &str = "incoming.redb";
+/// A sender that is silent for this long makes way for another.
+const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Consensus {
     /// Serves one stream from another voter. Whatever is wrong with the stream only ends it.
@@ -20,7 +22,13 @@ impl Consensus {
         &self,
         Stream { mut sender, mut receiver, .. }: Stream,
     ) -> Result<(), NodeError> {
-        let tell = match receiver.receive().await {
+        let first = receiver.receive().await;
+        if let Ok(first) = &first
+            && !self.admits(first).await
+        {
+            return Ok(());
+        }
+        let tell = match first {
             Ok(first @ Ask::Append { .. }) => self.append(first, receiver, &mut sender).await,
             Ok(Ask::Vote { vote, last, is_pre_vote }) => {
                 let request = VoteRequest::new(vote.theirs(), last.map(LogId::theirs));
@@ -79,7 +87,7 @@ impl Consensus {
             let answer = self.raft.install_full_snapshot(vote.theirs(), snapshot).await;
             tell = answer.ok().map(|answer| Tell::Installed(Vote::of(&answer.vote)));
         }
-        self.disk.remove(INCOMING_FILE).map_err(|cause| NodeError::disk(INCOMING_FILE, cause))?;
+        Backing::remove(&*self.disk, INCOMING_FILE)?;
         Ok(tell)
     }
 
@@ -94,7 +102,11 @@ impl Consensus {
             if is_last {
                 return Ok(Some(image));
             }
-            let Ok(Ask::Snapshot { rows: more, .. }) = receiver.receive().await else { return Ok(None) };
+            let Ok(Ok(Ask::Snapshot { rows: more, .. })) =
+                tokio::time::timeout(CHUNK_TIMEOUT, receiver.receive()).await
+            else {
+                return Ok(None);
+            };
             (rows, afresh) = (more, false);
         }
     }

@@ -10,7 +10,8 @@ use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMe
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::Types;
-use super::stored::{Entry, Payload, Progress};
+use super::stored::{Entry, LogId, Payload, Progress};
+use crate::error::Alarm;
 use crate::namespace::{self, Applied, Namespace};
 use crate::storage::kv::{Backing, Checkpoint, Image};
 use crate::{Disk, NodeError};
@@ -45,13 +46,14 @@ impl State {
 pub(crate) struct StateMachine {
     state: Arc<Mutex<State>>,
     disk: Arc<dyn Disk>,
+    alarm: Alarm,
     one_writer: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl StateMachine {
-    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, NodeError> {
+    pub(super) fn open(disk: Arc<dyn Disk>, alarm: Alarm) -> Result<Self, NodeError> {
         let state = State::new(Backing::open(&*disk, namespace::FILE)?.image()?)?;
-        Ok(Self { state: Arc::new(Mutex::new(state)), disk, one_writer: Arc::default() })
+        Ok(Self { state: Arc::new(Mutex::new(state)), disk, alarm, one_writer: Arc::default() })
     }
 
     /// Locks the namespace, so that no entry is applied meanwhile.
@@ -59,8 +61,20 @@ impl StateMachine {
         MutexGuard::map(self.state.lock(), |state| &mut state.namespace)
     }
 
-    pub(super) fn applied(&self) -> u64 {
-        self.state.lock().progress.applied.map_or(0, |id| id.index + 1)
+    pub(super) fn applied(&self) -> Option<LogId> {
+        self.state.lock().progress.applied
+    }
+
+    /// The number of entries applied, and a checksum of the state that they have led to. It reads every row.
+    pub(crate) fn digest(&self) -> Result<(u64, u32), NodeError> {
+        let state = self.state.lock();
+        let (count, namespace) = (state.progress.applied.map_or(0, |id| id.index + 1), &state.namespace);
+        // These two rows are written only by checkpoints, which each voter takes when it likes.
+        let rows = namespace.kv.digest(&[PROGRESS_KEY, &[namespace::HEADER]])?;
+        Ok((
+            count,
+            casfs_codec::checksum::of(&[&rows.to_le_bytes(), &casfs_codec::encode(&namespace.header)]),
+        ))
     }
 
     /// The last membership that has been applied.
@@ -97,9 +111,11 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = Image;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Image>> {
-        let _alone = self.one_writer.lock().await;
+        let alone = self.one_writer.clone().lock_owned().await;
         let (checkpoint, progress) = self.state.lock().start_checkpoint()?;
-        let image = self.disk.run(|| checkpoint.write()).await?;
+        // The write goes on if this call is cancelled, and no later one may overtake it.
+        let (image, _alone) = self.disk.run(|| (checkpoint.write(), alone)).await;
+        let image = self.alarm.pass_on(image)?;
         self.read().kv.finish_checkpoint(image.clone());
         Ok(openraft::Snapshot { meta: progress.theirs(), snapshot: image })
     }
@@ -119,7 +135,7 @@ impl RaftStateMachine<Types> for StateMachine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let applied = self.apply_entry(Entry::of(entry))?;
+            let applied = self.alarm.pass_on(self.apply_entry(Entry::of(entry)))?;
             if let Some(responder) = responder {
                 responder.send(applied);
             }
@@ -132,19 +148,19 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 
     async fn install_snapshot(&mut self, _meta: &SnapshotMetaOf<Types>, snapshot: Image) -> io::Result<()> {
-        let _alone = self.one_writer.lock().await;
+        let alone = self.one_writer.clone().lock_owned().await;
         let backing = self.read().kv.backing();
         let copy = move || {
             backing.write(true, snapshot.rows(&[])?.map(|row| row.map(|(key, value)| (key, Some(value)))))
         };
-        let installed = State::new(self.disk.run(copy).await?)?;
-        *self.state.lock() = installed;
+        let (image, _alone) = self.disk.run(move || (copy(), alone)).await;
+        *self.state.lock() = self.alarm.pass_on(image.and_then(State::new))?;
         tracing::info!("caught up from a snapshot of the namespace");
         Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Image>>> {
         let image = self.read().kv.image().clone();
-        Ok(snapshot_of(image)?)
+        self.alarm.pass_on(snapshot_of(image))
     }
 }

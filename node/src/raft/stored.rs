@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use casfs_protocol::Term;
 use casfs_protocol::level::Level;
+use casfs_protocol::{NodeId, Term};
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf};
 use openraft::{EmptyNode, EntryPayload};
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::Types;
 use crate::namespace::Command;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct LogId {
     pub(super) term: Term,
     pub(super) index: u64,
@@ -30,12 +30,16 @@ impl LogId {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Vote {
-    term: Term,
+    pub(super) term: Term,
     candidate: u64,
     committed: bool,
 }
 
 impl Vote {
+    pub(super) fn for_itself(node: NodeId, term: Term) -> Self {
+        Self { term, candidate: node.0.into(), committed: false }
+    }
+
     pub(super) fn of(vote: &VoteOf<Types>) -> Self {
         Self {
             term: Term(vote.leader_id.term),

@@ -15,7 +15,11 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, StateMachine), StorageError<Types>> {
         let folder = TempDir::new().unwrap();
         let disk: Arc<dyn Disk> = Arc::new(LocalDisk::new(folder.path().into()).unwrap());
-        Ok((folder, LogStore::open(disk.clone()).unwrap(), StateMachine::open(disk).unwrap()))
+        Ok((
+            folder,
+            LogStore::open(disk.clone(), Default::default()).unwrap(),
+            StateMachine::open(disk, Default::default()).unwrap(),
+        ))
     }
 }
 

@@ -4,6 +4,7 @@
 //! A node only ever changes its own store. The others just answer its questions.
 
 mod backfills;
+mod files;
 mod heal;
 mod peers;
 mod scrub;
@@ -21,9 +22,10 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::heal::Progress;
-use crate::NodeError;
 use crate::membership::Membership;
+use crate::raft::RaftFiles;
 use crate::storage::store::{Cursor, Store};
+use crate::{Disk, NodeError};
 
 pub(crate) struct Repair {
     me: NodeId,
@@ -31,6 +33,8 @@ pub(crate) struct Repair {
     code: Code,
     membership: Arc<Membership>,
     store: Arc<Store>,
+    disk: Arc<dyn Disk>,
+    raft: RaftFiles,
     /// Counts the requests for a fresh comparison.
     asked: watch::Sender<u64>,
     progress: watch::Sender<Progress>,
@@ -40,21 +44,36 @@ pub(crate) struct Repair {
 }
 
 impl Repair {
-    pub(crate) fn new(membership: Arc<Membership>) -> Result<Self, NodeError> {
+    pub(crate) fn new(
+        membership: Arc<Membership>,
+        disk: Arc<dyn Disk>,
+        raft: RaftFiles,
+    ) -> Result<Self, NodeError> {
         let (me, store) = (membership.me, membership.store.clone());
         let layout = store.map().layout;
         let code = Code::new(layout.n(), layout.k()).map_err(NodeError::Code)?;
         let (asked, progress, restored_blocks, done, scrub) = Default::default();
-        Ok(Self { me, layout, code, membership, store, asked, progress, restored_blocks, done, scrub })
+        Ok(Self {
+            me,
+            layout,
+            code,
+            membership,
+            store,
+            disk,
+            raft,
+            asked,
+            progress,
+            restored_blocks,
+            done,
+            scrub,
+        })
     }
 
     /// Returns only when the store fails.
     pub(crate) async fn run(&self) -> NodeError {
-        let mut maps = self.store.maps();
-        while !self.membership.is_trusted() || maps.borrow().revision <= Revision::FOUNDING {
-            // It cannot fail while the store holds the sender.
-            let _ = maps.changed().await;
-        }
+        self.membership.await_trust().await;
+        // It cannot fail while the store holds the sender.
+        let _ = self.store.maps().wait_for(|map| map.revision > Revision::FOUNDING).await;
         tokio::select! {
             Err(error) = self.heal() => error,
             Err(error) = self.do_backfills() => error,

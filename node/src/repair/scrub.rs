@@ -51,7 +51,7 @@ impl Repair {
 
     /// A pass that is not urgent gives way to one that is.
     async fn scrub_from(&self, mut from: Cursor, is_urgent: bool) -> Result<(), NodeError> {
-        let (mut reports, mut bookmarked) = (self.scrub.subscribe(), Instant::now());
+        let (reports, mut bookmarked) = (self.scrub.subscribe(), Instant::now());
         loop {
             let blocks: Vec<_> =
                 self.store.list(from, None, SCRUB_STEP_BLOCKS)?.into_iter().map(|(block, _)| block).collect();
@@ -73,19 +73,26 @@ impl Repair {
                 self.store.update_scans(|scans| scans.scrubbing = Some(from));
                 bookmarked = Instant::now();
             }
-            let pause = Duration::from_secs_f64(
-                bytes.max(blocks.len() * SEEK_BYTES) as f64 / BACKGROUND_BYTES_PER_SECOND,
-            );
-            if !is_urgent && timeout(pause, reports.wait_for(|report| report.is_urgent)).await.is_ok() {
+            if !self.keep_pace(bytes.max(blocks.len() * SEEK_BYTES) as u64, is_urgent).await {
                 return Ok(());
             }
         }
+        let Some(damaged) = self.scrub_files(is_urgent).await? else { return Ok(()) };
         self.store
             .update_scans(|scans| (scans.scrubbing, scans.scrubbed) = (None, self.membership.clock.wall()));
         if is_urgent {
-            self.scrub.send_modify(|report| (report.is_urgent, report.has_ended) = (false, true));
+            self.scrub.send_modify(|report| {
+                (report.is_urgent, report.has_ended) = (false, true);
+                report.damaged_elements += damaged;
+            });
         }
         Ok(())
+    }
+
+    /// Lets a pass that is not urgent rest after it has read `bytes`. Returns whether it is to go on.
+    pub(super) async fn keep_pace(&self, bytes: u64, is_urgent: bool) -> bool {
+        let pause = Duration::from_secs_f64(bytes as f64 / BACKGROUND_BYTES_PER_SECOND);
+        is_urgent || timeout(pause, self.scrub.subscribe().wait_for(|report| report.is_urgent)).await.is_err()
     }
 
     pub(super) async fn keep_sweeping(&self) -> Result<Infallible, NodeError> {

@@ -1,7 +1,15 @@
 //! The disk as a node sees it: one flat folder of files, and somewhere to wait for them.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+
+use casfs_protocol::wire::DiskUsage;
+
+use crate::NodeError;
+
+/// Added to the name of a file that has been set aside.
+const SET_ASIDE: &str = ".damaged";
 
 #[derive(Debug, Clone, Copy)]
 pub struct DiskSpace {
@@ -11,7 +19,7 @@ pub struct DiskSpace {
     pub filesystem: u64,
 }
 
-/// A file that `create` or `open_database` made, or that `remove` removed, stays so after power loss.
+/// What `create`, `rename` and `remove` have done stays so after power loss.
 pub trait Disk: Send + Sync + 'static {
     /// The names of the files, with their sizes.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
@@ -22,8 +30,11 @@ pub trait Disk: Send + Sync + 'static {
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
-    /// Creates the database if it is missing.
-    fn open_database(&self, name: &str) -> io::Result<redb::Database>;
+    /// Replaces `to`, if there is such a file.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// The memory that the two databases share.
+    fn cache_bytes(&self) -> u64;
 
     fn space(&self) -> io::Result<DiskSpace>;
 
@@ -32,6 +43,8 @@ pub trait Disk: Send + Sync + 'static {
 }
 
 pub trait DiskFile: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
     /// Like `read_at`, but fails rather than wait for the device.
@@ -43,9 +56,52 @@ pub trait DiskFile: Send + Sync {
 
     /// Returns once all that was written, and the length, will survive power loss.
     fn sync(&self) -> io::Result<()>;
+
+    /// Syncs, and has later reads come from the device. After a failed sync, the page cache goes on showing
+    /// bytes that never got there, and no later sync writes them.
+    fn drop_cache(&self) -> io::Result<()>;
+
+    /// Gives the space of these bytes back, where the filesystem can. What they hold afterwards is unknown.
+    fn discard(&self, bytes: Range<u64>);
 }
 
 impl dyn Disk {
+    pub(crate) fn names(&self) -> Result<Vec<String>, NodeError> {
+        let files = self.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
+        Ok(files.into_iter().map(|(name, _)| name).collect())
+    }
+
+    /// The size of the disk and its free space.
+    pub(crate) fn room(&self) -> Result<DiskUsage, NodeError> {
+        let DiskSpace { free_bytes, total_bytes, filesystem } =
+            self.space().map_err(|cause| NodeError::disk("the data folder", cause))?;
+        Ok(DiskUsage { free_bytes, total_bytes, filesystem, ..DiskUsage::default() })
+    }
+
+    pub(crate) fn open_or_create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        match self.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.create(name),
+            opened => opened,
+        }
+    }
+
+    pub(crate) fn remove_if_there(&self, name: &str) -> Result<(), NodeError> {
+        unless_missing(name, self.remove(name))
+    }
+
+    /// Keeps a damaged file, if it is there at all, under a name that nothing opens.
+    pub(crate) fn set_aside(&self, name: &str) -> Result<(), NodeError> {
+        unless_missing(name, self.rename(name, &format!("{name}{SET_ASIDE}")))
+    }
+
+    /// Removes the files that were set aside and whose names start with one of `prefixes`.
+    pub(crate) fn remove_set_aside(&self, prefixes: &[&str]) -> Result<(), NodeError> {
+        let is_meant = |name: &&String| {
+            name.ends_with(SET_ASIDE) && prefixes.iter().any(|prefix| name.starts_with(prefix))
+        };
+        self.names()?.iter().filter(is_meant).try_for_each(|name| self.remove_if_there(name))
+    }
+
     pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         let (done, result) = tokio::sync::oneshot::channel();
         self.spawn(Box::new(move || _ = done.send(work())));
@@ -54,5 +110,12 @@ impl dyn Disk {
             // The work is only ever dropped when the runtime, and so this task, is ending.
             Err(_) => std::future::pending().await,
         }
+    }
+}
+
+fn unless_missing(name: &str, result: io::Result<()>) -> Result<(), NodeError> {
+    match result {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(NodeError::disk(name, cause)),
+        _ => Ok(()),
     }
 }

@@ -7,11 +7,14 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
-use casfs_codec::record;
+use casfs_codec::{FormatError, record};
 use casfs_protocol::level::Level;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::database::{self, Opened};
+use super::pages::Pages;
+pub(crate) use super::pages::STEP_BYTES as SCRUB_STEP_BYTES;
 use crate::{Disk, NodeError};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("casfs");
@@ -25,6 +28,7 @@ type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 #[derive(Clone)]
 pub(crate) struct Backing {
     database: Arc<Database>,
+    pages: Arc<Pages>,
     name: &'static str,
 }
 
@@ -36,16 +40,64 @@ pub(crate) struct Image {
 }
 
 impl Backing {
+    /// This blocks. If it finds the file damaged, redb's check of the whole file has said so, or a row's checksum.
     pub(crate) fn open(disk: &dyn Disk, name: &'static str) -> Result<Self, NodeError> {
-        let database = disk.open_database(name);
-        Ok(Self { database: database.map_err(|cause| NodeError::disk(name, cause))?.into(), name })
+        let open = |thorough| {
+            let Opened { database, pages, was_checked } = database::open(disk, name, thorough)?;
+            let backing = Self { database: database.into(), pages, name };
+            let image = backing.image()?;
+            if was_checked {
+                // A release without checksums on pages may have copied a damaged row into a sound page.
+                image.rows(&[])?.try_for_each(|row| row.map(drop))?;
+            }
+            Ok(backing)
+        };
+        match open(false) {
+            Err(NodeError::Damaged { .. }) => open(true),
+            opened => opened,
+        }
+    }
+
+    /// Keeps the file under another name, so that the next [`Self::open`] makes an empty one.
+    pub(crate) fn set_aside(disk: &dyn Disk, name: &str) -> Result<(), NodeError> {
+        disk.remove_if_there(&database::sums_name(name)).and_then(|()| disk.set_aside(name))
+    }
+
+    pub(crate) fn remove(disk: &dyn Disk, name: &str) -> Result<(), NodeError> {
+        disk.remove_if_there(&database::sums_name(name)).and_then(|()| disk.remove_if_there(name))
+    }
+
+    /// Reads and verifies [`SCRUB_STEP_BYTES`] of the file, and returns whether it reaches `offset`. This blocks.
+    pub(crate) fn scrub(&self, disk: &dyn Disk, offset: u64) -> Result<bool, NodeError> {
+        let scrub = || {
+            if offset == 0 {
+                // A handle of its own, since each handle hears of a failed sync once, and redb has to.
+                disk.open(self.name)?.drop_cache()?;
+            }
+            self.pages.scrub(offset)
+        };
+        scrub().map_err(|cause| self.error(redb::Error::Io(cause)))
     }
 
     fn error(&self, cause: impl Into<redb::Error>) -> NodeError {
-        match cause.into() {
-            redb::Error::Io(cause) => NodeError::disk(self.name, cause),
-            other => NodeError::damaged(self.name, other),
+        self.noted(database::error(self.name, cause))
+    }
+
+    fn bad_row(&self, cause: FormatError) -> NodeError {
+        self.noted(NodeError::format(self.name, cause))
+    }
+
+    /// Sees to it that damage is found again at the next start, which is where it is dealt with.
+    fn noted(&self, error: NodeError) -> NodeError {
+        match error {
+            NodeError::Damaged { .. } => self.pages.distrust(),
+            // redb fails every call once one has failed.
+            NodeError::Disk { .. } if self.pages.is_distrusted() => {
+                return NodeError::damaged(self.name, "a page fails its checksum");
+            }
+            _ => {}
         }
+        error
     }
 
     pub(crate) fn image(&self) -> Result<Image, NodeError> {
@@ -97,14 +149,13 @@ impl Image {
     ) -> Result<impl Iterator<Item = Result<Row, NodeError>> + '_, NodeError> {
         Ok(self.table.range(from..).map_err(|e| self.backing.error(e))?.map(|row| {
             let (key, value) = row.map_err(|e| self.backing.error(e))?;
-            record::verify(key.value(), value.value())
-                .map_err(|e| NodeError::format(self.backing.name, e))?;
+            record::verify(key.value(), value.value()).map_err(|e| self.backing.bad_row(e))?;
             Ok((key.value().to_vec(), value.value().to_vec()))
         }))
     }
 
     fn open<T: DeserializeOwned>(&self, key: &[u8], sealed: &[u8]) -> Result<T, NodeError> {
-        record::open(key, sealed).map_err(|cause| NodeError::format(self.backing.name, cause))
+        record::open(key, sealed).map_err(|cause| self.backing.bad_row(cause))
     }
 }
 
@@ -187,6 +238,20 @@ impl Kv {
                 return Some(value.map(|value| (key, value)));
             }
         }))
+    }
+
+    /// A sum over the checksums of all rows, but for those under the keys `left_out`.
+    pub(crate) fn digest(&self, left_out: &[&[u8]]) -> Result<u32, NodeError> {
+        let sum = |key: &[u8], sealed: &[u8]| {
+            sealed.last_chunk().filter(|_| !left_out.contains(&key)).map_or(0, |sum| u32::from_le_bytes(*sum))
+        };
+        let frozen = self.frozen.iter().filter(|(key, _)| !self.fresh.contains_key(*key));
+        let changed = frozen.chain(&self.fresh).filter_map(|(key, sealed)| Some(sum(key, sealed.as_ref()?)));
+        self.image.rows(&[])?.try_fold(changed.fold(0, u32::wrapping_add), |total, row| {
+            let (key, sealed) = row?;
+            let is_replaced = self.fresh.contains_key(&key) || self.frozen.contains_key(&key);
+            Ok(if is_replaced { total } else { total.wrapping_add(sum(&key, &sealed)) })
+        })
     }
 
     pub(crate) fn put(&mut self, key: Vec<u8>, value: &impl Serialize) {

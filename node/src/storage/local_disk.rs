@@ -5,12 +5,13 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::FallocateFlags;
+use rustix::fs::{Advice, FallocateFlags};
 use rustix::io::ReadWriteFlags;
 
 use crate::{Disk, DiskFile, DiskSpace};
@@ -21,7 +22,6 @@ const BALLAST_BYTES: u64 = 4 << 20;
 /// It is put back only when this many times its size is free.
 const BALLAST_MARGIN: u64 = 8;
 
-#[derive(Debug)]
 struct Ballast {
     path: PathBuf,
     is_in_place: Mutex<bool>,
@@ -119,24 +119,13 @@ impl Disk for LocalDisk {
         self.handle.sync_all()
     }
 
-    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
-        let mut builder = redb::Database::builder();
-        builder.set_cache_size((self.cache_bytes / 2).try_into().unwrap_or(usize::MAX));
-        let path = self.folder.join(name);
-        if !path.try_exists()? {
-            // Made under another name, so that a crash half-way leaves nothing that looks like damage.
-            let draft = format!("{name}.new");
-            let file = self.file(&draft, options().create(true).truncate(true))?;
-            drop(builder.create_with_backend(file).map_err(io::Error::other)?);
-            File::open(self.folder.join(&draft))?.sync_all()?;
-            fs::rename(self.folder.join(draft), &path)?;
-            self.handle.sync_all()?;
-        }
-        let file = self.file(name, &options())?;
-        if file.file.metadata()?.len() == 0 {
-            return Err(io::Error::new(ErrorKind::InvalidData, "the file is empty"));
-        }
-        builder.create_with_backend(file).map_err(io::Error::other)
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.ballast.making_room(|| fs::rename(self.folder.join(from), self.folder.join(to)))?;
+        self.handle.sync_all()
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        self.cache_bytes
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
@@ -154,13 +143,16 @@ impl Disk for LocalDisk {
     }
 }
 
-#[derive(Debug)]
 struct LocalFile {
     file: File,
     ballast: Arc<Ballast>,
 }
 
 impl DiskFile for LocalFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.file.read_exact_at(buffer, offset)
     }
@@ -195,26 +187,14 @@ impl DiskFile for LocalFile {
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }
-}
 
-impl redb::StorageBackend for LocalFile {
-    fn len(&self) -> Result<u64, redb::BackendError> {
-        Ok(self.file.metadata()?.len())
+    fn drop_cache(&self) -> io::Result<()> {
+        self.sync()?;
+        Ok(rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), redb::BackendError> {
-        Ok(self.read_at(out, offset)?)
-    }
-
-    fn set_len(&self, len: u64) -> Result<(), redb::BackendError> {
-        Ok(self.truncate(len)?)
-    }
-
-    fn sync_data(&self) -> Result<(), redb::BackendError> {
-        Ok(self.sync()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), redb::BackendError> {
-        Ok(self.write_at(&[data], offset)?)
+    fn discard(&self, bytes: Range<u64>) {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let _ = rustix::fs::fallocate(&self.file, punch, bytes.start, bytes.end - bytes.start);
     }
 }

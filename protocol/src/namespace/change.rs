@@ -102,6 +102,13 @@ pub struct SetAttr {
     pub mtime: Option<Timestamp>,
 }
 
+impl Op {
+    /// Whether it adds a file, a link or an extended attribute.
+    pub fn adds_a_name(&self) -> bool {
+        matches!(self, Self::Create { .. } | Self::Link { .. } | Self::SetXattr { value: Some(_), .. })
+    }
+}
+
 impl Change {
     /// Takes in the change that follows this one, if one change can do the work of both.
     pub fn absorb(&mut self, next: &Self) -> bool {

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockId, ObjectId};
 
+/// The most extents that one Raft entry should drop. At level 2 this decides what reaping does.
+pub const MAX_DROPPED_EXTENTS: usize = 4096;
+
 /// Blocks `start..end` of a file are the blocks of `object` with the same indices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {

@@ -13,7 +13,7 @@ mod plan;
 mod types;
 
 pub use change::{Change, NewInode, Op, RenameMode, SetAttr, XattrMode};
-pub use extents::{Extent, ExtentMap};
+pub use extents::{Extent, ExtentMap, MAX_DROPPED_EXTENTS};
 pub use plan::{Edit, Refusal, View, plan};
 pub use types::{Attr, Content, Cookie, Entry, Kind, Name, Timestamp};
 

@@ -9,6 +9,7 @@ use casfs_codec::{Code, CodeError};
 use super::fast_read::FastReader;
 use super::operation::Outbox;
 use super::probe::Probe;
+use super::rescue::Rescuer;
 use super::roll_forward::RollingWriter;
 use super::{Element, Operation, Request, SlotSet, Span, Tag, abd, cas, ldr};
 use crate::{Algorithm, ClientId, Epoch, Layout};
@@ -125,6 +126,11 @@ impl Client {
     /// `highest` is the highest tag that the read saw.
     pub fn settle(self: &Arc<Self>, value: Bytes, highest: Tag) -> Operation {
         self.write_above(value, Some(highest), Tag::INITIAL, true)
+    }
+
+    /// Looks for a write above `read` that settling must not undo. `None` where there can be no such write.
+    pub fn rescue(self: &Arc<Self>, read: Tag) -> Option<Operation> {
+        self.rolls_forward().then(|| Operation::start(Rescuer::new(self.clone(), read)))
     }
 
     /// `after` and `may_end_early` matter only to a [`RollingWriter`].

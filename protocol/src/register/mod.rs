@@ -6,7 +6,7 @@
 //! lose, repeat and reorder messages: whoever runs an operation resends what went unanswered.
 //!
 //! The paper's figures are in `cas.rs`, `casgc.rs`, `ccoas.rs`, `abd.rs` and `ldr.rs`. The shortcuts for
-//! coded registers are beside them, in `fast_read.rs`, `part.rs`, `probe.rs`, `roll_forward.rs` and `trim.rs`.
+//! coded registers are beside them, in `fast_read.rs`, `part.rs`, `probe.rs`, `roll_forward.rs`, `rescue.rs` and `trim.rs`.
 
 mod abd;
 mod cas;
@@ -22,6 +22,7 @@ mod operation;
 mod part;
 mod probe;
 mod query;
+mod rescue;
 mod roll_forward;
 mod state;
 #[cfg(test)]

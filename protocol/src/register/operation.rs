@@ -34,6 +34,8 @@ pub enum Outcome {
     },
     /// The tag, if a quorum has it as finalized and none of them has anything above it.
     Probed(Option<Tag>),
+    /// The value of a write that seems half-done, if that may have been complete.
+    Rescued(Option<Bytes>),
     /// Every server answered, and too few elements of the current version are intact.
     Lost,
     /// The read would have to change the register, which this client may not.

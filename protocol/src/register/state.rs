@@ -71,7 +71,7 @@ impl<E> Register<E> {
         self.versions.last().map_or(Tag::INITIAL, |version| version.tag)
     }
 
-    pub(super) fn is_finalized(&self, tag: Tag) -> bool {
+    pub fn is_finalized(&self, tag: Tag) -> bool {
         self.position(tag).is_ok_and(|at| self.versions[at].finalized)
     }
 

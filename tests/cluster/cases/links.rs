@@ -39,7 +39,9 @@ fn a_leader_whose_port_is_closed_makes_way_and_status_names_it() {
     eventually("status names the path", is_named);
     assert!(!nft("list table ip t").contains("packets 0 "));
     nft("delete table ip t");
-    assert_eq!(cluster.await_health()["broken_paths"], json!([]));
+    cluster.await_health();
+    // A mount finds that out with its next probe, and tells the leader with its next renewal.
+    eventually("the idle mounts reach the node again", || cluster.status()["broken_paths"] == json!([]));
 }
 
 #[test]

@@ -7,9 +7,10 @@ use casfs_fs::{Durability, Error, WriteAt};
 use casfs_net::admin::Fault;
 use casfs_node::NodeError;
 use casfs_protocol::health::{self, Problem, Statuses};
+use casfs_protocol::namespace::Cookie;
 use casfs_protocol::{Algorithm, Inode, LayoutChoices, NodeId};
 
-use crate::harness::disk::Fullness;
+use crate::harness::disk::{Files, Fullness};
 use crate::harness::mount::{Mount, create, name, open};
 use crate::harness::network::Address;
 use crate::harness::world::World;
@@ -17,13 +18,13 @@ use crate::harness::world::World;
 const BLOCK: usize = 4096;
 const SECOND: Duration = Duration::from_secs(1);
 
-fn content(file: usize) -> Vec<u8> {
+pub(super) fn content(file: usize) -> Vec<u8> {
     (0..2 * BLOCK).map(|at| (at * 31 + file) as u8).collect()
 }
 
 impl World {
     /// Files of two blocks each, from a mount that then leaves.
-    fn store(&mut self, files: std::ops::Range<usize>) {
+    pub(super) fn store(&mut self, files: std::ops::Range<usize>) {
         let mount = self.mount();
         self.on(&mount, async |fs| {
             for file in files {
@@ -34,7 +35,7 @@ impl World {
     }
 
     #[track_caller]
-    fn assert_reads(&mut self, files: std::ops::Range<usize>) {
+    pub(super) fn assert_reads(&mut self, files: std::ops::Range<usize>) {
         let mount = self.mount();
         self.on(&mount, async |fs| {
             for file in files {
@@ -44,6 +45,18 @@ impl World {
             }
             fs.shut_down().await.unwrap();
         });
+    }
+
+    /// Checks that the root has these files and no others.
+    #[track_caller]
+    pub(super) fn assert_names(&mut self, files: std::ops::Range<usize>) {
+        let mount = self.mount();
+        let listed = self.on(&mount, async |fs| {
+            let entries = fs.list(fs.open(Inode::ROOT).await.unwrap(), Cookie::FIRST, 999).await.unwrap();
+            fs.shut_down().await.unwrap();
+            Vec::from_iter(entries.into_iter().map(|entry| String::from_utf8(entry.name).unwrap()))
+        });
+        assert_eq!(listed, Vec::from_iter(files.map(|file| file.to_string())));
     }
 
     fn element_bytes(&mut self) -> u64 {
@@ -177,7 +190,7 @@ fn a_node_whose_log_has_lost_records_learns_again_before_it_serves() {
     world.await_health();
     (0..4).for_each(|batch| world.store(10 * batch..10 * batch + 10));
     world.crash_node(NodeId(2), false);
-    assert!(world.disks[&NodeId(2)].rot(3000));
+    assert!(world.disks[&NodeId(2)].rot(Files::ElementLog, 3000));
     world.start_nodes();
     world.await_health();
     world.scrub();
@@ -187,15 +200,14 @@ fn a_node_whose_log_has_lost_records_learns_again_before_it_serves() {
 #[test]
 fn a_scrub_finds_rot_and_check_names_what_is_beyond_repair() {
     let mut world = World::started(6);
-    // Bit rot spares the last commit, so a second batch makes the first one liable to it.
-    [0..19, 19..20].into_iter().for_each(|files| world.store(files));
+    world.store(0..20);
     world.pass(3 * SECOND);
-    assert!(world.disks[&NodeId(1)].rot(100) && world.scrub() > 0);
+    assert!(world.disks[&NodeId(1)].rot(Files::ElementLog, 100) && world.scrub() > 0);
     world.assert_heals();
     assert_eq!(world.scrub(), 0);
 
     world.pass(3 * SECOND);
-    assert!((2..=4).all(|node| world.disks[&NodeId(node)].rot(50)));
+    assert!((2..=4).all(|node| world.disks[&NodeId(node)].rot(Files::ElementLog, 50)));
     let check = world.check();
     assert!((1..20).contains(&check.faults.len()), "{check:?}");
     world.pass(10 * SECOND);
@@ -319,9 +331,9 @@ fn a_mount_whose_writes_find_the_disks_full_reports_it_and_can_still_remove_file
         fs.write(handle, WriteAt::End, content(0).into(), false).await.unwrap();
         fs.sync(handle, Durability::All).await
     });
-    assert_eq!(synced, Err(Error::Expelled));
+    assert_eq!(synced, Err(Error::LostForRoom));
     let refused = world.on(&mount, async |fs| {
-        assert_eq!(fs.sync_all().await, Err(Error::Expelled));
+        assert_eq!(fs.sync_all().await, Err(Error::LostForRoom));
         fs.write(open(&fs, "0").await, WriteAt::End, content(0).into(), false).await
     });
     assert_eq!(refused, Err(Error::Full));
@@ -405,7 +417,7 @@ fn an_abd_write_that_reached_one_node_and_rotted_there_takes_nothing_with_it() {
     world.crash(writer.address);
     // Wait until its streams to the other nodes have timed out.
     world.pass(7 * SECOND);
-    assert!(world.disks[&lone].rot_all_of(&content(1)[..BLOCK]));
+    assert!(world.disks[&lone].rot_all_of(Files::ElementLog, &content(1)[..BLOCK], 0));
     world.reconnect();
     world.pass(15 * SECOND);
     assert!(world.health().problems.iter().any(|problem| matches!(problem, Problem::Lost { .. })));
@@ -418,7 +430,7 @@ fn a_lone_node_that_has_lost_records_serves_only_when_told_to() {
     let mut world = World::started(1);
     (0..4).for_each(|file| world.store(file..file + 1));
     world.crash_node(NodeId(1), false);
-    assert!(world.disks[&NodeId(1)].rot(3000));
+    assert!(world.disks[&NodeId(1)].rot(Files::ElementLog, 3000));
     world.start_nodes();
     world.pass(10 * SECOND);
     assert_eq!(world.health().problems, [Problem::Untrusted(NodeId(1))]);

@@ -1,7 +1,10 @@
 //! The tests. `seeds` runs random executions, and most others steer one execution each.
 
+mod bounds;
+mod damage;
 mod delegation;
 mod file_checker;
+mod full_disks;
 mod healing;
 mod large_messages;
 mod links;

@@ -8,6 +8,7 @@ use casfs_protocol::NodeId;
 use casfs_protocol::register::Request;
 use casfs_protocol::wire::Call;
 
+use crate::harness::disk::Files;
 use crate::harness::mount::{create, open, read};
 use crate::harness::network::Address;
 use crate::harness::tamper::rewritten;
@@ -64,6 +65,22 @@ fn an_unfinalized_write_is_read_with_a_node_down_by_any_kind_of_mount() {
         let reader = world.mount_with(VolumeOptions { read_only, ..Default::default() });
         assert_eq!(read(&mut world, &reader), "new");
         assert_eq!(world.settled.next() > 0, read_only);
+    }
+}
+
+#[test]
+fn an_unfinalized_write_wins_where_one_node_has_lost_it_unawares_and_another_is_late() {
+    for read_only in [false, true] {
+        let mut world = after_the_crash(&[]);
+        world.disks[&NodeId(6)].tear_last_commit(Files::ElementLog);
+        world.disks.values().for_each(|disk| disk.lose_marks());
+        [1, 2, 3, 4, 6].into_iter().for_each(|node| world.start_node(NodeId(node)));
+        let reader = world.mount_with(VolumeOptions { read_only, ..Default::default() });
+        assert_eq!(read(&mut world, &reader), "new");
+        world.start_nodes();
+        assert_eq!(world.assert_heals()[&NodeId(6)].profile.loss_generation, 0, "the node has noticed");
+        let reader = world.mount();
+        assert_eq!(read(&mut world, &reader), "new");
     }
 }
 

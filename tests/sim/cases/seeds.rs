@@ -10,7 +10,7 @@ use crate::harness::chaos::history::SYNCED_DATA_LOST;
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 41;
+const KINDS: usize = 53;
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().unwrap())

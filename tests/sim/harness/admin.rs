@@ -165,7 +165,8 @@ impl World {
     pub(crate) fn scrub(&mut self) -> u64 {
         let map = self.map();
         let task = self.as_admin(async move |transport| {
-            let reports = admin::scrub(&transport, map.members.keys().copied().collect(), &|_, _| ()).await;
+            let reports =
+                admin::scrub(&transport, map.members.keys().copied().collect(), &|_, _| ()).await.reports;
             assert!(reports.keys().eq(map.members.keys()), "{reports:?}");
             reports.values().map(|report| report.damaged_elements).sum()
         });
@@ -193,6 +194,7 @@ impl World {
             check.faults.is_empty() && check.degraded_blocks == 0 && check.unheard.is_empty(),
             "{check:?}"
         );
+        self.compare_voters();
         statuses
     }
 }

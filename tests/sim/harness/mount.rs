@@ -19,11 +19,15 @@ pub(crate) struct Mount {
 }
 
 impl World {
-    pub(crate) fn started(nodes: u16) -> Self {
-        let mut world = Self::new(
+    pub(crate) fn with_small_blocks(nodes: u16) -> Self {
+        Self::new(
             LayoutChoices { block_bytes: Some(4096), ..Default::default() }.resolve(nodes.into()).unwrap(),
             nodes,
-        );
+        )
+    }
+
+    pub(crate) fn started(nodes: u16) -> Self {
+        let mut world = Self::with_small_blocks(nodes);
         world.start_nodes();
         world
     }
@@ -80,6 +84,18 @@ pub(crate) async fn truncate(fs: &Volume, (inode, handle): (Inode, Handle), size
 
 pub(crate) async fn mkdir(fs: &Volume, parent: Inode, text: &str) -> Inode {
     fs.create(parent, &name(text), new(Content::empty_directory(parent))).await.unwrap().inode
+}
+
+/// Adds symbolic links, link0 and so on, until one fails. Returns how many there are, and the error.
+pub(crate) async fn fill_with_names(fs: &Volume) -> (usize, Error) {
+    for count in 0.. {
+        let link = new(Content::Symlink { target: vec![b'x'; 4000].into() });
+        match fs.create(ROOT, &name(format!("link{count}")), link).await {
+            Ok(found) => fs.forget(found.inode, 1),
+            Err(error) => return (count, error),
+        }
+    }
+    unreachable!()
 }
 
 pub(crate) fn lock(kind: LockKind, first: u64, last: u64) -> Lock {

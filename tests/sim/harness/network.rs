@@ -50,9 +50,14 @@ pub(crate) struct Switch {
     pub(crate) old: BTreeSet<Address>,
     /// What each node's settings give as `format`.
     pub(crate) formats: BTreeMap<NodeId, Level>,
+    /// The hosts whose links carry only so many bytes a second, each way.
+    pub(crate) bandwidths: BTreeMap<Address, f64>,
+    /// One for each connection and direction, held while a frame is on it.
+    wires: BTreeMap<((Address, Address), Address, bool), Arc<tokio::sync::Mutex<()>>>,
     pub(crate) slow_share: f64,
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,
+    pub(crate) delivered_bytes: usize,
     /// Rewrites the first frame of each stream, and the first frame of its answer.
     pub(crate) tamper: [Option<Tamper>; 2],
     /// A checksum of all traffic, to show that a replay is exact.
@@ -76,7 +81,7 @@ impl Network {
     fn pipe(
         &self,
         link: (Address, Address),
-        dialled: (Address, NodeId),
+        (dialled, channel): ((Address, NodeId), Channel),
         level: Level,
         tamper: Option<Tamper>,
     ) -> (Sender, Receiver) {
@@ -87,6 +92,7 @@ impl Network {
                 network: self.clone(),
                 link,
                 dialled,
+                channel,
                 level,
                 is_raft: None,
                 frames,
@@ -124,8 +130,8 @@ impl Transport for Port {
         let has_old_end = [self.from, to].iter().any(|end| self.network.0.lock().old.contains(end));
         let level = if has_old_end { Level::ONE } else { Level::NEWEST };
         let ((sender, theirs_in), (theirs_out, receiver)) = (
-            self.network.pipe((self.from, to), (self.from, node), level, ask),
-            self.network.pipe((to, self.from), (self.from, node), level, answer),
+            self.network.pipe((self.from, to), ((self.from, node), channel), level, ask),
+            self.network.pipe((to, self.from), ((self.from, node), channel), level, answer),
         );
         let role = match self.from {
             Address::Node(id) => Role::Node(id),
@@ -171,6 +177,7 @@ struct PipeOut {
     link: (Address, Address),
     /// Who dialled whom.
     dialled: (Address, NodeId),
+    channel: Channel,
     level: Level,
     /// Whether the stream carries a Raft leader's requests. Its first frame tells.
     is_raft: Option<bool>,
@@ -178,6 +185,19 @@ struct PipeOut {
 }
 
 impl PipeOut {
+    /// Takes the time that a frame needs on a narrow link, after the frames of its connection that came first.
+    async fn transmit(&self, frame: &Bytes) {
+        let (wire, rate) = {
+            let mut switch = self.network.0.lock();
+            let rates = [self.link.0, self.link.1].map(|end| switch.bandwidths.get(&end).copied());
+            let Some(rate) = rates.into_iter().flatten().reduce(f64::min) else { return };
+            let connection = (self.link, self.dialled.0, self.channel == Channel::Control);
+            (switch.wires.entry(connection).or_default().clone(), rate)
+        };
+        let _alone = wire.lock().await;
+        sleep(Duration::from_secs_f64(frame.len() as f64 / rate)).await;
+    }
+
     /// Checks that the frame is not too new for the program or the folder that it reaches.
     fn check_level(&mut self, switch: &Switch, frame: &Bytes) -> Result<(), NetError> {
         let is_raft = *self.is_raft.get_or_insert_with(|| frame::decode(frame.clone()) == Ok(Call::Raft));
@@ -219,6 +239,9 @@ impl FrameSource for PipeOut {
             }
             sleep(RETRANSMIT).await;
         }
+        if let Some(frame) = &frame {
+            self.transmit(frame).await;
+        }
         if rand::random_bool(network.0.lock().slow_share) {
             sleep(Duration::from_millis(1 << rand::random_range(3..10))).await;
         }
@@ -229,6 +252,7 @@ impl FrameSource for PipeOut {
             return Err(unreachable());
         }
         let frame = frame.ok_or(NetError::Closed)?;
+        switch.delivered_bytes += frame.len();
         switch.trace = casfs_codec::checksum::of(&[&switch.trace.to_le_bytes(), &frame]);
         self.check_level(&switch, &frame).map(|()| frame)
     }

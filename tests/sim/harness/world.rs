@@ -1,20 +1,19 @@
 //! A cluster of simulated hosts, stepped in turn.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::ErrorKind;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use casfs_fs::{ConnectError, Volume, VolumeOptions};
 use casfs_net::Transport;
-use casfs_node::{Node, NodeError, NodeSetup, Purpose};
+use casfs_node::{Node, NodeError, NodeSetup, Purpose, Remedy};
 use casfs_protocol::level::Level;
 use casfs_protocol::{ClusterMap, Layout, NodeId};
 use futures::FutureExt;
 use tokio::task::JoinHandle;
 
-use crate::harness::disk::SimDisk;
+use crate::harness::disk::{FAILED_SYNC, SimDisk};
 use crate::harness::host::Host;
 use crate::harness::network::{Address, Network};
 
@@ -31,6 +30,17 @@ pub(crate) struct Sequence(Arc<AtomicI64>);
 impl Sequence {
     pub(crate) fn next(&self) -> i64 {
         self.0.fetch_add(1, Relaxed)
+    }
+}
+
+struct Process {
+    task: JoinHandle<Result<(), NodeError>>,
+    node: Arc<OnceLock<Weak<Node>>>,
+}
+
+impl Process {
+    fn namespace_digest(&self) -> Option<(u64, u32)> {
+        self.node.get()?.upgrade()?.namespace_digest().ok()
     }
 }
 
@@ -62,7 +72,13 @@ pub(crate) struct World {
     pub(crate) refused_mounts: Sequence,
     /// Counts the times that a read-only mount has had a node settle.
     pub(crate) settled: Sequence,
-    nodes: BTreeMap<NodeId, JoinHandle<Result<(), NodeError>>>,
+    nodes: BTreeMap<NodeId, Process>,
+    /// The checksum of the namespace after each number of entries at which some voter was looked at.
+    namespaces: BTreeMap<u64, (NodeId, u32)>,
+    /// How often two voters have been seen to agree.
+    pub(crate) agreements: u32,
+    /// The nodes whose files a test has harmed, and that may therefore stop.
+    pub(crate) harmed: BTreeSet<NodeId>,
     last_mount: u32,
 }
 
@@ -90,12 +106,26 @@ impl World {
             refused_mounts: Sequence::default(),
             settled: Sequence::default(),
             nodes,
+            namespaces: BTreeMap::new(),
+            agreements: 0,
+            harmed: BTreeSet::new(),
             last_mount: 0,
         }
     }
 
     pub(crate) fn node_ids(&self) -> Vec<NodeId> {
         self.disks.keys().copied().collect()
+    }
+
+    pub(crate) fn is_founder(&self, node: NodeId) -> bool {
+        node <= self.last_founder
+    }
+
+    /// Calls off the power cuts that are still to come, and starts the nodes that an earlier fault is about to stop.
+    pub(crate) fn calm_down(&mut self) {
+        self.disks.values().for_each(|disk| _ = disk.0.lock().fuse.take_if(|left| *left > 0));
+        self.pass(Duration::from_secs(1));
+        self.start_nodes();
     }
 
     /// Starts a node under the next name.
@@ -168,10 +198,14 @@ impl World {
                 transport,
                 clock: host.clock.clone(),
             };
-            let task = host.runtime.spawn(async {
-                Node::open(setup).await?.run(Box::new(incoming), Box::pin(std::future::pending())).await
+            let node = Arc::new(OnceLock::new());
+            let opened = node.clone();
+            let task = host.runtime.spawn(async move {
+                let node = Node::open(setup).await?;
+                opened.set(Arc::downgrade(&node)).unwrap();
+                node.run(Box::new(incoming), Box::pin(std::future::pending())).await
             });
-            self.nodes.insert(id, task);
+            self.nodes.insert(id, Process { task, node });
         }
     }
 
@@ -221,7 +255,9 @@ impl World {
         for node in self.node_ids() {
             if self.disks[&node].0.lock().fuse == Some(0) {
                 self.crash_node(node, true);
-            } else if let Some(task) = self.nodes.get_mut(&node).filter(|task| task.is_finished()) {
+            } else if let Some(Process { task, .. }) =
+                self.nodes.get_mut(&node).filter(|process| process.task.is_finished())
+            {
                 let why = task.now_or_never().unwrap().unwrap().unwrap_err();
                 self.on_stop(node, why);
             }
@@ -229,16 +265,37 @@ impl World {
     }
 
     fn on_stop(&mut self, node: NodeId, why: NodeError) {
+        tracing::debug!(target: "casfs_sim", %node, %why, "stopped");
         let met_a_full_disk = std::mem::take(&mut self.disks[&node].0.lock().refused_writes) > 0;
+        let is_harmed = self.harmed.contains(&node);
         self.crash_node(node, false);
-        match &why {
-            NodeError::Retired(_) => _ = self.disks.remove(&node),
-            NodeError::Wiped(_) if self.wiped.contains(&node) => {}
-            NodeError::Disk { cause, .. } if cause.kind() == ErrorKind::StorageFull => {}
-            NodeError::Raft(_) | NodeError::Disk { .. } if met_a_full_disk => {}
+        match (&why, why.remedy()) {
+            (NodeError::Retired(_), _) => _ = self.disks.remove(&node),
+            (NodeError::Wiped(_), _) if self.wiped.contains(&node) => {}
+            (NodeError::OnlyCopyOfData(_) | NodeError::OnlyCopyOfNames(_), _) if is_harmed => {}
+            (NodeError::Disk { cause, .. }, _) if cause.to_string() == FAILED_SYNC => {}
+            (NodeError::Raft(_) | NodeError::Disk { .. }, _) if met_a_full_disk => {}
+            // An unused page that a crash has torn passes for damage too, until the whole file is checked.
+            (NodeError::Damaged { file, .. }, _) if file.ends_with(".redb") => self.start_node(node),
+            (_, Some(Remedy::Restart)) if is_harmed => self.start_node(node),
             _ => panic!("{node} has stopped: {why}"),
         }
         self.stopped.push((node, why));
+    }
+
+    /// The number of Raft entries that a node has applied. Zero while it is not running.
+    pub(crate) fn applied(&self, node: NodeId) -> u64 {
+        self.nodes.get(&node).and_then(Process::namespace_digest).map_or(0, |(applied, _)| applied)
+    }
+
+    /// Checks that the voters have gone through the same states, wherever two were seen at the same entry.
+    pub(crate) fn compare_voters(&mut self) {
+        for (&id, process) in &self.nodes {
+            let Some((applied @ 1.., sum)) = process.namespace_digest() else { continue };
+            let (first, expected) = *self.namespaces.entry(applied).or_insert((id, sum));
+            assert_eq!(sum, expected, "{id} and {first} have diverged after {applied} entries");
+            self.agreements += u32::from(first != id);
+        }
     }
 
     pub(crate) fn pass(&mut self, span: Duration) {

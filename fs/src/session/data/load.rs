@@ -88,10 +88,12 @@ impl Session {
         match self.ended.run_until_cancelled(work).await {
             Some(Ok(value)) => return Ok(value),
             // Nothing behind these writes could commit, not even the removals that would make room.
-            Some(Err(Halt::Full)) => tracing::error!("giving up the unsynced changes: {}", Halt::Full),
-            Some(Err(Halt::Fenced)) | None => {}
+            Some(Err(Halt::Full)) => {
+                tracing::error!("giving up the unsynced changes: {}", Halt::Full);
+                self.end_for(Error::LostForRoom);
+            }
+            Some(Err(Halt::Fenced)) | None => self.end(),
         }
-        self.end();
         Err(Error::Expelled)
     }
 
@@ -163,7 +165,7 @@ impl Session {
         block: BlockId,
         outcome: Outcome,
     ) -> Result<Piece, LoadError> {
-        let (mut tag, data, offset, whole, highest) = match outcome {
+        let (mut tag, mut data, offset, whole, highest) = match outcome {
             // Data is durable before it is mapped, so a mapped block that was never written has been lost.
             Outcome::Read { tag, data, offset, whole, highest } if tag != Tag::INITIAL => {
                 (tag, data, offset, whole, highest)
@@ -182,6 +184,7 @@ impl Session {
             if !access.may_write() || !whole {
                 return Err(LoadError::Unsettled);
             }
+            data = self.unless_halted(self.registers.rescue(block, tag)).await?.unwrap_or(data);
             // The half-done write can never take effect once the value stands under a higher tag.
             let rewrite = Task::Settle { value: data.clone(), highest };
             // The rewrite is a task of its own and keeps the lease. If it ended with a caller that gives up,

@@ -3,15 +3,17 @@
 //! What is here includes this mount's uncommitted changes, so what the leader sends never replaces it.
 
 mod directory;
+mod extents;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
-use casfs_protocol::namespace::{Attr, Content, Edit, Entry, ExtentMap, Name};
+use casfs_protocol::namespace::{Attr, Content, Edit, Entry, Name};
 use casfs_protocol::session::{ExtentPage, Listing};
 use casfs_protocol::{Inode, Moment};
 
 pub(super) use self::directory::Directory;
+use self::extents::FetchedExtents;
 
 /// What a leased inode costs in all parts of the session, with the first node of its extent map.
 const INODE_BYTES: usize = 1024;
@@ -22,9 +24,7 @@ const TIME_GRAIN: Duration = Duration::from_millis(10);
 pub(super) struct CachedInode {
     attr: Attr,
     directory: Directory,
-    extents: ExtentMap,
-    /// The block from which extents have yet to be fetched. `None` once all are here.
-    extents_missing_from: Option<u64>,
+    extents: FetchedExtents,
     /// When a write last set the timestamps. `None` if anybody may have seen them since.
     unseen_times_set_at: Option<Moment>,
 }
@@ -34,8 +34,11 @@ impl CachedInode {
         let is_empty = matches!(attr.content, Content::Directory { entries: 0, .. });
         Self {
             directory: if is_empty { Directory::empty() } else { Directory::default() },
-            extents: ExtentMap::default(),
-            extents_missing_from: (mapped_blocks(&attr) > 0).then_some(0),
+            extents: if mapped_blocks(&attr) > 0 {
+                FetchedExtents::none_yet()
+            } else {
+                FetchedExtents::default()
+            },
             unseen_times_set_at: None,
             attr,
         }
@@ -49,13 +52,8 @@ impl CachedInode {
         &self.directory
     }
 
-    /// The extents that have been fetched so far.
-    pub(super) fn known_extents(&self) -> &ExtentMap {
+    pub(super) fn extents(&self) -> &FetchedExtents {
         &self.extents
-    }
-
-    pub(super) fn extents_missing_from(&self) -> Option<u64> {
-        self.extents_missing_from
     }
 
     /// Roughly the memory that this takes.
@@ -63,7 +61,7 @@ impl CachedInode {
         INODE_BYTES
             + self.attr.weight_bytes()
             + self.directory.weight_bytes()
-            + self.extents.count() * EXTENT_BYTES
+            + self.extents.map.count() * EXTENT_BYTES
     }
 }
 
@@ -90,10 +88,7 @@ impl Metadata {
     /// Takes in the committed state that came with a lease. Returns the attributes that now hold.
     pub(super) fn learn_inode(&mut self, inode: Inode, attr: Attr, page: ExtentPage) -> &Attr {
         let cached = self.inodes.entry(inode).or_insert_with(|| Box::new(CachedInode::new(attr)));
-        if cached.extents_missing_from == Some(page.from) {
-            page.extents.into_iter().for_each(|extent| cached.extents.insert(extent));
-            cached.extents_missing_from = (page.to != u64::MAX).then_some(page.to);
-        }
+        cached.extents.learn(page);
         &cached.attr
     }
 
@@ -110,8 +105,8 @@ impl Metadata {
         match edit {
             Edit::PutEntry(dir, name, entry) => self.change(dir, |dir| dir.directory.put(name, entry)),
             Edit::RemoveEntry(dir, name, entry) => self.change(dir, |dir| dir.directory.remove(&name, entry)),
-            Edit::PutExtent(inode, extent) => self.change(inode, |file| file.extents.insert(extent)),
-            Edit::RemoveExtent(inode, extent) => self.change(inode, |file| file.extents.remove(&extent)),
+            Edit::PutExtent(inode, extent) => self.change(inode, |file| file.extents.map.insert(extent)),
+            Edit::RemoveExtent(inode, extent) => self.change(inode, |file| file.extents.map.remove(&extent)),
             Edit::Discard(_) => {}
             Edit::PutInode(inode, attr) => match self.inodes.get_mut(&inode) {
                 Some(cached) => (cached.attr, cached.unseen_times_set_at) = (attr, None),

@@ -25,17 +25,17 @@ pub(crate) struct BlockChange<E> {
 }
 
 impl Txn<'_> {
-    /// Gets a regular file's lease and its whole extent map, and keeps them beyond this attempt.
+    /// Gets a regular file's lease, and keeps it beyond this attempt.
     pub(in crate::session) fn lease_file(
         &mut self,
         inode: Inode,
         mode: LeaseMode,
     ) -> Result<(LeaseGeneration, IoLock, LeaseGuard), Stop> {
         match self.peek(inode, mode)?.kind() {
-            Kind::File => self.extent_map(inode)?,
+            Kind::File => {}
             Kind::Directory => Err(Refusal::IsDirectory)?,
             _ => Err(Refusal::Invalid)?,
-        };
+        }
         let generation = self.state.leases.generation(inode).ok_or(Refusal::Gone)?;
         Ok((generation, self.state.data.io_lock(inode), self.keep_lease(inode, mode)))
     }
@@ -61,7 +61,11 @@ impl Txn<'_> {
 
     /// Stops the attempt until `bytes` more are sure to fit, and fails it if they do not.
     pub(crate) fn reserve(&self, bytes: u64) -> Result<(), Stop> {
-        match self.state.writeback.room_for(bytes) {
+        self.require(self.state.writeback.room_for(bytes))
+    }
+
+    pub(super) fn require(&self, room: Room) -> Result<(), Stop> {
+        match room {
             Room::Enough => Ok(()),
             Room::Unsure => Err(Stop::Wait(self.state.everything_so_far())),
             Room::Full => Err(Error::Full.into()),
@@ -126,7 +130,7 @@ impl State {
         let run_blocks = run_blocks();
         let first = block.index / run_blocks * run_blocks;
         let run = first..first + run_blocks;
-        let extents = file.known_extents().overlapping(run.clone());
+        let extents = file.extents().map.overlapping(run.clone());
         extents.flat_map(|extent| extent.within(&run).blocks()).filter(is_untagged).collect()
     }
 }

@@ -22,14 +22,10 @@ impl Txn<'_> {
         }
         let change = Change { now, op };
         let edits = namespace::plan(self, &change)?;
-        let room_bytes = writeback::room_for_change(&change);
-        if room_bytes > 0 {
-            if self.state.writeback.space().free_bytes < writeback::MIN_FREE_BYTES_FOR_NAMES {
-                return Err(Error::Full.into());
-            }
-            self.reserve(room_bytes)?;
-        }
+        let room_bytes = writeback::room_for_change(&change, &edits);
+        self.require(self.state.writeback.room_for_names(room_bytes))?;
         self.admit(&edits)?;
+        self.state.writeback.take_room(room_bytes);
         self.has_committed = true;
         self.state.effects.wake_flusher = true;
         match (&change.op, &edits[..]) {

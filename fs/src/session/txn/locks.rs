@@ -8,6 +8,7 @@ use casfs_protocol::{Inode, RequestId};
 use tokio::sync::oneshot;
 
 use super::State;
+use crate::Error;
 use crate::session::effects::Followup;
 use crate::session::locks::{Admission, Ended};
 
@@ -55,7 +56,7 @@ impl State {
 
     fn answer_lock(&mut self, Ended { waiter, answer, lost_locks_on }: Ended) {
         if let Some(inode) = lost_locks_on {
-            self.host.uses.lock().lose(&BTreeSet::new(), &[inode].into());
+            self.host.uses.lock().lose(&BTreeSet::new(), &[inode].into(), Error::Expelled);
         }
         self.effects.followups.push(Followup::AnswerLock(waiter, answer));
         self.effects.wake_waiters = true;

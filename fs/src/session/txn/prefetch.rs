@@ -58,7 +58,7 @@ impl Txn<'_> {
             if credit == 0 || size > SMALL_FILE_BYTES.min(room_bytes) || is_in_batch() {
                 continue;
             }
-            let blocks = file.known_extents().overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());
+            let blocks = file.extents().map.overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());
             let blocks: Vec<_> = blocks.filter(|&block| self.is_worth_fetching(other, block)).collect();
             if !blocks.is_empty()
                 && let Some(access) = self.try_read(other).map(Arc::new)

@@ -7,6 +7,7 @@ use casfs_protocol::session::{Space, ToLeader};
 use casfs_protocol::{ClientId, Inode, Moment, NodeId};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::Error;
 use crate::session::data::{BlockCache, Data};
 use crate::session::effects::{Effects, Notice};
 use crate::session::kernel::KernelTtls;
@@ -161,10 +162,10 @@ impl State {
     }
 
     /// The session is over. This records what is lost with it, and fails all that wait.
-    pub(in crate::session) fn abandon(&mut self) {
+    pub(in crate::session) fn abandon(&mut self, cause: Error) {
         let changed: BTreeSet<_> = self.writeback.uncommitted_inodes().collect();
         let mut uses = self.host.uses.lock();
-        uses.lose(&changed, &self.locks.held().map(|(inode, _)| inode).collect());
+        uses.lose(&changed, &self.locks.held().map(|(inode, _)| inode).collect(), cause);
         if self.phase != Phase::Leaving {
             self.host.meters.expulsions.add(1);
             tracing::warn!(inodes_with_lost_changes = changed.len(), "this mount's session has ended");

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use casfs_protocol::Inode;
 use casfs_protocol::namespace::{
     Attr, Cookie, Entry, Extent, ExtentMap, Kind, Name, Refusal, Timestamp, View,
 };
 use casfs_protocol::session::Space;
 use casfs_protocol::session::lease::LeaseMode;
+use casfs_protocol::{BlockId, Inode};
 
 use super::{Stop, Txn};
 use crate::Error;
@@ -49,15 +49,37 @@ impl Txn<'_> {
         Ok(self.cached(inode)?.attr().clone())
     }
 
-    /// The whole extent map.
-    pub(crate) fn extent_map(&mut self, inode: Inode) -> Result<&ExtentMap, Stop> {
+    /// The file's extent map, which may be relied on for `blocks`.
+    pub(crate) fn extent_map(&mut self, inode: Inode, blocks: Range<u64>) -> Result<&ExtentMap, Stop> {
         self.need(inode, LeaseMode::Shared)?;
-        let cached = self.state.metadata.get(inode).ok_or(Refusal::Gone)?;
-        if let Some(from) = cached.extents_missing_from() {
-            self.needs.extents = Some((inode, from));
+        let extents = self.state.metadata.get(inode).ok_or(Refusal::Gone)?.extents();
+        if let Some(unknown) = extents.first_unknown(blocks) {
+            // A write looks at the block before its own too.
+            self.needs.extents = Some((inode, unknown.saturating_sub(1)));
             return Err(Stop::Missing);
         }
-        Ok(cached.known_extents())
+        Ok(&extents.map)
+    }
+
+    /// The register of a file's block, unless it is a hole.
+    pub(crate) fn mapped(&mut self, inode: Inode, index: u64) -> Result<Option<BlockId>, Stop> {
+        Ok(self.extent_map(inode, index..index + 1)?.block(index))
+    }
+
+    /// The first block from `from` on that `find` gives. No more of the extent map is fetched than that takes.
+    pub(crate) fn find_block(
+        &mut self,
+        inode: Inode,
+        from: u64,
+        find: impl Fn(&ExtentMap, Range<u64>) -> Option<u64>,
+    ) -> Result<Option<u64>, Stop> {
+        self.need(inode, LeaseMode::Shared)?;
+        let extents = self.cached(inode)?.extents();
+        let known_end = extents.first_unknown(from..u64::MAX).unwrap_or(u64::MAX);
+        match find(&extents.map, from..known_end) {
+            None => self.extent_map(inode, known_end..u64::MAX).map(|_| None),
+            found => Ok(found),
+        }
     }
 
     /// Up to `most` entries from `from` on. The page is empty only at the end of the directory.
@@ -128,6 +150,6 @@ impl View for Txn<'_> {
     }
 
     fn extents(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
-        Ok(self.extent_map(inode)?.overlapping(blocks).collect())
+        Ok(self.extent_map(inode, blocks.clone())?.overlapping(blocks).collect())
     }
 }

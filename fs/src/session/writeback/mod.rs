@@ -27,7 +27,7 @@ pub(super) use self::dirty::{Basis, Due};
 use self::journal::Journal;
 pub(crate) use self::journal::{Goal, Seq};
 use self::space::Allowance;
-pub(super) use self::space::{MIN_FREE_BYTES_FOR_NAMES, Room, room_for_change};
+pub(super) use self::space::{Room, room_for_change};
 use super::leases::LeaseGeneration;
 use crate::Durability;
 
@@ -134,6 +134,20 @@ impl Writeback {
         self.allowance.reported()
     }
 
+    /// Like [`Self::room_for`], for a change to the namespace.
+    pub(super) fn room_for_names(&self, bytes: u64) -> Room {
+        match bytes {
+            0 => Room::Enough,
+            _ if self.allowance.takes_names() => self.room_for(bytes),
+            _ => Room::Full,
+        }
+    }
+
+    /// Counts room that a change to the namespace has taken.
+    pub(super) fn take_room(&mut self, bytes: u64) {
+        self.allowance.on_written(bytes);
+    }
+
     pub(super) fn room_for(&self, bytes: u64) -> Room {
         self.allowance.room_for(bytes, self.dirty.bytes())
     }
@@ -149,7 +163,6 @@ impl Writeback {
         relied_on: impl IntoIterator<Item = Inode>,
         changed: impl IntoIterator<Item = Inode>,
     ) -> Seq {
-        self.allowance.on_written(room_for_change(&change));
         let seq = self.journal.push(change);
         relied_on.into_iter().for_each(|inode| self.inodes.entry(inode).or_default().last_relied_on = seq);
         changed.into_iter().for_each(|inode| self.note_change(inode, seq, None));

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use casfs_protocol::Moment;
-use casfs_protocol::namespace::{Change, Op};
+use casfs_protocol::namespace::{Change, Edit, Op};
 use casfs_protocol::session::Space;
 
 /// What has reached the nodes shows in the leader's reports after this long.
@@ -15,19 +15,26 @@ pub(super) const REPORT_LAG: Duration = Duration::from_secs(3);
 /// Space is counted in bytes of file data, of which a node has a k-th. A change takes about three times its size
 /// on every voter: in Raft's log, and in the old and the new pages of the namespace.
 const ROOM_PER_CHANGE_BYTE: u64 = 16;
-/// With less free space than this, new names and attributes are refused. They take far less than is counted for
+/// With less free space than this, new names, attributes and extents are refused. They take far less than is counted for
 /// them, so the last bytes would go out a few names for each report, for a very long time.
-pub(in crate::session) const MIN_FREE_BYTES_FOR_NAMES: u64 = 2 << 20;
+const MIN_FREE_BYTES_FOR_NAMES: u64 = 2 << 20;
 
-/// The room that a change to the namespace needs. Removing, renaming and setting times or modes need none, so
-/// that a full volume can be cleaned up. Extents come with data, which is counted by itself.
-pub(in crate::session) fn room_for_change(change: &Change) -> u64 {
-    match change.op {
-        Op::Create { .. } | Op::Link { .. } | Op::SetXattr { value: Some(_), .. } => {
-            change.weight_bytes() as u64 * ROOM_PER_CHANGE_BYTE
+/// What an extent weighs in its two rows.
+const EXTENT_BYTES: u64 = 64;
+
+/// The room that a change to the namespace needs. Removing, renaming, truncating and setting times or modes
+/// need none, so that a full volume can be cleaned up.
+pub(in crate::session) fn room_for_change(change: &Change, edits: &[Edit]) -> u64 {
+    let count = |is_counted: fn(&&Edit) -> bool| edits.iter().filter(is_counted).count() as u64;
+    let bytes = match change.op {
+        Op::Write { .. } | Op::Punch { .. } => {
+            let removed = count(|edit| matches!(edit, Edit::RemoveExtent(..)));
+            count(|edit| matches!(edit, Edit::PutExtent(..))).saturating_sub(removed) * EXTENT_BYTES
         }
+        _ if change.op.adds_a_name() => change.weight_bytes() as u64,
         _ => 0,
-    }
+    };
+    bytes * ROOM_PER_CHANGE_BYTE
 }
 
 /// Whether a write fits.
@@ -63,6 +70,11 @@ impl Allowance {
         if self.landed_bytes > 0 {
             self.recent.push_back((now, std::mem::take(&mut self.landed_bytes)));
         }
+    }
+
+    /// Whether the namespace may grow at all.
+    pub(super) fn takes_names(&self) -> bool {
+        self.reported.free_bytes >= MIN_FREE_BYTES_FOR_NAMES
     }
 
     pub(super) fn room_for(&self, bytes: u64, dirty_bytes: u64) -> Room {

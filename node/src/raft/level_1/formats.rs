@@ -111,7 +111,7 @@ async fn the_log_is_pinned() {
 
     let folder = TempDir::new().unwrap();
     let entries: Vec<_> = entries().into_iter().map(|(_, entry)| entry).collect();
-    let mut store = LogStore::open(disk(&folder)).unwrap();
+    let mut store = LogStore::open(disk(&folder), Default::default()).unwrap();
     store.save_vote(&vote(true).theirs()).await.unwrap();
     store.truncate_after(None).await.unwrap();
     store.append(entries.iter().cloned().map(Entry::theirs), IOFlushed::noop()).await.unwrap();
@@ -122,7 +122,7 @@ async fn the_log_is_pinned() {
     pins.check("raft-log.txt");
 
     drop(store);
-    let mut store = LogStore::open(disk(&folder)).unwrap();
+    let mut store = LogStore::open(disk(&folder), Default::default()).unwrap();
     let read = store.try_get_log_entries(..).await.unwrap();
     assert_eq!(read.into_iter().map(Entry::of).collect::<Vec<_>>(), entries);
     assert_eq!(store.read_vote().await.unwrap(), Some(vote(true).theirs()));

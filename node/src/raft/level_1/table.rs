@@ -27,7 +27,7 @@ const KINDS: [RowKind; 9] = [
 
 /// Opens the namespace in `folder`, applies the steps, and returns the rows of a snapshot.
 async fn apply(folder: &TempDir, steps: &[Step]) -> Vec<Row> {
-    let mut machine = StateMachine::open(disk(folder)).unwrap();
+    let mut machine = StateMachine::open(disk(folder), Default::default()).unwrap();
     for Step { name, entry, outcome } in steps {
         assert_eq!(machine.apply_entry(entry.clone()).unwrap(), *outcome, "{name}");
     }

@@ -74,26 +74,67 @@ pub(super) struct Parsed {
     pub(super) meta: Range<usize>,
 }
 
+/// The unit in which a write reaches the device, or does not.
+const SECTOR_BYTES: usize = 512;
+
 impl Parsed {
     pub(super) fn at(file: &[u8], salt: Salt, offset: usize) -> Option<Self> {
+        let (parsed, body_sum) = Self::head_at(file, salt, offset)?;
+        let body = [file.get(parsed.table())?, file.get(parsed.meta.clone())?];
+        (checksum::of(&body) == body_sum).then_some(parsed)
+    }
+
+    /// What a good head says, and its body CRC. The record may reach beyond the file.
+    fn head_at(file: &[u8], salt: Salt, offset: usize) -> Option<(Self, u32)> {
         let head: &[u8; HEAD_BYTES] = file.get(offset..)?.first_chunk()?;
         let [sum, body_sum, meta_bytes, data_bytes, commit_start] = [0, 4, 8, 12, 16]
             .map(|at| u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) as usize);
         // Recovery tries every offset behind a bad record, so a false start has to be cheap.
-        let is_plausible =
-            (HEADER_BYTES..=offset).contains(&commit_start) && meta_bytes.max(data_bytes) <= file.len();
-        if !is_plausible || head_sum(salt, offset as u32, head) as usize != sum {
+        if !(HEADER_BYTES..=offset).contains(&commit_start)
+            || head_sum(salt, offset as u32, head) as usize != sum
+        {
             return None;
         }
         let data_start = offset + HEAD_BYTES + checksum::table_bytes(data_bytes);
         let data = data_start..data_start + data_bytes;
         let meta = data.end..data.end + meta_bytes;
-        let meta_content = file.get(meta.clone())?;
-        (checksum::of(&[&file[offset + HEAD_BYTES..data_start], meta_content]) as usize == body_sum)
-            .then_some(Self { offset, commit_start, data, meta })
+        Some((Self { offset, commit_start, data, meta }, body_sum as u32))
+    }
+
+    fn table(&self) -> Range<usize> {
+        self.offset + HEAD_BYTES..self.data.start
     }
 
     pub(super) fn has_good_data(&self, file: &[u8]) -> bool {
-        checksum::table_matches(&file[self.data.clone()], &file[self.offset + HEAD_BYTES..self.data.start])
+        checksum::table_matches(&file[self.data.clone()], &file[self.table()])
     }
+}
+
+/// Whether a write that was cut short explains the bad record at `offset`.
+///
+/// Records are written over zeros, or at the end of the file. So where such a write stopped, or a sector of it
+/// was lost, there are zeros up to the end of that sector. A part that fails its checksum without such a gap
+/// was once whole, and so may have been acknowledged.
+pub(super) fn is_torn(file: &[u8], salt: Salt, offset: usize) -> bool {
+    let has_gap = |part: Range<usize>, piece_start: usize| {
+        let sectors =
+            (part.start / SECTOR_BYTES..part.end.div_ceil(SECTOR_BYTES)).map(|at| at * SECTOR_BYTES);
+        sectors
+            .map(|start| start.max(piece_start)..start + SECTOR_BYTES)
+            .any(|rest| file.iter().take(rest.end).skip(rest.start).all(|&byte| byte == 0))
+    };
+    let Some((record, _)) = Parsed::head_at(file, salt, offset) else {
+        return offset + HEAD_BYTES > file.len() || has_gap(offset..offset + HEAD_BYTES, offset);
+    };
+    if record.meta.end > file.len() {
+        return true;
+    }
+    if Parsed::at(file, salt, offset).is_none() {
+        return has_gap(record.table(), offset) || has_gap(record.meta.clone(), record.meta.start);
+    }
+    let starts = record.data.clone().step_by(checksum::CHUNK_BYTES);
+    let chunks = starts.map(|start| start..record.data.end.min(start + checksum::CHUNK_BYTES));
+    chunks.zip(file[record.table()].chunks(checksum::SUM_BYTES)).all(|(chunk, sum)| {
+        checksum::table_matches(&file[chunk.clone()], sum) || has_gap(chunk, record.data.start)
+    })
 }

@@ -192,8 +192,12 @@ impl Disk for MemoryDisk {
         self.0.lock().remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn open_database(&self, _: &str) -> io::Result<redb::Database> {
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        0
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
@@ -229,4 +233,14 @@ impl DiskFile for MemoryFile {
     fn sync(&self) -> io::Result<()> {
         Ok(())
     }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.lock().len() as u64)
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn discard(&self, _: std::ops::Range<u64>) {}
 }

@@ -20,13 +20,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_codec::checksum::{self, CHUNK_BYTES, SUM_BYTES};
+use casfs_protocol::wire::LogEnd;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub(crate) use self::format::record_bytes;
 use self::format::{HEAD_BYTES, HEADER_BYTES, Salt};
-pub(crate) use self::recovery::Record;
+pub(crate) use self::recovery::{Record, Scrubbed};
+use super::note::Note;
 use crate::{Disk, DiskFile, NodeError};
 
 const OPEN_FILES: usize = 128;
@@ -55,6 +57,10 @@ pub(crate) struct Position {
 impl Position {
     pub(crate) fn start_of(segment: SegmentId) -> Self {
         Self { segment, offset: HEADER_BYTES as u32 }
+    }
+
+    fn as_end(self) -> LogEnd {
+        LogEnd(u64::from(self.segment.0) << 32 | u64::from(self.offset))
     }
 }
 
@@ -109,6 +115,9 @@ pub(crate) struct Log {
     padding: Mutex<Padding>,
     /// The end of what is on disk.
     synced: watch::Sender<Result<Position, NodeError>>,
+    /// The same, in a file of its own, so that a log which has lost its end is noticed. It is written after
+    /// each commit and never synced, so power loss may set it back.
+    mark: Note<Position>,
     files: quick_cache::sync::Cache<SegmentId, Arc<dyn DiskFile>>,
 }
 
@@ -169,6 +178,18 @@ impl Log {
             let _ = synced.changed().await;
         }
         Ok(())
+    }
+
+    /// The end of what is on disk. It only rises, unless records are lost.
+    pub(crate) fn synced_end(&self) -> Result<LogEnd, NodeError> {
+        self.synced.borrow().clone().map(Position::as_end)
+    }
+
+    /// Resolves once [`Self::synced_end`] is another than `end`.
+    pub(crate) async fn moves_from(&self, end: LogEnd) {
+        let has_moved = |synced: &Result<Position, _>| !synced.as_ref().is_ok_and(|at| at.as_end() == end);
+        // It cannot fail while `self` holds the sender.
+        let _ = self.synced.subscribe().wait_for(has_moved).await;
     }
 
     /// Whether the record at `place` has yet to reach the disk. After a failed write, none ever will.
@@ -237,6 +258,7 @@ impl Log {
         let file = self.file(start.segment)?;
         file.write_at(&pieces, start.offset.into())?;
         file.sync()?;
+        self.mark.write(&end);
         self.tail.lock().segments.insert(start.segment, end.offset.into());
         Ok(end)
     }
@@ -313,11 +335,11 @@ impl Log {
         self.tail.lock().segments.remove(&segment);
         let log = self.clone();
         let removed = self.disk.run(move || {
-            let removed = log.disk.remove(&log.file_name(segment));
+            let removed = log.disk.remove_if_there(&log.file_name(segment));
             log.files.remove(&segment);
             removed
         });
-        removed.await.map_err(|cause| self.disk_error(segment, cause))
+        removed.await
     }
 
     fn file(&self, segment: SegmentId) -> io::Result<Arc<dyn DiskFile>> {
@@ -330,6 +352,16 @@ impl Log {
 
     pub(crate) fn disk_error(&self, segment: SegmentId, cause: io::Error) -> NodeError {
         NodeError::disk(&self.file_name(segment), cause)
+    }
+
+    /// Tells a file that is damaged, cut or gone from a device that fails.
+    pub(crate) fn read_error(&self, segment: SegmentId, cause: io::Error) -> NodeError {
+        match cause.kind() {
+            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof | io::ErrorKind::NotFound => {
+                NodeError::damaged(&self.file_name(segment), cause)
+            }
+            _ => self.disk_error(segment, cause),
+        }
     }
 }
 

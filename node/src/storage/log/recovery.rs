@@ -1,7 +1,8 @@
 //! Reads segments back: at start, to replay the log's tail, and later, to compact them.
 //!
-//! Only the last commit can be torn, and it is cut at its first bad record. A bad record with a
-//! later commit behind it was once synced, so it is damage, and is reported.
+//! Only the last commit can be torn, and it is cut at its first bad record. Any other bad record is damage,
+//! and is reported: one with a later commit behind it, one that the log's mark shows to have been synced,
+//! and one that does not look torn.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use serde::de::DeserializeOwned;
 
 use super::format::{self, HEADER_BYTES, Parsed, Salt};
 use super::{Log, OPEN_FILES, PADDING, Place, Position, SegmentId, Tail};
-use crate::{Disk, NodeError};
+use crate::storage::note::Note;
+use crate::{Disk, DiskFile, NodeError};
 
 /// No segment is nearly this large, so one that is has been damaged.
 const MAX_SEGMENT_BYTES: u64 = 256 << 20;
@@ -25,6 +27,26 @@ pub(crate) struct Record<M> {
     pub(crate) data: Option<Bytes>,
 }
 
+/// What the scrub has found in a segment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scrubbed {
+    Sound,
+    /// The records can be replayed, but the data of some fails its checksums.
+    BadData,
+    BadRecord,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Cache,
+    /// All that is read is durable.
+    Device,
+}
+
+fn segment_of(log: &str, file: &str) -> Option<SegmentId> {
+    file.strip_prefix(log)?.strip_prefix('-')?.strip_suffix(".log")?.parse().ok().map(SegmentId)
+}
+
 impl Log {
     /// Opens the log and replays its records from `from` on, or else from the oldest segment. Where
     /// synced records are lost, `replay` is given the damage; if it accepts that, the rest follows.
@@ -35,14 +57,15 @@ impl Log {
         from: Option<Position>,
         mut replay: impl FnMut(Result<Record<M>, NodeError>) -> Result<(), NodeError>,
     ) -> Result<Arc<Self>, NodeError> {
-        let number =
-            |file: &str| file.strip_prefix(name)?.strip_prefix('-')?.strip_suffix(".log")?.parse().ok();
         let files = disk.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
         let segments: BTreeMap<_, _> =
-            files.iter().filter_map(|(file, len)| Some((SegmentId(number(file)?), *len))).collect();
+            files.iter().filter_map(|(file, len)| Some((segment_of(name, file)?, *len))).collect();
         let from =
             from.unwrap_or(Position::start_of(segments.keys().next().copied().unwrap_or(SegmentId::FIRST)));
-        let last = segments.keys().next_back().copied().filter(|&last| last >= from.segment);
+        let mark = Note::open(&*disk, Self::mark_name(name));
+        let marked: Position = mark.read().unwrap_or_default();
+        let last =
+            segments.keys().copied().chain([marked.segment]).max().filter(|&last| last >= from.segment);
         let tail = Tail {
             next: from,
             salt: Salt(rand::random()),
@@ -60,19 +83,37 @@ impl Log {
             tail: Mutex::new(tail),
             padding: Mutex::default(),
             synced,
+            mark,
             files,
         };
 
         if last.is_some() || from != Position::start_of(from.segment) {
             let last = last.unwrap_or(from.segment);
             for segment in (from.segment.0..=last.0).map(SegmentId) {
-                match log.recover(from.max(Position::start_of(segment)), segment == last, &mut replay)? {
+                match log.recover(
+                    from.max(Position::start_of(segment)),
+                    segment == last,
+                    marked,
+                    &mut replay,
+                )? {
                     None => {}
                     Some(damage) => log.skip_damaged(segment, damage, &mut replay, from)?,
                 }
             }
         }
         Ok(Arc::new(log))
+    }
+
+    fn mark_name(name: &str) -> String {
+        format!("{name}.mark")
+    }
+
+    /// Keeps the segments under other names, so that the next [`Self::open`] finds an empty log.
+    pub(crate) fn set_aside(disk: &dyn Disk, name: &str) -> Result<(), NodeError> {
+        let files = disk.names()?;
+        let mut segments = files.iter().filter(|file| segment_of(name, file).is_some());
+        segments.try_for_each(|file| disk.set_aside(file))?;
+        disk.remove_if_there(&Self::mark_name(name))
     }
 
     /// Replays what is left of a damaged segment, and goes on in a new one.
@@ -85,9 +126,6 @@ impl Log {
     ) -> Result<(), NodeError> {
         replay(Err(damage))?;
         if let Ok(records) = self.records(segment) {
-            self.file(segment)
-                .and_then(|file| file.sync())
-                .map_err(|cause| self.disk_error(segment, cause))?;
             records
                 .into_iter()
                 .filter(|record| record.place.record >= from)
@@ -104,17 +142,20 @@ impl Log {
         &self,
         from: Position,
         is_last: bool,
+        marked: Position,
         replay: &mut impl FnMut(Result<Record<M>, NodeError>) -> Result<(), NodeError>,
     ) -> Result<Option<NodeError>, NodeError> {
         let (segment, name) = (from.segment, self.file_name(from.segment));
         let disk_error = |cause| NodeError::disk(&name, cause);
         let unless_fatal =
             |error| if matches!(error, NodeError::Damaged { .. }) { Ok(Some(error)) } else { Err(error) };
-        let file = match self.load(segment) {
+        let file = match self.load(segment, Source::Device) {
             Ok(file) => file,
             Err(error) => return unless_fatal(error),
         };
-        if is_last && file.len() <= HEADER_BYTES && from == Position::start_of(segment) {
+        let synced_bytes =
+            from.offset.max(if marked.segment == segment { marked.offset } else { 0 }) as usize;
+        if is_last && file.len().max(synced_bytes) <= HEADER_BYTES {
             // The crash came while the segment was being created.
             self.files.remove(&segment);
             let mut tail = self.tail.lock();
@@ -126,7 +167,7 @@ impl Log {
             Ok(salt) => salt,
             Err(cause) => return unless_fatal(NodeError::format(&name, cause)),
         };
-        if file.len() < from.offset as usize {
+        if file.len() < synced_bytes {
             return Ok(Some(NodeError::damaged(&name, "it is shorter than what was synced")));
         }
         let mut records = parse_from(&file, salt, from.offset as usize);
@@ -135,18 +176,23 @@ impl Log {
         let later = (end + 1..end + written).filter_map(|offset| Parsed::at(&file, salt, offset));
         let last_commit =
             later.chain(records.last().cloned()).map(|record| record.commit_start).max().unwrap_or(end);
-        if end < file.len() && (!is_last || last_commit > end) {
+        let may_be_torn = |offset| is_last && offset >= last_commit.max(synced_bytes);
+        let is_torn = |offset| may_be_torn(offset) && format::is_torn(&file, salt, offset);
+        // A record that was once whole keeps its place, though its data is bad.
+        let has_torn_data = |record: &Parsed| {
+            may_be_torn(record.offset) && !record.has_good_data(&file) && is_torn(record.offset)
+        };
+        if let Some(first_torn) = records.iter().position(has_torn_data) {
+            end = records[first_torn].offset;
+            records.truncate(first_torn);
+        }
+        if end < file.len() && !is_torn(end) {
             return Ok(Some(NodeError::damaged(
                 &name,
                 format!("the synced record at byte {end} fails its checksum"),
             )));
         }
         if is_last {
-            let torn = |record: &Parsed| record.offset >= last_commit && !record.has_good_data(&file);
-            if let Some(first_torn) = records.iter().position(torn) {
-                end = records[first_torn].offset;
-                records.truncate(first_torn);
-            }
             let handle = self.file(segment).map_err(disk_error)?;
             if !without_padding(&file[end..]).is_empty() {
                 tracing::warn!(file = name, "cutting off a write that was never finished");
@@ -154,7 +200,6 @@ impl Log {
             if end < file.len() {
                 handle.truncate(end as u64).map_err(disk_error)?;
             }
-            // After a mere crash of the process, what was just read may exist in the page cache only.
             handle.sync().map_err(disk_error)?;
         }
         for parsed in records.into_iter().filter(|parsed| !parsed.meta.is_empty()) {
@@ -173,7 +218,7 @@ impl Log {
         &self,
         segment: SegmentId,
     ) -> Result<Vec<Record<M>>, NodeError> {
-        let file = self.load(segment)?;
+        let file = self.load(segment, Source::Cache)?;
         let salt = format::parse_header(segment, &file)
             .map_err(|cause| NodeError::format(&self.file_name(segment), cause))?;
         let next_from = |offset| (offset..file.len()).find_map(|offset| Parsed::at(&file, salt, offset));
@@ -183,7 +228,26 @@ impl Log {
             .collect()
     }
 
-    fn load(&self, segment: SegmentId) -> Result<Bytes, NodeError> {
+    /// Reads what is synced of a segment, and checks each record. This blocks.
+    pub(crate) fn scrub(&self, segment: SegmentId) -> Result<Scrubbed, NodeError> {
+        let file = match self.load(segment, Source::Device) {
+            Ok(file) => file,
+            Err(_) if !self.tail.lock().segments.contains_key(&segment) => return Ok(Scrubbed::Sound),
+            Err(NodeError::Damaged { .. }) => return Ok(Scrubbed::BadRecord),
+            Err(error) => return Err(error),
+        };
+        let Ok(salt) = format::parse_header(segment, &file) else { return Ok(Scrubbed::BadRecord) };
+        let records = parse_from(&file, salt, HEADER_BYTES);
+        Ok(if records.last().map_or(HEADER_BYTES, |last| last.meta.end) < file.len() {
+            Scrubbed::BadRecord
+        } else if records.iter().all(|record| record.has_good_data(&file)) {
+            Scrubbed::Sound
+        } else {
+            Scrubbed::BadData
+        })
+    }
+
+    fn load(&self, segment: SegmentId, source: Source) -> Result<Bytes, NodeError> {
         let len = self.tail.lock().segments.get(&segment).copied();
         let mut content = match len {
             None => return Err(NodeError::damaged(&self.file_name(segment), "the file is missing")),
@@ -192,9 +256,15 @@ impl Log {
             }
             Some(len) => vec![0; len as usize],
         };
-        self.file(segment)
-            .and_then(|file| file.read_at(&mut content, 0))
-            .map_err(|cause| self.disk_error(segment, cause))?;
+        // A handle of its own, since each handle hears of a failed sync once, and the writer has to.
+        let file = self.disk.open(&self.file_name(segment));
+        let read = |file: Arc<dyn DiskFile>| {
+            if source == Source::Device {
+                file.drop_cache()?;
+            }
+            file.read_at(&mut content, 0)
+        };
+        file.and_then(read).map_err(|cause| self.read_error(segment, cause))?;
         Ok(content.into())
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_protocol::BlockId;
+use casfs_protocol::level::Level;
 
 use super::index::Live;
 use super::{Cursor, Event, Store};
@@ -15,7 +16,7 @@ use crate::storage::log::{Place, Position, ReadMode, Record, SegmentId, record_b
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
-const CHECKPOINT_INDEX_BYTES: usize = 8 << 20;
+pub(super) const CHECKPOINT_INDEX_BYTES: usize = 8 << 20;
 const CHECKPOINT_SEGMENTS: u32 = 8;
 /// A segment is rewritten once less than this share of it is in use. A busy store with room to spare
 /// waits longer, since more of the segment is likely to die by itself.
@@ -40,7 +41,9 @@ pub(super) enum Pace {
 }
 
 impl Store {
+    /// To be run only once the cluster knows of any loss here. Until then, nothing is deleted.
     pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
+        self.remove_damaged_index()?;
         loop {
             let (before, stored_before) = (self.position(), self.log.stored_bytes());
             tokio::time::sleep(PERIOD).await;
@@ -59,8 +62,18 @@ impl Store {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
         let is_cramped = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
-        let mut wasteful = self.wasteful_segments(pace != Pace::Busy || is_cramped);
+        self.clear_out(self.wasteful_segments(pace != Pace::Busy || is_cramped), idle).await
+    }
 
+    /// Moves what is in use of a segment that the scrub has found damaged, and removes it.
+    pub(crate) async fn replace_segment(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
+        self.clear_out(vec![segment], false).await
+    }
+
+    async fn clear_out(self: &Arc<Self>, mut wasteful: Vec<SegmentId>, idle: bool) -> Result<(), NodeError> {
+        let _alone = self.one_compaction.lock().await;
+        let on_disk = self.log.segments();
+        wasteful.retain(|segment| on_disk.contains_key(segment));
         if wasteful.contains(&self.position().segment) {
             self.close_segment();
         }
@@ -68,7 +81,7 @@ impl Store {
         let mut damaged = BTreeSet::new();
         for segment in wasteful.iter().copied().filter(is_used).take(REWRITES_PER_ROUND).collect::<Vec<_>>() {
             let live_bytes = self.index.lock().live.get(&segment).map_or(0, |live| live.element_bytes);
-            if self.room()?.free_bytes > 2 * live_bytes + SPARE_BYTES {
+            if self.disk.room()?.free_bytes > 2 * live_bytes + SPARE_BYTES {
                 self.rewrite(segment).await?;
                 damaged.extend(is_used(&segment).then_some(segment));
             }
@@ -129,7 +142,7 @@ impl Store {
         for Record { place, meta, data, .. } in records {
             let block = match meta {
                 Event::Served(block, request) if request.element().is_some() => block,
-                Event::Moved(block, _) => block,
+                Event::Moved(block, _) | Event::Copied { block, .. } => block,
                 _ => continue,
             };
             if let Some(data) = data {
@@ -143,10 +156,16 @@ impl Store {
     fn move_element(&self, block: BlockId, from: Place, data: Bytes) -> Result<Position, NodeError> {
         let mut index = self.index.lock();
         let row = index.row(block)?;
-        let Some((tag, _)) = row.register.elements().find(|(_, element)| element.data == from) else {
+        let Some((tag, element)) = row.register.elements().find(|(_, element)| element.data == from) else {
             return Ok(Position::default());
         };
-        let (to, end) = self.append(&Event::Moved(block, tag), data);
+        let event = if index.levels.cluster >= Level::TWO {
+            let finalized = row.register.is_finalized(tag).then(|| row.register.digest().holders);
+            Event::Copied { block, tag, finalized, element: element.with_data(()) }
+        } else {
+            Event::Moved(block, tag)
+        };
+        let (to, end) = self.append(&event, data);
         index.relocate(block, tag, to, end).map(|()| end)
     }
 

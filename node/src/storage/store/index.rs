@@ -57,6 +57,8 @@ pub(super) struct Index {
     pub(super) levels: NodeLevels,
     /// Whether no checkpoint was found.
     pub(super) is_new: bool,
+    /// Whether the header is a stand-in for one that was lost.
+    pub(super) is_nameless: bool,
     pub(super) map: Arc<ClusterMap>,
     /// The end of the log record that last changed the map or the fence.
     pub(super) fenced_map_at: Position,
@@ -131,6 +133,7 @@ impl Index {
             levels: kv.get(&[LEVELS])?.unwrap_or_default(),
             kv,
             is_new,
+            is_nameless: false,
             map: map.unwrap_or(unformed).into(),
             fenced_map_at: Position::default(),
             checkpointed: header.replay_from,

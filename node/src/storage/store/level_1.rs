@@ -111,7 +111,7 @@ fn script() -> Vec<(&'static str, BlockId, Request)> {
 
 async fn open(folder: &TempDir, algorithm: Algorithm) -> Arc<Store> {
     let owner = Owner { cluster: "pinned".into(), node: NODE };
-    let store = Store::open(disk(folder), owner, ClusterMap::clone(&map(algorithm, 0))).unwrap();
+    let store = Store::open(disk(folder), owner, ClusterMap::clone(&map(algorithm, 0)), false).unwrap();
     if store.is_new() {
         // The disk id is random otherwise.
         let header = &mut store.index.lock().header;

@@ -9,6 +9,7 @@ mod contents;
 mod index;
 #[cfg(test)]
 mod level_1;
+mod recovery;
 mod serve;
 #[cfg(test)]
 mod tests;
@@ -18,9 +19,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use casfs_protocol::keyring::KeyId;
 use casfs_protocol::level::NodeLevels;
-use casfs_protocol::register::{Element, Request, Tag};
+use casfs_protocol::register::{Element, Request, SlotSet, Tag};
 use casfs_protocol::wire::DiskUsage;
-use casfs_protocol::{BlockId, ClusterMap, DiskId, Epoch, FencedMap, NodeId};
+use casfs_protocol::{BlockId, ClusterMap, Epoch, FencedMap, NodeId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -28,7 +29,8 @@ use tokio::sync::watch;
 pub(crate) use self::contents::{Cursor, ScanProgress};
 use self::index::Index;
 pub(crate) use self::serve::{Handled, Refusal, Requester};
-use crate::storage::log::{Log, Place, Position, Record};
+use crate::storage::kv::Backing;
+use crate::storage::log::{Log, Place, Position};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 32 << 20;
@@ -41,6 +43,15 @@ enum Event {
     Moved(BlockId, Tag),
     FencedMapAt(FencedMap),
     Scanned(ScanProgress),
+
+    // Level 2 begins here.
+    /// Like `Moved`, with all that it takes to rebuild the index. `finalized` has LDR's set of replicas.
+    Copied {
+        block: BlockId,
+        tag: Tag,
+        finalized: Option<SlotSet>,
+        element: Element<()>,
+    },
 }
 
 /// Whose data a folder holds.
@@ -59,65 +70,16 @@ pub(crate) struct Store {
     /// As the last checkpoint has them.
     levels: Mutex<NodeLevels>,
     one_checkpoint: Arc<tokio::sync::Mutex<()>>,
+    one_compaction: tokio::sync::Mutex<()>,
 }
 
 impl Store {
-    /// This blocks. [`Store::make_ready`] has to follow.
-    pub(crate) fn open(
-        disk: Arc<dyn Disk>,
-        owner: Owner,
-        unformed: ClusterMap,
-    ) -> Result<Arc<Self>, NodeError> {
-        let (mut index, mut has_lost_data) = (Index::open(&*disk, owner, unformed)?, false);
-        let log = Log::open(disk.clone(), "elements", SEGMENT_BYTES, Some(index.checkpointed), |found| {
-            match found {
-                _ if index.is_new => Err(NodeError::damaged(index::FILE, "it is missing or empty")),
-                Ok(record) => replay(&mut index, record),
-                Err(damage) => {
-                    tracing::warn!(%damage, "records are lost; this node will learn from the others before it serves");
-                    has_lost_data = true;
-                    Ok(())
-                }
-            }
-        })?;
-        // If a segment in use is missing, the newest may be missing too, and nothing else would show that.
-        let on_disk = log.segments();
-        has_lost_data |= index.live.keys().any(|segment| !on_disk.contains_key(segment));
-        index.header.loss_generation += u32::from(has_lost_data);
-        let (map, levels) = (watch::Sender::new(index.map.clone()), Mutex::new(index.levels));
-        Ok(Arc::new(Self {
-            disk,
-            log,
-            index: Mutex::new(index),
-            map,
-            levels,
-            one_checkpoint: Default::default(),
-        }))
+    pub(crate) fn log(&self) -> &Arc<Log> {
+        &self.log
     }
 
-    /// Gives up the elements whose segments are gone, and makes the disk id and data-loss generation durable.
-    pub(crate) async fn make_ready(self: &Arc<Self>) -> Result<(), NodeError> {
-        let (on_disk, in_use) = (self.log.segments(), self.index.lock().live.clone());
-        self.salvage(&in_use.into_keys().filter(|segment| !on_disk.contains_key(segment)).collect()).await?;
-        self.checkpoint().await
-    }
-
-    /// Whether the folder was empty when it was opened.
-    pub(crate) fn is_new(&self) -> bool {
-        self.index.lock().is_new
-    }
-
-    /// The disk id and the data-loss generation.
-    pub(crate) fn identity(&self) -> (DiskId, u32) {
-        let header = &self.index.lock().header;
-        (header.disk_id, header.loss_generation)
-    }
-
-    /// Resets the data-loss generation to the one in the map, so that the node serves without learning again.
-    pub(crate) fn accept_loss(&self) {
-        let mut index = self.index.lock();
-        index.header.loss_generation =
-            index.map.profile(index.header.owner.node).map_or(0, |known| known.loss_generation);
+    pub(crate) fn table(&self) -> Backing {
+        self.index.lock().kv.backing()
     }
 
     /// The levels that are on disk.
@@ -194,16 +156,9 @@ impl Store {
         Ok(())
     }
 
-    /// The disk's part of [`Store::usage`], which takes no lock.
-    fn room(&self) -> Result<DiskUsage, NodeError> {
-        let space = self.disk.space().map_err(|cause| NodeError::disk("the data folder", cause))?;
-        let crate::DiskSpace { free_bytes, total_bytes, filesystem } = space;
-        Ok(DiskUsage { free_bytes, total_bytes, filesystem, ..DiskUsage::default() })
-    }
-
     pub(crate) fn usage(&self) -> Result<DiskUsage, NodeError> {
         let element_bytes = self.index.lock().live.values().map(|live| live.element_bytes).sum();
-        Ok(DiskUsage { element_bytes, stored_bytes: self.log.stored_bytes(), ..self.room()? })
+        Ok(DiskUsage { element_bytes, stored_bytes: self.log.stored_bytes(), ..self.disk.room()? })
     }
 
     /// The caller has to hold the index's lock, from before it changes the index.
@@ -215,27 +170,4 @@ impl Store {
     fn position(&self) -> Position {
         self.log.next()
     }
-}
-
-fn replay(index: &mut Index, Record { place, end, meta, data }: Record<Event>) -> Result<(), NodeError> {
-    let mut stored_for = None;
-    match meta {
-        Event::Served(block, request) => {
-            index.serve(block, request.map(|element| element.with_data(place)), || end)?;
-            stored_for = Some(block);
-        }
-        Event::Moved(block, tag) => {
-            index.relocate(block, tag, place, end)?;
-            stored_for = Some(block);
-        }
-        Event::FencedMapAt(fenced_map) => index.adopt(fenced_map, end),
-        Event::Scanned(scans) => index.header.scans = scans,
-    }
-    if let Some(block) = stored_for.filter(|_| data.is_none())
-        && let Some((tag, _)) =
-            index.row(block)?.register.elements().find(|(_, element)| element.data == place)
-    {
-        index.serve(block, Request::Discard { tag }, || end)?;
-    }
-    Ok(())
 }

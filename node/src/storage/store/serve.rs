@@ -1,6 +1,6 @@
 //! Serves register requests: changes go to the log, and elements come from it, verified.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -83,7 +83,7 @@ impl Store {
         requests: &[(BlockId, Request)],
     ) -> Result<Result<Vec<Handled>, Refusal>, NodeError> {
         let is_full =
-            requests.iter().any(|(_, request)| request.element().is_some()) && self.room()?.is_full();
+            requests.iter().any(|(_, request)| request.element().is_some()) && self.disk.room()?.is_full();
         let (mut handled, mut reads) = (Vec::with_capacity(requests.len()), Vec::new());
         let durable_at = {
             let mut index = self.index.lock();
@@ -173,14 +173,14 @@ impl Store {
         place: Place,
         error: io::Error,
     ) -> Result<bool, NodeError> {
-        let segment = place.record.segment;
-        if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound) {
-            return Err(self.log.disk_error(segment, error));
+        let error = self.log.read_error(place.record.segment, error);
+        if !matches!(error, NodeError::Damaged { .. }) {
+            return Err(error);
         }
         let mut index = self.index.lock();
         let is_there = index.row(block)?.register.element(tag).is_some_and(|element| element.data == place);
         if is_there {
-            tracing::warn!(file = self.log.file_name(segment), %error, "an element is damaged, and will be rebuilt");
+            tracing::warn!(%error, "an element is damaged, and will be rebuilt");
             let log = || self.append(&Event::Served(block, Request::Discard { tag }), Bytes::new()).1;
             index.serve(block, Request::Discard { tag }, log)?;
         }

@@ -45,19 +45,24 @@ impl Disk for Faulty<LocalDisk> {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(Faulty(self.0.create(name)?, self.1.clone())))
+        self.0.create(name).and_then(|_| self.open(name))
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(Faulty(self.0.open(name)?, self.1.clone())))
+        let file = self.0.open(name)?;
+        Ok(if name.ends_with(".log") { Arc::new(Faulty(file, self.1.clone())) } else { file })
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.0.remove(name)
     }
 
-    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
-        self.0.open_database(name)
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.0.rename(from, to)
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        self.0.cache_bytes()
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
@@ -100,6 +105,18 @@ impl DiskFile for Faulty<Arc<dyn DiskFile>> {
     fn sync(&self) -> io::Result<()> {
         self.1.inject(self.1.failed_syncs.load(Relaxed)).and(self.0.sync())
     }
+
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        self.0.drop_cache()
+    }
+
+    fn discard(&self, bytes: std::ops::Range<u64>) {
+        self.0.discard(bytes);
+    }
 }
 
 struct Rig {
@@ -118,9 +135,13 @@ impl Rig {
             LayoutChoices::default().resolve(1).unwrap(),
             &[(NodeId(1), String::new())].into(),
         );
-        let store =
-            Store::open(Arc::new(disk), Owner { cluster: String::new(), node: NodeId(1) }, map.unwrap())
-                .unwrap();
+        let store = Store::open(
+            Arc::new(disk),
+            Owner { cluster: String::new(), node: NodeId(1) },
+            map.unwrap(),
+            false,
+        )
+        .unwrap();
         store.make_ready().await.unwrap();
         store
     }

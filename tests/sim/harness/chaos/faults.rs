@@ -11,7 +11,8 @@ use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
 
-use crate::harness::disk::Fullness;
+use super::harm;
+use crate::harness::disk::{Backup, Fullness};
 use crate::harness::network::Address;
 use crate::harness::world::World;
 
@@ -34,6 +35,11 @@ pub(crate) struct Faults {
     victim: Option<NodeId>,
     /// Whether the victim may have damage that nobody has found yet.
     has_rot: bool,
+    pub(super) has_had_rot: bool,
+    /// Whether no node runs the old program, or ever will again.
+    pub(super) are_all_nodes_new: bool,
+    /// An old copy of a node's folder, to start it from later.
+    backup: Option<(NodeId, Backup)>,
     change: Option<Change>,
     /// Nodes that are being drained, or have been.
     leaving: Vec<NodeId>,
@@ -59,11 +65,12 @@ impl Faults {
             "partition",
             "lossy links",
             "closed port",
+            "narrow link",
         ];
-        let fault = if random_bool(0.7) {
+        let fault = if random_bool(0.6) {
             pick(&transient)
         } else {
-            pick(&["bit rot", "bit rot", "full disk", "members", "members"])
+            pick(&["damage", "damage", "damage", "backup", "failed sync", "full disk", "members", "members"])
         };
         match fault {
             "node crash" => world.crash_node(node, false),
@@ -89,16 +96,23 @@ impl Faults {
                 let full = world.disks.iter().filter(|&(&other, _)| other == node || random_bool(share));
                 full.for_each(|(_, disk)| disk.0.lock().fullness = fullness);
             }
-            "bit rot" => {
+            "narrow link" => _ = world.network.0.lock().bandwidths.insert(anyone, pick(&[2e4, 2e5, 2e6])),
+            "failed sync" => {
+                return world.disks[&node].0.lock().fails_a_sync_of =
+                    Some(pick(&[".log", ".log", ".redb", ".sums"]));
+            }
+            "backup" => {
+                // A node that has yet to join would come back as another.
+                let victim = self.victim.unwrap_or(node);
+                let disk =
+                    world.disks.get(&victim).filter(|_| self.are_all_nodes_new && world.is_founder(victim));
+                return self.backup = disk.map(|disk| (victim, disk.back_up()));
+            }
+            "damage" => {
                 let victim = *self.victim.get_or_insert(node);
-                if !world.disks.get(&victim).is_some_and(|disk| disk.rot(pick(&[1, 20, 200]))) {
-                    return;
-                }
-                self.has_rot = true;
-                // A restart meets the damage in the log's tail, and not only in the elements.
-                if random_bool(0.5) {
-                    world.crash_node(victim, false);
-                }
+                let Some(harm) = harm::damage(world, victim, !self.are_all_nodes_new) else { return };
+                (self.has_rot, self.has_had_rot) = (true, true);
+                return self.count(harm);
             }
             _ => return self.change_members(world, node),
         }
@@ -122,8 +136,7 @@ impl Faults {
         }
         let lost = (name == "given up").then_some(target);
         if let Some(lost) = lost {
-            self.victim = Some(lost);
-
+            (self.victim, self.backup) = (Some(lost), None);
             if random_bool(0.7) {
                 world.wipe(lost);
                 self.count("wiped");
@@ -157,11 +170,25 @@ impl Faults {
     /// Ends all transient faults. Once the cluster is healthy too, another node may become the victim.
     pub(crate) fn heal(&mut self, world: &mut World) {
         world.reconnect();
-        world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Roomy);
+        for mut platter in world.disks.values().map(|disk| disk.0.lock()) {
+            (platter.fullness, platter.fails_a_sync_of) = (Fullness::Roomy, None);
+            (0..std::mem::take(&mut platter.failed_syncs)).for_each(|_| self.count("failed sync"));
+        }
         world.start_nodes();
         {
             let mut switch = world.network.0.lock();
             (switch.slow_share, switch.break_share) = (0.0, 0.0);
+            switch.bandwidths.clear();
+        }
+        world.compare_voters();
+        if let Some((node, backup)) = self.backup.take()
+            && self.change.is_none()
+            && *self.victim.get_or_insert(node) == node
+        {
+            world.calm_down();
+            harm::go_back(world, node, &backup);
+            (self.has_rot, self.has_had_rot) = (true, true);
+            self.count("old copy");
         }
         self.conclude_change(world, false);
         if self.victim.is_some()

@@ -1,6 +1,7 @@
 //! A seeded run: random faults, a random workload, and the check of its history.
 
 mod faults;
+mod harm;
 pub(crate) mod history;
 mod rollout;
 pub(crate) mod run;

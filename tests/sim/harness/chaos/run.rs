@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::VolumeOptions;
-use casfs_node::NodeError;
+use casfs_node::Remedy;
 use casfs_protocol::level::Obstacle;
 use casfs_protocol::register::Shortcuts;
 use casfs_protocol::wire::NodeStatus;
@@ -16,6 +16,7 @@ use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
 
 use super::faults::{Faults, pick};
+use super::harm;
 use super::history::History;
 use super::rollout::Rollout;
 use super::workload::{self, BLOCK_BYTES, Worker};
@@ -65,10 +66,12 @@ impl Run {
         };
         let mut world = World::new(choices.resolve(nodes.into()).unwrap(), nodes);
         world.drift = pick(&[0.0, 0.02]);
+        let cache_bytes = pick(&[0, 1 << 20]);
+        world.disks.values().for_each(|disk| disk.0.lock().cache_bytes = cache_bytes);
         match flaw {
             "" => {}
             "no-fsync" => {
-                world.disks.values().for_each(|disk| disk.0.lock().ignores_syncs_of = Some("elements"))
+                world.disks.values().for_each(|disk| disk.0.lock().ignores_syncs_of = Some("elements-"))
             }
 
             other => panic!("unknown flaw {other}"),
@@ -165,6 +168,8 @@ impl Run {
             self.rollout.step(&mut self.world, &mut self.faults);
         }
         self.follow_rollout("level raised amid faults");
+        // While the upgrade runs, a node may still step back.
+        self.faults.are_all_nodes_new = matches!(self.rollout, Rollout::Done);
         let mount = pick(&self.workers.keys().copied().collect::<Vec<_>>());
         if random_bool(0.8) {
             return self.faults.inject(&mut self.world, mount);
@@ -224,13 +229,11 @@ impl Run {
             self.world.pass(Duration::from_millis(pick(&[100, 100, 1000, 1000, 3000, 12_000])));
             self.heal();
         }
-        self.world
-            .disks
-            .values()
-            .for_each(|disk| disk.0.lock().fuse.take_if(|left| *left > 0).map_or((), drop));
-        // A node may take a moment to stop over a disk that was full.
-        self.world.pass(Duration::from_secs(1));
+        self.world.calm_down();
         self.heal();
+        if random_bool(0.03) && harm::fill_disks_with_names(&mut self.world) {
+            self.faults.count("disks filled by names");
+        }
         self.follow_rollout("level raised amid faults");
         [&self.stop, &self.stop_old].into_iter().for_each(|stop| stop.store(true, Relaxed));
         for (_, task) in std::mem::take(&mut self.workers).into_values() {
@@ -248,7 +251,7 @@ impl Run {
         self.faults.counts.extend(tally.changes());
 
         self.world.await_health();
-        let damaged = if self.faults.counts.contains_key("bit rot") { self.world.scrub() } else { 0 };
+        let damaged = if self.faults.has_had_rot { self.world.scrub() } else { 0 };
         let statuses = self.world.assert_heals();
         if matches!(self.rollout, Rollout::Done) {
             self.world.assert_upgraded();
@@ -261,7 +264,8 @@ impl Run {
 
         let total = |part: fn(&NodeStatus) -> u64| statuses.values().map(part).sum::<u64>() as u32;
         let ([writes, reads], switch) = (self.history.counts(), self.world.network.0.lock());
-        let stopped_full = self.world.stopped.iter().filter(|(_, why)| matches!(why, NodeError::Disk { .. }));
+        let stops =
+            |remedy| self.world.stopped.iter().filter(|(_, why)| why.remedy() == Some(remedy)).count() as u32;
         self.faults.counts.extend([
             ("synced writes", writes as u32),
             ("reads", reads as u32),
@@ -272,7 +276,9 @@ impl Run {
             ("restored elements", total(|status| status.repair.restored_blocks)),
             ("data-loss generations", total(|status| status.profile.loss_generation.into())),
             ("scrubbed out", damaged as u32),
-            ("stops on a full disk", stopped_full.count() as u32),
+            ("stops on a full disk", stops(Remedy::Room)),
+            ("restarts after damage", stops(Remedy::Restart)),
+            ("agreements of voters", self.world.agreements),
             ("settled for a reader", self.world.settled.next() as u32),
             ("trace", switch.trace),
         ]);

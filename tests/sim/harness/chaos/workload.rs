@@ -71,7 +71,7 @@ impl Worker {
         let result = self.sync_all().await;
         self.recover(result).await;
         let left = self.volume.shut_down().await;
-        assert!(matches!(left, Ok(()) | Err(Error::Expelled)), "{left:?}");
+        assert!(matches!(left, Ok(()) | Err(Error::Expelled | Error::LostForRoom)), "{left:?}");
     }
 
     /// Reads every cell, and the shared file.
@@ -86,10 +86,10 @@ impl Worker {
         self.volume.shut_down().await.unwrap();
     }
 
-    /// The only failures allowed are a refused write, and the loss of unsynced changes in an expulsion.
+    /// The only failures allowed are a refused write, and the loss of unsynced changes that is reported.
     async fn recover(&mut self, result: Result<(), Error>) {
         if let Some(error) = result.err().filter(|&error| error != Error::Full) {
-            assert_eq!(error, Error::Expelled);
+            assert!(matches!(error, Error::Expelled | Error::LostForRoom), "{error}");
             self.unsynced = Default::default();
             self.history.shared_file.lock().note_failure(self.id);
             for (_, handle) in self.handles.iter_mut().filter_map(Option::take) {

@@ -1,7 +1,10 @@
 //! A disk in memory that can lose power at any operation, and then keeps a random part of what was not synced.
 
-use std::collections::BTreeMap;
+mod damage;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +12,11 @@ use casfs_node::{Disk, DiskFile, DiskSpace};
 use parking_lot::Mutex;
 use redb::{ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
+pub(crate) use self::damage::{Backup, Files};
+
 const SECTOR_BYTES: usize = 512;
+const PAGE_BYTES: usize = 4096;
+pub(crate) const FAILED_SYNC: &str = "the device has failed a sync";
 
 enum Unsynced {
     Write(usize, Vec<u8>),
@@ -23,6 +30,10 @@ struct Content {
     unsynced: Vec<Unsynced>,
     /// Where the last write that was synced began.
     last_commit: usize,
+    /// The pages that take space.
+    allocated: BTreeSet<usize>,
+    /// Whether a failed sync has left bytes in `current` that will never be durable.
+    is_cache_ahead: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -32,6 +43,10 @@ pub(crate) enum Fullness {
     /// It reports no room, and still takes writes.
     Nearly,
     Wholly,
+}
+
+fn pages(offset: usize, len: usize) -> Range<usize> {
+    offset / PAGE_BYTES..(offset + len).div_ceil(PAGE_BYTES)
 }
 
 fn write(into: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
@@ -78,12 +93,12 @@ impl Content {
     }
 }
 
-/// `None` for a file that a crash has left without a table.
+/// `None` for a file that is damaged, or that a crash has left without a table.
 fn newest_row_version(file: &[u8]) -> Option<u8> {
     let copy = redb::backends::InMemoryBackend::new();
     copy.set_len(file.len() as u64).unwrap();
     copy.write(0, file).unwrap();
-    let database = redb::Builder::new().create_with_backend(copy).ok()?;
+    let database = redb::Builder::new().set_check_integrity_on_open(true).create_with_backend(copy).ok()?;
     let table =
         database.begin_read().unwrap().open_table(TableDefinition::<&[u8], &[u8]>::new("casfs")).ok()?;
     table.iter().unwrap().map(|row| row.unwrap().1.value()[0]).max()
@@ -100,6 +115,26 @@ pub(crate) struct Platter {
     pub(crate) refused_writes: u32,
     /// A deliberate flaw: syncs of files whose names start so do nothing.
     pub(crate) ignores_syncs_of: Option<&'static str>,
+    /// The next sync of a file whose name ends so fails.
+    pub(crate) fails_a_sync_of: Option<&'static str>,
+    pub(crate) failed_syncs: u32,
+    /// `None` for a disk that never fills by itself.
+    pub(crate) capacity_bytes: Option<u64>,
+    /// What it says is free, whatever is.
+    pub(crate) reported_free_bytes: Option<u64>,
+    pub(crate) filesystem: u64,
+    /// The memory for the pages of databases.
+    pub(crate) cache_bytes: u64,
+}
+
+impl Platter {
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.files.values().map(|file| (file.lock().allocated.len() * PAGE_BYTES) as u64).sum()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.capacity_bytes.map_or(1 << 39, |capacity| capacity.saturating_sub(self.used_bytes()))
+    }
 }
 
 #[derive(Clone, Default)]
@@ -113,30 +148,12 @@ impl SimDisk {
         let mut lost = false;
         for file in platter.files.values().filter(|_| power_loss) {
             let (mut content, share) = (file.lock(), [0.0, 0.5, 0.9, 1.0][rand::random_range(0..4)]);
-            if !content.unsynced.is_empty() {
+            if !content.unsynced.is_empty() || std::mem::take(&mut content.is_cache_ahead) {
                 lost |= content.settle(|| rand::random_bool(share));
                 content.current = content.durable.clone();
             }
         }
         lost
-    }
-
-    /// Flips bits in the element log, and returns whether there was one. It spares each file's last
-    /// commit, where no log can tell damage from a torn write.
-    pub(crate) fn rot(&self, bits: usize) -> bool {
-        let platter = self.0.lock();
-        let logs = platter.files.iter().filter(|(name, _)| name.starts_with("elements-"));
-        let mut flipped = false;
-        for mut content in logs.map(|(_, content)| content.lock()) {
-            let reach = content.last_commit.min(content.durable.len()).min(content.current.len());
-            for _ in (0..bits).filter(|_| reach > 0) {
-                let (at, bit) = (rand::random_range(0..reach), 1 << rand::random_range(0..8));
-                content.durable[at] ^= bit;
-                content.current[at] ^= bit;
-                flipped = true;
-            }
-        }
-        flipped
     }
 
     /// The highest version of any row in the `.redb` files, as a program would find them now.
@@ -147,19 +164,6 @@ impl SimDisk {
             .iter()
             .filter(|(name, _)| ["elements.redb", "namespace.redb"].contains(&name.as_str()));
         tables.filter_map(|(_, content)| newest_row_version(&content.lock().current)).max().unwrap_or(1)
-    }
-
-    /// Damages every copy of `bytes`, and returns whether there was one.
-    pub(crate) fn rot_all_of(&self, bytes: &[u8]) -> bool {
-        let mut found = false;
-        for mut content in self.0.lock().files.values().map(|content| content.lock()) {
-            while let Some(at) = content.current.windows(bytes.len()).position(|window| window == bytes) {
-                content.current[at] ^= 1;
-                content.durable[at] ^= 1;
-                found = true;
-            }
-        }
-        found
     }
 
     pub(crate) fn attach(&self) -> Arc<dyn Disk> {
@@ -212,22 +216,26 @@ impl Disk for Attached {
         self.platter(true)?.files.remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn open_database(&self, name: &str) -> io::Result<redb::Database> {
-        let is_new = !self.platter(false)?.files.contains_key(name);
-        let file = if is_new {
-            File { disk: self.clone(), name: name.into(), content: Arc::default() }
-        } else {
-            self.file(name)?
-        };
-        let content = file.content.clone();
-        let database = redb::Database::builder().create_with_backend(file).map_err(io::Error::other)?;
-        self.platter(is_new)?.files.insert(name.into(), content);
-        Ok(database)
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut platter = self.platter(true)?;
+        let content = platter.files.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        platter.files.insert(to.into(), content);
+        Ok(())
+    }
+
+    fn cache_bytes(&self) -> u64 {
+        self.disk.0.lock().cache_bytes
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
-        let free_bytes = if self.disk.0.lock().fullness == Fullness::Roomy { 1 << 39 } else { 0 };
-        Ok(DiskSpace { free_bytes, total_bytes: 1 << 40, filesystem: 0 })
+        let platter = self.disk.0.lock();
+        let total_bytes = platter.capacity_bytes.unwrap_or(1 << 40);
+        let free_bytes = if platter.fullness == Fullness::Roomy {
+            platter.reported_free_bytes.unwrap_or(platter.free_bytes())
+        } else {
+            0
+        };
+        Ok(DiskSpace { free_bytes, total_bytes, filesystem: platter.filesystem })
     }
 
     fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
@@ -244,12 +252,6 @@ struct File {
     disk: Attached,
     name: String,
     content: Arc<Mutex<Content>>,
-}
-
-impl std::fmt::Debug for File {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.name)
-    }
 }
 
 impl DiskFile for File {
@@ -274,15 +276,24 @@ impl DiskFile for File {
     }
 
     fn write_at(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
-        let (mut platter, mut bytes) = (self.disk.platter(true)?, pieces.concat());
+        let (mut platter, mut bytes, offset) = (self.disk.platter(true)?, pieces.concat(), offset as usize);
+        let room_pages = platter.free_bytes() as usize / PAGE_BYTES;
         let (mut content, mut result) = (self.content.lock(), Ok(()));
-        if platter.fullness == Fullness::Wholly && offset as usize + bytes.len() > content.current.len() {
-            bytes.truncate(rand::random_range(0..=bytes.len()));
-            (platter.refused_writes, result) =
-                (platter.refused_writes + 1, Err(io::ErrorKind::StorageFull.into()));
+        let mut new_pages = pages(offset, bytes.len()).filter(|page| !content.allocated.contains(page));
+        let mut stops_at = new_pages.nth(room_pages).map(|page| page * PAGE_BYTES);
+        if platter.fullness == Fullness::Wholly && offset + bytes.len() > content.current.len() {
+            stops_at = Some(rand::random_range(offset..=offset + bytes.len()) / SECTOR_BYTES * SECTOR_BYTES);
         }
-        write(&mut content.current, offset as usize, &bytes);
-        content.unsynced.push(Unsynced::Write(offset as usize, bytes));
+        if let Some(end) = stops_at {
+            bytes.truncate(end.saturating_sub(offset));
+            result = Err(io::ErrorKind::StorageFull.into());
+        }
+        platter.refused_writes += u32::from(result.is_err());
+        if !bytes.is_empty() {
+            content.allocated.extend(pages(offset, bytes.len()));
+            write(&mut content.current, offset, &bytes);
+            content.unsynced.push(Unsynced::Write(offset, bytes));
+        }
         result
     }
 
@@ -290,44 +301,52 @@ impl DiskFile for File {
         drop(self.disk.platter(true)?);
         let mut content = self.content.lock();
         content.current.resize(len as usize, 0);
+        content.allocated.split_off(&(len as usize).div_ceil(PAGE_BYTES));
         content.unsynced.push(Unsynced::Resize(len as usize));
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let ignored = self.disk.platter(true)?.ignores_syncs_of;
-        if !ignored.is_some_and(|prefix| self.name.starts_with(prefix) && self.name.ends_with(".log")) {
-            let mut content = self.content.lock();
-            match content.unsynced[..] {
-                [Unsynced::Write(offset, _)] => content.last_commit = offset,
-                // Recovery has cut the file, or kept a part of a commit.
-                [_, ..] => content.last_commit = content.last_commit.min(content.current.len()),
-                [] => {}
-            }
-            content.sync();
+        let (mut platter, mut content) = (self.disk.platter(true)?, self.content.lock());
+        if platter.ignores_syncs_of.is_some_and(|prefix| self.name.starts_with(prefix)) {
+            return Ok(());
         }
+        let fails = |suffix: &mut &str| self.name.ends_with(*suffix) && !content.unsynced.is_empty();
+        if platter.fails_a_sync_of.take_if(fails).is_some() {
+            // As on Linux: the pages count as clean from now on, and stay in the cache.
+            content.settle(|| rand::random_bool(0.5));
+            let len = content.current.len();
+            content.durable.resize(len, 0);
+            (content.is_cache_ahead, platter.failed_syncs) = (true, platter.failed_syncs + 1);
+            return Err(io::Error::other(FAILED_SYNC));
+        }
+        if let [Unsynced::Write(offset, _)] = content.unsynced[..] {
+            content.last_commit = offset;
+        }
+        content.sync();
         Ok(())
     }
-}
 
-impl redb::StorageBackend for File {
-    fn len(&self) -> Result<u64, redb::BackendError> {
+    fn size(&self) -> io::Result<u64> {
         Ok(self.content.lock().current.len() as u64)
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), redb::BackendError> {
-        Ok(self.read_at(out, offset)?)
+    fn drop_cache(&self) -> io::Result<()> {
+        self.sync()?;
+        let mut content = self.content.lock();
+        if content.unsynced.is_empty() && std::mem::take(&mut content.is_cache_ahead) {
+            content.current = content.durable.clone();
+        }
+        Ok(())
     }
 
-    fn set_len(&self, len: u64) -> Result<(), redb::BackendError> {
-        Ok(self.truncate(len)?)
-    }
-
-    fn sync_data(&self) -> Result<(), redb::BackendError> {
-        Ok(self.sync()?)
-    }
-
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), redb::BackendError> {
-        Ok(self.write_at(&[data], offset)?)
+    fn discard(&self, bytes: Range<u64>) {
+        let (Content { current, durable, allocated, .. }, bytes) =
+            (&mut *self.content.lock(), bytes.start as usize..bytes.end as usize);
+        pages(bytes.start, bytes.len()).for_each(|page| _ = allocated.remove(&page));
+        [current, durable]
+            .into_iter()
+            .filter_map(|copy| copy.get_mut(bytes.clone()))
+            .for_each(|part| part.fill(0));
     }
 }

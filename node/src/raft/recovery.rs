@@ -1,0 +1,80 @@
+//! Opens Raft's files, and decides what becomes of them if they are damaged.
+
+use std::sync::Arc;
+
+use casfs_protocol::NodeId;
+
+use super::log_store::{self, LogStore};
+use super::rejoin::FORGETFUL;
+use super::{INCOMING_FILE, StateMachine};
+use crate::error::Alarm;
+use crate::storage::kv::Backing;
+use crate::storage::log::Log;
+use crate::{Disk, NodeError, namespace};
+
+/// What the rest of the node knows as Raft starts.
+#[derive(Clone, Copy)]
+pub(crate) struct Circumstances {
+    pub(crate) me: NodeId,
+    /// Whether the folder was empty. Otherwise Raft's log has to be there.
+    pub(crate) is_new: bool,
+    pub(crate) is_only_voter: bool,
+    pub(crate) accept_loss: bool,
+}
+
+type Files = (StateMachine, LogStore);
+
+pub(super) async fn open(
+    disk: &Arc<dyn Disk>,
+    alarm: &Alarm,
+    node: Circumstances,
+) -> Result<Files, NodeError> {
+    Backing::remove(&**disk, INCOMING_FILE)?;
+    let is_forgetful = FORGETFUL.is_raised(&**disk)?;
+    let has_log = disk.names()?.iter().any(|name| name.starts_with("raft-") && name.ends_with(".log"));
+    let opened = if is_forgetful && node.is_only_voter && !node.accept_loss {
+        Err(NodeError::damaged(log_store::FILES, "it is older than it once was"))
+    } else if has_log || node.is_new || is_forgetful {
+        open_intact(disk, alarm)
+    } else {
+        Err(NodeError::damaged(log_store::FILES, "it is missing"))
+    };
+    let Err(damage @ NodeError::Damaged { .. }) = opened else { return opened };
+    if !node.is_only_voter {
+        tracing::warn!(%damage, "setting the namespace aside, to fetch it from the other voters");
+        FORGETFUL.raise(&**disk)?;
+        Log::set_aside(&**disk, log_store::NAME)?;
+        Backing::set_aside(&**disk, namespace::FILE)?;
+        open_intact(disk, alarm)
+    } else if node.accept_loss && !damage.is_damage_to(namespace::FILE) {
+        tracing::warn!(%damage, "going on with the changes to names that are left");
+        let machine = StateMachine::open(disk.clone(), alarm.clone())?;
+        FORGETFUL.raise(&**disk)?;
+        let log = LogStore::salvage(disk.clone(), alarm.clone(), machine.applied(), node.me).await?;
+        Ok((machine, log))
+    } else {
+        Err(NodeError::OnlyCopyOfNames(damage.into()))
+    }
+}
+
+fn open_intact(disk: &Arc<dyn Disk>, alarm: &Alarm) -> Result<Files, NodeError> {
+    let log = LogStore::open(disk.clone(), alarm.clone())?;
+    let open_machine = || StateMachine::open(disk.clone(), alarm.clone());
+    let machine = match open_machine() {
+        // The fault may be in the checksums of the pages, which a second try computes afresh.
+        Err(NodeError::Damaged { .. }) => open_machine(),
+        opened => opened,
+    };
+    let machine = match machine {
+        Err(damage @ NodeError::Damaged { .. }) if log.purged().is_none() => {
+            tracing::warn!(%damage, "rebuilding the namespace from the log, which still has every entry");
+            Backing::set_aside(&**disk, namespace::FILE)?;
+            open_machine()?
+        }
+        opened => opened?,
+    };
+    if machine.applied() < log.purged() {
+        return Err(NodeError::damaged(namespace::FILE, "it lacks changes that it once had"));
+    }
+    Ok((machine, log))
+}

@@ -1,0 +1,99 @@
+//! Disks that fill with names and extents, and one that is full while another node is down.
+
+use std::time::Duration;
+
+use casfs_fs::{Allocation, Durability, Error, WriteAt};
+use casfs_protocol::{Inode, NodeId};
+
+use crate::harness::disk::Fullness;
+use crate::harness::mount::{create, fill_with_names, name, truncate};
+use crate::harness::world::World;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn on_small_disks(mut world: World) -> World {
+    for (node, disk) in &world.disks {
+        let mut platter = disk.0.lock();
+        (platter.capacity_bytes, platter.filesystem) = (Some(16 << 20), node.0.into());
+    }
+    world.start_nodes();
+    world.store(0..5);
+    world
+}
+
+#[test]
+fn names_fill_a_volume_without_stopping_a_node_and_their_room_comes_back() {
+    let mut world = on_small_disks(World::with_small_blocks(3));
+    let mount = world.mount();
+    let mut counts = Vec::new();
+    for _ in 0..2 {
+        let (count, refusal) = world.on(&mount, async |fs| fill_with_names(&fs).await);
+        assert_eq!(refusal, Error::Full);
+        world.assert_reads(0..5);
+        world.on(&mount, async move |fs| {
+            // In no order, so that each checkpoint changes pages all over the table.
+            for link in (0..97).flat_map(|first| (first..count).step_by(97)) {
+                fs.remove(Inode::ROOT, &name(format!("link{link}")), false).await.unwrap();
+            }
+            fs.sync_all().await.unwrap();
+        });
+        world.pass(30 * SECOND);
+        counts.push(count);
+    }
+    assert!(counts[0] > 500 && counts[1] > counts[0] / 2, "{counts:?}");
+    assert!(world.stopped.is_empty(), "{:?}", world.stopped);
+}
+
+#[test]
+fn an_old_mount_cannot_stop_the_voters_with_names() {
+    let mut world = World::with_small_blocks(3);
+    world.begin_at_level_one();
+    world.start_nodes();
+    world.store(0..5);
+    world.new_mounts_are_old = true;
+    let mount = world.mount();
+    // The simulated old program counts names like the new one, so it must not hear that the room is gone.
+    world.on(&mount, async |fs| (create(&fs, "first", Vec::new()).await, fs.sync_all().await.unwrap()));
+    world.hosts.get_mut(&mount.address).unwrap().paused = true;
+    world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Nearly);
+    world.pass(2 * SECOND);
+    let synced = world.begin(&mount, async |fs| (create(&fs, "f", Vec::new()).await, fs.sync_all().await).1);
+    world.reconnect();
+    assert_eq!(world.finish(synced), Err(Error::Expelled));
+    world.on(&mount, async |fs| {
+        fs.remove(Inode::ROOT, &name(0), false).await.and(fs.sync_all().await).unwrap()
+    });
+}
+
+#[test]
+fn holes_that_split_extents_need_room_and_truncating_does_not() {
+    let mut world = World::started(3);
+    let mount = world.mount();
+    let file =
+        world.on(&mount, async |fs| (create(&fs, "f", vec![1; 9 * 4096]).await, fs.sync_all().await).0);
+    world.disks.values().for_each(|disk| disk.0.lock().fullness = Fullness::Nearly);
+    world.pass(3 * SECOND);
+    world.on(&mount, async move |fs| {
+        let hole = |block: u64| Allocation { offset: block * 4096, len: 4096, zero: true, extend: false };
+        assert_eq!(fs.allocate(file.1, hole(3)).await, Err(Error::Full));
+        fs.allocate(file.1, hole(0)).await.unwrap();
+        truncate(&fs, file, 8192).await.and(fs.sync_all().await).unwrap();
+    });
+}
+
+#[test]
+fn one_full_node_and_one_that_is_down_give_enospc_and_no_wait() {
+    let mut world = World::started(6);
+    let mount = world.mount();
+    let handle = world.on(&mount, async |fs| (create(&fs, "f", Vec::new()).await.1, fs.sync_all().await).0);
+    let leader = world.leader().0;
+    world.crash_node(NodeId(leader.0 % 5 + 1), false);
+    world.disks[&NodeId(6)].0.lock().fullness = Fullness::Nearly;
+    let synced = world.on(&mount, async move |fs| {
+        fs.write(handle, WriteAt::End, "data".into(), false).await.unwrap();
+        fs.sync(handle, Durability::All).await
+    });
+    assert_eq!(synced, Err(Error::LostForRoom));
+    assert_eq!(world.on(&mount, async |fs| fill_with_names(&fs).await), (0, Error::Full));
+    world.on(&mount, async |fs| fs.remove(Inode::ROOT, &name("f"), false).await.unwrap());
+}
