@@ -22,4 +22,5 @@ pub use registers::{Halt, Registers, Task};
 pub use responses::Responses;
 pub use transport::{
     Channel, FrameSink, FrameSource, Incoming, NetError, Receiver, Sender, Stream, Transport, first_failure,
+    within,
 };

@@ -45,6 +45,14 @@ impl NetError {
     }
 }
 
+/// Gives up on `work` after `limit`.
+pub async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, NetError>>,
+) -> Result<T, NetError> {
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
+}
+
 /// In brackets, to follow a sentence. Empty if there is none.
 pub fn first_failure(failures: &BTreeMap<NodeId, NetError>) -> String {
     failures.first_key_value().map(|(node, cause)| format!(" ({node}: {cause})")).unwrap_or_default()
@@ -143,9 +151,9 @@ impl dyn Transport {
 
     /// Like [`Self::call`], but gives up after `timeout`.
     pub async fn call_within(&self, timeout: Duration, node: NodeId, call: Call) -> Result<Answer, NetError> {
-        let answer = tokio::time::timeout(timeout, self.call(node, call)).await;
-        answer.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
+        within(timeout, self.call(node, call)).await
     }
+
     /// Opens a stream and sends its first message.
     pub async fn begin(&self, node: NodeId, call: Call) -> Result<Stream, NetError> {
         self.begin_on(Channel::of(&call), node, call).await

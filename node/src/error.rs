@@ -46,6 +46,10 @@ pub enum NodeError {
          harmed, `casfs node DIR --accept-loss` goes on from the last change that is left"
     )]
     OnlyCopyOfNames(Box<NodeError>),
+    #[error(
+        "{0}. None of its changes to names can be read, so there is nothing to go on from; restore its folder from a backup"
+    )]
+    NothingLeft(Box<NodeError>),
     #[error("{0} has been removed from the cluster, and its folder can be deleted")]
     Retired(NodeId),
 }

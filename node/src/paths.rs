@@ -9,7 +9,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_net::{Channel, NetError, Receiver, Sender, Stream};
+use casfs_net::{Channel, NetError, Receiver, Sender, Stream, within};
 use casfs_protocol::keyring::ClientKey;
 use casfs_protocol::level::{Level, Program};
 use casfs_protocol::wire::{Answer, Call};
@@ -17,7 +17,7 @@ use casfs_protocol::{Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::membership::Membership;
 use crate::raft::Consensus;
@@ -31,6 +31,10 @@ const CALL_BACK_TIMEOUT: Duration = Duration::from_millis(1200);
 /// A report names the nodes that have called within this time. It is no longer than an administrator waits for
 /// a connection, so a node that is reported has called after it was found silent.
 const RECENT: Duration = Duration::from_secs(2);
+const DEAF_CHECK_PAUSE: Duration = Duration::from_millis(100);
+const DEAF_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+/// Longer than an election takes to begin, and to be held again after a tie.
+const DEAF_SILENCE: Duration = Duration::from_secs(3);
 /// Relays share one connection with Raft, and must leave it some streams.
 const MAX_RELAYS: usize = 128;
 
@@ -65,7 +69,7 @@ impl Paths {
     /// Calls `node` the way Raft would. Returns the term in which it leads, if it does.
     async fn ask_whether_it_leads(&self, node: NodeId) -> Result<Option<Term>, NetError> {
         let answer = self.membership.transport.call_on(Channel::Control, node, Call::Leader);
-        match timeout(CALL_BACK_TIMEOUT, answer).await.unwrap_or(Err(NetError::Closed))? {
+        match within(CALL_BACK_TIMEOUT, answer).await? {
             Answer::Leads { term, .. } => Ok(term),
             _ => Err(NetError::Unexpected),
         }
@@ -84,27 +88,22 @@ impl Paths {
         if self.ask_whether_it_leads(asker).await.is_ok() {
             return Some(true);
         }
-        let others = voters.iter().filter(|&&voter| voter != asker && voter != self.membership.me);
-        let mut calls: FuturesUnordered<_> = others.map(|&voter| self.ask_whether_it_leads(voter)).collect();
-        let mut votes = 1;
-        while 2 * votes <= voters.len() {
-            votes += usize::from(calls.next().await?.is_ok());
-        }
-        Some(false)
+        self.can_call_a_majority(&voters, asker).await.then_some(false)
     }
 
     /// Keeps this node out of Raft from when it leads and cannot be reached, until it can be reached again.
     pub(crate) async fn make_way_while_unreachable(&self, consensus: &Consensus) -> Infallible {
+        let mut muted = None;
         loop {
             sleep(CHECK_PERIOD).await;
-            let was_muted = consensus.is_muted();
+            let was_muted = muted.is_some();
             let start = self.membership.clock.now();
             let is_unreachable = (was_muted || consensus.leader() == Some(self.membership.me))
                 && self.callers_within(CHECK_PERIOD).is_empty()
                 && self.others_cannot_call(consensus.voters()).await
                 // A call that did arrive shows that only the answer to it was late.
                 && self.callers_within(self.membership.clock.now().since(start)).is_empty();
-            consensus.set_muted(is_unreachable);
+            muted = is_unreachable.then(|| consensus.mute());
             match (was_muted, is_unreachable) {
                 (false, true) => {
                     tracing::warn!("no voter can reach this node's port, so it makes way for another leader")
@@ -113,6 +112,42 @@ impl Paths {
                 _ => {}
             }
         }
+    }
+
+    /// Has a leader that hears from no majority fall silent for long enough to be replaced, again and again. Its
+    /// messages may still arrive, and each would put the election off.
+    pub(crate) async fn make_way_while_deaf(&self, consensus: &Consensus) -> Infallible {
+        let leads = || consensus.leader() == Some(self.membership.me);
+        loop {
+            sleep(if leads() { consensus.followed_for().max(DEAF_CHECK_PAUSE) } else { CHECK_PERIOD }).await;
+            let is_in_doubt = || leads() && consensus.followed_for().is_zero();
+            // Raft's answers may wait for slow disks, and these do not.
+            if is_in_doubt() && !self.hears_a_majority(consensus.voters()).await && is_in_doubt() {
+                let (muted, until) = (consensus.mute(), Instant::now() + DEAF_SILENCE);
+                while leads() && Instant::now() < until {
+                    sleep(DEAF_CHECK_PAUSE).await;
+                }
+                drop(muted);
+            }
+        }
+    }
+
+    async fn hears_a_majority(&self, voters: BTreeSet<NodeId>) -> bool {
+        timeout(DEAF_PROBE_TIMEOUT, self.can_call_a_majority(&voters, self.membership.me))
+            .await
+            .unwrap_or(false)
+    }
+
+    /// Whether this node and the voters that answer it, other than `without`, are a majority.
+    async fn can_call_a_majority(&self, voters: &BTreeSet<NodeId>, without: NodeId) -> bool {
+        let others = voters.iter().filter(|&&voter| voter != without && voter != self.membership.me);
+        let mut calls: FuturesUnordered<_> = others.map(|&voter| self.ask_whether_it_leads(voter)).collect();
+        let mut votes = 1;
+        while 2 * votes <= voters.len() {
+            let Some(answer) = calls.next().await else { return false };
+            votes += usize::from(answer.is_ok());
+        }
+        true
     }
 
     /// Whether no voter can call this node, and enough of them say so to elect a leader without it.

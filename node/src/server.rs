@@ -153,6 +153,7 @@ impl Node {
                 Err(error) = node.membership.await_trust().then(|()| node.store.clone().maintain()) => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
                 error = node.context.consensus.maintain() => error,
+                never = node.paths.make_way_while_deaf(&node.context.consensus) => match never {},
                 never = node.paths.make_way_while_unreachable(&node.context.consensus) => match never {},
             }
         });

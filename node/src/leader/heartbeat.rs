@@ -41,13 +41,11 @@ impl Heartbeats {
         tally
     }
 
-    /// Whether so many voters are full that Raft could not do without them.
+    /// Whether a majority of the voters is full.
     pub(super) fn are_voters_full(&self, map: &ClusterMap, now: Moment) -> bool {
         let is_voter = |node| map.members.get(&node).is_some_and(|member| member.voter);
-        let with_room =
-            self.up(now).filter(|(node, report)| is_voter(*node) && !report.disk.is_full()).count();
-        2 * with_room <= map.voters().count()
-            && self.up(now).any(|(node, report)| is_voter(node) && report.disk.is_full())
+        let full = self.up(now).filter(|(node, report)| is_voter(*node) && report.disk.is_full());
+        2 * full.count() > map.voters().count()
     }
 
     /// Whether every placement group has a quorum of open shards on nodes that are up.

@@ -18,8 +18,8 @@ use tokio::sync::mpsc;
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
 use crate::error::Alarm;
-use crate::storage::log::{Log, Place, Position, ReadMode, Record, record_bytes};
-use crate::{Disk, NodeError};
+use crate::storage::log::{Log, Place, Position, ReadMode, Record, SegmentId, record_bytes};
+use crate::{Disk, NodeError, namespace};
 
 pub(super) const NAME: &str = "raft";
 /// The log's segments, in messages.
@@ -95,33 +95,61 @@ pub(super) struct LogStore {
 }
 
 impl LogStore {
-    /// Fails if any record that counts is damaged or missing.
+    /// Fails if a record is damaged or missing. [`Self::check`] has to follow.
     pub(super) fn open(disk: Arc<dyn Disk>, alarm: Alarm) -> Result<Self, NodeError> {
-        let store = Self::replay(disk, alarm, Err)?;
-        let lost = store.state.lock().first_lost();
-        lost.map_or(Ok(store), |index| Err(NodeError::damaged(FILES, format!("entry {index} is lost"))))
+        Self::replay(disk, alarm, Err)
     }
 
-    /// Opens a damaged log, and writes it again with its entries from `applied` up to the first that is lost.
-    pub(super) async fn salvage(
+    /// Whether the log has every entry that there has been.
+    pub(super) fn is_complete(&self) -> bool {
+        let state = self.state.lock();
+        state.purged.is_none() && state.first_lost().is_none()
+    }
+
+    /// Fails unless the log goes on, without a gap, from a namespace that has come as far as `applied`.
+    pub(super) fn check(&self, applied: Option<LogId>) -> Result<(), NodeError> {
+        let mut state = self.state.lock();
+        if applied < state.purged {
+            return Err(NodeError::damaged(namespace::FILE, "it lacks changes that it once had"));
+        }
+        if let Some(applied) = applied.filter(|id| state.first_lost().is_some_and(|lost| lost <= id.index)) {
+            state.purge(applied);
+        }
+        let lost = state
+            .first_lost()
+            .or(state.committed.filter(|&id| Some(id) > state.last().max(applied)).map(|id| id.index));
+        lost.map_or(Ok(()), |index| Err(NodeError::damaged(FILES, format!("entry {index} is lost"))))
+    }
+
+    /// Opens a damaged log with its entries from `applied` up to the first that is lost. `None` if not even the
+    /// first entry is left, which says who votes. [`Self::rewrite`] has to follow.
+    pub(super) fn salvage(
         disk: Arc<dyn Disk>,
         alarm: Alarm,
         applied: Option<LogId>,
         me: NodeId,
-    ) -> Result<Self, NodeError> {
+    ) -> Result<Option<Self>, NodeError> {
         let store = Self::replay(disk, alarm, |_| Ok(()))?;
-        {
-            let state = &mut *store.state.lock();
-            state.entries = state.entries.split_off(&applied.map_or(0, |id| id.index + 1));
-            state.purged = applied;
-            if let Some(lost) = state.first_lost() {
-                state.entries.split_off(&lost);
-            }
-            state.committed = applied;
-            let term = state.vote.map(|vote| vote.term).max(state.last().map(|id| id.term));
-            state.vote = term.map(|term| Vote::for_itself(me, term.next()));
+        let mut state = store.state.lock();
+        state.entries = state.entries.split_off(&applied.map_or(0, |id| id.index + 1));
+        (state.purged, state.committed) = (applied, applied);
+        if let Some(lost) = state.first_lost() {
+            state.entries.split_off(&lost);
         }
-        store.move_to_new_segment().await.map(|()| store)
+        let Some(last) = state.last() else { return Ok(None) };
+        let term = state.vote.map_or(last.term, |vote| vote.term.max(last.term));
+        state.vote = Some(Vote::for_itself(me, term.next()));
+        drop(state);
+        Ok(Some(store))
+    }
+
+    /// Writes what was salvaged to a new segment, and sets the old ones aside.
+    pub(super) async fn rewrite(&self) -> Result<(), NodeError> {
+        self.copy_to_new_segment()?;
+        self.unneeded_segments()
+            .await?
+            .into_iter()
+            .try_for_each(|segment| self.log.set_segment_aside(segment))
     }
 
     fn replay(
@@ -146,11 +174,6 @@ impl LogStore {
         Ok(Self { disk, log, state, flushes, alarm })
     }
 
-    /// The last entry that the log no longer has.
-    pub(super) fn purged(&self) -> Option<LogId> {
-        self.state.lock().purged
-    }
-
     /// Reads all entries, to see that they are intact. This blocks.
     pub(super) fn verify(&self) -> Result<(), NodeError> {
         self.state.lock().entries.values().try_for_each(|slot| self.payload(slot).map(drop))
@@ -170,8 +193,8 @@ impl LogStore {
         self.alarm.pass_on(self.log.sync(self.record(event, Bytes::new())).await)
     }
 
-    /// Logs the vote, the committed id and the purge again, and removes the segments that nothing else needs.
-    async fn drop_old_segments(&self) -> Result<(), NodeError> {
+    /// Logs the vote, the committed id and the purge again, and returns the segments that nothing else needs.
+    async fn unneeded_segments(&self) -> Result<Vec<SegmentId>, NodeError> {
         let logged_again_in = self.log.next().segment;
         let (vote, committed, purged) = {
             let state = self.state.lock();
@@ -183,19 +206,15 @@ impl LogStore {
         self.log.sync(self.log.end()).await?;
         let oldest_entry = self.state.lock().entries.values().next().map(|slot| slot.place.record.segment);
         let keep_from = oldest_entry.map_or(logged_again_in, |segment| segment.min(logged_again_in));
-        for segment in self.log.segments().into_keys().filter(|&segment| segment < keep_from) {
-            self.log.remove(segment).await?;
-        }
-        Ok(())
+        Ok(self.log.segments().into_keys().filter(|&segment| segment < keep_from).collect())
     }
 
-    async fn move_to_new_segment(&self) -> Result<(), NodeError> {
+    fn copy_to_new_segment(&self) -> Result<(), NodeError> {
         let slots: Vec<_> = self.state.lock().entries.values().cloned().collect();
         self.log.roll();
-        for slot in slots {
-            self.record(Event::Entry(slot.id), self.payload(&slot)?);
-        }
-        self.drop_old_segments().await
+        slots
+            .into_iter()
+            .try_for_each(|slot| self.payload(&slot).map(|data| _ = self.record(Event::Entry(slot.id), data)))
     }
 
     /// Whether the disk is full, and the log is mostly entries that have been purged.
@@ -326,10 +345,12 @@ impl RaftLogStorage<Types> for LogStore {
         self.state.lock().purge(LogId::of(id));
         let purge = async {
             if self.is_worth_moving()? {
-                self.move_to_new_segment().await
-            } else {
-                self.drop_old_segments().await
+                self.copy_to_new_segment()?;
             }
+            for segment in self.unneeded_segments().await? {
+                self.log.remove(segment).await?;
+            }
+            Ok(())
         };
         self.alarm.pass_on(purge.await)
     }

@@ -15,13 +15,13 @@ mod upkeep;
 mod voters;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_net::Transport;
 use casfs_protocol::NodeId;
 use openraft::async_runtime::WatchReceiver;
-use openraft::{Config, EmptyNode, SnapshotPolicy};
+use openraft::{Config, EmptyNode, Instant, SnapshotPolicy};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -54,6 +54,8 @@ const ELECTION_MS: (u64, u64) = (450, 900);
 const DEAF_SILENCE_MS: u64 = 2 * ELECTION_MS.1;
 /// Where a snapshot collects until all of it has arrived.
 const INCOMING_FILE: &str = "incoming.redb";
+/// Where the namespace is copied to when it is repacked.
+const DRAFT_FILE: &str = "repacked.redb";
 
 /// One node's part in the group. It is idle until the node is made a voter.
 pub(crate) struct Consensus {
@@ -61,12 +63,21 @@ pub(crate) struct Consensus {
     pub(crate) machine: StateMachine,
     pub(crate) log: Arc<Log>,
     store: LogStore,
-    muted: Arc<AtomicBool>,
+    muted: Arc<AtomicU32>,
     participation: watch::Sender<Participation>,
     is_forgetful: Mutex<bool>,
     catch_ups: CatchUps,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
+}
+
+/// Keeps the node muted until it is dropped.
+pub(crate) struct Muted(Arc<AtomicU32>);
+
+impl Drop for Muted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 fn stopped(cause: impl ToString) -> NodeError {
@@ -101,7 +112,7 @@ impl Consensus {
             ..Config::default()
         };
         let (machine, store) = recovery::open(&disk, &alarm, node).await?;
-        let (log, muted, catch_ups) = (store.log(), Arc::<AtomicBool>::default(), CatchUps::default());
+        let (log, muted, catch_ups) = (store.log(), Arc::<AtomicU32>::default(), CatchUps::default());
         let config = Arc::new(config.validate().map_err(stopped)?);
         let network =
             Network { transport, alarm: alarm.clone(), muted: muted.clone(), catch_ups: catch_ups.clone() };
@@ -129,12 +140,20 @@ impl Consensus {
     }
 
     /// A muted node sends no Raft message. So the others elect another leader, and it wins no election.
-    pub(crate) fn set_muted(&self, is_muted: bool) {
-        self.muted.store(is_muted, Relaxed);
+    pub(crate) fn mute(&self) -> Muted {
+        self.muted.fetch_add(1, Relaxed);
+        Muted(self.muted.clone())
     }
 
     pub(crate) fn is_muted(&self) -> bool {
-        self.muted.load(Relaxed)
+        self.muted.load(Relaxed) > 0
+    }
+
+    /// How much longer this leader can count on the last answer of a majority to hold off an election.
+    pub(crate) fn followed_for(&self) -> Duration {
+        let acknowledged = self.raft.metrics().borrow_watched().last_quorum_acked;
+        acknowledged
+            .map_or(Duration::ZERO, |at| Duration::from_millis(ELECTION_MS.1).saturating_sub(at.elapsed()))
     }
 
     pub(crate) fn leader(&self) -> Option<NodeId> {

@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_codec::Message;
-use casfs_net::{Channel, NetError, Receiver, Stream, Transport};
+use casfs_net::{Channel, NetError, Receiver, Stream, Transport, within};
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Call;
 use futures::future::BoxFuture;
@@ -22,7 +22,7 @@ use openraft::{EmptyNode, LogIdOptionExt, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
@@ -83,15 +83,15 @@ impl Message for Tell {}
 pub(super) struct Network {
     pub(super) transport: Arc<dyn Transport>,
     pub(super) alarm: Alarm,
-    /// While this is set, nothing is sent.
-    pub(super) muted: Arc<AtomicBool>,
+    /// While this is above zero, nothing is sent.
+    pub(super) muted: Arc<AtomicU32>,
     pub(super) catch_ups: CatchUps,
 }
 
 pub(super) struct Peer {
     transport: Arc<dyn Transport>,
     alarm: Alarm,
-    muted: Arc<AtomicBool>,
+    muted: Arc<AtomicU32>,
     catch_ups: CatchUps,
     node: NodeId,
     /// How often the time for an answer has been doubled.
@@ -117,10 +117,6 @@ fn unreachable<E: From<Unreachable<Types>>>(error: impl std::error::Error + 'sta
     Unreachable::new(&error).into()
 }
 
-async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, NetError>>) -> Result<T, NetError> {
-    timeout(limit, work).await.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())))
-}
-
 /// The next answer on a stream of entries, unless the other voter takes too long for it.
 async fn next_answer(
     receiver: &mut Receiver,
@@ -141,7 +137,7 @@ async fn next_answer(
 impl Peer {
     async fn open(&self, channel: Channel) -> Result<Stream, NetError> {
         let earliest_failure = Instant::now() + SHORTEST_FAILURE;
-        let stream = if self.muted.load(Relaxed) {
+        let stream = if self.muted.load(Relaxed) > 0 {
             Err(NetError::Closed)
         } else {
             self.transport.begin_on(channel, self.node, Call::Raft).await
@@ -249,7 +245,7 @@ impl NetStreamAppend<Types> for Peer {
                         committed: request.leader_commit.map(LogId::of),
                     };
                     let result =
-                        if muted.load(Relaxed) { Err(NetError::Closed) } else { sender.send(ask).await };
+                        if muted.load(Relaxed) > 0 { Err(NetError::Closed) } else { sender.send(ask).await };
                     if sent.send(result.clone()).await.is_err() || result.is_err() {
                         break;
                     }

@@ -6,7 +6,7 @@ use casfs_protocol::NodeId;
 
 use super::log_store::{self, LogStore};
 use super::rejoin::FORGETFUL;
-use super::{INCOMING_FILE, StateMachine};
+use super::{DRAFT_FILE, INCOMING_FILE, StateMachine};
 use crate::error::Alarm;
 use crate::storage::kv::Backing;
 use crate::storage::log::Log;
@@ -29,7 +29,7 @@ pub(super) async fn open(
     alarm: &Alarm,
     node: Circumstances,
 ) -> Result<Files, NodeError> {
-    Backing::remove(&**disk, INCOMING_FILE)?;
+    [INCOMING_FILE, DRAFT_FILE].into_iter().try_for_each(|file| Backing::remove(&**disk, file))?;
     let is_forgetful = FORGETFUL.is_raised(&**disk)?;
     let has_log = disk.names()?.iter().any(|name| name.starts_with("raft-") && name.ends_with(".log"));
     let opened = if is_forgetful && node.is_only_voter && !node.accept_loss {
@@ -47,11 +47,12 @@ pub(super) async fn open(
         Backing::set_aside(&**disk, namespace::FILE)?;
         open_intact(disk, alarm)
     } else if node.accept_loss && !damage.is_damage_to(namespace::FILE) {
-        tracing::warn!(%damage, "going on with the changes to names that are left");
         let machine = StateMachine::open(disk.clone(), alarm.clone())?;
+        let salvaged = LogStore::salvage(disk.clone(), alarm.clone(), machine.applied(), node.me)?;
+        let Some(log) = salvaged else { return Err(NodeError::NothingLeft(damage.into())) };
+        tracing::warn!(%damage, "going on with the changes to names that are left");
         FORGETFUL.raise(&**disk)?;
-        let log = LogStore::salvage(disk.clone(), alarm.clone(), machine.applied(), node.me).await?;
-        Ok((machine, log))
+        log.rewrite().await.map(|()| (machine, log))
     } else {
         Err(NodeError::OnlyCopyOfNames(damage.into()))
     }
@@ -66,15 +67,12 @@ fn open_intact(disk: &Arc<dyn Disk>, alarm: &Alarm) -> Result<Files, NodeError> 
         opened => opened,
     };
     let machine = match machine {
-        Err(damage @ NodeError::Damaged { .. }) if log.purged().is_none() => {
+        Err(damage @ NodeError::Damaged { .. }) if log.is_complete() => {
             tracing::warn!(%damage, "rebuilding the namespace from the log, which still has every entry");
             Backing::set_aside(&**disk, namespace::FILE)?;
             open_machine()?
         }
         opened => opened?,
     };
-    if machine.applied() < log.purged() {
-        return Err(NodeError::damaged(namespace::FILE, "it lacks changes that it once had"));
-    }
-    Ok((machine, log))
+    log.check(machine.applied()).map(|()| (machine, log))
 }

@@ -9,8 +9,8 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::Types;
 use super::stored::{Entry, LogId, Payload, Progress};
+use super::{DRAFT_FILE, Types};
 use crate::error::Alarm;
 use crate::namespace::{self, Applied, Namespace};
 use crate::storage::kv::{Backing, Checkpoint, Image};
@@ -75,6 +75,23 @@ impl StateMachine {
             count,
             casfs_codec::checksum::of(&[&rows.to_le_bytes(), &casfs_codec::encode(&namespace.header)]),
         ))
+    }
+
+    /// Gives the disk back the pages that removals have freed, if the table has shrunk by a quarter from
+    /// `peak_bytes` and a copy fits into `free_bytes`. Returns the new peak.
+    pub(super) async fn repack(&self, peak_bytes: u64, free_bytes: u64) -> Result<u64, NodeError> {
+        let alone = self.one_writer.clone().lock_owned().await;
+        let (machine, image) = (self.clone(), self.read().kv.image().clone());
+        let repack = move || {
+            let (_alone, bytes) = (alone, image.page_bytes()?);
+            if bytes > peak_bytes / 4 * 3 || 2 * bytes > free_bytes {
+                return Ok(peak_bytes.max(bytes));
+            }
+            let repacked = image.repack(&*machine.disk, DRAFT_FILE)?;
+            machine.read().kv.replace_image(repacked);
+            Ok(bytes)
+        };
+        self.disk.run(repack).await
     }
 
     /// The last membership that has been applied.
@@ -150,10 +167,7 @@ impl RaftStateMachine<Types> for StateMachine {
     async fn install_snapshot(&mut self, _meta: &SnapshotMetaOf<Types>, snapshot: Image) -> io::Result<()> {
         let alone = self.one_writer.clone().lock_owned().await;
         let backing = self.read().kv.backing();
-        let copy = move || {
-            backing.write(true, snapshot.rows(&[])?.map(|row| row.map(|(key, value)| (key, Some(value)))))
-        };
-        let (image, _alone) = self.disk.run(move || (copy(), alone)).await;
+        let (image, _alone) = self.disk.run(move || (backing.replace_rows(&snapshot), alone)).await;
         *self.state.lock() = self.alarm.pass_on(image.and_then(State::new))?;
         tracing::info!("caught up from a snapshot of the namespace");
         Ok(())

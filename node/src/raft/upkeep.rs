@@ -1,4 +1,4 @@
-//! Raft's background work: it seals the log, checkpoints the namespace, purges entries and is scrubbed.
+//! Raft's background work: it seals the log, checkpoints the namespace, purges entries and gives room back.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::log_store::LogStore;
-use super::{Consensus, Types, stopped};
+use super::{Consensus, StateMachine, Types, stopped};
 use crate::NodeError;
 use crate::storage::kv::Backing;
 use crate::storage::log::{Log, Scrubbed, SegmentId};
@@ -28,6 +28,12 @@ const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const MAX_HELD_LOG_BYTES: u64 = 4 << 30;
 /// Nor is it held for one that makes no progress for this long.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(60);
+const REPACK_PERIOD: Duration = Duration::from_secs(2);
+
+/// Whether the volume is nearly full, as far as this disk decides that.
+fn is_cramped(room: DiskUsage) -> bool {
+    room.free_bytes < room.reserve_bytes() / 2 * 3
+}
 
 /// The nodes that have been sent a snapshot, and still need the entries after it. If those were purged
 /// meanwhile, they would need another snapshot, and so on for ever.
@@ -73,8 +79,25 @@ impl CatchUps {
 impl Consensus {
     /// Returns only if Raft stops.
     pub(crate) async fn maintain(&self) -> NodeError {
-        let Err(error) = self.keep_up().await;
-        error
+        tokio::select! { Err(error) = self.keep_up() => error, Err(error) = self.keep_repacking() => error }
+    }
+
+    /// Without this, a volume that names have filled would stay full when they are removed.
+    async fn keep_repacking(&self) -> Result<Infallible, NodeError> {
+        let (mut peak_bytes, mut seen) = (self.files().table().file_bytes()?, None);
+        loop {
+            tokio::time::sleep(REPACK_PERIOD).await;
+            let (room, snapshot) = (self.disk.room()?, self.raft.metrics().borrow_watched().snapshot);
+            let file_bytes = self.files().table().file_bytes()?;
+            if !is_cramped(room) {
+                peak_bytes = file_bytes;
+            } else if std::mem::replace(&mut seen, snapshot) != snapshot {
+                // Measuring reads the whole table, so it gets a small share of the time.
+                let began = Instant::now();
+                peak_bytes = self.machine.repack(peak_bytes, room.free_bytes).await?;
+                tokio::time::sleep(20 * began.elapsed()).await;
+            }
+        }
     }
 
     async fn keep_up(&self) -> Result<Infallible, NodeError> {
@@ -111,7 +134,7 @@ impl Consensus {
         let bytes = self.machine.read().kv.fresh_bytes() as u64;
         let is_due = entries >= SNAPSHOT_EVERY_ENTRIES
             || bytes > SNAPSHOT_MEMORY_BYTES.min(room.free_bytes / COPYING_FACTOR)
-            || is_at_rest && bytes > 0 && room.free_bytes < room.reserve_bytes();
+            || is_at_rest && bytes > 0 && is_cramped(room);
         is_due && 2 * bytes + (1 << 20) < room.free_bytes
     }
 
@@ -119,28 +142,28 @@ impl Consensus {
     fn entries_to_purge(&self, metrics: &RaftMetrics<Types>, room: DiskUsage) -> u64 {
         let (in_snapshot, slowest) = (metrics.snapshot.next_index(), self.catch_ups.slowest(metrics));
         let may_hold = self.log.stored_bytes() < MAX_HELD_LOG_BYTES.min(room.free_bytes);
-        let kept = if room.free_bytes < room.reserve_bytes() { 0 } else { ENTRIES_KEPT_BEHIND_SNAPSHOT };
+        let kept = if is_cramped(room) { 0 } else { ENTRIES_KEPT_BEHIND_SNAPSHOT };
         in_snapshot.saturating_sub(kept).min(slowest.filter(|_| may_hold).unwrap_or(u64::MAX))
     }
 
     pub(crate) fn files(&self) -> RaftFiles {
-        RaftFiles {
-            table: self.machine.read().kv.backing(),
-            log: self.log.clone(),
-            store: self.store.clone(),
-        }
+        RaftFiles { machine: self.machine.clone(), log: self.log.clone(), store: self.store.clone() }
     }
 }
 
 /// Raft's files, for the scrub.
 #[derive(Clone)]
 pub(crate) struct RaftFiles {
-    pub(crate) table: Backing,
+    machine: StateMachine,
     pub(crate) log: Arc<Log>,
     store: LogStore,
 }
 
 impl RaftFiles {
+    pub(crate) fn table(&self) -> Backing {
+        self.machine.read().kv.backing()
+    }
+
     /// Fails if the segment has damage that a start would meet. This blocks.
     pub(crate) fn scrub(&self, segment: SegmentId) -> Result<(), NodeError> {
         let file = self.log.file_name(segment);

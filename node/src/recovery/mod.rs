@@ -66,7 +66,7 @@ impl Recovery {
             let rejoin = self.ask_leader(Call::Rejoin(seen), answer, "its vote").await;
             consensus.rejoin(rejoin).await?;
             tracing::warn!("this node has the namespace again");
-        } else {
+        } else if !self.membership.is_only_voter() {
             consensus.remove_damaged_files()?;
         }
         pending().await

@@ -123,6 +123,10 @@ impl Witnesses {
             }
             self.heard.send_modify(|heard| _ = heard.insert(witness));
         }
+        if self.membership.store.is_nameless() {
+            // Its data-loss generation is not known, and it starts again once it is.
+            return pending().await;
+        }
         loop {
             let told = mark(&self.membership, consensus)?;
             self.call(witness, || mark(&self.membership, consensus).map(Some)).await?;
@@ -162,7 +166,8 @@ impl Witnesses {
             return Ok(());
         }
         self.membership.withdraw_vouching();
-        if lost_entries {
+        // A folder that is old in one log may be old in the other, even if that seems to have come as far.
+        if lost_entries || !self.membership.is_only_voter() {
             consensus.note_loss()?;
         }
         if lost_elements {

@@ -31,7 +31,7 @@ impl Repair {
                 return Ok(None);
             }
         }
-        for table in [self.store.table(), self.raft.table.clone()] {
+        for table in [self.store.table(), self.raft.table()] {
             for offset in (0..).step_by(SCRUB_STEP_BYTES as usize) {
                 let (table, disk) = (table.clone(), self.disk.clone());
                 if !self.disk.run(move || table.scrub(&*disk, offset)).await? {

@@ -103,6 +103,9 @@ impl Repair {
             if self.store.map().revision == map.revision {
                 self.progress.send_modify(|progress| progress.answered = round);
             }
+            if is_calm && self.store.is_rebuilding() && map.backfills().all(|(node, _)| node != self.me) {
+                self.store.end_rebuilding()?;
+            }
             self.drop_strays().await?;
             sleep(rest.min(TRIM_PERIOD)).await;
             tokio::select! {

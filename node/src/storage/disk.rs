@@ -8,8 +8,8 @@ use casfs_protocol::wire::DiskUsage;
 
 use crate::NodeError;
 
-/// Added to the name of a file that has been set aside.
-const SET_ASIDE: &str = ".damaged";
+/// Put before the name of a file that is set aside. Release 0.1 must not take that for a part of Raft's log.
+const SET_ASIDE: &str = "damaged-";
 
 #[derive(Debug, Clone, Copy)]
 pub struct DiskSpace {
@@ -91,15 +91,21 @@ impl dyn Disk {
 
     /// Keeps a damaged file, if it is there at all, under a name that nothing opens.
     pub(crate) fn set_aside(&self, name: &str) -> Result<(), NodeError> {
-        unless_missing(name, self.rename(name, &format!("{name}{SET_ASIDE}")))
+        unless_missing(name, self.rename(name, &format!("{SET_ASIDE}{name}")))
     }
 
-    /// Removes the files that were set aside and whose names start with one of `prefixes`.
+    /// The files that were set aside, and whose names began with one of `prefixes`.
+    pub(crate) fn set_aside_files(&self, prefixes: &[&str]) -> Result<Vec<String>, NodeError> {
+        let is_meant = |name: &str| prefixes.iter().any(|prefix| name.starts_with(prefix));
+        Ok(self
+            .names()?
+            .into_iter()
+            .filter(|name| name.strip_prefix(SET_ASIDE).is_some_and(is_meant))
+            .collect())
+    }
+
     pub(crate) fn remove_set_aside(&self, prefixes: &[&str]) -> Result<(), NodeError> {
-        let is_meant = |name: &&String| {
-            name.ends_with(SET_ASIDE) && prefixes.iter().any(|prefix| name.starts_with(prefix))
-        };
-        self.names()?.iter().filter(is_meant).try_for_each(|name| self.remove_if_there(name))
+        self.set_aside_files(prefixes)?.iter().try_for_each(|name| self.remove_if_there(name))
     }
 
     pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {

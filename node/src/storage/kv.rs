@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use casfs_codec::{FormatError, record};
 use casfs_protocol::level::Level;
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{
+    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
+};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::database::{self, Opened};
@@ -67,6 +69,11 @@ impl Backing {
         disk.remove_if_there(&database::sums_name(name)).and_then(|()| disk.remove_if_there(name))
     }
 
+    /// The size of the file, of which much may be pages that are free.
+    pub(crate) fn file_bytes(&self) -> Result<u64, NodeError> {
+        self.pages.file_bytes().map_err(|cause| NodeError::disk(self.name, cause))
+    }
+
     /// Reads and verifies [`SCRUB_STEP_BYTES`] of the file, and returns whether it reaches `offset`. This blocks.
     pub(crate) fn scrub(&self, disk: &dyn Disk, offset: u64) -> Result<bool, NodeError> {
         let scrub = || {
@@ -108,6 +115,11 @@ impl Backing {
             }
             Err(error) => Err(self.error(error)),
         }
+    }
+
+    /// Gives the table the rows of another. This blocks.
+    pub(crate) fn replace_rows(&self, other: &Image) -> Result<Image, NodeError> {
+        self.write(true, other.rows(&[])?.map(|row| row.map(|(key, value)| (key, Some(value)))))
     }
 
     /// Applies changes, to an emptied table if `afresh`, in one durable transaction. This blocks.
@@ -152,6 +164,25 @@ impl Image {
             record::verify(key.value(), value.value()).map_err(|e| self.backing.bad_row(e))?;
             Ok((key.value().to_vec(), value.value().to_vec()))
         }))
+    }
+
+    /// The bytes of the pages that the table uses. It reads them all.
+    pub(crate) fn page_bytes(&self) -> Result<u64, NodeError> {
+        let stats = self.table.stats().map_err(|e| self.backing.error(e))?;
+        Ok(stats.stored_bytes() + stats.metadata_bytes() + stats.fragmented_bytes())
+    }
+
+    /// Copies the rows to the file `draft`, and puts that in the place of the table's file, since redb keeps the
+    /// pages that it has freed. Nothing may write to the table meanwhile. This blocks.
+    pub(crate) fn repack(&self, disk: &dyn Disk, draft: &'static str) -> Result<Self, NodeError> {
+        Backing::remove(disk, draft)?;
+        let (copy, name) = (Backing::open(disk, draft)?, self.backing.name);
+        copy.replace_rows(self)?;
+        disk.remove_if_there(&database::sums_name(name))?;
+        disk.rename(draft, name)
+            .and_then(|()| disk.rename(&database::sums_name(draft), &database::sums_name(name)))
+            .map_err(|cause| NodeError::disk(name, cause))?;
+        Backing { name, ..copy }.image()
     }
 
     fn open<T: DeserializeOwned>(&self, key: &[u8], sealed: &[u8]) -> Result<T, NodeError> {
@@ -287,6 +318,11 @@ impl Kv {
         Arc::make_mut(&mut self.frozen).append(&mut self.fresh);
         self.fresh_bytes = 0;
         Checkpoint(self.backing(), self.frozen.clone())
+    }
+
+    /// `image` must have the rows of the last checkpoint.
+    pub(crate) fn replace_image(&mut self, image: Image) {
+        self.image = image;
     }
 
     pub(crate) fn finish_checkpoint(&mut self, image: Image) {

@@ -85,6 +85,10 @@ impl Pages {
         let _ = self.sums.truncate(0).and_then(|()| self.sums.sync());
     }
 
+    pub(super) fn file_bytes(&self) -> io::Result<u64> {
+        self.file.size()
+    }
+
     pub(super) fn is_distrusted(&self) -> bool {
         self.is_distrusted.load(Relaxed)
     }

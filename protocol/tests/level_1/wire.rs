@@ -13,7 +13,7 @@ use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::session::{BatchNumber, ExtentPage, Grant, Lease, Listing, LockAnswer, LockMode};
 use casfs_protocol::session::{LockRequest, Released, Space, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Browsed, Call, DiskUsage, Leading, MountReport, NodeReport};
-use casfs_protocol::wire::{NodeStatus, Settled, Traffic};
+use casfs_protocol::wire::{NodeStatus, Rejoin, Settled, Traffic};
 use casfs_protocol::{Algorithm, BackfillTask, Bucket, ChangeError, ClientId, Epoch, GroupId, Inode};
 use casfs_protocol::{MemberChange, Moment, NodeId, RequestId, Revision, Term};
 
@@ -98,6 +98,8 @@ fn calls_are_pinned() {
     pins.later_frame("Call::CallBack", Call::CallBack);
     let change = casfs_protocol::MemberChange { add: None, remove: Some(NodeId(1)), up: [].into() };
     pins.later_frame("Call::ChangeAcceptingLoss", Call::ChangeAcceptingLoss(change));
+    pins.later_frame("Call::Witness", Call::Witness(None));
+    pins.later_frame("Call::Rejoin", Call::Rejoin(None));
     pins.later_frame("Call::Paths", Call::Paths);
     pins.later_frame("Call::ReachLeader", Call::ReachLeader);
     pins.later_frame(
@@ -252,6 +254,8 @@ fn answers_are_pinned() {
     pins.later_frame("Answer::ReachedLeader", Answer::ReachedLeader(None));
     let paths = casfs_protocol::wire::PathReport { callers: [NodeId(1)].into(), mounts: Vec::new() };
     pins.later_frame("Answer::Paths", Answer::Paths(paths));
+    pins.later_frame("Answer::Witnessed", Answer::Witnessed(None));
+    pins.later_frame("Answer::Rejoin", Answer::Rejoin(Rejoin { term: Term(1), index: 2, takes_part: true }));
     pins.later_frame("Answer::TooOld", Answer::TooOld(Level::TWO));
     pins.check("answers.txt");
 }

@@ -3,6 +3,7 @@
 mod algorithms;
 mod command_line;
 mod conformance;
+mod damage;
 mod faults;
 mod guide;
 mod healing;
@@ -14,6 +15,7 @@ mod members;
 mod model;
 mod observing;
 mod outages;
+mod scale;
 mod soak;
 mod storage;
 mod versions;

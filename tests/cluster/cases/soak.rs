@@ -12,8 +12,9 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustix::process::Signal;
 
 use crate::harness::churn::Churn;
+use crate::harness::damage::rot;
 use crate::harness::lan::Lan;
-use crate::harness::{Cluster, MIB, Sandbox, eventually, setting};
+use crate::harness::{Cluster, MIB, Sandbox, eventually, setting, succeed};
 
 const MOUNTS: [&str; 3] = ["mount1", "mount2", "mount3"];
 /// The cache is so small that most reads reach the nodes.
@@ -39,6 +40,11 @@ const FAULTS: &[(&str, Fault)] = &[
     ("lose packets", lose_packets),
     ("replace a node", replace_node),
     ("rot a disk", rot_disk),
+    ("rot a table or Raft's log", rot_other_files),
+    ("cut a file", cut_file),
+    ("go back to an old copy", go_back),
+    ("close the leader's port", |soak| soak.with_leader(close_port)),
+    ("narrow a mount's link", narrow_link),
 ];
 
 /// In odd rounds the node is lost, and its successor gets its address. In even ones it hands over.
@@ -75,6 +81,68 @@ fn rot_disk(soak: &mut Soak) -> String {
         found(soak) > before
     });
     format!("{node}, {} elements found damaged", found(soak) - before)
+}
+
+const OTHER_FILES: [(&str, &str); 3] = [("elements", ".redb"), ("namespace", ".redb"), ("raft-", ".log")];
+
+fn rot_other_files(soak: &mut Soak) -> String {
+    let (node, (prefix, suffix)) = (soak.voter(), *OTHER_FILES.choose(&mut soak.random).unwrap());
+    let found = |soak: &Soak| soak.cluster.log(&node).matches(&format!("cause={prefix}")).count();
+    let before = found(soak);
+    // The node may overwrite a page before anything has read it.
+    eventually("the damage is found", || {
+        soak.cluster.files_of(&node, prefix, suffix).iter().for_each(|file| _ = rot(file, 3001));
+        soak.cluster.admin_json("scrub");
+        found(soak) > before
+    });
+    format!("{prefix}*{suffix} of {node}")
+}
+
+fn cut_file(soak: &mut Soak) -> String {
+    let (node, (prefix, suffix)) = (soak.voter(), *OTHER_FILES.choose(&mut soak.random).unwrap());
+    soak.cluster.kill(&[&node]);
+    let file = soak.cluster.files_of(&node, prefix, suffix).pop().unwrap();
+    std::fs::File::options().write(true).open(&file).unwrap().set_len(30).unwrap();
+    soak.restart_until_it_says(&node, "is damaged");
+    format!("{prefix}*{suffix} of {node}")
+}
+
+fn go_back(soak: &mut Soak) -> String {
+    let node = soak.voter();
+    soak.cluster.freeze(&node);
+    soak.cluster.sh(&format!("cp -a c/{node}/data old"));
+    soak.cluster.signal(&node, Signal::CONT);
+    soak.cluster.await_health();
+    soak.work_on();
+    soak.cluster.kill(&[&node]);
+    soak.cluster.sh(&format!("rm -r c/{node}/data; mv old c/{node}/data"));
+    soak.restart_until_it_says(&node, "older than it once was");
+    node
+}
+
+fn close_port(soak: &mut Soak, node: String) -> String {
+    let nft = |soak: &Soak, rules| succeed(soak.cluster.command_on(&node, "nft").arg(rules));
+    nft(
+        soak,
+        "add table ip t; add chain ip t i { type filter hook input priority 0; }; add rule ip t i udp dport 7000 counter drop",
+    );
+    soak.work_on();
+    assert!(!nft(soak, "list table ip t").contains("packets 0 "));
+    nft(soak, "delete table ip t");
+    node
+}
+
+/// The mount is not excused: it has to keep its leases.
+fn narrow_link(soak: &mut Soak) -> String {
+    let name = *MOUNTS.choose(&mut soak.random).unwrap();
+    let tc = |soak: &Soak, words: &str| succeed(soak.cluster.command_on(name, "tc").args(words.split(' ')));
+    tc(soak, "qdisc add dev eth0 root tbf rate 20mbit burst 64kb latency 30ms");
+    eventually("the link has held packets back", || {
+        soak.work_on();
+        !tc(soak, "-s qdisc show dev eth0").contains("overlimits 0 ")
+    });
+    tc(soak, "qdisc del dev eth0 root");
+    name.into()
 }
 
 fn kill_node(soak: &mut Soak, node: String) -> String {
@@ -213,6 +281,16 @@ impl Soak {
         let leader = self.cluster.leader();
         let followers: Vec<_> = self.cluster.nodes.iter().filter(|node| **node != leader).collect();
         followers.choose(&mut self.random).unwrap().to_string()
+    }
+
+    fn voter(&mut self) -> String {
+        self.cluster.voters().choose(&mut self.random).unwrap().clone()
+    }
+
+    fn restart_until_it_says(&mut self, node: &str, words: &str) {
+        let before = self.cluster.log(node).matches(words).count();
+        self.cluster.start_nodes(&[node]);
+        eventually("the node has noticed", || self.cluster.log(node).matches(words).count() > before);
     }
 
     fn with_follower(&mut self, fault: fn(&mut Self, String) -> String) -> String {

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Read;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Child;
 
@@ -196,23 +194,6 @@ impl Cluster {
     pub(crate) fn disk_bytes(&self) -> u64 {
         // A segment may be removed while du looks.
         self.sh("du -sB1 c 2>/dev/null | cut -f1 || true").trim().parse().unwrap()
-    }
-
-    /// Overwrites a few bytes in every `stride` of the node's segments, but for the end of each, where
-    /// damage cannot be told from a torn write. Returns how often.
-    pub(crate) fn rot(&self, node: &str, stride: usize) -> usize {
-        let files = fs::read_dir(self.path(&format!("c/{node}/data"))).unwrap().flatten();
-        let segments = files.filter(|file| file.file_name().to_string_lossy().starts_with("elements-"));
-        // Compaction may remove one meanwhile.
-        let open = segments.filter_map(|file| File::options().read(true).write(true).open(file.path()).ok());
-        let spoil = |mut segment: File| {
-            let mut content = Vec::new();
-            segment.read_to_end(&mut content).unwrap();
-            let without_padding = content.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64;
-            let places = (1000..without_padding * 3 / 4).step_by(stride);
-            places.map(|at| segment.write_all_at(b"rot!", at).unwrap()).count()
-        };
-        open.map(spoil).sum()
     }
 
     /// Writes a file through a mount that then ends.

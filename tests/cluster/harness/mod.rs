@@ -2,6 +2,7 @@
 
 pub(crate) mod churn;
 mod cluster;
+pub(crate) mod damage;
 pub(crate) mod keys;
 pub(crate) mod lan;
 mod ledger;

@@ -195,6 +195,37 @@ fn a_lone_node_that_is_told_to_goes_on_with_what_is_left_and_mixes_up_no_files()
 }
 
 #[test]
+fn a_lone_node_that_is_told_to_go_on_erases_no_part_of_its_log() {
+    for offset in [20, 600] {
+        let (mut world, node) = (World::started(1), NodeId(1));
+        (0..20).for_each(|file| world.store(file..file + 1));
+        world.harm(node, |disk| disk.rot_all_of(Files::RaftLog, b"casfslog", offset));
+        let damaged = world.disks[&node].back_up().of(Files::RaftLog)[0].to_vec();
+        world.accept_loss = true;
+        for _ in 0..2 {
+            world.start_nodes();
+            world.pass(20 * SECOND);
+            world.crash_node(node, false);
+        }
+        assert!(world.disks[&node].back_up().has_a_file_with(&damaged), "damage at byte {offset}");
+    }
+}
+
+#[test]
+fn a_copy_from_before_a_voter_fetched_the_namespace_again_is_noticed() {
+    let (mut world, victim) = (with_files(3), NodeId(2));
+    let backup = world.disks[&victim].back_up();
+    world.harm(victim, |disk| disk.delete(Files::Namespace));
+    world.start_nodes();
+    world.assert_heals();
+    world.pass(2 * SECOND);
+    world.harm(victim, |disk| (disk.restore(&backup), true).1);
+    world.start_nodes();
+    world.assert_heals();
+    assert_eq!(world.restarts_of(victim), 1);
+}
+
+#[test]
 fn damaged_voters_that_are_a_majority_wait_until_they_are_told_to_follow_the_rest() {
     let mut world = with_files(3);
     [1, 2].map(NodeId).into_iter().for_each(|node| world.harm(node, |disk| disk.delete(Files::RaftLog)));

@@ -3,9 +3,6 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
-
 use crate::harness::chaos::history::SYNCED_DATA_LOST;
 use crate::harness::chaos::run::Run;
 
@@ -20,10 +17,6 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn one_seed() {
     let run = || {
-        if let Ok(filter) = std::env::var("CASFS_LOG") {
-            let layer = tracing_subscriber::fmt::layer().without_time();
-            tracing_subscriber::registry().with(layer.with_filter(filter.parse::<Targets>().unwrap())).init();
-        }
         crate::harness::entropy::reseed(number("CASFS_SEED").unwrap_or(0));
         Run::new(&std::env::var("CASFS_FLAW").unwrap_or_default()).run()
     };

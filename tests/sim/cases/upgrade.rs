@@ -97,7 +97,7 @@ fn a_mount_that_a_new_leader_has_not_heard_from_is_named_and_not_waited_out() {
 #[test]
 fn a_power_cut_at_any_write_of_an_upgrade_leaves_a_cluster_that_can_finish_it() {
     let mut cut_short = [0; 2];
-    for (victims, writes) in (0..3).flat_map(|victims| (1..40).map(move |writes| (victims, writes))) {
+    for (victims, writes) in (0..3).flat_map(|victims| (1..80).map(move |writes| (victims, writes))) {
         let (mut world, mount) = at_level_one();
         world.pass(Duration::from_secs(3));
         let (leader, nodes) = (world.leader().0, world.node_ids());

@@ -6,6 +6,7 @@ pub(crate) mod disk;
 pub(crate) mod entropy;
 mod host;
 pub(crate) mod levels;
+mod logging;
 pub(crate) mod mount;
 pub(crate) mod network;
 pub(crate) mod tamper;

@@ -15,6 +15,7 @@ use tokio::task::JoinHandle;
 
 use crate::harness::disk::{FAILED_SYNC, SimDisk};
 use crate::harness::host::Host;
+use crate::harness::logging;
 use crate::harness::network::{Address, Network};
 
 /// There are few placement groups, so that each move carries some of the workload's blocks.
@@ -84,6 +85,7 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(layout: Layout, nodes: u16) -> Self {
+        logging::start();
         let disks = (1..=nodes).map(|node| (NodeId(node), SimDisk::default())).collect();
         let (newest, hosts) = (NodeId(nodes), [(OBSERVER, Host::new(1.0))].into());
         let (network, nodes, unformed, wiped, stopped) = Default::default();
@@ -251,7 +253,10 @@ impl World {
 
     pub(crate) fn step(&mut self) {
         self.elapsed += STEP;
-        self.hosts.values_mut().for_each(|host| host.step(STEP));
+        for (&address, host) in &mut self.hosts {
+            logging::RUNNING.set(Some((self.elapsed, address)));
+            host.step(STEP);
+        }
         for node in self.node_ids() {
             if self.disks[&node].0.lock().fuse == Some(0) {
                 self.crash_node(node, true);
@@ -272,7 +277,8 @@ impl World {
         match (&why, why.remedy()) {
             (NodeError::Retired(_), _) => _ = self.disks.remove(&node),
             (NodeError::Wiped(_), _) if self.wiped.contains(&node) => {}
-            (NodeError::OnlyCopyOfData(_) | NodeError::OnlyCopyOfNames(_), _) if is_harmed => {}
+            (NodeError::OnlyCopyOfData(_) | NodeError::OnlyCopyOfNames(_) | NodeError::NothingLeft(_), _)
+                if is_harmed => {}
             (NodeError::Disk { cause, .. }, _) if cause.to_string() == FAILED_SYNC => {}
             (NodeError::Raft(_) | NodeError::Disk { .. }, _) if met_a_full_disk => {}
             // An unused page that a crash has torn passes for damage too, until the whole file is checked.

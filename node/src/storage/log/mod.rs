@@ -342,6 +342,12 @@ impl Log {
         removed.await
     }
 
+    /// Like [`Self::remove`], but keeps the file under another name. This blocks.
+    pub(crate) fn set_segment_aside(&self, segment: SegmentId) -> Result<(), NodeError> {
+        self.tail.lock().segments.remove(&segment);
+        self.disk.set_aside(&self.file_name(segment))
+    }
+
     fn file(&self, segment: SegmentId) -> io::Result<Arc<dyn DiskFile>> {
         self.files.get_or_insert_with(&segment, || self.disk.open(&self.file_name(segment)))
     }

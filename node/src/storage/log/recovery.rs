@@ -60,10 +60,13 @@ impl Log {
         let files = disk.list().map_err(|cause| NodeError::disk("the data folder", cause))?;
         let segments: BTreeMap<_, _> =
             files.iter().filter_map(|(file, len)| Some((segment_of(name, file)?, *len))).collect();
-        let from =
-            from.unwrap_or(Position::start_of(segments.keys().next().copied().unwrap_or(SegmentId::FIRST)));
         let mark = Note::open(&*disk, Self::mark_name(name));
         let marked: Position = mark.read().unwrap_or_default();
+        // Only a log that has been set aside is marked at the start of a segment.
+        let fresh = Some(marked.segment).filter(|&segment| marked == Position::start_of(segment));
+        let oldest = segments.keys().next().copied().or(fresh).unwrap_or(SegmentId::FIRST);
+        let from = from.unwrap_or(Position::start_of(oldest));
+        let marked = if fresh.is_some() { Position::default() } else { marked };
         let last =
             segments.keys().copied().chain([marked.segment]).max().filter(|&last| last >= from.segment);
         let tail = Tail {
@@ -108,12 +111,20 @@ impl Log {
         format!("{name}.mark")
     }
 
-    /// Keeps the segments under other names, so that the next [`Self::open`] finds an empty log.
+    /// Keeps the segments under other names. The next [`Self::open`] finds an empty log, which goes on after
+    /// them, so that an old copy of them is seen to be older.
     pub(crate) fn set_aside(disk: &dyn Disk, name: &str) -> Result<(), NodeError> {
-        let files = disk.names()?;
-        let mut segments = files.iter().filter(|file| segment_of(name, file).is_some());
-        segments.try_for_each(|file| disk.set_aside(file))?;
-        disk.remove_if_there(&Self::mark_name(name))
+        let (files, mark) = (disk.names()?, Note::<Position>::open(disk, Self::mark_name(name)));
+        let mut last = mark.read().unwrap_or_default().segment;
+        for (file, segment) in files.iter().filter_map(|file| Some((file, segment_of(name, file)?))) {
+            last = last.max(segment);
+            disk.set_aside(file)?;
+        }
+        disk.remove_if_there(&Self::mark_name(name))?;
+        let mark = Note::open(disk, Self::mark_name(name));
+        mark.write(&Position::start_of(last.next()));
+        mark.sync();
+        Ok(())
     }
 
     /// Replays what is left of a damaged segment, and goes on in a new one.

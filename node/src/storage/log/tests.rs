@@ -25,6 +25,11 @@ fn open(folder: &TempDir) -> Result<(Arc<Log>, Replayed), NodeError> {
     Ok((log, replayed))
 }
 
+/// As power loss may.
+fn lose_the_mark(folder: &TempDir) {
+    fs::remove_file(folder.path().join("test.mark")).unwrap();
+}
+
 fn data_of(number: u32) -> Bytes {
     (0..number * 2500).map(|i| (i % 251) as u8).collect()
 }
@@ -44,17 +49,22 @@ async fn three_commits(folder: &TempDir) -> (PathBuf, Vec<u8>, Vec<usize>) {
 async fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let folder = TempDir::new().unwrap();
     let (path, whole, ends) = three_commits(&folder).await;
+    let mark = fs::read(folder.path().join("test.mark")).unwrap();
     for len in (0..40).chain((40..whole.len()).step_by(997)) {
         fs::write(&path, &whole[..len]).unwrap();
+        assert!(matches!(open(&folder), Err(NodeError::Damaged { .. })), "the mark shows a cut at {len}");
+        lose_the_mark(&folder);
         let (log, mut expected) = open(&folder).unwrap();
         assert_eq!(expected.len(), ends.iter().filter(|&&end| end <= len).count(), "cut at {len}");
         log.sync(log.append(&5_u32, data_of(5)).1).await.unwrap();
         expected.push((5, true));
         assert_eq!(open(&folder).unwrap().1, expected);
+        fs::write(folder.path().join("test.mark"), &mark).unwrap();
     }
     // A hole in the last commit takes the records behind it too.
     let mut holed = whole.clone();
-    holed[ends[1] + 512..ends[1] + 1024].fill(0);
+    holed[ends[1].next_multiple_of(512)..][512..1024].fill(0);
+    lose_the_mark(&folder);
     fs::write(&path, holed).unwrap();
     assert_eq!(open(&folder).unwrap().1, [(1, true), (2, true)]);
 }
@@ -81,6 +91,25 @@ async fn damage_before_the_last_commit_is_never_skipped_in_silence() {
         assert!(fs::read(&path).unwrap() == damaged, "nothing was cut");
     }
     assert!(refused > 0 && flagged > 0);
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_the_last_commit_does_not_pass_for_a_torn_write() {
+    let folder = TempDir::new().unwrap();
+    let (path, whole, ends) = three_commits(&folder).await;
+    lose_the_mark(&folder);
+    for at in (ends[1]..whole.len()).step_by(97).chain(ends[2] - 2..ends[2] + 40).chain([whole.len() - 1]) {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 0x10;
+        fs::write(&path, &damaged).unwrap();
+        let intact = |(_, replayed): (_, Replayed)| {
+            (replayed.len(), replayed.iter().filter(|record| record.1).count())
+        };
+        assert!(
+            matches!(open(&folder).map(intact), Ok((4, 3)) | Err(NodeError::Damaged { .. })),
+            "byte {at}"
+        );
+    }
 }
 
 #[tokio::test]

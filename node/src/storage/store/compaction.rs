@@ -43,7 +43,6 @@ pub(super) enum Pace {
 impl Store {
     /// To be run only once the cluster knows of any loss here. Until then, nothing is deleted.
     pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
-        self.remove_damaged_index()?;
         loop {
             let (before, stored_before) = (self.position(), self.log.stored_bytes());
             tokio::time::sleep(PERIOD).await;
@@ -62,6 +61,9 @@ impl Store {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
         let is_cramped = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
+        if disk.free_bytes > disk.reserve_bytes() && self.is_rebuilding() {
+            return if self.is_checkpoint_due(idle) { self.checkpoint().await } else { Ok(()) };
+        }
         self.clear_out(self.wasteful_segments(pace != Pace::Busy || is_cramped), idle).await
     }
 
@@ -88,7 +90,9 @@ impl Store {
         }
         self.salvage(&damaged).await?;
         // No element is ever added to these again, so once the checkpoint is past them they can go.
-        wasteful.retain(|segment| !is_used(segment));
+        self.remove_dead_segments().await?;
+        let on_disk = self.log.segments();
+        wasteful.retain(|segment| !is_used(segment) && on_disk.contains_key(segment));
         if !wasteful.is_empty() || self.is_checkpoint_due(idle) {
             self.checkpoint().await?;
         }
@@ -98,6 +102,21 @@ impl Store {
                 segment < self.index.lock().checkpointed.segment,
                 "a restart would replay the segment"
             );
+            self.log.remove(segment).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes the unused segments that a restart would not replay. That takes no checkpoint, and so no room.
+    pub(super) async fn remove_dead_segments(&self) -> Result<(), NodeError> {
+        let (dead, end) = {
+            let index = self.index.lock();
+            let is_dead =
+                |segment: &_| *segment < index.checkpointed.segment && !index.live.contains_key(segment);
+            (Vec::from_iter(self.log.segments().into_keys().filter(is_dead)), self.log.end())
+        };
+        for segment in dead {
+            self.log.sync(end).await?;
             self.log.remove(segment).await?;
         }
         Ok(())

@@ -59,6 +59,8 @@ pub(super) struct Index {
     pub(super) is_new: bool,
     /// Whether the header is a stand-in for one that was lost.
     pub(super) is_nameless: bool,
+    /// Whether the index that this one replaces is still kept.
+    pub(super) is_rebuilding: bool,
     pub(super) map: Arc<ClusterMap>,
     /// The end of the log record that last changed the map or the fence.
     pub(super) fenced_map_at: Position,
@@ -134,6 +136,7 @@ impl Index {
             kv,
             is_new,
             is_nameless: false,
+            is_rebuilding: false,
             map: map.unwrap_or(unformed).into(),
             fenced_map_at: Position::default(),
             checkpointed: header.replay_from,

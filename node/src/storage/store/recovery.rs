@@ -53,6 +53,7 @@ impl Store {
     fn replay(disk: Arc<dyn Disk>, owner: Owner, unformed: ClusterMap) -> Result<Arc<Self>, NodeError> {
         let (mut index, mut has_lost_data) = (Index::open(&*disk, owner, unformed)?, false);
         index.is_nameless = NAMELESS.is_raised(&*disk)?;
+        index.is_rebuilding = !disk.set_aside_files(&[index::FILE])?.is_empty();
         index.is_new &= !index.is_nameless;
         let mut note_loss = |index: &mut Index, damage: NodeError| {
             // An index that is rebuilt meets the gaps that compaction has left, and learns again in any case.
@@ -130,8 +131,14 @@ impl Store {
             index.map.profile(index.header.owner.node).map_or(0, |known| known.loss_generation);
     }
 
-    /// Removes the index that was set aside, if one was.
-    pub(super) fn remove_damaged_index(&self) -> Result<(), NodeError> {
+    /// Whether the index has been rebuilt, and repair has yet to find it complete. Until then the log may hold the
+    /// last copy of an element that the index has lost, so no segment is removed while there is room.
+    pub(crate) fn is_rebuilding(&self) -> bool {
+        self.index.lock().is_rebuilding
+    }
+
+    pub(crate) fn end_rebuilding(&self) -> Result<(), NodeError> {
+        self.index.lock().is_rebuilding = false;
         self.disk.remove_set_aside(&[index::FILE])
     }
 

@@ -121,6 +121,10 @@ impl Store {
             durable_at
         };
         self.log.sync(durable_at).await?;
+        if matches!(requests, [(_, Request::Delete), ..]) && self.disk.room()?.is_full() {
+            // The records of the next deletions may need this room.
+            self.remove_dead_segments().await?;
+        }
         self.fill_in(reads, &mut handled).await?;
         Ok(Ok(handled))
     }

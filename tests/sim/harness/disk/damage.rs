@@ -159,6 +159,10 @@ impl SimDisk {
 }
 
 impl Backup {
+    pub(crate) fn has_a_file_with(&self, bytes: &[u8]) -> bool {
+        self.0.values().any(|content| content.starts_with(bytes))
+    }
+
     /// The content of the files.
     pub(crate) fn of(&self, files: Files) -> Vec<&[u8]> {
         self.0.iter().filter(|(name, _)| files.has(name)).map(|(_, bytes)| &bytes[..]).collect()

@@ -145,6 +145,10 @@ impl SimDisk {
     pub(crate) fn cut(&self, power_loss: bool) -> bool {
         let mut platter = self.0.lock();
         (platter.boot, platter.fuse) = (platter.boot + 1, None);
+        if power_loss && platter.ignores_syncs_of.is_some() {
+            // Otherwise the node would notice the flaw, and mostly keep it from showing.
+            platter.files.retain(|name, _| !name.ends_with(".mark"));
+        }
         let mut lost = false;
         for file in platter.files.values().filter(|_| power_loss) {
             let (mut content, share) = (file.lock(), [0.0, 0.5, 0.9, 1.0][rand::random_range(0..4)]);
