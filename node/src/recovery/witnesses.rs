@@ -12,7 +12,7 @@ use casfs_protocol::wire::{Answer, Call, Mark};
 use casfs_protocol::{ClusterMap, NodeId};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::membership::Membership;
 use crate::raft::Consensus;
@@ -21,8 +21,9 @@ use crate::{Disk, NodeError};
 
 /// A node's witnesses are the members with the next names, in a ring.
 const WITNESSES: usize = 4;
-/// A busy node reports no more often than this, so a copy of its folder that is any older is noticed.
-const REPORT_PERIOD: Duration = Duration::from_millis(250);
+/// While a node stays busy, the pause between its reports doubles from the first of these up to the second. A copy
+/// of its folder that is any older is noticed.
+const REPORT_PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(250)];
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a failed call doubles from the first of these up to the second.
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
@@ -127,14 +128,18 @@ impl Witnesses {
             // Its data-loss generation is not known, and it starts again once it is.
             return pending().await;
         }
+        let [shortest, longest] = REPORT_PAUSES;
+        let mut pause = shortest;
         loop {
             let told = mark(&self.membership, consensus)?;
             self.call(witness, || mark(&self.membership, consensus).map(Some)).await?;
-            sleep(REPORT_PERIOD).await;
+            sleep(pause).await;
+            let rested_since = Instant::now();
             tokio::select! {
                 () = self.membership.store.log().moves_from(told.elements) => {}
                 () = consensus.log.moves_from(told.raft) => {}
             }
+            pause = if rested_since.elapsed() > longest { shortest } else { longest.min(2 * pause) };
         }
     }
 

@@ -94,7 +94,7 @@ fn a_node_that_cannot_start_says_why_and_changes_nothing() {
     here.sh("$CASFS down --dir c; cp -a c whole");
     for (damage, words) in [
         ("sed -i 's/^format = .*/format = 99/' node.toml", &["format 99 is newer", "upgrade"][..]),
-        ("rm data/namespace.redb", &["namespace.redb", "missing"]),
+        ("rm data/raft-*", &["raft-", "missing", "backup"]),
         ("rm data/elements.redb", &["elements.redb", "missing"]),
         ("sed -i 's/^block_bytes = .*/block_bytes = 4096/' node.toml", &["another layout", "[node.layout]"]),
     ] {

@@ -97,6 +97,8 @@ fn a_node_that_starts_from_an_old_copy_of_its_folder_learns_again() {
     cluster.signal("node2", Signal::CONT);
     cluster.put("f", &data);
     cluster.await_health();
+    // Nothing shows that a witness has heard the last report, but this is many times what that takes.
+    std::thread::sleep(std::time::Duration::from_secs(3));
     cluster.kill(&cluster.nodes.clone());
     cluster.sh("rm -r c/node2/data; mv old c/node2/data");
     cluster.start_nodes(&cluster.nodes.clone());

@@ -102,9 +102,6 @@ fn a_foreign_or_partly_wiped_data_folder_is_refused() {
     for (folder, spoil, said) in [
         ("other/node1", "true", "another cluster"),
         ("c/node2", "true", "the data of node1"),
-        ("c/node1", "rm x/data/raft-*", "missing"),
-        ("c/node1", "rm x/data/namespace.redb", "missing"),
-        ("c/node1", "rm x/data/elements.redb", "missing"),
         ("c/node1", "rm x/data/elements*", "wiped"),
     ] {
         cluster.sh(&format!("rm -rf x; mkdir x; cp -r {folder}/node.toml c/node1/data x; {spoil}"));

@@ -61,8 +61,8 @@ fn with_files(nodes: u16) -> World {
     world
 }
 
-#[test]
-fn a_voter_with_a_rotten_key_leads_only_once_it_has_the_namespace_again() {
+/// The leader is stopped, and the key of the extent of file 3 rots in its namespace.
+fn with_a_rotten_key() -> (World, NodeId) {
     let mut world = with_files(3);
     let mount = world.mount();
     let inode = world.on(&mount, async |fs| {
@@ -71,12 +71,29 @@ fn a_voter_with_a_rotten_key_leads_only_once_it_has_the_namespace_again() {
     let key = [&b"x"[..], &inode.0.to_be_bytes(), &2_u64.to_be_bytes()].concat();
     let voter = world.leader().0;
     world.harm(voter, |disk| disk.rot_all_of(Files::Namespace, &key, 8));
+    (world, voter)
+}
+
+#[test]
+fn a_voter_with_a_rotten_key_leads_only_once_it_has_the_namespace_again() {
+    let (mut world, voter) = with_a_rotten_key();
     world.start_nodes();
     world.await_health();
     world.elect(voter);
     world.assert_reads(0..20);
     world.assert_heals();
     assert!(world.agreements >= 2);
+}
+
+#[test]
+fn without_checksums_on_pages_a_rotten_key_reads_as_zeros() {
+    let (mut world, voter) = with_a_rotten_key();
+    world.disks[&voter].make_page_sums_agree("namespace.redb");
+    world.start_nodes();
+    world.await_health();
+    world.elect(voter);
+    let mount = world.mount();
+    assert_eq!(world.on(&mount, async |fs| fs.read(open(&fs, "3").await, 0, 9).await.unwrap()), [0; 9][..]);
 }
 
 #[test]

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use casfs_fs::Durability;
 use casfs_protocol::NodeId;
+use casfs_protocol::wire::Call;
 
 use crate::harness::mount::{Mount, create, open};
 use crate::harness::network::Address;
+use crate::harness::tamper::rewritten;
 use crate::harness::world::World;
 
 const LONGEST_STALL: Duration = Duration::from_secs(5);
@@ -89,6 +91,19 @@ fn work_goes_on(pick_node: fn(NodeId) -> NodeId) {
 #[test]
 fn work_goes_on_whoever_cannot_reach_the_leader() {
     work_goes_on(|leader| leader);
+}
+
+#[test]
+fn without_calling_back_a_leader_whose_port_is_closed_hangs_the_volume() {
+    let mut world = World::started(6);
+    let (mount, leader) = (world.mount(), world.leader().0);
+    world.network.0.lock().tamper[0] = Some(|bytes| {
+        rewritten(bytes, |call| (*call == Call::CallBack).then(|| *call = Call::Leader).is_some())
+    });
+    world.deafen(leader, |_| true);
+    let synced = world.begin(&mount, async |fs| (create(&fs, "f", Vec::new()).await, fs.sync_all().await).1);
+    world.pass(12 * LONGEST_STALL);
+    assert!(!synced.is_finished());
 }
 
 #[test]

@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use casfs_fs::{Durability, VolumeOptions, WriteAt};
 use casfs_protocol::NodeId;
-use casfs_protocol::register::Request;
-use casfs_protocol::wire::Call;
+use casfs_protocol::register::{Reply, Request};
+use casfs_protocol::wire::{Answer, Call};
 
 use crate::harness::disk::Files;
 use crate::harness::mount::{create, open, read};
@@ -68,13 +68,34 @@ fn an_unfinalized_write_is_read_with_a_node_down_by_any_kind_of_mount() {
     }
 }
 
+/// After the crash, node6 has lost the write without knowing, and node5 has not returned yet.
+fn with_one_loss_and_one_late_node() -> World {
+    let mut world = after_the_crash(&[]);
+    world.disks[&NodeId(6)].tear_last_commit(Files::ElementLog);
+    world.disks.values().for_each(|disk| disk.lose_marks());
+    [1, 2, 3, 4, 6].into_iter().for_each(|node| world.start_node(NodeId(node)));
+    world
+}
+
+#[test]
+fn without_looking_for_its_elements_settling_undoes_a_synced_write() {
+    let mut world = with_one_loss_and_one_late_node();
+    // The first write has the counter 1, and the overwrite 2.
+    world.network.0.lock().tamper[1] = Some(|bytes| {
+        rewritten(bytes, |answer| {
+            let Answer::Replies(replies) = answer else { return false };
+            let is_new = |reply: &&mut Reply| matches!(reply, Reply::Element { tag, .. } if tag.counter == 2);
+            replies.iter_mut().filter(is_new).map(|reply| *reply = Reply::Missing).count() > 0
+        })
+    });
+    let reader = world.mount();
+    assert_eq!(read(&mut world, &reader), "old");
+}
+
 #[test]
 fn an_unfinalized_write_wins_where_one_node_has_lost_it_unawares_and_another_is_late() {
     for read_only in [false, true] {
-        let mut world = after_the_crash(&[]);
-        world.disks[&NodeId(6)].tear_last_commit(Files::ElementLog);
-        world.disks.values().for_each(|disk| disk.lose_marks());
-        [1, 2, 3, 4, 6].into_iter().for_each(|node| world.start_node(NodeId(node)));
+        let mut world = with_one_loss_and_one_late_node();
         let reader = world.mount_with(VolumeOptions { read_only, ..Default::default() });
         assert_eq!(read(&mut world, &reader), "new");
         world.start_nodes();

@@ -64,6 +64,7 @@ pub(super) fn fill_disks_with_names(world: &mut World) -> bool {
     let stops = world.stopped.len();
     for (node, disk) in &world.disks {
         let mut platter = disk.0.lock();
+        platter.reported_free_bytes = None;
         (platter.capacity_bytes, platter.filesystem) =
             (Some(platter.used_bytes() * 4 / 3 + (4 << 20)), node.0.into());
     }

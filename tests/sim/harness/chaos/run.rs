@@ -67,7 +67,11 @@ impl Run {
         let mut world = World::new(choices.resolve(nodes.into()).unwrap(), nodes);
         world.drift = pick(&[0.0, 0.02]);
         let cache_bytes = pick(&[0, 1 << 20]);
-        world.disks.values().for_each(|disk| disk.0.lock().cache_bytes = cache_bytes);
+        // Just above its reserve, a voter checkpoints, purges and repacks whenever it rests, and so sends snapshots.
+        let free_bytes = pick(&[None, Some(600 << 20)]);
+        for mut platter in world.disks.values().map(|disk| disk.0.lock()) {
+            (platter.cache_bytes, platter.reported_free_bytes) = (cache_bytes, free_bytes);
+        }
         match flaw {
             "" => {}
             "no-fsync" => {

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use casfs_codec::checksum;
 use parking_lot::Mutex;
 use rand::random_range;
 
-use super::{Content, SECTOR_BYTES, SimDisk, pages};
+use super::{Content, PAGE_BYTES, SECTOR_BYTES, SimDisk, pages};
 
 /// Which files a fault is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -130,6 +131,15 @@ impl SimDisk {
             content.change(|bytes| found.iter().for_each(|at| bytes[at + offset] ^= 0x40));
             !found.is_empty()
         })
+    }
+
+    /// A deliberate flaw: a table's checksums say that whatever its pages now hold is right.
+    pub(crate) fn make_page_sums_agree(&self, table: &str) {
+        let sum = |page: &[u8]| checksum::of(&[page]) ^ checksum::of(&[&[0; PAGE_BYTES]]);
+        let files = &self.0.lock().files;
+        let sums: Vec<_> =
+            files[table].lock().current.chunks(PAGE_BYTES).flat_map(|page| sum(page).to_le_bytes()).collect();
+        files[&format!("{table}.sums")].lock().change(|bytes| bytes.clone_from(&sums));
     }
 
     pub(crate) fn back_up(&self) -> Backup {
