@@ -23,9 +23,15 @@ pub enum NodeError {
     Bug(String),
     #[error("it holds the data of another cluster; use the settings that belong to it, or an empty folder")]
     OtherCluster,
+    #[error(
+        "its raft-*.log and namespace.redb are those of another cluster; put its own back, or remove them"
+    )]
+    OtherNamespace,
     #[error("it was written with another layout than [node.layout] gives; put that back as it was")]
     OtherLayout,
-    #[error("it holds the data of {0}; use that node's settings with it")]
+    #[error(
+        "it holds the data of {0}; use that node's settings with it. If only elements.redb is that node's, remove that file"
+    )]
     OtherNode(NodeId),
     #[error(
         "its data folder is not the one that the cluster knows: it was wiped or swapped, or its disk is not \

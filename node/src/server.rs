@@ -106,6 +106,10 @@ impl Node {
             accept_loss,
         };
         let consensus = Consensus::start(node, disk.clone(), transport, alarm.clone()).await?;
+        let named_in = consensus.machine.read().header.map.clone();
+        if named_in.is_some_and(|map| map.profile(me).is_some() && !membership.is_enrolled_in(&map)) {
+            return Err(NodeError::OtherNamespace);
+        }
         let recovery = Recovery::new(membership.clone(), &consensus, accept_loss)?;
         // This records the disk id. A folder that has one must have Raft's files too, so they come first.
         store.make_ready().await?;

@@ -65,6 +65,8 @@ pub(crate) struct Leader {
     /// Shared while a mount registers, and exclusive while the level rises.
     registering: tokio::sync::RwLock<()>,
     old_newcomers: Mutex<OldNewcomers>,
+    /// Held while one mount's leases are recorded.
+    reclaiming: tokio::sync::Mutex<()>,
 }
 
 impl LeaderContext {
@@ -157,6 +159,7 @@ impl LeaderContext {
             remapping,
             registering,
             old_newcomers,
+            reclaiming: Default::default(),
         });
         leader.update_space();
         tracing::debug!(term = term.0, "leading");

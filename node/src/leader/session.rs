@@ -1,6 +1,8 @@
 //! The leader's end of one mount's session stream.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use casfs_net::{NetError, Receiver, Stream};
 use casfs_protocol::level::{Level, MAX_VERSION_BYTES, Program};
@@ -12,12 +14,14 @@ use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_RE
 use casfs_protocol::wire::{Answer, Role};
 use casfs_protocol::{ClientId, ClusterMap, MAX_NODES, Moment};
 use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
 
 use super::Leader;
 use super::lease_server::LeaseServer;
 use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
+const RECLAIM_KEEP_ALIVE: Duration = Duration::from_millis(500);
 const MAX_LABEL_BYTES: usize = 256;
 const MAX_RECLAIMED_LEASES: usize = 16 << 20;
 
@@ -102,7 +106,16 @@ impl Leader {
         sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        session.receive_reclaim(&mut receiver, outbox, known.is_some()).await?;
+        {
+            let mut reclaim = pin!(session.receive_reclaim(&mut receiver, outbox, known.is_some()));
+            loop {
+                match timeout(RECLAIM_KEEP_ALIVE, &mut reclaim).await {
+                    Ok(reclaimed) => break reclaimed?,
+                    // A mount that heard nothing would hang up, and begin again at the end of the queue.
+                    Err(_) => sender.send(ToClient::Recall(Vec::new())).await?,
+                }
+            }
+        }
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {
@@ -157,6 +170,9 @@ impl Session<'_> {
                 return Err(NetError::Unexpected);
             }
             if last {
+                // After a failover all mounts come at once. They take turns, so that Raft runs in between.
+                let _turn = self.leader.reclaiming.lock().await;
+                tokio::task::yield_now().await;
                 let reclaimed = self.with_server(|server| {
                     server.reclaim(self.client, all_modes, all_locks, outbox);
                     if returning {

@@ -31,7 +31,7 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(60);
 const REPACK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Whether the volume is nearly full, as far as this disk decides that.
-fn is_cramped(room: DiskUsage) -> bool {
+fn is_nearly_full(room: DiskUsage) -> bool {
     room.free_bytes < room.reserve_bytes() / 2 * 3
 }
 
@@ -84,20 +84,30 @@ impl Consensus {
 
     /// Without this, a volume that names have filled would stay full when they are removed.
     async fn keep_repacking(&self) -> Result<Infallible, NodeError> {
-        let (mut peak_bytes, mut seen) = (self.files().table().file_bytes()?, None);
+        let (mut peak_bytes, mut peak_rows, mut seen) = (self.files().table().file_bytes()?, 0, None);
         loop {
             tokio::time::sleep(REPACK_PERIOD).await;
             let (room, snapshot) = (self.disk.room()?, self.raft.metrics().borrow_watched().snapshot);
-            let file_bytes = self.files().table().file_bytes()?;
-            if !is_cramped(room) {
-                peak_bytes = file_bytes;
+            let rows = self.machine.read().kv.image().row_count()?;
+            peak_rows = peak_rows.max(rows);
+            let is_worth_a_look =
+                is_nearly_full(room) || rows < peak_rows / 4 * 3 && self.is_cramped(room)?;
+            if !is_worth_a_look {
+                peak_bytes = self.files().table().file_bytes()?;
             } else if std::mem::replace(&mut seen, snapshot) != snapshot {
                 // Measuring reads the whole table, so it gets a small share of the time.
                 let began = Instant::now();
-                peak_bytes = self.machine.repack(peak_bytes, room.free_bytes).await?;
+                let bytes = self.machine.repack(peak_bytes, room.free_bytes).await?;
+                (peak_rows, peak_bytes) = (if bytes < peak_bytes { rows } else { peak_rows }, bytes);
                 tokio::time::sleep(20 * began.elapsed()).await;
             }
         }
+    }
+
+    /// Whether the room that Raft's files take matters.
+    fn is_cramped(&self, room: DiskUsage) -> Result<bool, NodeError> {
+        let bytes = self.files().table().file_bytes()? + self.log.stored_bytes();
+        Ok(is_nearly_full(room) || bytes > room.free_bytes / 4)
     }
 
     async fn keep_up(&self) -> Result<Infallible, NodeError> {
@@ -115,10 +125,11 @@ impl Consensus {
             }
             if metrics.last_applied > metrics.purged {
                 let room = self.disk.room()?;
-                if self.is_snapshot_due(&metrics, room, is_at_rest) {
+                let is_cramped = self.is_cramped(room)?;
+                if self.is_snapshot_due(&metrics, room, is_at_rest && is_cramped) {
                     self.raft.trigger().snapshot().await.map_err(stopped)?;
                 }
-                if let Some(last) = self.entries_to_purge(&metrics, room).checked_sub(1)
+                if let Some(last) = self.entries_to_purge(&metrics, room, is_cramped).checked_sub(1)
                     && Some(last) > metrics.purged.index()
                 {
                     self.raft.trigger().purge_log(last).await.map_err(stopped)?;
@@ -129,20 +140,25 @@ impl Consensus {
 
     /// With little room, checkpoints are smaller, so that each fits and removals give their space back. One that
     /// cannot fit waits, since the log is the cheaper place for a change.
-    fn is_snapshot_due(&self, metrics: &RaftMetrics<Types>, room: DiskUsage, is_at_rest: bool) -> bool {
+    fn is_snapshot_due(
+        &self,
+        metrics: &RaftMetrics<Types>,
+        room: DiskUsage,
+        is_any_change_due: bool,
+    ) -> bool {
         let entries = metrics.last_applied.next_index().saturating_sub(metrics.snapshot.next_index());
         let bytes = self.machine.read().kv.fresh_bytes() as u64;
         let is_due = entries >= SNAPSHOT_EVERY_ENTRIES
             || bytes > SNAPSHOT_MEMORY_BYTES.min(room.free_bytes / COPYING_FACTOR)
-            || is_at_rest && bytes > 0 && is_cramped(room);
+            || is_any_change_due && bytes > 0;
         is_due && 2 * bytes + (1 << 20) < room.free_bytes
     }
 
     /// How many entries may go.
-    fn entries_to_purge(&self, metrics: &RaftMetrics<Types>, room: DiskUsage) -> u64 {
+    fn entries_to_purge(&self, metrics: &RaftMetrics<Types>, room: DiskUsage, is_cramped: bool) -> u64 {
         let (in_snapshot, slowest) = (metrics.snapshot.next_index(), self.catch_ups.slowest(metrics));
         let may_hold = self.log.stored_bytes() < MAX_HELD_LOG_BYTES.min(room.free_bytes);
-        let kept = if is_cramped(room) { 0 } else { ENTRIES_KEPT_BEHIND_SNAPSHOT };
+        let kept = if is_cramped { 0 } else { ENTRIES_KEPT_BEHIND_SNAPSHOT };
         in_snapshot.saturating_sub(kept).min(slowest.filter(|_| may_hold).unwrap_or(u64::MAX))
     }
 

@@ -4,6 +4,7 @@
 //! Whoever owns the table keeps a log, and replays what came after the last checkpoint.
 
 use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
 use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
@@ -79,7 +80,11 @@ impl Backing {
         let scrub = || {
             if offset == 0 {
                 // A handle of its own, since each handle hears of a failed sync once, and redb has to.
-                disk.open(self.name)?.drop_cache()?;
+                let file = disk.open(self.name).map_err(|cause| match cause.kind() {
+                    ErrorKind::NotFound => io::Error::new(ErrorKind::InvalidData, "the file is missing"),
+                    _ => cause,
+                });
+                file?.drop_cache()?;
             }
             self.pages.scrub(offset)
         };
@@ -164,6 +169,10 @@ impl Image {
             record::verify(key.value(), value.value()).map_err(|e| self.backing.bad_row(e))?;
             Ok((key.value().to_vec(), value.value().to_vec()))
         }))
+    }
+
+    pub(crate) fn row_count(&self) -> Result<u64, NodeError> {
+        self.table.len().map_err(|e| self.backing.error(e))
     }
 
     /// The bytes of the pages that the table uses. It reads them all.

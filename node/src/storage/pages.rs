@@ -96,6 +96,9 @@ impl Pages {
     /// Verifies the step that begins at `offset`, and returns whether there was one.
     pub(super) fn scrub(&self, offset: u64) -> io::Result<bool> {
         let _still = self.changing.lock();
+        if !self.are_current()? {
+            return Err(io::Error::new(ErrorKind::InvalidData, "its size or its header has changed"));
+        }
         let len = self.file.size()?.saturating_sub(offset).min(STEP_BYTES);
         if len > 0 {
             self.read(offset, &mut vec![0; len as usize])?;

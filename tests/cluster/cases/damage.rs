@@ -79,6 +79,28 @@ fn the_scrub_finds_damage_to_tables_and_logs_and_the_node_mends_it_in_the_same_p
 }
 
 #[test]
+fn the_scrub_finds_a_table_that_was_emptied_or_removed_under_the_running_node() {
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster.put("f", b"kept");
+    for (harm, table) in [("truncate -s 0", "namespace"), ("rm", "namespace"), ("rm", "elements")] {
+        cluster.await_health();
+        let found = || cluster.log("node2").matches(&format!("cause={table}.redb")).count();
+        let before = found();
+        cluster.sh(&format!("{harm} c/node2/data/{table}.redb"));
+        assert!(cluster.admin_json("scrub").1 && found() > before, "{harm} {table}");
+    }
+}
+
+#[test]
+fn a_lone_node_refuses_the_raft_log_of_another_cluster() {
+    Sandbox::new().in_memory().refused(
+        "for c in c other; do $CASFS up mnt --dir $c --nodes 1 >/dev/null; echo x >mnt/$c; $CASFS down --dir $c >/dev/null; done
+        cp other/node1/data/raft* c/node1/data; $CASFS node c/node1",
+        &["another cluster"],
+    );
+}
+
+#[test]
 fn a_lone_node_whose_raft_log_is_cut_stops_keeps_its_files_and_says_why() {
     let mut cluster = Cluster::with_layout(1, "");
     (0..6).for_each(|file| cluster.put(&file.to_string(), b"synced"));

@@ -77,6 +77,7 @@ fn many_mounts_with_many_leases_all_work_again_after_a_failover() {
         })));
         began.elapsed()
     };
+    println!("all leases are taken");
     let (calm, leader) = (all_work("before"), cluster.leader());
     cluster.kill(&[&leader]);
     let failover = all_work("after");

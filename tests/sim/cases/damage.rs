@@ -218,11 +218,16 @@ fn a_lone_node_that_is_told_to_go_on_erases_no_part_of_its_log() {
         (0..20).for_each(|file| world.store(file..file + 1));
         world.harm(node, |disk| disk.rot_all_of(Files::RaftLog, b"casfslog", offset));
         let damaged = world.disks[&node].back_up().of(Files::RaftLog)[0].to_vec();
-        world.accept_loss = true;
-        for _ in 0..2 {
+        for accept_loss in [true, false] {
+            world.accept_loss = accept_loss;
             world.start_nodes();
             world.pass(20 * SECOND);
             world.crash_node(node, false);
+        }
+        if offset == 20 {
+            // That is in the header's salt, so every entry is still there.
+            world.start_nodes();
+            world.assert_reads(0..20);
         }
         assert!(world.disks[&node].back_up().has_a_file_with(&damaged), "damage at byte {offset}");
     }

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use casfs_fs::{Allocation, Durability, Error, WriteAt};
+use casfs_protocol::namespace::Content;
 use casfs_protocol::{Inode, NodeId};
 
 use crate::harness::disk::Fullness;
-use crate::harness::mount::{create, fill_with_names, name, truncate};
+use crate::harness::mount::{create, fill_with_names, name, new, truncate};
 use crate::harness::world::World;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -42,6 +43,32 @@ fn names_fill_a_volume_without_stopping_a_node_and_their_room_comes_back() {
     }
     assert!(counts[0] > 500 && counts[1] > counts[0] / 2, "{counts:?}");
     assert!(world.stopped.is_empty(), "{:?}", world.stopped);
+}
+
+#[test]
+fn the_room_of_removed_names_comes_back_before_the_volume_is_full() {
+    let mut world = on_small_disks(World::with_small_blocks(3));
+    world.disks.values().for_each(|disk| disk.0.lock().capacity_bytes = Some(48 << 20));
+    let mount = world.mount();
+    let used = |world: &World| world.disks[&NodeId(1)].0.lock().used_bytes();
+    world.on(&mount, async |fs| {
+        for link in 0..3000 {
+            let content = Content::Symlink { target: vec![b'x'; 4000].into() };
+            fs.forget(
+                fs.create(Inode::ROOT, &name(format!("link{link}")), new(content)).await.unwrap().inode,
+                1,
+            );
+        }
+    });
+    world.pass(5 * SECOND);
+    assert!(used(&world) > 12 << 20);
+    world.on(&mount, async |fs| {
+        for link in 0..3000 {
+            fs.remove(Inode::ROOT, &name(format!("link{link}")), false).await.unwrap();
+        }
+    });
+    world.pass(30 * SECOND);
+    assert!(used(&world) < 6 << 20, "{}", used(&world));
 }
 
 #[test]

@@ -30,6 +30,9 @@ pub(crate) enum Address {
     Mount(u32),
 }
 
+/// One direction of a connection: its link, who dialled, and whether it is for control.
+type Wire = ((Address, Address), Address, bool);
+
 /// Rewrites a frame on its way, to model a flaw in the product.
 pub(crate) type Tamper = fn(Bytes) -> Bytes;
 
@@ -52,8 +55,8 @@ pub(crate) struct Switch {
     pub(crate) formats: BTreeMap<NodeId, Level>,
     /// The hosts whose links carry only so many bytes a second, each way.
     pub(crate) bandwidths: BTreeMap<Address, f64>,
-    /// One for each connection and direction, held while a frame is on it.
-    wires: BTreeMap<((Address, Address), Address, bool), Arc<tokio::sync::Mutex<()>>>,
+    /// Each is held while a frame is on it.
+    wires: BTreeMap<Wire, Arc<tokio::sync::Mutex<()>>>,
     pub(crate) slow_share: f64,
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use casfs_codec::FormatError;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
@@ -231,6 +232,9 @@ impl Log {
     ) -> Result<Vec<Record<M>>, NodeError> {
         let file = self.load(segment, Source::Cache)?;
         let salt = format::parse_header(segment, &file)
+            .or_else(|cause| {
+                format::guess_salt(segment, &file).filter(|_| cause == FormatError::Checksum).ok_or(cause)
+            })
             .map_err(|cause| NodeError::format(&self.file_name(segment), cause))?;
         let next_from = |offset| (offset..file.len()).find_map(|offset| Parsed::at(&file, salt, offset));
         std::iter::successors(next_from(HEADER_BYTES), |previous| next_from(previous.meta.end))
