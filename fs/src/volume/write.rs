@@ -23,6 +23,8 @@ use crate::{Durability, Error, Handle};
 
 /// A block at least this long is sent straight from the writer's buffer, and not cached.
 const ZERO_COPY_BYTES: usize = 64 << 10;
+/// A change that is worth fewer cuts than this is made at once.
+const FEWEST_CUTS: usize = 4;
 const MAX_COPY_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -131,8 +133,11 @@ impl Volume {
             let inode = self.0.host.uses.lock().for_writing(handle)?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
             if zero {
-                let blocks = offset.div_ceil(session.block_bytes)..end / session.block_bytes;
-                drop_in_steps(&session, &access, blocks, |blocks, _| Op::Punch { inode, blocks }).await?;
+                let mut from = offset.div_ceil(session.block_bytes);
+                for cut in cuts(&session, &access, from..end / session.block_bytes).await? {
+                    step(&session, &access, |_| Op::Punch { inode, blocks: from..cut }).await?;
+                    from = cut;
+                }
                 rewrite(&session, &access, |_, size, _| {
                     Ok(punch(inode, offset..end, size, session.block_bytes))
                 })
@@ -163,12 +168,12 @@ impl Volume {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
             let access = Arc::new(session.access(inode, Intent::Write).await?);
-            let blocks = new_size.div_ceil(session.block_bytes)..u64::MAX;
-            drop_in_steps(&session, &access, blocks, |blocks, now| Op::SetAttr {
-                inode,
-                set: SetAttr { size: Some(blocks.start * session.block_bytes), ..set(now) },
-            })
-            .await?;
+            let dropped = new_size.div_ceil(session.block_bytes)..u64::MAX;
+            for cut in cuts(&session, &access, dropped).await?.into_iter().rev() {
+                let size = Some(cut * session.block_bytes);
+                step(&session, &access, |now| Op::SetAttr { inode, set: SetAttr { size, ..set(now) } })
+                    .await?;
+            }
             rewrite(&session, &access, |_, _, now| {
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
@@ -182,30 +187,26 @@ fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)
 }
 
-/// Drops the extents in `blocks`, last first, until few enough are left for one change. `op` drops a range.
+/// The blocks at which to cut `blocks` into steps, in order. There are none if one change may drop all its extents.
 ///
-/// The voters apply nothing else during a change, so each step commits alone. The caller keeps the lease
-/// throughout, so other mounts see none of the steps, unless this mount dies between two.
-async fn drop_in_steps(
-    session: &Arc<Session>,
-    access: &Access,
-    mut blocks: Range<u64>,
-    op: impl Fn(Range<u64>, Timestamp) -> Op,
-) -> Result<(), Error> {
+/// The voters apply nothing else during a change, so many extents are dropped in steps. The caller keeps the lease
+/// throughout, so other mounts see none of them, unless this mount dies between two.
+async fn cuts(session: &Arc<Session>, access: &Access, blocks: Range<u64>) -> Result<Vec<u64>, Error> {
     let cuts = session.with(Some(&access.lease), |txn| {
         let extents = txn.extent_map(access.inode, blocks.clone())?.overlapping(blocks.clone());
         Ok(Vec::from_iter(extents.step_by(MAX_DROPPED_EXTENTS).skip(1).map(|extent| extent.start)))
     });
-    for cut in cuts.await?.into_iter().rev() {
-        let step = session.with(Some(&access.lease), |txn| {
-            let now = txn.wall();
-            txn.commit(now, op(cut..blocks.end, now))?;
-            txn.goal(access.inode, Durability::All)
-        });
-        session.sync(step.await?).await?;
-        blocks.end = cut;
-    }
-    Ok(())
+    cuts.await.map(|cuts| if cuts.len() < FEWEST_CUTS { Vec::new() } else { cuts })
+}
+
+/// Makes one such step, and waits for it to commit, so that it has a Raft entry of its own.
+async fn step(session: &Arc<Session>, access: &Access, op: impl Fn(Timestamp) -> Op) -> Result<(), Error> {
+    let goal = session.with(Some(&access.lease), |txn| {
+        let now = txn.wall();
+        txn.commit(now, op(now))?;
+        txn.goal(access.inode, Durability::All)
+    });
+    session.sync(goal.await?).await
 }
 
 /// Drops the blocks that `range` covers, and zeroes the parts of blocks at its two ends.

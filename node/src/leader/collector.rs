@@ -10,6 +10,7 @@ use casfs_protocol::register::Request;
 use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
 use casfs_protocol::{BlockId, Inode, NodeId};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::Leader;
 use crate::NodeError;
@@ -19,7 +20,9 @@ const PERIOD: Duration = Duration::from_millis(500);
 /// Garbage waits this many periods, so that no late pre-write or gossip brings a deleted block back.
 const GRACE_PERIODS: usize = 4;
 const ORPHANS_PER_ROUND: usize = 8192;
-const ITEMS_PER_ENTRY: u64 = 8192;
+const ITEMS_PER_ENTRY: u64 = 4096;
+/// A node serves nobody else during a call, and scattered blocks take it longer than a run of them.
+const ITEMS_PER_CALL: usize = 512;
 
 struct Progress {
     /// The garbage before this may be deleted.
@@ -45,16 +48,25 @@ impl Leader {
             if inodes.is_empty() {
                 tokio::task::yield_now().await;
             } else {
-                let mut left = inodes;
-                while !left.is_empty() {
-                    self.context.propose(Command::Reap { term: self.term, inodes: left.clone() }).await;
-                    // Nobody can take hold of an orphan again, so those that are left are still due.
-                    let namespace = self.context.consensus.machine.read();
-                    left.retain(|&inode| {
-                        namespace.attr(inode).is_ok_and(|attr| attr.is_some_and(|attr| attr.links == 0))
-                    });
-                }
+                self.reap(inodes).await;
             }
+        }
+    }
+
+    /// Nobody can take hold of an orphan again, so those that one entry leaves are still due.
+    async fn reap(&self, mut orphans: Vec<Inode>) {
+        let is_left = |&inode: &Inode| {
+            let attr = self.context.consensus.machine.read().attr(inode);
+            attr.is_ok_and(|attr| attr.is_some_and(|attr| attr.links == 0))
+        };
+        loop {
+            let began = Instant::now();
+            self.context.propose(Command::Reap { term: self.term, inodes: orphans.clone() }).await;
+            // They are reaped in order.
+            let Some(first_left) = orphans.iter().position(is_left) else { return };
+            orphans.drain(..first_left);
+            // Nobody waits for this, so the voters get as long again for other work.
+            tokio::time::sleep(began.elapsed()).await;
         }
     }
 
@@ -116,13 +128,13 @@ impl Leader {
         node: NodeId,
         todo: std::ops::Range<GarbageNumber>,
     ) -> Result<(Vec<(BlockId, Request)>, GarbageNumber), NodeError> {
-        let (mut requests, mut blocks, map) = (Vec::new(), 0, self.map());
+        let (mut requests, mut blocks, mut items, map) = (Vec::new(), 0, 0, self.map());
         let namespace = self.context.consensus.machine.read();
         for item in namespace.garbage(todo.clone())? {
             let (number, extent) = item?;
             debug_assert!(namespace.is_unmapped(&extent), "deleting blocks that a file maps");
-            blocks += extent.count() as usize;
-            if blocks > MAX_CALL_REQUESTS {
+            (blocks, items) = (blocks + extent.count() as usize, items + 1);
+            if blocks > MAX_CALL_REQUESTS || items > ITEMS_PER_CALL {
                 return Ok((requests, number));
             }
             let here = extent

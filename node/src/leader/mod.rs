@@ -272,6 +272,8 @@ impl Leader {
             let has_blockers = !self.server.lock().leases.blockers().is_empty();
             let can_flush = has_blockers && self.heartbeats.lock().has_quorums(&self.map(), now);
             let was_paused = now.since(std::mem::replace(&mut last_tick, now)) > PAUSE;
+            // The mounts that wait for their turn to reclaim cannot renew meanwhile.
+            let was_paused = was_paused || self.reclaiming.try_lock().is_err();
             let condemned = self.with_server(|server| {
                 server.remove_unregistered(&self.context.consensus.machine.read());
                 server.condemn(was_paused, can_flush, now)

@@ -104,8 +104,7 @@ impl View for &Namespace {
     type Error = Stop;
 
     fn block_bytes(&self) -> u64 {
-        // Without a map there are no inodes, and so no plan gets this far.
-        self.header.map.as_ref().map_or(1, |map| map.layout.block_bytes())
+        Namespace::block_bytes(self)
     }
 
     fn attr(&mut self, inode: Inode, _: LeaseMode) -> Result<Attr, Stop> {
@@ -120,7 +119,10 @@ impl View for &Namespace {
         let overlaps = |row: &Result<Extent, _>| {
             !blocks.is_empty() && !row.as_ref().is_ok_and(|extent| extent.start >= blocks.end)
         };
-        Ok(Namespace::extents(self, inode, blocks.start)?.take_while(overlaps).collect::<Result<_, _>>()?)
+        let size = Namespace::attr(self, inode)?.map_or(0, |attr| attr.size());
+        Ok(Namespace::extents(self, inode, blocks.start, size)?
+            .take_while(overlaps)
+            .collect::<Result<_, _>>()?)
     }
 }
 
@@ -278,10 +280,15 @@ impl Namespace {
     }
 
     fn reap(&mut self, inode: Inode, budget: &mut usize) -> Result<(), NodeError> {
-        if Namespace::attr(self, inode)?.is_some_and(|attr| attr.links == 0) {
-            let extents: Vec<_> =
-                Namespace::extents(self, inode, 0)?.take(*budget).collect::<Result<_, _>>()?;
+        if *budget > 0
+            && let Some(attr) = Namespace::attr(self, inode)?.filter(|attr| attr.links == 0)
+        {
+            let from = self.reaped_to.filter(|(orphan, _)| *orphan == inode).map_or(0, |(_, block)| block);
+            let extents: Vec<_> = Namespace::extents(self, inode, from, attr.size())?
+                .take(*budget)
+                .collect::<Result<_, _>>()?;
             *budget -= extents.len();
+            self.reaped_to = extents.last().map(|last| (inode, last.end));
             for extent in extents {
                 self.edit(Edit::RemoveExtent(inode, extent));
                 self.edit(Edit::Discard(extent));

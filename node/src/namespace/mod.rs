@@ -59,6 +59,8 @@ pub(crate) struct Namespace {
     pub(crate) kv: Kv,
     pub(crate) header: Header,
     level: Level,
+    /// The orphan that is reaped in part, and the block up to which it is. It only saves time.
+    reaped_to: Option<(Inode, u64)>,
 }
 
 fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
@@ -79,7 +81,7 @@ impl Namespace {
     pub(crate) fn new(image: Image) -> Result<Self, NodeError> {
         let header: Header = image.get(&[HEADER])?.unwrap_or_default();
         let level = image.get(&[LEVEL])?.unwrap_or_default();
-        Ok(Self { header, level, kv: Kv::new(image) })
+        Ok(Self { header, level, reaped_to: None, kv: Kv::new(image) })
     }
 
     /// The cluster's level, as of the last entry applied. It decides what the next entry does.
@@ -167,9 +169,24 @@ impl Namespace {
         self.kv.scan(&key(LISTING, &[dir.0, from.0]), &key(LISTING, &[dir.0, Cookie::END.0]))
     }
 
-    /// The extents that end after block `from`.
-    pub(crate) fn extents(&self, inode: Inode, from: u64) -> Result<impl Rows<Extent> + '_, NodeError> {
-        self.kv.scan(&key(EXTENT, &[inode.0, from.saturating_add(1)]), &key(EXTENT, &[inode.0, u64::MAX]))
+    /// The extents that end after block `from`, of a file that has `size` bytes. The size spares the scan the rows
+    /// that a truncate has removed since the last checkpoint.
+    pub(crate) fn extents(
+        &self,
+        inode: Inode,
+        from: u64,
+        size: u64,
+    ) -> Result<impl Rows<Extent> + '_, NodeError> {
+        let end = size.div_ceil(self.block_bytes());
+        self.kv.scan(
+            &key(EXTENT, &[inode.0, from.saturating_add(1)]),
+            &key(EXTENT, &[inode.0, end.saturating_add(1)]),
+        )
+    }
+
+    fn block_bytes(&self) -> u64 {
+        // Without a map there are no inodes, and so nothing asks.
+        self.header.map.as_ref().map_or(1, |map| map.layout.block_bytes())
     }
 
     pub(crate) fn orphans(&self, from: Inode) -> Result<impl Rows<Inode> + '_, NodeError> {

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockId, ObjectId};
 
-/// The most extents that one Raft entry should drop. At level 2 this decides what reaping does.
-pub const MAX_DROPPED_EXTENTS: usize = 4096;
+/// How many extents one Raft entry drops, where that is done in steps. At level 2 this decides what reaping does.
+pub const MAX_DROPPED_EXTENTS: usize = 1024;
 
 /// Blocks `start..end` of a file are the blocks of `object` with the same indices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -122,7 +122,7 @@ fn a_mount_fetches_only_the_extents_that_it_needs() {
 #[test]
 fn many_extents_are_dropped_in_several_entries_whether_truncated_punched_or_removed() {
     for how in ["truncate", "punch", "remove"] {
-        let count = 3 * MAX_DROPPED_EXTENTS as u64 + 10;
+        let count = 9 * MAX_DROPPED_EXTENTS as u64 + 10;
         let mut world = with_extents(count);
         let (mount, node) = (world.mount(), NodeId(1));
         let task = world.begin(&mount, async move |fs| {
@@ -140,8 +140,8 @@ fn many_extents_are_dropped_in_several_entries_whether_truncated_punched_or_remo
         let before = world.applied(node);
         world.finish(task);
         world.pass(SECOND);
-        // Four entries drop the extents, and one more ends the session.
-        assert!(world.applied(node) >= before + 5, "{how}");
+        // Ten entries drop the extents, and one more ends the session.
+        assert!(world.applied(node) >= before + 11, "{how}");
         world.pass(5 * SECOND);
         assert_eq!(world.element_bytes_by_node(), [if how == "remove" { 0 } else { 3 }], "{how}");
     }

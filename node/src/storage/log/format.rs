@@ -47,8 +47,11 @@ pub(super) fn parse_header(segment: SegmentId, file: &[u8]) -> Result<Salt, Form
 /// does no harm, since no record passes with it.
 pub(super) fn guess_salt(segment: SegmentId, file: &[u8]) -> Option<Salt> {
     let stored = u64::from_le_bytes(*file.get(16..)?.first_chunk()?);
-    let mut flips = (0..u64::BITS).map(|bit| Salt((stored ^ 1 << bit).to_le_bytes()));
-    flips.find(|&salt| file.starts_with(&header(segment, salt))).or(Some(Salt(stored.to_le_bytes())))
+    let sum = HEADER_BYTES - checksum::SUM_BYTES..HEADER_BYTES;
+    let mut flips = (0..u64::BITS).map(|bit| Salt((stored ^ (1 << bit)).to_le_bytes()));
+    flips
+        .find(|&salt| file.get(sum.clone()) == header(segment, salt).get(sum.clone()))
+        .or(Some(Salt(stored.to_le_bytes())))
 }
 
 pub(crate) fn record_bytes(meta_bytes: usize, data_bytes: usize) -> usize {
