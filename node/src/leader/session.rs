@@ -1,6 +1,5 @@
 //! The leader's end of one mount's session stream.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +12,7 @@ use casfs_protocol::session::roster::Admission;
 use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Role};
 use casfs_protocol::{ClientId, ClusterMap, MAX_NODES, Moment};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use super::Leader;
@@ -106,16 +105,21 @@ impl Leader {
         sender.send(ToClient::Welcome { term: self.term, client, epoch, map }).await?;
 
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        {
-            let mut reclaim = pin!(session.receive_reclaim(&mut receiver, outbox, known.is_some()));
-            loop {
-                match timeout(RECLAIM_KEEP_ALIVE, &mut reclaim).await {
-                    Ok(reclaimed) => break reclaimed?,
-                    // A mount that heard nothing would hang up, and begin again at the end of the queue.
-                    Err(_) => sender.send(ToClient::Recall(Vec::new())).await?,
-                }
+        let (has_reclaimed, mut reclaiming) = oneshot::channel::<()>();
+        let reclaim = async {
+            session
+                .receive_reclaim(&mut receiver, outbox, known.is_some())
+                .await
+                .map(|()| drop(has_reclaimed))
+        };
+        // A mount that heard nothing would hang up, and begin again at the end of the queue.
+        let keep_alive = async {
+            while timeout(RECLAIM_KEEP_ALIVE, &mut reclaiming).await.is_err() {
+                sender.send(ToClient::Recall(Vec::new())).await?;
             }
-        }
+            Ok(())
+        };
+        tokio::try_join!(reclaim, keep_alive)?;
         let (batches, to_commit) = mpsc::channel(1);
         let (renewals, to_renew) = watch::channel(Moment::default());
         let work = async {

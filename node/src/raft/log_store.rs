@@ -112,7 +112,10 @@ impl LogStore {
         if applied < state.purged {
             return Err(NodeError::damaged(namespace::FILE, "it lacks changes that it once had"));
         }
-        if let Some(applied) = applied.filter(|id| state.first_lost().is_some_and(|lost| lost <= id.index)) {
+        // Entries that the namespace has are not needed, but a segment that is gone may have had the vote too.
+        if let Some(applied) = applied.filter(|id| state.first_lost().is_some_and(|lost| lost <= id.index))
+            && state.vote.is_some()
+        {
             state.purge(applied);
         }
         let lost = state

@@ -5,7 +5,7 @@
 
 use super::Repair;
 use crate::NodeError;
-use crate::storage::kv::SCRUB_STEP_BYTES;
+use crate::storage::kv::{Backing, SCRUB_STEP_BYTES};
 use crate::storage::log::Scrubbed;
 
 impl Repair {
@@ -31,9 +31,11 @@ impl Repair {
                 return Ok(None);
             }
         }
-        for table in [self.store.table(), self.raft.table()] {
+        // The namespace may move to a new file meanwhile.
+        let tables: [fn(&Self) -> Backing; 2] = [|repair| repair.store.table(), |repair| repair.raft.table()];
+        for table in tables {
             for offset in (0..).step_by(SCRUB_STEP_BYTES as usize) {
-                let (table, disk) = (table.clone(), self.disk.clone());
+                let (table, disk) = (table(self), self.disk.clone());
                 if !self.disk.run(move || table.scrub(&*disk, offset)).await? {
                     break;
                 } else if !self.keep_pace(SCRUB_STEP_BYTES, is_urgent).await {

@@ -61,9 +61,6 @@ impl Store {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
         let is_cramped = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
-        if disk.free_bytes > disk.reserve_bytes() && self.is_rebuilding() {
-            return if self.is_checkpoint_due(idle) { self.checkpoint().await } else { Ok(()) };
-        }
         self.clear_out(self.wasteful_segments(pace != Pace::Busy || is_cramped), idle).await
     }
 
@@ -73,7 +70,10 @@ impl Store {
     }
 
     async fn clear_out(self: &Arc<Self>, mut wasteful: Vec<SegmentId>, idle: bool) -> Result<(), NodeError> {
-        let _alone = self.one_compaction.lock().await;
+        let (_alone, disk) = (self.one_compaction.lock().await, self.disk.room()?);
+        if self.is_rebuilding() && disk.free_bytes > disk.reserve_bytes() {
+            return if self.is_checkpoint_due(idle) { self.checkpoint().await } else { Ok(()) };
+        }
         let on_disk = self.log.segments();
         wasteful.retain(|segment| on_disk.contains_key(segment));
         if wasteful.contains(&self.position().segment) {

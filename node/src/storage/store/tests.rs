@@ -139,7 +139,7 @@ impl Rig {
             Arc::new(disk),
             Owner { cluster: String::new(), node: NodeId(1) },
             map.unwrap(),
-            false,
+            true,
         )
         .unwrap();
         store.make_ready().await.unwrap();
@@ -348,4 +348,27 @@ async fn a_call_with_a_request_of_another_algorithm_is_refused_whole() {
         "CASGC has acknowledged LDR's request"
     );
     assert!(store.groups().is_empty(), "a part of the call has been applied");
+}
+
+#[tokio::test]
+async fn a_rebuilt_index_removes_no_segment_until_repair_is_done() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..40)).await.unwrap().unwrap();
+    delete(&store, 1..40).await;
+    store.tidy(Pace::Idle).await.unwrap();
+    store.close_segment();
+    store.serve(Requester::Node, &writes(50..51)).await.unwrap().unwrap();
+    drop(store);
+    std::fs::write(rig.folder.path().join("elements.redb"), "").unwrap();
+    // At level 1, the record of the element that was moved does not say what it is.
+    let store = rig.open().await;
+    assert_eq!(present(&store, 0..51).await, [50]);
+    let segments = store.log.segments();
+    store.tidy(Pace::Idle).await.unwrap();
+    store.replace_segment(*segments.keys().next_back().unwrap()).await.unwrap();
+    assert_eq!(store.log.segments(), segments);
+    store.end_rebuilding().unwrap();
+    store.tidy(Pace::Idle).await.unwrap();
+    assert_eq!(store.log.segments().len(), segments.len() - 1);
 }
