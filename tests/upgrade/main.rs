@@ -154,11 +154,12 @@ fn a_cluster_whose_voters_the_old_program_has_filled_with_names_comes_back() {
         "{old} init c $(seq -f --node=127.0.0.1:700%g 6)
         for node in c/node?; do mkdir $node/data; mount -t tmpfs -o size=64m none $node/data; done
         {old} up mnt --dir c -o timeout=8; echo kept >mnt/precious; sync mnt
+        getfattr --only-values -n system.casfs.pid mnt >daemon
         ! cat /dev/zero >mnt/big 2>/dev/null"
     ));
     assert!((0..400_000).any(|file| std::fs::File::create(here.path(&format!("mnt/{file}"))).is_err()));
     here.sh("grep -q 'has stopped.*No space' c/node?/node.log
-        kill -9 $(getfattr --only-values -n system.casfs.pid mnt); umount -l mnt; $CASFS down --dir c
+        kill -9 $(cat daemon); umount -l mnt; $CASFS down --dir c
         $CASFS up mnt --dir c -o timeout=120; grep -q kept mnt/precious; rm mnt/big; sync mnt");
     eventually("there is room again", || std::fs::write(here.path("mnt/after"), "x").is_ok());
     here.sh("sync mnt; $CASFS status --config c/admin.toml --wait-healthy 120");
