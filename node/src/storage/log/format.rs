@@ -145,7 +145,19 @@ pub(super) fn is_torn(file: &[u8], salt: Salt, offset: usize) -> bool {
     }
     let starts = record.data.clone().step_by(checksum::CHUNK_BYTES);
     let chunks = starts.map(|start| start..record.data.end.min(start + checksum::CHUNK_BYTES));
-    chunks.zip(file[record.table()].chunks(checksum::SUM_BYTES)).all(|(chunk, sum)| {
-        checksum::table_matches(&file[chunk.clone()], sum) || has_gap(chunk, record.data.start)
+    chunks.zip(file[record.table()].as_chunks().0).all(|(chunk, &sum)| {
+        let syndrome = checksum::of(&[&file[chunk.clone()]]) ^ u32::from_le_bytes(sum);
+        // The data may have gaps of its own. If one bit explains the mismatch, it has to be in a gap itself.
+        let suspect = flipped_byte(syndrome, chunk.len()).map(|at| chunk.start + at..chunk.start + at + 1);
+        syndrome == 0 || has_gap(suspect.unwrap_or(chunk), record.data.start)
     })
+}
+
+/// The byte in which one flipped bit would change the CRC32C of `len` bytes by `syndrome`.
+fn flipped_byte(syndrome: u32, len: usize) -> Option<usize> {
+    const POLYNOMIAL: u32 = 0x82f6_3b78;
+    // The last bit changes the checksum by the polynomial, and each earlier one by that after one more shift.
+    let effects =
+        std::iter::successors(Some(POLYNOMIAL), |effect| Some((effect >> 1) ^ ((effect & 1) * POLYNOMIAL)));
+    effects.take(8 * len).position(|effect| effect == syndrome).map(|bits_behind| len - 1 - bits_behind / 8)
 }

@@ -113,6 +113,22 @@ async fn a_flipped_bit_in_the_last_commit_does_not_pass_for_a_torn_write() {
 }
 
 #[tokio::test]
+async fn a_flipped_bit_among_zeros_does_not_pass_for_a_torn_write() {
+    let folder = TempDir::new().unwrap();
+    let log = open(&folder).unwrap().0;
+    log.sync(log.append(&1_u32, vec![0; 6000].into()).1).await.unwrap();
+    let path = folder.path().join(log.file_name(SegmentId::FIRST));
+    let whole = fs::read(&path).unwrap();
+    for at in (100..6000).step_by(59) {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 1 << (at % 8);
+        fs::write(&path, &damaged).unwrap();
+        lose_the_mark(&folder);
+        assert_eq!(open(&folder).unwrap().1, [(1, false)], "byte {at}");
+    }
+}
+
+#[tokio::test]
 async fn a_sealed_log_has_no_commit_that_could_pass_for_torn() {
     let folder = TempDir::new().unwrap();
     let (path, _, ends) = three_commits(&folder).await;

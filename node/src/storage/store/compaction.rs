@@ -29,6 +29,7 @@ const MIN_WASTE_BYTES: u64 = 1 << 20;
 /// A segment is copied only if twice its live bytes, and this much, are free.
 const SPARE_BYTES: u64 = 1 << 20;
 const SALVAGE_STEP_ROWS: usize = 1024;
+const REWRITE_STEP_RECORDS: usize = 256;
 const REWRITES_PER_ROUND: usize = 4;
 const TRICKLE_BYTES: u64 = 128 << 10;
 
@@ -158,7 +159,11 @@ impl Store {
         let log = self.log.clone();
         let Ok(records) = self.disk.run(move || log.records::<Event>(segment)).await else { return Ok(()) };
         let mut end = Position::default();
-        for Record { place, meta, data, .. } in records {
+        for (count, Record { place, meta, data, .. }) in records.into_iter().enumerate() {
+            // A segment of tiny elements has hundreds of thousands of records.
+            if count % REWRITE_STEP_RECORDS == REWRITE_STEP_RECORDS - 1 {
+                tokio::task::yield_now().await;
+            }
             let block = match meta {
                 Event::Served(block, request) if request.element().is_some() => block,
                 Event::Moved(block, _) | Event::Copied { block, .. } => block,

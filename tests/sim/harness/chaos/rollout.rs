@@ -18,6 +18,15 @@ pub(crate) enum Rollout {
     Done,
 }
 
+fn replace_old_programs(world: &mut World) {
+    for node in world.node_ids() {
+        if world.runs_old(Address::Node(node)) {
+            world.install(node, false);
+            world.start_node(node);
+        }
+    }
+}
+
 impl Rollout {
     /// Picks the cluster's first level and its first programs.
     pub(crate) fn new(world: &mut World) -> Self {
@@ -46,12 +55,7 @@ impl Rollout {
     }
 
     pub(crate) fn begin_raising(&mut self, world: &mut World) {
-        for node in world.node_ids() {
-            if world.runs_old(Address::Node(node)) {
-                world.install(node, false);
-                world.start_node(node);
-            }
-        }
+        replace_old_programs(world);
         *self = Self::Raising(world.begin_upgrade());
     }
 
@@ -68,6 +72,8 @@ impl Rollout {
             Some(Ok(level)) => {
                 assert_eq!(level, Level::NEWEST);
                 (*self, world.format_of_new_folders) = (Self::Done, level);
+                // A node that had yet to join was no obstacle, and may have stepped back meanwhile.
+                replace_old_programs(world);
                 faults.count(event);
                 Vec::new()
             }
