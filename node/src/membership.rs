@@ -23,7 +23,8 @@ const LEADER_SILENCE: Duration = Duration::from_secs(4);
 pub(crate) struct Membership {
     pub(crate) me: NodeId,
     pub(crate) profile: Profile,
-    /// Whether the profile's disk id only stands in for one that was lost.
+    /// Whether the profile's disk id only stands in for one that was lost. It is copied from the store, whose lock
+    /// must not be taken by whoever is looking at a map.
     is_nameless: bool,
     pub(crate) store: Arc<Store>,
     pub(crate) transport: Arc<dyn Transport>,
@@ -37,9 +38,6 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    pub(crate) const WENT_BACK: &str =
-        "its folder is older than it once was, so it learns from the other nodes again";
-
     pub(crate) fn new(
         me: NodeId,
         profile: Profile,
@@ -175,12 +173,6 @@ impl Membership {
             let map = maps.borrow_and_update().clone();
             if let Err(error) = self.check(&map) {
                 return error;
-            }
-            if let Some(known) = map.profile(self.me).filter(|_| !self.is_nameless)
-                && known.loss_generation > self.profile.loss_generation
-            {
-                let recorded = self.store.set_identity((known.disk_id, known.loss_generation + 1)).await;
-                return recorded.err().unwrap_or(NodeError::NewIdentity(Self::WENT_BACK));
             }
             let is_heard = || self.has_leader();
             if tokio::time::timeout(LEADER_SILENCE / 4, maps.changed()).await.is_err() && !is_heard() {

@@ -29,7 +29,7 @@ pub(super) fn build(
         let (from, most) = asked.map_or((0, FIRST_EXTENTS), |(_, from)| (from, PAGE_EXTENTS));
         let mut extents = Vec::new();
         if attr.kind() == Kind::File {
-            extents = namespace.extents(inode, from, attr.size())?.take(most).collect::<Result<_, _>>()?;
+            extents = namespace.extents(inode, from)?.take(most).collect::<Result<_, _>>()?;
         }
         let to = extents.get(most - 1).map_or(u64::MAX, |last: &casfs_protocol::namespace::Extent| last.end);
         Ok::<_, NodeError>(Lease {

@@ -28,10 +28,8 @@ impl Leader {
             Call::Browse { dir, from } => Some(Answer::Entries(self.browse(dir, from)?)),
             Call::Extents { inode, from } => {
                 let namespace = self.context.consensus.machine.read();
-                let extents = namespace
-                    .extents(inode, from, u64::MAX)?
-                    .take(EXTENTS_PER_PAGE)
-                    .collect::<Result<_, _>>()?;
+                let extents =
+                    namespace.extents(inode, from)?.take(EXTENTS_PER_PAGE).collect::<Result<_, _>>()?;
                 Some(Answer::Extents(extents))
             }
             Call::Change(change) => self.answer_change(&change, ClusterMap::changed).await,
@@ -84,10 +82,8 @@ impl Leader {
                 .attr(entry.inode)?
                 .filter(|attr| is_found && attr.links > 0)
                 .map(|attr| attr.kind());
-            let extents: Vec<_> = namespace
-                .extents(entry.inode, 0, u64::MAX)?
-                .take(EXTENTS_PER_ENTRY)
-                .collect::<Result<_, _>>()?;
+            let extents: Vec<_> =
+                namespace.extents(entry.inode, 0)?.take(EXTENTS_PER_ENTRY).collect::<Result<_, _>>()?;
             page.push(Browsed { name, entry, kind, has_more: extents.len() == EXTENTS_PER_ENTRY, extents });
         }
         Ok(page)

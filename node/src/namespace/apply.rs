@@ -119,10 +119,7 @@ impl View for &Namespace {
         let overlaps = |row: &Result<Extent, _>| {
             !blocks.is_empty() && !row.as_ref().is_ok_and(|extent| extent.start >= blocks.end)
         };
-        let size = Namespace::attr(self, inode)?.map_or(0, |attr| attr.size());
-        Ok(Namespace::extents(self, inode, blocks.start, size)?
-            .take_while(overlaps)
-            .collect::<Result<_, _>>()?)
+        Ok(Namespace::extents(self, inode, blocks.start)?.take_while(overlaps).collect::<Result<_, _>>()?)
     }
 }
 
@@ -280,15 +277,10 @@ impl Namespace {
     }
 
     fn reap(&mut self, inode: Inode, budget: &mut usize) -> Result<(), NodeError> {
-        if *budget > 0
-            && let Some(attr) = Namespace::attr(self, inode)?.filter(|attr| attr.links == 0)
-        {
-            let from = self.reaped_to.filter(|(orphan, _)| *orphan == inode).map_or(0, |(_, block)| block);
-            let extents: Vec<_> = Namespace::extents(self, inode, from, attr.size())?
-                .take(*budget)
-                .collect::<Result<_, _>>()?;
+        if *budget > 0 && Namespace::attr(self, inode)?.is_some_and(|attr| attr.links == 0) {
+            let extents: Vec<_> =
+                Namespace::extents(self, inode, 0)?.take(*budget).collect::<Result<_, _>>()?;
             *budget -= extents.len();
-            self.reaped_to = extents.last().map(|last| (inode, last.end));
             for extent in extents {
                 self.edit(Edit::RemoveExtent(inode, extent));
                 self.edit(Edit::Discard(extent));

@@ -59,8 +59,6 @@ pub(crate) struct Namespace {
     pub(crate) kv: Kv,
     pub(crate) header: Header,
     level: Level,
-    /// The orphan that is reaped in part, and the block up to which it is. It only saves time.
-    reaped_to: Option<(Inode, u64)>,
 }
 
 fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
@@ -81,7 +79,7 @@ impl Namespace {
     pub(crate) fn new(image: Image) -> Result<Self, NodeError> {
         let header: Header = image.get(&[HEADER])?.unwrap_or_default();
         let level = image.get(&[LEVEL])?.unwrap_or_default();
-        Ok(Self { header, level, reaped_to: None, kv: Kv::new(image) })
+        Ok(Self { header, level, kv: Kv::new(image) })
     }
 
     /// The cluster's level, as of the last entry applied. It decides what the next entry does.
@@ -114,19 +112,8 @@ impl Namespace {
         blocks: &[BlockId],
         is_closed: impl Fn(ObjectId) -> bool,
     ) -> Result<Vec<Verdict>, NodeError> {
-        // The block that was last looked up, and the first extent from there on, in whichever file. A scan steps
-        // over every row that was removed since the last checkpoint, so it is not repeated for each block.
-        let mut last = None::<(BlockId, Option<Extent>)>;
         let verdict = |&block: &BlockId| {
-            let answers_for_it = |(earlier, next): &(BlockId, Option<Extent>)| {
-                earlier.object == block.object
-                    && (earlier.index..next.map_or(u64::MAX, |next| next.end)).contains(&block.index)
-            };
-            let (_, next) = match last.filter(answers_for_it) {
-                Some(known) => known,
-                None => *last.insert((block, self.next_mapping(block.object, block.index..u64::MAX)?)),
-            };
-            Ok(match next {
+            Ok(match self.next_mapping(block.object, block.index)? {
                 Some(extent) if extent.has(block) => Verdict::Mapped,
                 _ if is_closed(block.object) => Verdict::Dead,
                 _ => Verdict::Pending,
@@ -135,22 +122,17 @@ impl Namespace {
         blocks.iter().map(verdict).collect()
     }
 
-    /// For assertions: whether no file is known to map any block of `extent`. It looks only a little past the
-    /// extent's end, because a scan steps over every row that was removed since the last checkpoint.
+    /// For assertions: whether no file is known to map any block of `extent`.
     pub(crate) fn is_unmapped(&self, extent: &Extent) -> bool {
-        const LOOK_AHEAD_BLOCKS: u64 = 64;
         !self
-            .next_mapping(extent.object, extent.start..extent.end.saturating_add(LOOK_AHEAD_BLOCKS))
+            .next_mapping(extent.object, extent.start)
             .is_ok_and(|next| next.is_some_and(|next| next.start < extent.end))
     }
 
-    /// The first extent of `object` whose last block is one of `blocks`. No two extents of one object overlap.
-    fn next_mapping(&self, object: ObjectId, blocks: Range<u64>) -> Result<Option<Extent>, NodeError> {
+    /// The first extent of `object` that ends after `block`. No two extents of one object overlap.
+    fn next_mapping(&self, object: ObjectId, block: u64) -> Result<Option<Extent>, NodeError> {
         let ending_at = |end| key(MAPPED, &[object.creator.0.into(), object.counter, end]);
-        self.kv
-            .scan(&ending_at(blocks.start.saturating_add(1)), &ending_at(blocks.end.saturating_add(1)))?
-            .next()
-            .transpose()
+        self.kv.scan(&ending_at(block.saturating_add(1)), &ending_at(u64::MAX))?.next().transpose()
     }
 
     pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {
@@ -169,19 +151,9 @@ impl Namespace {
         self.kv.scan(&key(LISTING, &[dir.0, from.0]), &key(LISTING, &[dir.0, Cookie::END.0]))
     }
 
-    /// The extents that end after block `from`, of a file that has `size` bytes. The size spares the scan the rows
-    /// that a truncate has removed since the last checkpoint.
-    pub(crate) fn extents(
-        &self,
-        inode: Inode,
-        from: u64,
-        size: u64,
-    ) -> Result<impl Rows<Extent> + '_, NodeError> {
-        let end = size.div_ceil(self.block_bytes());
-        self.kv.scan(
-            &key(EXTENT, &[inode.0, from.saturating_add(1)]),
-            &key(EXTENT, &[inode.0, end.saturating_add(1)]),
-        )
+    /// The extents that end after block `from`.
+    pub(crate) fn extents(&self, inode: Inode, from: u64) -> Result<impl Rows<Extent> + '_, NodeError> {
+        self.kv.scan(&key(EXTENT, &[inode.0, from.saturating_add(1)]), &key(EXTENT, &[inode.0, u64::MAX]))
     }
 
     fn block_bytes(&self) -> u64 {

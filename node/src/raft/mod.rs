@@ -6,6 +6,7 @@ mod log_store;
 mod network;
 mod recovery;
 mod rejoin;
+mod repack;
 mod serve;
 mod state_machine;
 mod stored;

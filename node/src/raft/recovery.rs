@@ -31,10 +31,9 @@ pub(super) async fn open(
 ) -> Result<Files, NodeError> {
     [INCOMING_FILE, DRAFT_FILE].into_iter().try_for_each(|file| Backing::remove(&**disk, file))?;
     let is_forgetful = FORGETFUL.is_raised(&**disk)?;
-    let has_log = disk.names()?.iter().any(|name| name.starts_with("raft-") && name.ends_with(".log"));
     let opened = if is_forgetful && node.is_only_voter && !node.accept_loss {
         Err(NodeError::damaged(log_store::FILES, "it is older than it once was"))
-    } else if has_log || node.is_new || is_forgetful {
+    } else if node.is_new || is_forgetful || Log::exists(&**disk, log_store::NAME)? {
         open_intact(disk, alarm)
     } else {
         Err(NodeError::damaged(log_store::FILES, "it is missing"))

@@ -1,4 +1,4 @@
-//! Raft's background work: it seals the log, checkpoints the namespace, purges entries and gives room back.
+//! Raft's background work: it seals the log, checkpoints the namespace and purges entries.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -28,10 +28,9 @@ const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 const MAX_HELD_LOG_BYTES: u64 = 4 << 30;
 /// Nor is it held for one that makes no progress for this long.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(60);
-const REPACK_PERIOD: Duration = Duration::from_secs(2);
 
 /// Whether the volume is nearly full, as far as this disk decides that.
-fn is_nearly_full(room: DiskUsage) -> bool {
+pub(super) fn is_nearly_full(room: DiskUsage) -> bool {
     room.free_bytes < room.reserve_bytes() / 2 * 3
 }
 
@@ -82,30 +81,8 @@ impl Consensus {
         tokio::select! { Err(error) = self.keep_up() => error, Err(error) = self.keep_repacking() => error }
     }
 
-    /// Without this, a volume that names have filled would stay full when they are removed.
-    async fn keep_repacking(&self) -> Result<Infallible, NodeError> {
-        let (mut peak_bytes, mut peak_rows, mut seen) = (self.files().table().file_bytes()?, 0, None);
-        loop {
-            tokio::time::sleep(REPACK_PERIOD).await;
-            let (room, snapshot) = (self.disk.room()?, self.raft.metrics().borrow_watched().snapshot);
-            let rows = self.machine.read().kv.image().row_count()?;
-            peak_rows = peak_rows.max(rows);
-            let is_worth_a_look =
-                is_nearly_full(room) || rows < peak_rows / 4 * 3 && self.is_cramped(room)?;
-            if !is_worth_a_look {
-                peak_bytes = self.files().table().file_bytes()?;
-            } else if std::mem::replace(&mut seen, snapshot) != snapshot {
-                // Measuring reads the whole table, so it gets a small share of the time.
-                let began = Instant::now();
-                let bytes = self.machine.repack(peak_bytes, room.free_bytes).await?;
-                (peak_rows, peak_bytes) = (if bytes < peak_bytes { rows } else { peak_rows }, bytes);
-                tokio::time::sleep(20 * began.elapsed()).await;
-            }
-        }
-    }
-
     /// Whether the room that Raft's files take matters.
-    fn is_cramped(&self, room: DiskUsage) -> Result<bool, NodeError> {
+    pub(super) fn is_cramped(&self, room: DiskUsage) -> Result<bool, NodeError> {
         let bytes = self.files().table().file_bytes()? + self.log.stored_bytes();
         Ok(is_nearly_full(room) || bytes > room.free_bytes / 4)
     }

@@ -26,6 +26,28 @@ const COMPLAINT_PERIOD: Duration = Duration::from_secs(30);
 /// So many mounts may have registered in entries that are lost, and written nothing here.
 const UNSEEN_CLIENTS: u32 = 64;
 
+/// Puts on record that the folder has gone back in time, and returns why the node has to start again. If it has
+/// lost elements, `generation` is the highest data-loss generation that it is known to have had.
+async fn went_back(
+    membership: &Membership,
+    consensus: &Consensus,
+    generation: Option<u32>,
+    lost_entries: bool,
+) -> NodeError {
+    membership.withdraw_vouching();
+    let record = async {
+        // A folder that is old in one log may be old in the other, even if that seems to have come as far.
+        if lost_entries || !membership.is_only_voter() {
+            consensus.note_loss()?;
+        }
+        let Some(generation) = generation else { return Ok(()) };
+        membership.store.set_identity((membership.profile.disk_id, generation.saturating_add(1))).await
+    };
+    record.await.err().unwrap_or(NodeError::NewIdentity(
+        "its folder is older than it once was, so it learns from the other nodes again",
+    ))
+}
+
 pub(crate) struct Recovery {
     membership: Arc<Membership>,
     witnesses: Witnesses,
@@ -51,7 +73,25 @@ impl Recovery {
         tokio::select! {
             stopped = self.witnesses.run(consensus) => stopped,
             stopped = self.learn_identity(), if self.membership.store.is_nameless() => stopped,
+            error = self.compare_with_maps(consensus), if !self.membership.store.is_nameless() => Err(error),
             stopped = self.join_raft(consensus) => stopped,
+        }
+    }
+
+    /// A map that knows of a loss which this folder does not shows an old copy too, even if no witness does.
+    async fn compare_with_maps(&self, consensus: &Consensus) -> NodeError {
+        let Membership { me, profile, store, .. } = &*self.membership;
+        let mut maps = store.maps();
+        loop {
+            let known = maps.borrow_and_update().profile(*me).cloned();
+            if let Some(known) = known
+                && known.disk_id == profile.disk_id
+                && known.loss_generation > profile.loss_generation
+            {
+                return went_back(&self.membership, consensus, Some(known.loss_generation), false).await;
+            }
+            // It cannot fail while the store holds the sender.
+            let _ = maps.changed().await;
         }
     }
 

@@ -14,6 +14,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::went_back;
 use crate::membership::Membership;
 use crate::raft::Consensus;
 use crate::storage::note::Note;
@@ -163,22 +164,15 @@ impl Witnesses {
 
     /// Fails, once the loss is on record, if the node has started with less than it had.
     async fn compare(&self, remembered: Mark, consensus: &Consensus) -> Result<(), NodeError> {
-        let (start, store) = (self.at_start, &self.membership.store);
+        let start = self.at_start;
         let lost_elements = self.would_be_news.0
             && (start.loss_generation, start.elements) < (remembered.loss_generation, remembered.elements);
         let lost_entries = self.would_be_news.1 && start.raft < remembered.raft;
         if !lost_elements && !lost_entries {
             return Ok(());
         }
-        self.membership.withdraw_vouching();
-        // A folder that is old in one log may be old in the other, even if that seems to have come as far.
-        if lost_entries || !self.membership.is_only_voter() {
-            consensus.note_loss()?;
-        }
-        if lost_elements {
-            store.set_identity((self.membership.profile.disk_id, remembered.loss_generation + 1)).await?;
-        }
-        Err(NodeError::NewIdentity(Membership::WENT_BACK))
+        let generation = lost_elements.then_some(remembered.loss_generation);
+        Err(went_back(&self.membership, consensus, generation, lost_entries).await)
     }
 }
 

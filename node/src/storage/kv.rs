@@ -6,24 +6,30 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Bound::{Excluded, Included};
+use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_codec::{FormatError, record};
 use casfs_protocol::level::Level;
+use parking_lot::Mutex;
 use redb::{
     Database, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::database::{self, Opened};
+use super::gaps::{self, Gaps};
 use super::pages::Pages;
 pub(crate) use super::pages::STEP_BYTES as SCRUB_STEP_BYTES;
 use crate::{Disk, NodeError};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("casfs");
+/// A scan notes a run of at least this many removed rows as a gap.
+const MIN_GAP_ROWS: usize = 32;
 
 /// A key and its sealed value.
-pub(crate) type Row = (Vec<u8>, Vec<u8>);
+pub(crate) type Row = Keyed<Vec<u8>>;
+type Keyed<T> = (Vec<u8>, T);
 /// `None` is a removal.
 type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
@@ -205,6 +211,7 @@ pub(crate) struct Kv {
     frozen: Arc<Changes>,
     fresh: Changes,
     fresh_bytes: usize,
+    gaps: Mutex<Gaps>,
 }
 
 /// The work of one checkpoint.
@@ -219,7 +226,7 @@ impl Checkpoint {
 
 impl Kv {
     pub(crate) fn new(image: Image) -> Self {
-        Self { image, frozen: Arc::default(), fresh: Changes::new(), fresh_bytes: 0 }
+        Self { image, frozen: Arc::default(), fresh: Changes::new(), fresh_bytes: 0, gaps: Mutex::default() }
     }
 
     /// The last checkpoint.
@@ -252,31 +259,61 @@ impl Kv {
         &'a self,
         from: &[u8],
         to: &[u8],
-    ) -> Result<impl Iterator<Item = Result<(Vec<u8>, T), NodeError>> + use<'a, T>, NodeError> {
-        let to = to.max(from);
+    ) -> Result<impl Iterator<Item = Result<Keyed<T>, NodeError>> + use<'a, T>, NodeError> {
+        let to = to.max(from).to_vec();
+        let mut rows = self.rows_and_removals(from, &to)?;
+        let mut next = move || {
+            // The removed rows since the last one that is there, and how many steps they took.
+            let (mut removed, mut steps) = (None::<Range<Vec<u8>>>, 0);
+            let found = loop {
+                let key = match rows.next().transpose()? {
+                    Some((key, None)) => key,
+                    Some((key, Some(value))) => break Some((key, value)),
+                    None => break None,
+                };
+                let known_end = self.gaps.lock().end_of(&key);
+                if let Some(end) = &known_end {
+                    (rows, steps) = (self.rows_and_removals(end.min(&to), &to)?, MIN_GAP_ROWS);
+                }
+                let end = known_end.unwrap_or_else(|| gaps::after(&key));
+                (removed, steps) = (Some(removed.map_or(key, |removed| removed.start)..end), steps + 1);
+            };
+            if let Some(gap) = removed.filter(|_| steps >= MIN_GAP_ROWS) {
+                self.gaps.lock().add(gap);
+            }
+            Ok(found)
+        };
+        Ok(std::iter::from_fn(move || next().transpose()))
+    }
+
+    /// Merges the changes with the last checkpoint. A row without a value has been removed since.
+    fn rows_and_removals<'a, T: DeserializeOwned>(
+        &'a self,
+        from: &[u8],
+        to: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Keyed<Option<T>>, NodeError>> + use<'a, T>, NodeError> {
         let changed =
             |changes: &'a Changes| changes.range::<[u8], _>((Included(from), Excluded(to))).peekable();
         let (mut fresh, mut frozen) = (changed(&self.fresh), changed(&self.frozen));
         let mut stored =
             self.image.table.range(from..to).map_err(|e| self.image.backing.error(e))?.peekable();
         Ok(std::iter::from_fn(move || {
-            loop {
-                if let Some(Err(error)) = stored.next_if(Result::is_err) {
-                    return Some(Err(self.image.backing.error(error)));
-                }
-                let next_stored = stored.peek().and_then(|row| row.as_ref().ok()).map(|(key, _)| key.value());
-                let next_changed =
-                    [fresh.peek(), frozen.peek()].map(|row| row.map(|(key, _)| key.as_slice()));
-                let key = next_changed.into_iter().chain([next_stored]).flatten().min()?.to_vec();
-                let newest = fresh.next_if(|(at, _)| **at == key).or(frozen.next_if(|(at, _)| **at == key));
-                let oldest = stored.next_if(|row| row.as_ref().is_ok_and(|(at, _)| at.value() == key));
-                let value = match (newest, oldest) {
-                    (Some((_, Some(sealed))), _) => self.image.open(&key, sealed),
-                    (None, Some(Ok((_, sealed)))) => self.image.open(&key, sealed.value()),
-                    _ => continue,
-                };
-                return Some(value.map(|value| (key, value)));
+            if let Some(Err(error)) = stored.next_if(Result::is_err) {
+                return Some(Err(self.image.backing.error(error)));
             }
+            let next_stored = stored.peek().and_then(|row| row.as_ref().ok()).map(|(key, _)| key.value());
+            let next_changed = [fresh.peek(), frozen.peek()].map(|row| row.map(|(key, _)| key.as_slice()));
+            let key = next_changed.into_iter().chain([next_stored]).flatten().min()?.to_vec();
+            let newest = fresh.next_if(|(at, _)| **at == key).or(frozen.next_if(|(at, _)| **at == key));
+            let oldest = stored.next_if(|row| row.as_ref().is_ok_and(|(at, _)| at.value() == key));
+            let value = match (newest, oldest) {
+                (Some((_, Some(sealed))), _) => self.image.open(&key, sealed).map(Some),
+                (None, Some(Ok((_, sealed)))) => self.image.open(&key, sealed.value()).map(Some),
+                _ => Ok(None),
+            };
+            #[cfg(test)]
+            tests::STEPS.set(tests::STEPS.get() + 1);
+            Some(value.map(|value| (key, value)))
         }))
     }
 
@@ -310,6 +347,9 @@ impl Kv {
     }
 
     fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        if value.is_some() {
+            self.gaps.get_mut().fill(&key);
+        }
         let key_bytes = key.len();
         let weight = |value: &Option<Vec<u8>>| 96 + key_bytes + value.as_ref().map_or(0, Vec::len);
         self.fresh_bytes += weight(&value);
@@ -346,4 +386,62 @@ pub(crate) fn key(kind: u8, numbers: &[u64]) -> Vec<u8> {
     key.push(kind);
     key.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
     key
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+    use super::*;
+    use crate::LocalDisk;
+
+    thread_local!(pub(super) static STEPS: Cell<u64> = const { Cell::new(0) });
+
+    fn table() -> (tempfile::TempDir, Kv) {
+        let folder = tempfile::TempDir::new().unwrap();
+        let backing = Backing::open(&LocalDisk::new(folder.path().into()).unwrap(), "table").unwrap();
+        (folder, Kv::new(backing.image().unwrap()))
+    }
+
+    fn scan(kv: &Kv, numbers: Range<u64>) -> impl Iterator<Item = u64> {
+        kv.scan(&key(0, &[numbers.start]), &key(0, &[numbers.end])).unwrap().map(Result::unwrap)
+    }
+
+    #[test]
+    fn removed_rows_are_stepped_over_only_once() {
+        let (_folder, mut kv) = table();
+        (0..=10_000).for_each(|number| kv.put(key(0, &[number]), &number));
+        (0..10_000).for_each(|number| kv.remove(key(0, &[number])));
+        for from in (0..100).rev().map(|step| 100 * step).chain(0..100) {
+            assert_eq!(scan(&kv, from..u64::MAX).next(), Some(10_000));
+        }
+        assert!(STEPS.get() < 11_000, "{} steps", STEPS.get());
+    }
+
+    #[test]
+    fn scans_agree_with_a_set_through_removals_and_checkpoints() {
+        let ((_folder, mut kv), mut rng) = (table(), SmallRng::seed_from_u64(1));
+        let (mut model, mut under_way) = (std::collections::BTreeSet::new(), None::<Checkpoint>);
+        for _ in 0..5000 {
+            let start = rng.random_range(0..1000);
+            let numbers = start..start + rng.random_range(0..400);
+            match rng.random_range(0..100) {
+                0 => match under_way.take() {
+                    Some(checkpoint) => kv.finish_checkpoint(checkpoint.write().unwrap()),
+                    None => under_way = Some(kv.start_checkpoint()),
+                },
+                1..30 => numbers.step_by(rng.random_range(1..200)).for_each(|number| {
+                    model.insert(number);
+                    kv.put(key(0, &[number]), &number);
+                }),
+                30..40 => numbers.for_each(|number| {
+                    model.remove(&number);
+                    kv.remove(key(0, &[number]));
+                }),
+                _ => assert!(scan(&kv, numbers.clone()).eq(model.range(numbers).copied())),
+            }
+        }
+    }
 }

@@ -49,6 +49,11 @@ fn segment_of(log: &str, file: &str) -> Option<SegmentId> {
 }
 
 impl Log {
+    /// Whether the disk has a segment of the log `name`.
+    pub(crate) fn exists(disk: &dyn Disk, name: &str) -> Result<bool, NodeError> {
+        Ok(disk.names()?.iter().any(|file| segment_of(name, file).is_some()))
+    }
+
     /// Opens the log and replays its records from `from` on, or else from the oldest segment. Where
     /// synced records are lost, `replay` is given the damage; if it accepts that, the rest follows.
     pub(crate) fn open<M: DeserializeOwned>(

@@ -61,8 +61,8 @@ impl Store {
     pub(super) async fn tidy(self: &Arc<Self>, pace: Pace) -> Result<(), NodeError> {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
-        let is_cramped = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
-        self.clear_out(self.wasteful_segments(pace != Pace::Busy || is_cramped), idle).await
+        let needs_room = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
+        self.clear_out(self.wasteful_segments(pace != Pace::Busy || needs_room), idle).await
     }
 
     /// Moves what is in use of a segment that the scrub has found damaged, and removes it.

@@ -28,7 +28,7 @@ pub(super) fn damage(world: &mut World, victim: NodeId, has_old_nodes: bool) -> 
     }
     match random_range(0..10) {
         0..3 if is_log => disk.rot_last_commit(files).then_some("rot in a last commit"),
-        3 if !is_log => {
+        0..3 => {
             world.crash_node(victim, false);
             if random_bool(0.5) { disk.cut_in_half(files) } else { disk.delete(files) }
                 .then_some("cut or deleted table")
