@@ -141,7 +141,7 @@ pub enum Obstacle {
         "{0} has not told the leader its version; if it runs an old one, unmount it before you try again"
     )]
     UnknownMount(MountVersion),
-    #[error("a node or an old mount is joining the cluster just now; try again")]
+    #[error("a node is joining or leaving the cluster just now, or an old mount is joining it; try again")]
     Joined,
 }
 

@@ -109,7 +109,9 @@ impl Leader {
             obstacles.truncate(MAX_REPORTED_MOUNTS);
             return Err(obstacles);
         }
-        let Some(_hidden) = self.hide_below(target).filter(|_| self.members() == members) else {
+        // A voter that has just been removed still gets entries, and nobody marks its folder.
+        let is_settled = self.members() == members && self.context.consensus.is_within(&members);
+        let Some(_hidden) = self.hide_below(target).filter(|_| is_settled) else {
             return Err(vec![Obstacle::Joined]);
         };
 

@@ -45,6 +45,12 @@ impl Consensus {
             && self.machine.membership() == latest
     }
 
+    /// Whether it is committed that no others than these get entries.
+    pub(crate) fn is_within(&self, nodes: &[NodeId]) -> bool {
+        self.machine.membership() == self.membership()
+            && self.participants().iter().all(|node| nodes.contains(node))
+    }
+
     /// Takes the group towards `wanted`. New voters first catch up.
     pub(crate) async fn change_voters(&self, wanted: &BTreeSet<NodeId>) {
         let (wanted, current) = (ids(wanted.iter().copied()), self.membership());
