@@ -23,6 +23,8 @@ const ORPHANS_PER_ROUND: usize = 8192;
 const ITEMS_PER_ENTRY: u64 = 4096;
 /// A node serves nobody else during a call, and scattered blocks take it longer than a run of them.
 const ITEMS_PER_CALL: usize = 512;
+/// After a call, a node has this many times as long for other work.
+const REST_FACTOR: u32 = 3;
 
 struct Progress {
     /// The garbage before this may be deleted.
@@ -67,6 +69,7 @@ impl Leader {
             orphans.drain(..first_left);
             // Nobody waits for this, so the voters get as long again for other work.
             tokio::time::sleep(began.elapsed()).await;
+            self.context.consensus.let_checkpoints_catch_up().await;
         }
     }
 
@@ -98,6 +101,7 @@ impl Leader {
                 debug_assert!(deleted <= progress.lock().due, "garbage was deleted before it was due");
                 collected = deleted.min(GarbageNumber(collected.0 + ITEMS_PER_ENTRY));
                 self.context.propose(Command::Collected(collected)).await;
+                self.context.consensus.let_checkpoints_catch_up().await;
             }
         }
     }
@@ -110,11 +114,13 @@ impl Leader {
                 progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.due
             };
             if !todo.is_empty() {
+                let began = Instant::now();
                 let (requests, next) = self.context.alarm.check(self.deletions(node, todo))?;
                 if let Ok(Answer::Replies(_)) =
                     self.context.membership.transport.call(node, Call::Upkeep { requests }).await
                 {
                     progress.lock().deleted.insert(node, next);
+                    tokio::time::sleep(PERIOD.min(REST_FACTOR * began.elapsed())).await;
                     continue;
                 }
             }

@@ -21,6 +21,9 @@ use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
 const RECLAIM_KEEP_ALIVE: Duration = Duration::from_millis(500);
+/// After a batch that adds this much to the next checkpoint, its mount may have to wait for that.
+const BULK_BYTES: usize = 256 << 10;
+const SMALL_BATCH_CHANGES: usize = 64;
 const MAX_LABEL_BYTES: usize = 256;
 const MAX_RECLAIMED_LEASES: usize = 16 << 20;
 
@@ -272,12 +275,21 @@ impl Session<'_> {
                 leader.context.propose(Command::Expel(self.client)).await;
                 return leader.with_server(|server| server.remove(self.client));
             }
+            let fresh_bytes = || leader.context.consensus.machine.read().kv.fresh_bytes();
+            // The growth may be that of another mount's batch.
+            let is_large = batch.changes.len() > SMALL_BATCH_CHANGES
+                || batch.changes.iter().any(|change| change.op.drops_extents());
+            let fresh_before = fresh_bytes();
             if self.leader.context.propose(Command::Commit(self.client, batch)).await
                 == Applied::NotRegistered
             {
                 return self.leader.with_server(|server| server.remove(self.client));
             }
+            let is_bulk = fresh_bytes() > fresh_before + BULK_BYTES;
             self.with_server(|server| server.send(self.client, ToClient::Committed(number)));
+            if is_bulk && is_large {
+                leader.context.consensus.let_checkpoints_catch_up().await;
+            }
         }
     }
 

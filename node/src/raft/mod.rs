@@ -68,6 +68,8 @@ pub(crate) struct Consensus {
     participation: watch::Sender<Participation>,
     is_forgetful: Mutex<bool>,
     catch_ups: CatchUps,
+    /// Told when a checkpoint is overdue.
+    has_grown: tokio::sync::Notify,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
 }
@@ -135,6 +137,7 @@ impl Consensus {
             participation: watch::Sender::new(Participation::Silent),
             is_forgetful: Mutex::new(FORGETFUL.is_raised(&*disk)?),
             catch_ups,
+            has_grown: Default::default(),
             disk,
             one_incoming_snapshot: Default::default(),
         })

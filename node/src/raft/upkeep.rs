@@ -23,6 +23,8 @@ const SNAPSHOT_EVERY_ENTRIES: u64 = 5000;
 const SNAPSHOT_MEMORY_BYTES: u64 = 8 << 20;
 /// A checkpoint copies each page that it changes, which may take this many times the memory of the changes.
 const COPYING_FACTOR: u64 = 16;
+/// Bulk work waits this long at most for a checkpoint, since on a full disk there may be none.
+const CHECKPOINT_WAIT: Duration = Duration::from_secs(2);
 const ENTRIES_KEPT_BEHIND_SNAPSHOT: u64 = 500;
 /// The log grows no further than this for the sake of a node that is catching up.
 const MAX_HELD_LOG_BYTES: u64 = 4 << 30;
@@ -81,6 +83,18 @@ impl Consensus {
         tokio::select! { Err(error) = self.keep_up() => error, Err(error) = self.keep_repacking() => error }
     }
 
+    /// For whoever makes many changes, between two steps. A checkpoint that outgrows redb's cache takes many times
+    /// longer for each row, so the next would be larger still.
+    pub(crate) async fn let_checkpoints_catch_up(&self) {
+        let began = Instant::now();
+        while self.machine.read().kv.fresh_bytes() as u64 > SNAPSHOT_MEMORY_BYTES
+            && began.elapsed() < CHECKPOINT_WAIT
+        {
+            self.has_grown.notify_one();
+            tokio::time::sleep(PERIOD / 20).await;
+        }
+    }
+
     /// Whether the room that Raft's files take matters.
     pub(super) fn is_cramped(&self, room: DiskUsage) -> Result<bool, NodeError> {
         let bytes = self.files().table().file_bytes()? + self.log.stored_bytes();
@@ -91,7 +105,7 @@ impl Consensus {
         let mut sealed = None;
         loop {
             let end = self.log.end();
-            tokio::time::sleep(PERIOD).await;
+            let _ = tokio::time::timeout(PERIOD, self.has_grown.notified()).await;
             let metrics = self.raft.metrics().borrow_watched().clone();
             metrics.running_state.clone().map_err(stopped)?;
             // While a node has no log, release 0.1 refuses its folder, and so cannot vote without a memory.

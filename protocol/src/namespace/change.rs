@@ -103,6 +103,11 @@ pub struct SetAttr {
 }
 
 impl Op {
+    /// Whether it may drop any number of extents.
+    pub fn drops_extents(&self) -> bool {
+        matches!(self, Self::SetAttr { set: SetAttr { size: Some(_), .. }, .. } | Self::Punch { .. })
+    }
+
     /// Whether it adds a file, a link or an extended attribute.
     pub fn adds_a_name(&self) -> bool {
         matches!(self, Self::Create { .. } | Self::Link { .. } | Self::SetXattr { value: Some(_), .. })
