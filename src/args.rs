@@ -79,10 +79,13 @@ pub(crate) enum Command {
         /// Stay in the foreground
         #[arg(short = 'f')]
         foreground: bool,
-        /// Comma-separated: allow_other, ro, suid, dev, noexec, sync, durable_close, page_cache,
-        /// timeout=SECONDS, cache=SIZE, inode_cache=SIZE, subdir=PATH, metrics=HOST:PORT, log=FILE
+        /// Comma-separated: allow_other, ro, suid, dev, noexec, sync, durable_close, page_cache, direct_io,
+        /// inode32, bg, timeout=SECONDS, cache=SIZE, inode_cache=SIZE, subdir=PATH, metrics=HOST:PORT, log=FILE
         #[arg(short = 'o', value_name = "OPTS")]
         options: Vec<String>,
+        /// What the mount table shows in place of a device
+        #[arg(long, hide = true)]
+        source: Option<String>,
     },
     /// Flush a mount and unmount it; fails if the flush does. One whose daemon has died goes with a warning
     #[command(after_help = "Example: casfs umount /mnt/data")]

@@ -19,7 +19,7 @@ use crate::args::{Arguments, Bench, ClusterChange, Command, Keys};
 use crate::commands::cluster::{self, Consent, NewNode};
 use crate::commands::mount::{self, fstab};
 use crate::commands::{
-    bench, check, down, init, key, manual, node, scrub, stats, status, umount, up, upgrade,
+    bench, check, down, init, key, manual, node, scrub, stats, status, umount, umount_helper, up, upgrade,
 };
 use crate::config::NodeSpec;
 use crate::nodes::admin::Admin;
@@ -30,8 +30,14 @@ use crate::process::Readiness;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    if fstab::is_invoked() {
+    if casfs_fs::agent::is_invoked() {
+        return exit_code(casfs_fs::agent::run().is_ok());
+    }
+    if process::is_invoked_as(&fstab::NAMES) {
         return fstab::main();
+    }
+    if process::is_invoked_as(&umount_helper::NAMES) {
+        return umount_helper::main();
     }
     let arguments = Arguments::parse();
     process::start_logging();
@@ -68,12 +74,12 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
             };
             return Admin::run(&config.path()?, act).map(exit_code);
         }
-        Command::Mount { config, mountpoint, foreground: true, options } => {
-            mount::run(&config, &mountpoint, &options, readiness)?
+        Command::Mount { config, mountpoint, foreground: true, options, source } => {
+            mount::run(&config, &mountpoint, &options, source, readiness)?
         }
-        Command::Mount { config, mountpoint, foreground: false, options } => {
-            let log = mount::start(&config, &mountpoint, &options, None)?;
-            say(format!("Mounted on {}. The log is {}", mountpoint.display(), log.display()));
+        Command::Mount { config, mountpoint, foreground: false, options, source } => {
+            let log = mount::start(&config, &mountpoint, &options, None, source.as_deref())?;
+            say(mount::describe(&mountpoint, &log)?);
         }
         Command::Bench { other: Some(Bench::Costs { layout, blocks, json }), .. } => {
             bench::costs::run(layout.choices(), blocks, json)?

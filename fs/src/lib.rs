@@ -2,17 +2,20 @@
 //! [`Mount`] is a thin adapter that lets the kernel call it.
 
 mod error;
+mod flags;
 mod fuse;
+mod kernel_cache;
 mod lock_order;
 mod meters;
 mod options;
+mod pages;
 mod session;
 mod uses;
 mod volume;
 
 pub use error::{ConnectError, Error};
-pub use fuse::{Mount, MountOptions, OPTIONS_XATTR, PID_XATTR, STATS_XATTR};
+pub use fuse::{ACCESS_XATTR, Mount, MountOptions, OPTIONS_XATTR, PID_XATTR, STATS_XATTR, agent};
 pub use meters::{Calls, Stats};
-pub use options::{Durability, KernelCache, VolumeOptions};
+pub use options::{Durability, VolumeOptions};
 pub use uses::Handle;
 pub use volume::{Allocation, DirEntry, Found, Seek, Volume, WriteAt, settle_for_a_reader};

@@ -14,6 +14,8 @@ pub(crate) const STATE: u8 = 0;
 pub(crate) const OUTBOX: u8 = 1;
 /// The mount's open files and the kernel's references.
 pub(crate) const USES: u8 = 2;
+/// The pages that the kernel has.
+pub(crate) const PAGES: u8 = 3;
 
 thread_local! {
     /// One bit for each rank that this thread holds.

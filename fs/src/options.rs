@@ -1,8 +1,7 @@
-//! What the user of a volume chooses, and brings along.
+//! What the user of a volume chooses.
 
 use std::time::Duration;
 
-use casfs_protocol::Inode;
 use casfs_protocol::register::Shortcuts;
 
 #[derive(Debug, Clone)]
@@ -13,8 +12,6 @@ pub struct VolumeOptions {
     pub inode_cache_bytes: usize,
     /// Whether closing any file waits for its changes. Closing one larger than a block always does.
     pub durable_close: bool,
-    /// Lets the kernel cache file data, which is then current only from the next open or lock.
-    pub page_cache: bool,
     pub shortcuts: Shortcuts,
     /// Whether the key may only read.
     pub read_only: bool,
@@ -30,22 +27,12 @@ impl Default for VolumeOptions {
             cache_bytes: 128 << 20,
             inode_cache_bytes: 128 << 20,
             durable_close: false,
-            page_cache: false,
             shortcuts: Shortcuts::ALL,
             read_only: false,
             label: String::new(),
             connect_timeout: Duration::from_secs(15),
         }
     }
-}
-
-/// A cache above the volume, which has to follow its leases.
-pub trait KernelCache: Send + Sync + 'static {
-    /// Must not wait for any request, since messages to the leader queue behind it.
-    fn drop_attributes(&self, inode: Inode);
-
-    /// May block until requests for the file's pages have been answered.
-    fn drop_pages(&self, inode: Inode);
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -14,9 +14,7 @@ pub(crate) fn run(dir: &Path) -> anyhow::Result<()> {
     let client_file = dir.join(CLIENT_FILE);
     ensure!(client_file.exists(), "there is no cluster in {}; name its folder with --dir", dir.display());
     let config = Config::load(&client_file)?;
-    for mounted in
-        mounts::table::list()?.iter().rev().filter(|mounted| mounted.source == config.mount_source())
-    {
+    for mounted in mounts::table::list()?.iter().rev().filter(|mounted| mounted.is_of(&config)) {
         umount::run(&mounted.path)?;
     }
     stop_nodes(&all_node_folders(dir))?;

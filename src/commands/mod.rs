@@ -14,5 +14,6 @@ pub(crate) mod scrub;
 pub(crate) mod stats;
 pub(crate) mod status;
 pub(crate) mod umount;
+pub(crate) mod umount_helper;
 pub(crate) mod up;
 pub(crate) mod upgrade;

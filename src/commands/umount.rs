@@ -1,6 +1,5 @@
 //! `casfs umount`: flushes, unmounts, and waits for the daemon to leave the cluster.
 
-use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
@@ -21,14 +20,7 @@ pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
         ));
         return mounts::unmount(&path, true);
     };
-    let flush = || {
-        let root = File::open(&path)?;
-        // `syncfs` writes back memory-mapped pages. Syncing the root then waits until all of the mount's
-        // changes are durable.
-        rustix::fs::syncfs(&root)?;
-        root.sync_all()
-    };
-    flush().with_context(|| {
+    mounted.flush().with_context(|| {
         format!(
             "{} stays mounted, because some changes could not be saved; see the mount's log, and use `fusermount3 -u` to give them up",
             path.display()

@@ -59,7 +59,7 @@ pub(crate) fn run(
         }
         let config = Config::load(&dir.join(CLIENT_FILE))?;
         if let Some(live) = &live {
-            ensure!(live.source == config.mount_source(), taken());
+            ensure!(live.is_of(&config), taken());
             if !options.is_empty() {
                 live.check_options(&asked)?;
             }
@@ -68,7 +68,7 @@ pub(crate) fn run(
         let layout = check_unchanged(dir, &folders, nodes, choices)?;
         start_nodes(&folders, &mut started)?;
         if live.is_none() {
-            mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir))?;
+            mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir), None)?;
         }
         Ok((layout, folders))
     };

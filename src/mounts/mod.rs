@@ -5,3 +5,6 @@ pub(crate) mod table;
 mod unmount;
 
 pub(crate) use self::unmount::unmount;
+
+/// The daemon has a thread of this name for as long as the kernel is connected to it.
+pub(crate) const SERVING_THREAD: &str = "serving";

@@ -10,11 +10,12 @@ use crate::output::{spelling, units};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
 const MAX_CACHE_BYTES: u64 = 1 << 40;
-const FLAGS: &str = "allow_other ro rw suid nosuid dev nodev exec noexec sync async page_cache durable_close";
+const FLAGS: &str = "allow_other ro rw suid nosuid dev nodev exec noexec sync async page_cache direct_io durable_close inode32 bg fg remount";
 const VALUED: &str = "cache inode_cache timeout subdir metrics log";
 /// These are meant for mount(8) and systemd, or ask for what casfs does anyway.
-const IGNORED: &str =
-    "defaults auto noauto nofail _netdev nouser noatime nodiratime relatime default_permissions";
+const IGNORED: &str = "defaults auto noauto nofail _netdev nouser users owner group noatime nodiratime relatime default_permissions";
+/// The same, with a value or without. mount(8) takes the last two from the mount table for a remount.
+const IGNORED_VALUED: &str = "comment user user_id group_id";
 
 #[derive(Default)]
 pub(crate) struct Options {
@@ -24,6 +25,9 @@ pub(crate) struct Options {
     pub(crate) subdir: PathBuf,
     pub(crate) metrics: Option<String>,
     pub(crate) log: Option<PathBuf>,
+    /// Whether to wait for a cluster that does not answer.
+    pub(crate) keeps_trying: bool,
+    pub(crate) remount: bool,
 }
 
 pub(crate) fn parse(lists: &[String]) -> anyhow::Result<Options> {
@@ -50,7 +54,9 @@ impl Options {
             (mount.devices, "dev"),
             (mount.no_exec, "noexec"),
             (mount.sync, "sync"),
-            (volume.page_cache, "page_cache"),
+            (mount.page_cache == Some(true), "page_cache"),
+            (mount.page_cache == Some(false), "direct_io"),
+            (mount.inode32, "inode32"),
             (volume.durable_close, "durable_close"),
         ];
         let size = |bytes: u64, default: u64| (bytes != default).then(|| bytes.to_string());
@@ -89,7 +95,10 @@ impl Options {
             ("dev" | "nodev", _) => mount.devices = name == "dev",
             ("exec" | "noexec", _) => mount.no_exec = name == "noexec",
             ("sync" | "async", _) => mount.sync = name == "sync",
-            ("page_cache", _) => volume.page_cache = true,
+            ("page_cache" | "direct_io", _) => mount.page_cache = Some(name == "page_cache"),
+            ("inode32", _) => mount.inode32 = true,
+            ("bg" | "fg", _) => self.keeps_trying = name == "bg",
+            ("remount", _) => self.remount = true,
             ("durable_close", _) => volume.durable_close = true,
             ("cache", Some(size)) => volume.cache_bytes = cache_size(size)?,
             ("inode_cache", Some(size)) => volume.inode_cache_bytes = cache_size(size)?.try_into()?,
@@ -106,7 +115,7 @@ impl Options {
                 })?;
                 mount.timeout = Some(Duration::from_secs(seconds.get().into()));
             }
-            _ if is_in(IGNORED) || name.starts_with("x-") || name == "comment" => {}
+            _ if is_in(IGNORED) || is_in(IGNORED_VALUED) || name.starts_with("x-") => {}
             _ => {
                 let hint = spelling::hint(
                     name,

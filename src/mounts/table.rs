@@ -9,9 +9,12 @@ use casfs_protocol::namespace::MAX_XATTR_VALUE_BYTES;
 use rustix::io::Errno;
 use rustix::process::Pid;
 
+use crate::config::Config;
+
 pub(crate) struct Mounted {
     pub(crate) path: PathBuf,
-    pub(crate) source: String,
+    /// The cluster's name, or the path of a settings file where mount(8) has mounted it.
+    source: PathBuf,
 }
 
 pub(crate) fn list() -> anyhow::Result<Vec<Mounted>> {
@@ -27,8 +30,9 @@ fn parse(table: &[u8]) -> Vec<Mounted> {
     let mounts = table.split(|&byte| byte == b'\n').filter_map(|line| {
         let mut fields = line.split(|&byte| byte == b' ');
         let (source, path, kind) = (fields.next()?, fields.next()?, fields.next()?);
-        let is_ours = source.starts_with(b"casfs:") && kind.starts_with(b"fuse");
-        is_ours.then(|| Mounted { path: unescape(path), source: String::from_utf8_lossy(source).into() })
+        // When root mounts it, release 0.1 has the plain type.
+        let is_ours = kind == b"fuse.casfs" || kind == b"fuse" && source.starts_with(b"casfs:");
+        is_ours.then(|| Mounted { path: unescape(path), source: unescape(source) })
     });
     mounts.collect()
 }
@@ -68,6 +72,28 @@ pub(crate) fn require(mountpoint: &Path) -> anyhow::Result<Mounted> {
 }
 
 impl Mounted {
+    /// Whether it is a mount of that cluster.
+    pub(crate) fn is_of(&self, config: &Config) -> bool {
+        self.source == Path::new(&config.mount_source())
+            || self.source.is_absolute()
+                && Config::load(&self.source).is_ok_and(|own| own.cluster == config.cluster)
+    }
+
+    /// Waits until all that has been done through the mount is durable.
+    pub(crate) fn flush(&self) -> std::io::Result<()> {
+        let root = std::fs::File::open(&self.path)?;
+        // `syncfs` writes back memory-mapped pages. Syncing a directory then waits for all of the mount's changes.
+        rustix::fs::syncfs(&root)?;
+        root.sync_all()
+    }
+
+    /// One of the attributes through which the daemon describes itself.
+    pub(crate) fn ask(&self, attribute: &str) -> std::io::Result<String> {
+        let mut text = vec![0; MAX_XATTR_VALUE_BYTES];
+        let len = rustix::fs::getxattr(&self.path, attribute, &mut text[..])?;
+        Ok(String::from_utf8_lossy(&text[..len]).into())
+    }
+
     /// The process that serves the mount, or `None` if it has died.
     pub(crate) fn daemon(&self) -> anyhow::Result<Option<Pid>> {
         let mut text = [0; 16];
@@ -84,9 +110,7 @@ impl Mounted {
 
     /// Fails unless the running mount's options, in their canonical form, equal `summary`.
     pub(crate) fn check_options(&self, summary: &str) -> anyhow::Result<()> {
-        let mut text = vec![0; MAX_XATTR_VALUE_BYTES];
-        let len = rustix::fs::getxattr(&self.path, casfs_fs::OPTIONS_XATTR, &mut text[..])?;
-        let current = String::from_utf8_lossy(&text[..len]);
+        let current = self.ask(casfs_fs::OPTIONS_XATTR)?;
         ensure!(
             current == summary,
             "the volume is already mounted on {} with other options ({current:?}); unmount it first",
@@ -128,6 +152,6 @@ mod tests {
             host:/ /not-casfs fuse.sshfs rw 0 0\n\
             casfs:c2 /second fuse rw 0 0\n";
         assert_eq!(mount_points(table), [&b"/first"[..], b"/second"]);
-        assert_eq!(parse(table)[1].source, "casfs:c2");
+        assert_eq!(parse(table)[1].source, Path::new("casfs:c2"));
     }
 }

@@ -2,15 +2,28 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+const BUSY_PAUSE: Duration = Duration::from_millis(100);
+
 /// With `lazily`, this detaches the mount even while files are open.
 pub(crate) fn unmount(path: &Path, lazily: bool) -> anyhow::Result<()> {
     let context = || format!("cannot unmount {}", path.display());
-    match rustix::mount::unmount(path, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+    let unmount =
+        || rustix::mount::unmount(path, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() });
+    let result = match unmount() {
+        // The daemon's own lookups keep the mount busy for a moment.
+        Err(Errno::BUSY) => {
+            std::thread::sleep(BUSY_PAUSE);
+            unmount()
+        }
+        result => result,
+    };
+    match result {
         Err(Errno::PERM) => {}
         Err(Errno::BUSY) => bail!("{}: it is in use; close its files, and leave its folders", context()),
         result => return result.with_context(context),

@@ -31,6 +31,11 @@ impl Readiness {
         }
     }
 
+    /// Has the parent return, although this process is not ready yet.
+    pub(crate) fn let_parent_go(&mut self) {
+        self.report(READY);
+    }
+
     pub(crate) fn failed(&mut self, error: &str) {
         self.report(error);
     }

@@ -1,11 +1,14 @@
 //! What `/proc` tells about the thread behind a request.
 
 use std::sync::Once;
+use std::time::{Duration, Instant};
 
 use procfs::FromRead;
 use procfs::process::Status;
 
 use crate::volume::Thread;
+
+const FALLING_ASLEEP: Duration = Duration::from_millis(50);
 
 /// `None` if the thread is gone, or is not visible in this PID namespace.
 pub(super) fn thread_status(thread: Thread) -> Option<Status> {
@@ -23,6 +26,57 @@ pub(super) fn thread_status(thread: Thread) -> Option<Status> {
 /// The thread's supplementary groups.
 pub(super) fn groups(thread: Thread) -> Vec<u32> {
     thread_status(thread).map(|status| status.groups).unwrap_or_default()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Activity {
+    /// It runs, or waits for a processor.
+    Runnable,
+    /// It waits for a page, or for something else that cannot be told from that.
+    Blocked,
+    Idle,
+}
+
+/// This does not read `stat`, which waits for an `execve`.
+pub(super) fn activity(thread: Thread) -> Option<Activity> {
+    let status = std::fs::read(format!("/proc/{}/status", thread.0)).ok()?;
+    let state =
+        status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"State:\t")?.first())?;
+    Some(match state {
+        b'R' => Activity::Runnable,
+        b'D' if may_wait_for_a_page(thread) => Activity::Blocked,
+        _ => Activity::Idle,
+    })
+}
+
+fn may_wait_for_a_page(thread: Thread) -> bool {
+    let function = std::fs::read_to_string(format!("/proc/{}/wchan", thread.0)).unwrap_or_default();
+    matches!(&*function, "" | "0") || function.contains("folio") || function.contains("page")
+}
+
+/// For how long the thread has run, if the kernel counts that.
+pub(super) fn run_time(thread: Thread) -> Option<Duration> {
+    let counts = std::fs::read_to_string(format!("/proc/{}/schedstat", thread.0)).ok()?;
+    counts.split(' ').next()?.parse().ok().filter(|&nanos| nanos > 0).map(Duration::from_nanos)
+}
+
+/// Whether the thread is in a `pwritev2` with `RWF_APPEND`, or in one with `RWF_NOAPPEND`. `None` if it is in neither,
+/// or the daemon may not trace it.
+pub(super) fn appends_this_time(thread: Thread) -> Option<bool> {
+    const NO_APPEND: u64 = 0x20;
+    let began = Instant::now();
+    let call = loop {
+        let call = std::fs::read_to_string(format!("/proc/{}/syscall", thread.0)).ok()?;
+        // The thread goes to sleep only after it has queued its request.
+        if !call.starts_with("running") || began.elapsed() > FALLING_ASLEEP {
+            break call;
+        }
+        std::thread::sleep(Duration::from_micros(20));
+    };
+    let mut words = call.split(' ');
+    words.next()?.parse().ok().filter(|&number: &libc::c_long| number == libc::SYS_pwritev2)?;
+    let flags = u64::from_str_radix(words.nth(5)?.strip_prefix("0x")?, 16).ok()?;
+    (flags & (libc::RWF_APPEND as u64 | NO_APPEND) != 0).then_some(flags & NO_APPEND == 0)
 }
 
 #[cfg(test)]

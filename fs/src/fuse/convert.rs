@@ -2,12 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Attr, Content, Kind, Refusal, RenameMode, Timestamp, XattrMode};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow, WriteFlags};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
 
-use crate::{Allocation, Durability, Error, Seek, WriteAt};
+use crate::{Allocation, Durability, Error, Seek};
 
 const SECTOR_BYTES: u64 = 512;
 const DIRECTORY_BYTES: u64 = 4096;
@@ -68,7 +67,7 @@ pub(super) fn content(mode: u32, device: u32) -> Result<Content, Refusal> {
     })
 }
 
-pub(super) fn file_attr(inode: Inode, attr: &Attr, block_bytes: u32) -> FileAttr {
+pub(super) fn file_attr(ino: INodeNo, attr: &Attr, block_bytes: u32) -> FileAttr {
     let (size, used_bytes, rdev) = match attr.content {
         Content::File { size, mapped_blocks } => {
             (size, size.min(mapped_blocks.saturating_mul(block_bytes.into())), 0)
@@ -78,7 +77,7 @@ pub(super) fn file_attr(inode: Inode, attr: &Attr, block_bytes: u32) -> FileAttr
         Content::Symlink { .. } | Content::Fifo | Content::Socket => (attr.size(), 0, 0),
     };
     FileAttr {
-        ino: INodeNo(inode.0),
+        ino,
         size,
         blocks: used_bytes.div_ceil(SECTOR_BYTES),
         atime: system_time(attr.atime),
@@ -139,7 +138,7 @@ pub(super) fn lock_type(kind: LockKind) -> i32 {
 }
 
 pub(super) fn rename_mode(flags: fuser::RenameFlags) -> Result<RenameMode, Refusal> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
@@ -171,16 +170,6 @@ pub(super) fn allocation(offset: u64, len: u64, mode: i32) -> Result<Allocation,
         return Err(Refusal::Unsupported);
     }
     Ok(Allocation { offset, len, zero: mode & zeroing != 0, extend: mode & libc::FALLOC_FL_KEEP_SIZE == 0 })
-}
-
-pub(super) fn write_at(offset: u64, how: WriteFlags, open_flags: i32) -> WriteAt {
-    if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
-        WriteAt::Within(offset)
-    } else if open_flags & libc::O_APPEND != 0 {
-        WriteAt::End
-    } else {
-        WriteAt::Offset(offset)
-    }
 }
 
 /// What each write to a file with these flags has to make durable, if anything.

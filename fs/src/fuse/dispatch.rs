@@ -9,8 +9,7 @@ use std::task::{Context, Waker};
 use fuser::Errno;
 
 use super::trace::{Call, Summary};
-use super::waits::Wait;
-use super::{Adapter, Filesystem, convert};
+use super::{Adapter, Filesystem, convert, replies};
 use crate::Error;
 
 pub(super) trait Reply: Send + 'static {
@@ -26,7 +25,7 @@ macro_rules! replies {
         }
     )*};
 }
-replies!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyEmpty ReplyEntry ReplyLock ReplyLseek ReplyOpen ReplyStatfs ReplyStatx ReplyWrite ReplyXattr);
+replies!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyEmpty ReplyEntry ReplyIoctl ReplyLock ReplyLseek ReplyOpen ReplyStatfs ReplyStatx ReplyWrite ReplyXattr);
 
 impl Filesystem {
     /// Runs `work`, and hands its result to `finish`, or its error to the kernel.
@@ -38,12 +37,7 @@ impl Filesystem {
         finish: impl FnOnce(&Adapter, R, T) + Send + 'static,
     ) {
         let (thread, work) = (call.thread, work(self.0.clone()));
-        self.run_unbounded(
-            call,
-            reply,
-            async move |fs| fs.bounded(thread, Wait::Ordinary, work).await,
-            finish,
-        );
+        self.run_unbounded(call, reply, async move |fs| fs.bounded(thread, work).await, finish);
     }
 
     /// The same, for work that ends its own waits.
@@ -59,14 +53,16 @@ impl Filesystem {
         finish: impl FnOnce(&Adapter, R, T) + Send + 'static,
     ) {
         let (adapter, work) = (self.0.clone(), work(self.0.clone()));
-        let mut whole = Box::pin(async move {
+        adapter.replies.on_request(call.thread);
+        let mut whole = Box::pin(replies::serve(call.thread, call.request, async move {
             let result = work.await;
             call.log(&result);
             match result {
                 Ok(value) => finish(&adapter, reply, value),
                 Err(error) => reply.fail(convert::errno(error)),
             }
-        });
+            adapter.replies.on_sent();
+        }));
         let _context = self.0.runtime.enter();
         if whole.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.0.runtime.spawn(whole);

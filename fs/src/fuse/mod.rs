@@ -1,22 +1,36 @@
 //! Mounts a [`Volume`]. The adapter only translates: requests into calls, and results into replies.
 
+mod abilities;
+pub mod agent;
 mod caller;
 mod convert;
 mod dispatch;
+mod ioctl;
+mod kernel;
+mod numbers;
 mod operations;
+mod replies;
 mod trace;
 mod waits;
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use fuser::{INodeNo, MountOption, Notifier, SessionACL};
+use casfs_protocol::level::Level;
+use casfs_protocol::namespace::Attr;
+use fuser::{FileAttr, INodeNo, MountOption, SessionACL};
 
-use crate::{KernelCache, Volume};
+use self::abilities::Abilities;
+use self::kernel::{Aliases, Kernel};
+use self::numbers::Numbers;
+use self::replies::LastReplies;
+use crate::uses::OpenMode;
+use crate::{Durability, Volume};
 
 /// Reading this extended attribute of a mount's root gives the process id of its daemon.
 pub const PID_XATTR: &str = "system.casfs.pid";
@@ -24,6 +38,9 @@ pub const PID_XATTR: &str = "system.casfs.pid";
 pub const STATS_XATTR: &str = "system.casfs.stats";
 /// And this one gives [`MountOptions::summary`].
 pub const OPTIONS_XATTR: &str = "system.casfs.options";
+/// And this one gives `ro` if the mount's key may only read, and else `rw`.
+pub const ACCESS_XATTR: &str = "system.casfs.access";
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
 const MAX_THREADS: usize = 4;
 
 #[derive(Debug, Clone, Default)]
@@ -34,6 +51,10 @@ pub struct MountOptions {
     pub devices: bool,
     pub no_exec: bool,
     pub sync: bool,
+    /// Whether reads are served from the kernel's pages. By default they are, unless release 0.1 made the volume.
+    pub page_cache: Option<bool>,
+    /// Whether programs see inode numbers of 32 bits.
+    pub inode32: bool,
     /// A call that has waited this long fails with EIO. Waits for a lock are exempt.
     pub timeout: Option<Duration>,
     /// All options, in a form that can be compared.
@@ -42,10 +63,14 @@ pub struct MountOptions {
 
 struct Adapter {
     volume: Volume,
-    /// The directory that is at the mount point.
-    root: Inode,
     options: MountOptions,
     block_bytes: u32,
+    /// Whether files that are open for reading only go through the page cache.
+    caches_reads: bool,
+    abilities: OnceLock<Abilities>,
+    numbers: Arc<Numbers>,
+    replies: Arc<LastReplies>,
+    aliases: Arc<Aliases>,
     runtime: tokio::runtime::Handle,
 }
 
@@ -53,7 +78,30 @@ struct Filesystem(Arc<Adapter>);
 
 impl Adapter {
     fn inode(&self, ino: INodeNo) -> Inode {
-        if ino == INodeNo::ROOT { self.root } else { Inode(ino.0) }
+        self.numbers.inode(ino)
+    }
+
+    fn abilities(&self) -> Abilities {
+        self.abilities.get().copied().unwrap_or_default()
+    }
+
+    fn open_mode(&self, flags: i32) -> OpenMode {
+        let (reads, writes) =
+            (flags & libc::O_ACCMODE != libc::O_WRONLY, flags & libc::O_ACCMODE != libc::O_RDONLY);
+        let appends = flags & libc::O_APPEND != 0;
+        // The kernel would cache an append at the offset where it believes the file to end.
+        let must_be_mappable = reads && !appends && !self.abilities().maps_direct_files;
+        let is_cached = self.caches_reads && flags & libc::O_DIRECT == 0 && (!writes || must_be_mappable);
+        let durability =
+            if self.options.sync { Some(Durability::All) } else { convert::write_durability(flags) };
+        OpenMode { reads, writes, appends, is_cached, durability }
+    }
+
+    /// The attributes as programs see them, and how long the kernel may keep them.
+    fn shown(&self, inode: Inode, attr: &Attr, ttl: Duration) -> (FileAttr, Duration) {
+        // Each lookup gives the kernel the long number again, so it has to ask for the short one every time.
+        let ttl = if self.options.inode32 { Duration::ZERO } else { ttl };
+        (convert::file_attr(self.numbers.shown(inode), attr, self.block_bytes), ttl)
     }
 
     /// The extended attributes of the root that tell about the mount itself.
@@ -62,32 +110,9 @@ impl Adapter {
             PID_XATTR => Some(std::process::id().to_string().into()),
             STATS_XATTR => serde_json::to_vec(&self.volume.stats()).ok(),
             OPTIONS_XATTR => Some(self.options.summary.clone().into()),
+            ACCESS_XATTR => Some(if self.volume.is_read_only() { "ro" } else { "rw" }.into()),
             _ => None,
         }
-    }
-}
-
-struct Kernel {
-    notifier: Notifier,
-    root: Inode,
-}
-
-impl Kernel {
-    /// This fails only where the kernel has nothing to drop.
-    fn invalidate(&self, inode: Inode, pages_from: i64) {
-        let ino = if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) };
-        let _ = self.notifier.inval_inode(ino, pages_from, 0);
-    }
-}
-
-impl KernelCache for Kernel {
-    fn drop_attributes(&self, inode: Inode) {
-        // With a negative offset the kernel leaves the pages alone, and so never waits for a request.
-        self.invalidate(inode, -1);
-    }
-
-    fn drop_pages(&self, inode: Inode) {
-        self.invalidate(inode, 0);
     }
 }
 
@@ -95,7 +120,7 @@ impl KernelCache for Kernel {
 pub struct Mount(fuser::Session<Filesystem>);
 
 impl Mount {
-    /// `source` is what the mount table shows in place of a device. `root` must stay referenced.
+    /// `source` is what the mount table shows in place of a device. The volume must have answered a call.
     pub async fn new(
         volume: Volume,
         root: Inode,
@@ -110,7 +135,8 @@ impl Mount {
             (options.no_exec, MountOption::NoExec),
             (options.sync, MountOption::Sync),
             (true, MountOption::FSName(source)),
-            (true, MountOption::Subtype("casfs".into())),
+            // fuser passes its own `Subtype` on only where it needs fusermount3.
+            (true, MountOption::CUSTOM("subtype=casfs".into())),
             (true, MountOption::DefaultPermissions),
             (true, MountOption::NoAtime),
         ];
@@ -121,13 +147,20 @@ impl Mount {
         config.clone_fd = true;
         let adapter = Arc::new(Adapter {
             block_bytes: volume.block_bytes().await.map_err(io::Error::other)? as u32,
+            caches_reads: options.page_cache.unwrap_or(volume.levels().first >= Level::TWO),
+            abilities: OnceLock::new(),
+            numbers: Numbers::new(root, options.inode32).into(),
+            replies: Arc::default(),
+            aliases: Arc::default(),
             volume,
-            root,
             options,
             runtime: tokio::runtime::Handle::current(),
         });
         let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
-        adapter.volume.attach_kernel(Kernel { notifier: session.notifier(), root });
+        let kernel = Kernel::new(&adapter, session.notifier(), session.as_fd(), mountpoint.into());
+        let kernel =
+            kernel.map_err(|error| io::Error::other(format!("cannot start its helper process: {error}")))?;
+        adapter.volume.attach_kernel(kernel, root);
         Ok(Self(session))
     }
 

@@ -13,22 +13,22 @@ use casfs_protocol::namespace::{
 };
 use casfs_protocol::session::LockMode;
 use casfs_protocol::session::lock::LockOwner;
-use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-};
+use fuser::{BsdFileFlags, CopyFileRangeFlags, FileHandle, FopenFlags, Generation, INodeNo, KernelConfig};
 use fuser::{OpenFlags, Owner, RenameFlags, Request, StatxMask, TimeOrNow, WriteFlags};
 use fuser::{
     ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
 };
 use fuser::{ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
+use super::abilities::Abilities;
+use super::ioctl::Ioctl;
 use super::trace::{Call, call};
 use super::waits::Wait;
 use super::{Adapter, Filesystem, caller, convert};
-use crate::{Error, Found, Handle};
+use crate::uses::OpenMode;
+use crate::volume::{Thread, Write};
+use crate::{Error, Found, Handle, flags};
 
-const MAX_REQUEST_BYTES: u32 = 1 << 20;
-const MAX_BACKGROUND_REQUESTS: u16 = 256;
 const STATFS_UNIT_BYTES: u32 = 4096;
 /// There is no fixed number of inodes; this many are reported as free.
 const FREE_INODES: u64 = 1 << 32;
@@ -48,26 +48,43 @@ fn reply_ok(_: &Adapter, reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn reply_entry(fs: &Adapter, reply: ReplyEntry, found: Found) {
-    reply.entry_with_ttls(
-        NO_TTL,
-        &found.name_ttl,
-        &convert::file_attr(found.inode, &found.attr, fs.block_bytes),
-        Generation(0),
-    );
+fn entry_attr(fs: &Adapter, found: &Found) -> fuser::FileAttr {
+    convert::file_attr(fs.numbers.node(found.inode), &found.attr, fs.block_bytes)
 }
 
-fn reply_created(flags: i32) -> impl FnOnce(&Adapter, ReplyCreate, (Found, Handle)) {
+fn reply_entry(fs: &Adapter, reply: ReplyEntry, found: Found) {
+    reply.entry_with_ttls(NO_TTL, &found.name_ttl, &entry_attr(fs, &found), Generation(0));
+}
+
+fn reply_created(mode: OpenMode) -> impl FnOnce(&Adapter, ReplyCreate, (Found, Handle)) {
     move |fs, reply, (found, handle)| {
-        let attr = convert::file_attr(found.inode, &found.attr, fs.block_bytes);
-        reply.created(NO_TTL, &attr, Generation(0), FileHandle(handle.0), open_flags(fs, flags));
+        reply.created(NO_TTL, &entry_attr(fs, &found), Generation(0), FileHandle(handle.0), open_flags(mode));
     }
 }
 
-/// Without `FOPEN_KEEP_CACHE`, each open also drops the file's pages.
-fn open_flags(fs: &Adapter, flags: i32) -> FopenFlags {
-    let is_cached = fs.volume.uses_page_cache(flags & libc::O_APPEND != 0);
-    if is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
+/// Pages stay from one open to the next, since they go with the lease.
+fn open_flags(mode: OpenMode) -> FopenFlags {
+    FopenFlags::FOPEN_KEEP_CACHE
+        | if mode.is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
+}
+
+/// The kernel looks up `.` and `..` to open a file handle, and the agent looks up aliases.
+async fn look_up(fs: &Adapter, thread: Thread, parent: INodeNo, name: &OsStr) -> Result<Found, Error> {
+    let dir = fs.inode(parent);
+    let inode = match name.as_bytes() {
+        b"." => dir,
+        b".." => match fs.volume.peek(dir).await?.content {
+            _ if parent == INodeNo::ROOT => dir,
+            // The volume's root has no number of its own where a subdirectory is mounted.
+            Content::Directory { parent, .. } if fs.inode(fs.numbers.node(parent)) == parent => parent,
+            _ => Err(Refusal::Gone)?,
+        },
+        _ => match fs.aliases.redeem(name) {
+            Some(alias) => alias.ok_or(Refusal::NotFound)?,
+            None => return fs.volume.lookup_for(thread, dir, &parse(name)?).await,
+        },
+    };
+    fs.volume.lookup_number(inode).await
 }
 
 impl Filesystem {
@@ -144,38 +161,13 @@ impl Filesystem {
 
 impl fuser::Filesystem for Filesystem {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let required = InitFlags::FUSE_POSIX_LOCKS
-            | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK;
-        config
-            .add_capabilities(required)
-            .map_err(|missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}")))?;
-        let page_cache = self.0.volume.uses_page_cache(false).then_some(InitFlags::FUSE_AUTO_INVAL_DATA);
-        let welcome = [
-            InitFlags::FUSE_PARALLEL_DIROPS,
-            InitFlags::FUSE_MAX_PAGES,
-            InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
-            InitFlags::FUSE_CACHE_SYMLINKS,
-        ];
-        for capability in welcome.into_iter().chain(page_cache) {
-            let _ = config.add_capabilities(capability);
-        }
-        // Each falls back to the kernel's default where the kernel refuses.
-        let _ = config.set_max_write(MAX_REQUEST_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND_REQUESTS);
-        Ok(())
+        Abilities::negotiate(config).map(|abilities| _ = self.0.abilities.set(abilities))
     }
 
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = call!(req, "lookup", parent, name);
-        let (name, thread) = (parse(name), call.thread);
-        self.run(
-            call,
-            reply,
-            async move |fs| fs.volume.lookup_for(thread, fs.inode(parent), &name?).await,
-            reply_entry,
-        );
+        let (name, thread) = (name.to_owned(), call.thread);
+        self.run(call, reply, async move |fs| look_up(&fs, thread, parent, &name).await, reply_entry);
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, references: u64) {
@@ -191,7 +183,8 @@ impl fuser::Filesystem for Filesystem {
             reply,
             async move |fs| fs.volume.attr(inode).await,
             move |fs, reply, (attr, ttl)| {
-                reply.attr(&ttl, &convert::file_attr(inode, &attr, fs.block_bytes));
+                let (attr, ttl) = fs.shown(inode, &attr, ttl);
+                reply.attr(&ttl, &attr);
             },
         );
     }
@@ -211,7 +204,7 @@ impl fuser::Filesystem for Filesystem {
             reply,
             async move |fs| fs.volume.attr(inode).await,
             move |fs, reply, (attr, ttl)| {
-                let attr = convert::file_attr(inode, &attr, fs.block_bytes);
+                let (attr, ttl) = fs.shown(inode, &attr, ttl);
                 let mut statx = fuser::StatxAttr::from(attr);
                 statx.btime = Some(attr.crtime);
                 reply.statx(&ttl, &statx);
@@ -248,13 +241,13 @@ impl fuser::Filesystem for Filesystem {
             reply,
             async move |fs| fs.volume.set_attr(inode, fh.map(|fh| Handle(fh.0)), set).await,
             move |fs, reply, attr| {
-                reply.attr(NO_TTL, &convert::file_attr(inode, &attr, fs.block_bytes));
+                reply.attr(NO_TTL, &fs.shown(inode, &attr, *NO_TTL).0);
             },
         );
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        let target = async move |fs: Arc<Adapter>| match fs.volume.attr(fs.inode(ino)).await?.0.content {
+        let target = async move |fs: Arc<Adapter>| match fs.volume.peek(fs.inode(ino)).await?.content {
             Content::Symlink { target } => Ok(target),
             _ => Err(Refusal::Invalid.into()),
         };
@@ -324,14 +317,15 @@ impl fuser::Filesystem for Filesystem {
         let call = call!(req, "create", parent, name, flags);
         let (name, thread, new) =
             (parse(name), call.thread, new_inode(Content::EMPTY_FILE, mode, umask, owner));
+        let mode = self.0.open_mode(flags);
         let create = async move |fs: Arc<Adapter>| {
             if flags & libc::O_EXCL == 0 {
-                fs.volume.create_unless_raced(thread, fs.inode(parent), name?, new).await
+                fs.volume.create_unless_raced(thread, fs.inode(parent), name?, new, mode).await
             } else {
-                fs.volume.create_open(fs.inode(parent), Some(&name?), new).await
+                fs.volume.create_open_as(fs.inode(parent), Some(&name?), new, mode).await
             }
         };
-        self.run(call, reply, create, reply_created(flags));
+        self.run(call, reply, create, reply_created(mode));
     }
 
     fn tmpfile(
@@ -345,12 +339,12 @@ impl fuser::Filesystem for Filesystem {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let new = new_inode(Content::EMPTY_FILE, mode, umask, owner);
+        let (new, mode) = (new_inode(Content::EMPTY_FILE, mode, umask, owner), self.0.open_mode(flags));
         self.run(
             call!(req, "tmpfile", parent, flags),
             reply,
-            async move |fs| fs.volume.create_open(fs.inode(parent), None, new).await,
-            reply_created(flags),
+            async move |fs| fs.volume.create_open_as(fs.inode(parent), None, new, mode).await,
+            reply_created(mode),
         );
     }
 
@@ -370,14 +364,17 @@ impl fuser::Filesystem for Filesystem {
         to: INodeNo,
         to_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let call = call!(req, "rename", from, from_name, to, to_name);
         let (from_name, to_name, mode) = (parse(from_name), parse(to_name), convert::rename_mode(flags));
         let rename = async move |fs: Arc<Adapter>| {
-            let mode = mode?;
-            fs.volume.rename((fs.inode(from), &from_name?), (fs.inode(to), &to_name?), mode).await
+            let (mode, whiteout) =
+                (mode?, whiteout_owner.map(|owner| new_inode(Content::WHITEOUT, 0, 0, owner)));
+            fs.volume
+                .rename_leaving((fs.inode(from), &from_name?), (fs.inode(to), &to_name?), mode, whiteout)
+                .await
         };
         self.run(call, reply, rename, reply_ok);
     }
@@ -393,12 +390,13 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let mode = self.0.open_mode(flags.0);
         self.run(
             call!(req, "open", ino, flags),
             reply,
-            async move |fs| fs.volume.open(fs.inode(ino)).await,
-            move |fs, reply, handle| {
-                reply.opened(FileHandle(handle.0), open_flags(fs, flags.0));
+            async move |fs| fs.volume.open_as(fs.inode(ino), mode).await,
+            move |_, reply, handle| {
+                reply.opened(FileHandle(handle.0), open_flags(mode));
             },
         );
     }
@@ -415,13 +413,11 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyData,
     ) {
         // Only a direct read names its caller.
-        if caller.is_none() {
-            self.0.volume.note_pages(self.0.inode(ino));
-        }
+        let is_for_pages = caller.is_none();
         self.run(
-            call!(req, "read", fh, offset, size),
+            call!(req, "read", ino, fh, offset, size, is_for_pages),
             reply,
-            async move |fs| fs.volume.read(Handle(fh.0), offset, size).await,
+            async move |fs| fs.volume.read_for_kernel(Handle(fh.0), offset, size, is_for_pages).await,
             |_, reply, data| reply.data(&data),
         );
     }
@@ -429,7 +425,7 @@ impl fuser::Filesystem for Filesystem {
     fn write(
         &self,
         req: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         data: &[u8],
@@ -438,19 +434,31 @@ impl fuser::Filesystem for Filesystem {
         _: Option<fuser::LockOwner>,
         reply: ReplyWrite,
     ) {
-        let len = data.len() as u32;
-        let (call, handle) = (call!(req, "write", fh, offset, len), Handle(fh.0));
-        let (thread, at) = (call.thread, convert::write_at(offset, how, flags.0));
-        let (data, drop_setid) =
-            (Bytes::copy_from_slice(data), how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        let write = async move |fs: Arc<Adapter>| {
-            fs.bounded(thread, Wait::Ordinary, fs.volume.write(handle, at, data, drop_setid)).await?;
-            if let Some(durability) = convert::write_durability(flags.0) {
-                fs.bounded(thread, Wait::AfterEffect, fs.volume.sync(handle, durability)).await?;
-            }
-            Ok(len)
+        let (len, is_write_back) = (data.len() as u32, how.contains(WriteFlags::FUSE_WRITE_CACHE));
+        let call = call!(req, "write", ino, fh, offset, len, is_write_back);
+        let (thread, data) = (call.thread, Bytes::copy_from_slice(data));
+        let written = |_: &Adapter, reply: ReplyWrite, len| reply.written(len);
+        if is_write_back {
+            let write_back = async move |fs: Arc<Adapter>| {
+                fs.volume
+                    .write_back(fs.inode(ino), offset, data, fs.interruption(thread, Wait::Ordinary))
+                    .await;
+                Ok(len)
+            };
+            return self.run_unbounded(call, reply, write_back, written);
+        }
+        let write = Write {
+            handle: Handle(fh.0),
+            offset,
+            appends: flags.0 & libc::O_APPEND != 0,
+            data,
+            drop_setid: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            durability: convert::write_durability(flags.0),
         };
-        self.run_unbounded(call, reply, write, |_, reply, len| reply.written(len));
+        let write = async move |fs: Arc<Adapter>| {
+            fs.volume.write_for_kernel(write, || caller::appends_this_time(thread)).await.map(|()| len)
+        };
+        self.run(call, reply, write, written);
     }
 
     fn copy_file_range(
@@ -488,7 +496,12 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let (call, allocation) =
             (call!(req, "fallocate", fh, offset, len, mode), convert::allocation(offset, len, mode));
-        self.run(call, reply, async move |fs| fs.volume.allocate(Handle(fh.0), allocation?).await, reply_ok);
+        self.run(
+            call,
+            reply,
+            async move |fs| fs.volume.allocate_for_kernel(Handle(fh.0), allocation?).await,
+            reply_ok,
+        );
     }
 
     fn lseek(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -549,10 +562,10 @@ impl fuser::Filesystem for Filesystem {
             call!(req, "readdir", fh, offset),
             reply,
             async move |fs| fs.volume.list(Handle(fh.0), Cookie(offset), most).await,
-            |_, mut reply, entries| {
+            |fs, mut reply, entries| {
                 for entry in entries {
                     if reply.add(
-                        INodeNo(entry.inode.0),
+                        fs.numbers.shown(entry.inode),
                         entry.next.0,
                         convert::file_type(entry.kind),
                         OsStr::from_bytes(&entry.name),
@@ -627,16 +640,36 @@ impl fuser::Filesystem for Filesystem {
             return self.read_xattr(call, room, reply, async |_| Ok(value.into()));
         }
         let name = name.as_bytes().to_vec();
-        self.read_xattr(call, room, reply, async move |fs| {
-            Ok(fs.volume.attr(fs.inode(ino)).await?.0.xattrs.get(&name[..]).ok_or(Refusal::NoXattr)?.clone())
-        });
+        self.read_xattr(call, room, reply, async move |fs| fs.volume.xattr(fs.inode(ino), &name).await);
+    }
+
+    fn ioctl(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: fuser::IoctlFlags,
+        command: u32,
+        input: &[u8],
+        output_bytes: u32,
+        reply: fuser::ReplyIoctl,
+    ) {
+        let Some(ioctl) = Ioctl::parse(command, input) else { return reply.error(fuser::Errno::ENOTTY) };
+        self.run(
+            call!(req, "ioctl", ino, command),
+            reply,
+            async move |fs| ioctl.run(&fs, fs.inode(ino), output_bytes).await,
+            |_, reply, output| reply.ioctl(0, &output),
+        );
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = req.uid() == Some(0);
         let list = async move |fs: Arc<Adapter>| {
-            let xattrs = fs.volume.attr(fs.inode(ino)).await?.0.xattrs;
-            let visible = xattrs.keys().filter(|name| is_root || !name.starts_with(b"trusted."));
+            let xattrs = fs.volume.peek(fs.inode(ino)).await?.xattrs;
+            let visible = xattrs
+                .keys()
+                .filter(|name| (is_root || !name.starts_with(b"trusted.")) && *name != flags::XATTR);
             Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
         };
         self.read_xattr(call!(req, "listxattr", ino), room, reply, list);

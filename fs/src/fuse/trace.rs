@@ -14,6 +14,8 @@ use crate::{DirEntry, Error, Found, Handle};
 /// A request that is being served.
 pub(super) struct Call {
     pub(super) thread: Thread,
+    /// The kernel's number for it.
+    pub(super) request: u64,
     /// The request in words, and when it came. `None` unless it is to be logged.
     logged: Option<(String, Instant)>,
 }
@@ -32,7 +34,7 @@ pub(super) use call;
 impl Call {
     pub(super) fn new(req: &fuser::Request, describe: impl FnOnce() -> String) -> Self {
         let logged = tracing::enabled!(tracing::Level::DEBUG).then(|| (describe(), Instant::now()));
-        Self { thread: Thread(req.pid()), logged }
+        Self { thread: Thread(req.pid()), request: req.unique().0, logged }
     }
 
     pub(super) fn log<T: Summary>(self, result: &Result<T, Error>) {

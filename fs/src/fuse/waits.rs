@@ -6,17 +6,12 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::Adapter;
 use super::caller::thread_status;
 use crate::Error;
 use crate::volume::Thread;
 
 const POLL_PERIOD: Duration = Duration::from_millis(50);
-/// Programs do not expect EINTR from a disk, so a signal with a handler ends an ordinary wait only
-/// once it has lasted longer than a failover.
-const HANDLED_SIGNAL_GRACE: Duration = Duration::from_secs(3);
 
 const fn mask(signals: &[i32]) -> u64 {
     match signals {
@@ -36,16 +31,13 @@ const HARMLESS: u64 = mask(&[
     libc::SIGTTIN,
     libc::SIGTTOU,
 ]);
-/// These come from runtimes and profilers, not from somebody who wants the wait to end.
-const ROUTINE: u64 = HARMLESS | mask(&[libc::SIGPROF, libc::SIGVTALRM]);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Wait {
+    /// Programs do not expect EINTR from a disk, so only a signal that kills the caller ends it.
     Ordinary,
     /// For a lock: any handler interrupts it, as on a local disk.
     Lock,
-    /// For a change that has been made already. After EINTR, the caller would make it again.
-    AfterEffect,
 }
 
 impl Adapter {
@@ -53,7 +45,6 @@ impl Adapter {
     pub(super) async fn bounded<T>(
         &self,
         thread: Thread,
-        wait: Wait,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let mut work = std::pin::pin!(work);
@@ -61,7 +52,7 @@ impl Adapter {
         if let Poll::Ready(result) = std::future::poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {
             return result;
         }
-        tokio::select! { biased; result = work => result, cause = self.interruption(thread, wait) => Err(cause) }
+        tokio::select! { biased; result = work => result, cause = self.interruption(thread, Wait::Ordinary) => Err(cause) }
     }
 
     /// Resolves, with the error to give, when `thread` should wait no longer.
@@ -81,18 +72,12 @@ impl Adapter {
 
 /// Resolves when `thread` has a signal that should end its wait.
 async fn signalled(thread: Thread, wait: Wait) {
-    let start = Instant::now();
     loop {
         tokio::time::sleep(POLL_PERIOD).await;
         let Some(status) = thread_status(thread) else { continue };
         let pending = (status.sigpnd | status.shdpnd) & !status.sigblk & !status.sigign;
         let (handled, fatal) = (pending & status.sigcgt, pending & !status.sigcgt & !HARMLESS);
-        let wanted = match wait {
-            Wait::Lock => handled,
-            Wait::Ordinary if start.elapsed() >= HANDLED_SIGNAL_GRACE => handled & !ROUTINE,
-            Wait::Ordinary | Wait::AfterEffect => 0,
-        };
-        if fatal | wanted != 0 {
+        if fatal != 0 || wait == Wait::Lock && handled != 0 {
             return;
         }
     }

@@ -28,6 +28,13 @@ pub(super) enum Followup {
     DelayRecall(Inode, LeaseMode),
     Grant(oneshot::Sender<LeaseGuard>, InUse),
     AnswerLock(oneshot::Sender<LockAnswer>, LockAnswer),
+    /// Has the kernel fetch a file's attributes, under this lease.
+    Refresh(Inode, InUse),
+    /// Clears the kernel for a lease that is going down to this mode.
+    ClearKernel(Inode, LeaseMode),
+    /// Has the kernel drop the names of an inode that has no links.
+    DropNames(Inode),
+    Prune(Vec<Inode>),
 }
 
 #[derive(Default)]
@@ -36,6 +43,8 @@ pub(super) struct Effects {
     pub(super) followups: Vec<Followup>,
     /// Whether an operation that waits may be able to go on.
     pub(super) wake_waiters: bool,
+    /// Whether an urgent operation may be able to use a lease that it has not been granted.
+    pub(super) wake_urgent: bool,
     /// Whether there are new changes for the flush timer.
     pub(super) wake_flusher: bool,
 }

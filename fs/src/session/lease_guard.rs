@@ -24,6 +24,10 @@ impl LeaseGuard {
         Self { session: session.clone(), leases }
     }
 
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.session
+    }
+
     pub(super) fn leases(&self) -> &InUse {
         &self.leases
     }

@@ -10,6 +10,7 @@
 mod data;
 mod effects;
 mod flusher;
+mod follower;
 mod kernel;
 mod leader;
 mod lease_guard;
@@ -22,25 +23,32 @@ mod writeback;
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use casfs_net::{Clock, Registers, Transport};
-use casfs_protocol::session::ToLeader;
-use casfs_protocol::{ClientId, NodeId};
+use casfs_protocol::session::{ToLeader, VolumeLevels};
+use casfs_protocol::{ClientId, Inode, NodeId};
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::data::{Access, Intent, LoadError, Piece};
 use self::effects::{Effects, Followup, Notice};
+use self::follower::Follower;
 pub(crate) use self::leader::{await_leader, keep_registered};
-use self::lease_guard::LeaseGuard;
+pub(crate) use self::lease_guard::LeaseGuard;
 pub(crate) use self::prefetch::{READ_AHEAD_STEP_BYTES, ReadAhead};
 use self::txn::State;
-pub(crate) use self::txn::{BlockChange, Stop, Txn};
+pub(crate) use self::txn::{BlockChange, Stop, Txn, Urgency};
 pub(crate) use self::writeback::BlockValue;
+use crate::kernel_cache::KernelCache;
 use crate::lock_order::{self, Ranked, RankedGuard};
 use crate::meters::Meters;
+use crate::pages::Pages;
 use crate::uses::Uses;
-use crate::{Error, KernelCache, VolumeOptions};
+use crate::{Error, VolumeOptions};
+
+/// Without a kernel, a caller has this long to open what it has looked up before that lost its last name.
+const TIME_TO_OPEN: Duration = Duration::from_secs(3);
 
 /// What all sessions of one mount share.
 pub(crate) struct Host {
@@ -49,6 +57,10 @@ pub(crate) struct Host {
     pub(crate) options: VolumeOptions,
     pub(crate) uses: Ranked<Uses, { lock_order::USES }>,
     pub(crate) kernel: OnceLock<Box<dyn KernelCache>>,
+    pub(crate) pages: Pages,
+    pub(crate) follower: Follower,
+    /// As the leader last gave them.
+    pub(crate) levels: parking_lot::Mutex<VolumeLevels>,
     pub(crate) meters: Meters,
 }
 
@@ -61,6 +73,8 @@ pub(crate) struct Session {
     outbox: Ranked<Option<mpsc::Sender<ToLeader>>, { lock_order::OUTBOX }>,
     /// Wakes the waiting operations after a renewal, a commit, a finished write and the end.
     changed: Notify,
+    /// Wakes the [urgent](Urgency) operations that wait for a lease, when they may be let through.
+    urgent_turn: Notify,
     /// Wakes the flush timer.
     has_work: Notify,
     ended: CancellationToken,
@@ -90,7 +104,7 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         let Some(mut state) = self.state.take() else { return };
-        let Effects { notices, followups, wake_waiters, wake_flusher } = state.take_effects();
+        let Effects { notices, followups, wake_waiters, wake_urgent, wake_flusher } = state.take_effects();
         // The outbox is locked before the state is unlocked, so the notices of two steps cannot swap places.
         let outbox = (!notices.is_empty()).then(|| self.session.outbox.lock());
         drop(state);
@@ -98,6 +112,9 @@ impl Drop for Locked<'_> {
             notices.into_iter().for_each(|notice| self.session.deliver(notice, &mut outbox));
         }
         followups.into_iter().for_each(|followup| self.session.follow_up(followup));
+        if wake_urgent {
+            self.session.urgent_turn.notify_waiters();
+        }
         if wake_flusher {
             self.session.has_work.notify_one();
         }
@@ -111,9 +128,18 @@ impl Session {
     fn start(host: Arc<Host>, client: ClientId, registers: Registers) -> Arc<Self> {
         let block_bytes = registers.map().layout.block_bytes();
         let state = Ranked::new(State::new(host.clone(), client, block_bytes));
-        let (outbox, changed, has_work, ended) = Default::default();
-        let session =
-            Arc::new(Self { host, block_bytes, registers, state, outbox, changed, has_work, ended });
+        let (outbox, changed, urgent_turn, has_work, ended) = Default::default();
+        let session = Arc::new(Self {
+            host,
+            block_bytes,
+            registers,
+            state,
+            outbox,
+            changed,
+            urgent_turn,
+            has_work,
+            ended,
+        });
         session.spawn(session.clone().flush_on_a_timer());
         session
     }
@@ -143,6 +169,26 @@ impl Session {
             // If the operation has been cancelled, the guard is dropped here.
             Followup::Grant(waiter, leases) => _ = waiter.send(LeaseGuard::new(self, leases)),
             Followup::AnswerLock(waiter, answer) => _ = waiter.send(answer),
+            Followup::Refresh(inode, lease) => {
+                self.spawn(self.clone().run_refresh(inode, LeaseGuard::new(self, lease)))
+            }
+            Followup::ClearKernel(inode, keep) => self.spawn(self.clone().clear_kernel(inode, keep)),
+            Followup::DropNames(inode) => self.drop_names(inode),
+            Followup::Prune(inodes) => {
+                self.host.kernel.get().into_iter().for_each(|kernel| kernel.prune(inodes.clone()))
+            }
+        }
+    }
+
+    /// The kernel forgets an inode without links, and so gives up its pin, once it has no name of it and nobody uses it.
+    fn drop_names(&self, orphan: Inode) {
+        let (host, names) = (self.host.clone(), self.host.uses.lock().names.take(orphan));
+        match self.host.kernel.get() {
+            Some(kernel) => kernel.drop_names(names),
+            None => self.spawn(async move {
+                tokio::time::sleep(TIME_TO_OPEN).await;
+                host.uses.lock().forget(orphan, u64::MAX);
+            }),
         }
     }
 

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{Found, Volume};
+use crate::uses::OpenMode;
 use crate::{Error, Handle};
 
 const KEPT_FOR: Duration = Duration::from_secs(1);
@@ -20,6 +21,13 @@ const KEPT_FOR: Duration = Duration::from_secs(1);
 /// The thread that makes a call, by its id in the kernel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Thread(pub(crate) u32);
+
+impl Thread {
+    /// Whether it is in the daemon's PID namespace, or below it.
+    pub(crate) fn is_visible(self) -> bool {
+        self.0 != 0
+    }
+}
 
 /// A thread, and the name that it tried to create.
 type Attempt = (Thread, Inode, Name);
@@ -67,9 +75,10 @@ impl Volume {
         parent: Inode,
         name: Name,
         new: NewInode,
+        mode: OpenMode,
     ) -> Result<(Found, Handle), Error> {
         let met = loop {
-            match self.create_open(parent, Some(&name), new.clone()).await {
+            match self.create_open_as(parent, Some(&name), new.clone(), mode).await {
                 Err(Error::Refused(Refusal::Exists)) => {}
                 result => return result,
             }

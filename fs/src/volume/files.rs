@@ -5,14 +5,26 @@ use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::lock::LockOwner;
 
 use super::Volume;
+use crate::flags::Flags;
+use crate::uses::OpenMode;
 use crate::{Durability, Error, Handle};
 
 impl Volume {
     /// Opens a file or a directory. It stays in being until [`Volume::release`], whoever removes it.
     pub async fn open(&self, inode: Inode) -> Result<Handle, Error> {
+        self.open_as(inode, OpenMode::default()).await
+    }
+
+    pub(crate) async fn open_as(&self, inode: Inode, mode: OpenMode) -> Result<Handle, Error> {
         self.with(|txn| {
-            let kind = txn.peek(inode, LeaseMode::Shared)?.kind();
-            Ok(self.0.host.uses.lock().open(inode, kind))
+            // A mapping of this handle could store into the pages that the kernel already has.
+            let exposes_pages = mode.may_dirty_pages() && self.0.host.pages.has_any(inode);
+            let attr =
+                txn.peek(inode, if exposes_pages { LeaseMode::Exclusive } else { LeaseMode::Shared })?;
+            if mode.writes {
+                Flags::of(attr).allow_writing(mode.appends)?;
+            }
+            Ok(self.0.host.uses.lock().open(inode, attr.kind(), mode))
         })
         .await
     }
@@ -21,7 +33,7 @@ impl Volume {
     pub async fn sync(&self, handle: Handle, durability: Durability) -> Result<(), Error> {
         let _timing = self.0.host.meters.syncs.start();
         self.in_session(|session| async move {
-            let inode = self.0.host.uses.lock().for_writing(handle)?;
+            let inode = self.0.host.uses.lock().for_syncing(handle)?;
             session.sync(session.with(None, |txn| txn.goal(inode, durability)).await?).await
         })
         .await
@@ -30,7 +42,8 @@ impl Volume {
     /// Waits until the directory is durable, and with it all that this mount has done.
     pub(crate) async fn sync_directory(&self, dir: Inode) -> Result<(), Error> {
         // Taking the lease has another mount's changes to the directory commit first.
-        self.attr(dir).await.and(self.sync_all().await)
+        let synced = self.peek(dir).await.and(self.sync_all().await);
+        synced.and(self.0.host.uses.lock().losses.on_sync(dir))
     }
 
     /// What each `close` does: it drops the owner's locks, and reports or waits for the file's writes.
@@ -52,6 +65,7 @@ impl Volume {
     /// What the last `close` does: it drops the handle, and the locks that belong to it.
     pub async fn release(&self, handle: Handle) -> Result<(), Error> {
         let open = self.0.host.uses.lock().close(handle).ok_or(Error::BadHandle)?;
+        self.forget(open.inode, 0);
         for owner in open.lock_owners {
             self.in_session(|session| async move { self.unlock_all(&session, open.inode, owner).await })
                 .await?;

@@ -65,10 +65,10 @@ impl Volume {
         if conflict.is_some() {
             return Err(Error::Locked);
         }
-        if lock.kind != LockKind::Unlock {
-            // Mappings are to see what the last holder wrote.
-            let inode = self.0.host.uses.lock().inode_of(handle)?;
-            self.drop_pages(inode).await;
+        let inode = self.0.host.uses.lock().inode_of(handle)?;
+        if lock.kind != LockKind::Unlock && self.0.host.uses.lock().had_pages(inode) {
+            // A mapping is to reach what the last holder has added to the file. The lock is held in any case.
+            tokio::select! { biased; _ = self.refresh_kernel(inode) => {}, _ = interrupt() => {} }
         }
         Ok(())
     }

@@ -5,6 +5,8 @@
 mod attrs;
 mod create_race;
 mod files;
+mod follow;
+mod kernel_writes;
 mod locks;
 mod names;
 mod pages;
@@ -15,18 +17,22 @@ mod write;
 use std::sync::Arc;
 
 use casfs_net::{Clock, Transport};
-use casfs_protocol::session::Space;
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::Kind;
+use casfs_protocol::session::{Space, VolumeLevels};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use self::create_race::LostRaces;
 pub(crate) use self::create_race::Thread;
+pub(crate) use self::kernel_writes::Write;
 pub use self::names::{DirEntry, Found};
 pub use self::read::Seek;
 pub use self::settle::settle_for_a_reader;
 pub use self::write::{Allocation, WriteAt};
+use crate::kernel_cache::KernelCache;
 use crate::session::{self, Host, Session, Stop, Txn};
-use crate::{ConnectError, Error, KernelCache, Stats, VolumeOptions};
+use crate::{ConnectError, Error, Stats, VolumeOptions};
 
 struct Shared {
     host: Arc<Host>,
@@ -59,6 +65,9 @@ impl Volume {
             options,
             uses: Default::default(),
             kernel: Default::default(),
+            pages: Default::default(),
+            follower: Default::default(),
+            levels: Default::default(),
             meters: Default::default(),
         });
         let (announce, current) = watch::channel(None);
@@ -66,23 +75,39 @@ impl Volume {
         Ok(Self(Arc::new(Shared { host, current, link, lost_races: LostRaces::default() })))
     }
 
-    /// Only the first call counts.
-    pub fn attach_kernel(&self, kernel: impl KernelCache) {
-        self.0.host.kernel.get_or_init(|| Box::new(kernel));
+    /// `root` is the directory at the mount point. Only the first call counts.
+    pub(crate) fn attach_kernel(&self, kernel: impl KernelCache, root: Inode) {
+        let host = &self.0.host;
+        if host.kernel.set(Box::new(kernel)).is_ok() {
+            host.uses.lock().reference(root, Kind::Directory);
+            tokio::spawn(follow::keep_following(host.clone(), Arc::downgrade(&self.0), root));
+        }
+    }
+
+    /// They are known once any call has succeeded.
+    pub(crate) fn levels(&self) -> VolumeLevels {
+        *self.0.host.levels.lock()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.0.host.options.read_only
     }
 
     /// Waits until all changes are durable, and leaves the cluster. Fails if any were lost.
     pub async fn shut_down(&self) -> Result<(), Error> {
+        for inode in self.0.host.pages.inodes() {
+            self.collect_mapped_stores(inode).await;
+        }
         let left = self.session().await?.leave().await;
         self.0.link.abort();
-        self.0.host.uses.lock().take_loss().and(left)
+        self.0.host.uses.lock().losses.take_any().and(left)
     }
 
     /// Waits until all that this mount has done is durable. Fails, once, if any of it was lost.
     pub async fn sync_all(&self) -> Result<(), Error> {
         let _timing = self.0.host.meters.syncs.start();
         let synced = self.session().await?.sync_all().await;
-        self.0.host.uses.lock().take_loss().and(synced)
+        self.0.host.uses.lock().losses.take_any().and(synced)
     }
 
     /// This never waits.

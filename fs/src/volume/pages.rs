@@ -1,32 +1,85 @@
-//! When the kernel may keep file data in its page cache, and when it has to drop that.
-//!
-//! Pages are not under the lease. Without the `page_cache` option they serve mappings only. Each open drops
-//! them, and so does each lock.
+//! The kernel's reads, and the pages that it writes back. See [`crate::pages`].
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use casfs_protocol::Inode;
+use casfs_protocol::session::lease::LeaseMode;
 
-use super::Volume;
+use super::write::{self, WriteAt};
+use super::{Volume, read::Reader};
+use crate::pages::{Reason, WHOLE_FILE};
+use crate::session::{Intent, Urgency};
+use crate::uses::OpenMode;
+use crate::{Error, Handle};
 
 impl Volume {
-    /// Whether reads and writes through a new handle go through the page cache.
-    pub(crate) fn uses_page_cache(&self, appends: bool) -> bool {
-        // The kernel would cache an append at the offset where it believes the file to end.
-        self.0.host.options.page_cache && !appends
+    /// A read by the kernel, for its page cache or straight for a program.
+    pub(crate) async fn read_for_kernel(
+        &self,
+        handle: Handle,
+        offset: u64,
+        len: u32,
+        is_for_pages: bool,
+    ) -> Result<Bytes, Error> {
+        self.read_as(if is_for_pages { Reader::PageCache } else { Reader::Program }, handle, offset, len)
+            .await
     }
 
-    /// The kernel has read a part of the file into its page cache.
-    pub(crate) fn note_pages(&self, inode: Inode) {
-        self.0.host.uses.lock().note_pages(inode);
-    }
-
-    /// Has the kernel drop the file's pages, if it may have any.
-    pub(super) async fn drop_pages(&self, inode: Inode) {
-        let host = &self.0.host;
-        if host.options.page_cache || host.uses.lock().may_have_pages(inode) {
-            let host = host.clone();
-            let _ =
-                tokio::task::spawn_blocking(move || host.kernel.get().map(|kernel| kernel.drop_pages(inode)))
-                    .await;
+    /// Takes pages that were changed through a mapping. Nobody waits for the result, so a failure counts as a loss.
+    /// The kernel is not told of it, since it would fail the next direct read, and not the next `fsync`.
+    /// `interrupt` resolves when the wait has to end.
+    pub(crate) async fn write_back(
+        &self,
+        inode: Inode,
+        offset: u64,
+        data: Bytes,
+        interrupt: impl Future<Output = Error>,
+    ) {
+        let (host, data, _timing) = (&self.0.host, &data, self.0.host.meters.writes.start());
+        let range = &(offset..offset.saturating_add(data.len() as u64));
+        let judge = || {
+            let verdict = host.pages.judge_write_back(inode, range.clone());
+            if verdict.loses_data {
+                host.uses.lock().lose(&[inode].into(), &[].into(), Error::Expelled);
+            }
+            verdict.kept
+        };
+        let written = async {
+            // Lost pages must go even while there is no session.
+            if judge().is_empty() {
+                return Ok(());
+            }
+            let session = self.session().await?;
+            let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::WriteBack).await?);
+            for part in judge() {
+                let bytes = data.slice((part.start - offset) as usize..(part.end - offset) as usize);
+                write::write(&session, &access, WriteAt::Within(part.start), &bytes, false).await?;
+            }
+            Ok(())
+        };
+        let result = tokio::select! { biased; result = written => result, cause = interrupt => Err(cause) };
+        if let Err(cause) = result {
+            tracing::warn!(inode = inode.0, %cause, "a page that was changed through a mapping is lost");
+            host.uses.lock().lose(&[inode].into(), &[].into(), cause);
+            // The kernel takes the page for clean, and would go on showing what no other mount sees.
+            drop(host.evict_pages(inode, range, Reason::Recalled));
         }
+    }
+
+    /// Has the kernel write back what mappings have changed in a file.
+    pub(super) async fn collect_mapped_stores(&self, inode: Inode) {
+        if self.0.host.uses.lock().is_open(inode, OpenMode::may_dirty_pages) {
+            self.0.host.evict_pages(inode, &WHOLE_FILE, Reason::Recalled).await;
+        }
+    }
+
+    /// Waits until the kernel has a file's current size, mode and owner.
+    pub(super) async fn refresh_kernel(&self, inode: Inode) -> Result<(), Error> {
+        self.in_session(|session| async move {
+            let lease = session.with(None, |txn| txn.hold(inode, LeaseMode::Shared)).await?;
+            session.refresh_kernel(inode, &lease).await
+        })
+        .await
     }
 }

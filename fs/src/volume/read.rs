@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use casfs_protocol::Inode;
 use casfs_protocol::register::Span;
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
-use crate::session::{Access, Intent, LoadError, Piece, READ_AHEAD_STEP_BYTES, Session, Stop, Txn};
+use crate::kernel_cache::Reply;
+use crate::session::{Access, Intent, LoadError, Piece, READ_AHEAD_STEP_BYTES, Session, Stop, Txn, Urgency};
 use crate::{Error, Handle};
 
 /// Read-ahead keeps the file's lease, for blocks that nobody may ever ask for. So it gives up after this long.
@@ -19,6 +21,42 @@ const READ_AHEAD_TIMEOUT: Duration = Duration::from_secs(20);
 pub enum Seek {
     Data,
     Hole,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reader {
+    Program,
+    PageCache,
+}
+
+impl Reader {
+    /// The right to read `range`, and whether the kernel may have other attributes of the file.
+    async fn access(
+        self,
+        session: &Arc<Session>,
+        inode: Inode,
+        intent: Intent,
+        range: &Range<u64>,
+    ) -> Result<(Arc<Access>, bool), Error> {
+        let (host, mut is_stale) = (&session.host, false);
+        let mut waiting = (self == Self::PageCache).then(|| host.pages.begin_read(inode, range.clone()));
+        let mode = |txn: &mut Txn| {
+            if self == Self::Program {
+                return LeaseMode::Shared;
+            }
+            txn.hurry(inode, Urgency::PageRead);
+            txn.mode_for_pages(inode)
+        };
+        let leased = |txn: &mut Txn| {
+            is_stale = txn.is_stale_in_kernel(inode);
+            if let Some(waiting) = waiting.take() {
+                host.uses.lock().note_pages(inode);
+                waiting.admit();
+            }
+        };
+        let access = session.access_with(inode, intent, mode, leased).await?;
+        Ok((Arc::new(access), is_stale))
+    }
 }
 
 /// Cuts a range of a file at its block boundaries: each block's index, with the range within it.
@@ -34,6 +72,16 @@ pub(super) fn split(range: Range<u64>, block_bytes: u64) -> impl Iterator<Item =
 impl Volume {
     /// Fewer bytes than `len` only at the end of the file.
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes, Error> {
+        self.read_as(Reader::Program, handle, offset, len).await
+    }
+
+    pub(super) async fn read_as(
+        &self,
+        reader: Reader,
+        handle: Handle,
+        offset: u64,
+        len: u32,
+    ) -> Result<Bytes, Error> {
         let meters = &self.0.host.meters;
         let _timing = meters.reads.start();
         self.in_session(|session| async move {
@@ -46,8 +94,23 @@ impl Volume {
             let mut read = Read { session: &session, range, sequential, ahead };
             let mut intent = Intent::Read;
             loop {
-                match read.run(Arc::new(session.access(inode, intent).await?)).await {
+                let (access, is_stale) = reader.access(&session, inode, intent, &read.range).await?;
+                if is_stale {
+                    session.refresh_kernel(inode, &access.lease).await?;
+                }
+                let result = read.run(access.clone()).await;
+                if reader == Reader::PageCache && result.is_ok() {
+                    self.0.host.note_reply(inode, Reply::Plain);
+                }
+                drop(access);
+                match result {
                     Ok(data) => {
+                        match reader {
+                            // With the old size, the kernel would fill a short page up with zeros, and show them.
+                            Reader::PageCache => self.0.host.await_replies(inode, Reply::Truncates).await,
+                            // Once this has shown a write, no page may show what was there before.
+                            Reader::Program => self.0.host.pages.await_overwritten(inode).await,
+                        }
                         meters.read_bytes.add(data.len() as u64);
                         return Ok(data);
                     }

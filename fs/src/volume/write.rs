@@ -18,6 +18,8 @@ use casfs_protocol::{BlockId, Inode};
 
 use super::Volume;
 use super::read::split;
+use crate::flags::Flags;
+use crate::kernel_cache::Reply;
 use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn};
 use crate::{Durability, Error, Handle};
 
@@ -25,7 +27,6 @@ use crate::{Durability, Error, Handle};
 const ZERO_COPY_BYTES: usize = 64 << 10;
 /// A change that is worth fewer cuts than this is made at once.
 const FEWEST_CUTS: usize = 4;
-const MAX_COPY_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteAt {
@@ -71,89 +72,22 @@ impl Volume {
     ) -> Result<(), Error> {
         let (data, _timing) = (&data, self.0.host.meters.writes.start());
         self.in_session(|session| async move {
-            let inode = self.0.host.uses.lock().for_writing(handle)?;
+            let (inode, _) = self.0.host.uses.lock().for_writing(handle)?;
             if data.is_empty() {
                 return Ok(());
             }
             let _large_write = session.begin_write(inode, data.len());
             let access = Arc::new(session.access(inode, Intent::Write).await?);
-            let written = rewrite(&session, &access, |txn, size, _| {
-                let (offset, len) = match at {
-                    WriteAt::Offset(offset) => (offset, data.len() as u64),
-                    WriteAt::End => (size, data.len() as u64),
-                    WriteAt::Within(offset) => {
-                        (offset.min(size), size.saturating_sub(offset).min(data.len() as u64))
-                    }
-                };
-                let end = end_of(offset, len)?;
-                txn.reserve(len)?;
-                let mut rest = data.clone();
-                let patch = |(index, within): (u64, Range<usize>)| Patch {
-                    index,
-                    data: Some(rest.split_to(within.len())),
-                    within,
-                };
-                let patches: Vec<_> = split(offset..end, session.block_bytes).map(patch).collect();
-                let blocks = patches
-                    .first()
-                    .zip(patches.last())
-                    .map_or(0..0, |(first, last)| first.index..last.index + 1);
-                let object = txn.fill_object(inode)?;
-                let filled = txn
-                    .extent_map(inode, blocks.clone())?
-                    .holes(blocks)
-                    .map(|hole| Extent { start: hole.start, end: hole.end, object })
-                    .collect();
-                Ok(Rewrite {
-                    op: Op::Write { inode, min_size: end, filled, drop_setid },
-                    new_size: size.max(end),
-                    patches,
-                })
-            });
-            written.await.map(|_| self.0.host.meters.written_bytes.add(data.len() as u64))
+            write(&session, &access, at, data, drop_setid).await.map(drop)
         })
         .await
     }
 
-    /// Copies a part of one file into another, and returns how many bytes. A long copy comes back short.
-    pub(crate) async fn copy(&self, from: (Handle, u64), to: (Handle, u64), len: u64) -> Result<u32, Error> {
-        let data = self.read(from.0, from.1, len.min(MAX_COPY_BYTES) as u32).await?;
-        let copied = data.len() as u32;
-        self.write(to.0, WriteAt::Offset(to.1), data, false).await.map(|()| copied)
-    }
-
     /// Zeroes a range of a file, or extends it, or one after the other. No space is set aside: what is added is a hole.
-    pub async fn allocate(
-        &self,
-        handle: Handle,
-        Allocation { offset, len, zero, extend }: Allocation,
-    ) -> Result<(), Error> {
-        let end = end_of(offset, len)?;
+    pub async fn allocate(&self, handle: Handle, allocation: Allocation) -> Result<(), Error> {
         self.in_session(|session| async move {
-            let inode = self.0.host.uses.lock().for_writing(handle)?;
-            let access = Arc::new(session.access(inode, Intent::Write).await?);
-            if zero {
-                let mut from = offset.div_ceil(session.block_bytes);
-                for cut in cuts(&session, &access, from..end / session.block_bytes).await? {
-                    step(&session, &access, |_| Op::Punch { inode, blocks: from..cut }).await?;
-                    from = cut;
-                }
-                rewrite(&session, &access, |_, size, _| {
-                    Ok(punch(inode, offset..end, size, session.block_bytes))
-                })
-                .await?;
-            }
-            if extend {
-                let extended = rewrite(&session, &access, |txn, size, _| {
-                    if end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
-                        Err(Error::Full)?;
-                    }
-                    let op = Op::Write { inode, min_size: end, filled: Vec::new(), drop_setid: false };
-                    Ok(Rewrite { op, new_size: size.max(end), patches: Vec::new() })
-                });
-                extended.await?;
-            }
-            Ok(())
+            let (inode, _) = self.0.host.uses.lock().for_writing(handle)?;
+            allocate(&session, &Arc::new(session.access(inode, Intent::Write).await?), allocation).await
         })
         .await
     }
@@ -167,20 +101,104 @@ impl Volume {
     ) -> Result<Attr, Error> {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
-            let access = Arc::new(session.access(inode, Intent::Write).await?);
+            let access = Arc::new(session.access_to_change(inode, true).await?);
             let dropped = new_size.div_ceil(session.block_bytes)..u64::MAX;
             for cut in cuts(&session, &access, dropped).await?.into_iter().rev() {
                 let size = Some(cut * session.block_bytes);
                 step(&session, &access, |now| Op::SetAttr { inode, set: SetAttr { size, ..set(now) } })
                     .await?;
             }
-            rewrite(&session, &access, |_, _, now| {
+            let attr = rewrite(&session, &access, |txn, _, now| {
+                txn.note_reply(inode, Reply::Truncates);
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
-            .await
+            .await?;
+            if new_size == 0 {
+                self.0.host.uses.lock().losses.on_emptied(inode);
+            }
+            Ok(attr)
         })
         .await
     }
+}
+
+/// Returns the bytes of the file that were written.
+pub(super) async fn write(
+    session: &Arc<Session>,
+    access: &Arc<Access>,
+    at: WriteAt,
+    data: &Bytes,
+    drop_setid: bool,
+) -> Result<Range<u64>, Error> {
+    let inode = access.inode;
+    let written = rewrite(session, access, |txn, size, _| {
+        let (offset, len) = match at {
+            WriteAt::Offset(offset) => (offset, data.len() as u64),
+            WriteAt::End => (size, data.len() as u64),
+            WriteAt::Within(offset) => (offset.min(size), size.saturating_sub(offset).min(data.len() as u64)),
+        };
+        if matches!(at, WriteAt::Within(_)) {
+            Flags::of(txn.peek(inode, LeaseMode::Exclusive)?).allow_writing(false)?;
+        }
+        let end = end_of(offset, len)?;
+        txn.reserve(len)?;
+        let mut rest = data.clone();
+        let patch = |(index, within): (u64, Range<usize>)| Patch {
+            index,
+            data: Some(rest.split_to(within.len())),
+            within,
+        };
+        let patches: Vec<_> = split(offset..end, session.block_bytes).map(patch).collect();
+        let blocks =
+            patches.first().zip(patches.last()).map_or(0..0, |(first, last)| first.index..last.index + 1);
+        let object = txn.fill_object(inode)?;
+        let filled = txn
+            .extent_map(inode, blocks.clone())?
+            .holes(blocks)
+            .map(|hole| Extent { start: hole.start, end: hole.end, object })
+            .collect();
+        Ok(Rewrite {
+            op: Op::Write { inode, min_size: end, filled, drop_setid },
+            new_size: size.max(end),
+            patches,
+        })
+    });
+    let (size, len) = (written.await?.size(), data.len() as u64);
+    session.host.meters.written_bytes.add(len);
+    Ok(match at {
+        WriteAt::End => size - len..size,
+        WriteAt::Offset(offset) | WriteAt::Within(offset) => {
+            offset.min(size)..size.min(offset.saturating_add(len))
+        }
+    })
+}
+
+pub(super) async fn allocate(
+    session: &Arc<Session>,
+    access: &Arc<Access>,
+    Allocation { offset, len, zero, extend }: Allocation,
+) -> Result<(), Error> {
+    let (inode, end) = (access.inode, end_of(offset, len)?);
+    if zero {
+        let mut from = offset.div_ceil(session.block_bytes);
+        for cut in cuts(session, access, from..end / session.block_bytes).await? {
+            step(session, access, |_| Op::Punch { inode, blocks: from..cut }).await?;
+            from = cut;
+        }
+        rewrite(session, access, |_, size, _| Ok(punch(inode, offset..end, size, session.block_bytes)))
+            .await?;
+    }
+    if extend {
+        let extended = rewrite(session, access, |txn, size, _| {
+            if end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
+                Err(Error::Full)?;
+            }
+            let op = Op::Write { inode, min_size: end, filled: Vec::new(), drop_setid: false };
+            Ok(Rewrite { op, new_size: size.max(end), patches: Vec::new() })
+        });
+        extended.await?;
+    }
+    Ok(())
 }
 
 fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {

@@ -75,11 +75,12 @@ impl Leader {
 
     /// Looks at some orphans from `from` on, and moves `from` past them, or back to the start.
     fn unheld_orphans(&self, from: &mut Inode) -> Result<Vec<Inode>, NodeError> {
-        let server = self.server.lock();
+        let mut server = self.server.lock();
         let namespace = self.context.consensus.machine.read();
         let mut orphans: Vec<_> =
             namespace.orphans(*from)?.take(ORPHANS_PER_ROUND).collect::<Result<_, _>>()?;
         *from = orphans.get(ORPHANS_PER_ROUND - 1).map_or(Inode(0), |last| last.next());
+        server.announce_orphans(&orphans);
         let all_known = server.roster.is_complete();
         orphans.retain(|&orphan| all_known && !server.leases.is_held(orphan));
         Ok(orphans)

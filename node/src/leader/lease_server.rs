@@ -3,7 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use casfs_protocol::level::{MountVersion, Program};
+use casfs_protocol::level::{Level, MountVersion, Program};
+use casfs_protocol::namespace::Name;
 use casfs_protocol::session::lease::{LeaseMode, LeaseTable};
 use casfs_protocol::session::lock::Lock;
 use casfs_protocol::session::lock_queue::LockQueue;
@@ -130,6 +131,36 @@ impl LeaseServer {
         if self.streams.get(&client).is_some_and(|stream| stream.outbox.try_send(message).is_err()) {
             self.hang_up(client);
         }
+    }
+
+    /// Sends a message of level 2, if the client can read it.
+    pub(super) fn inform(&mut self, client: ClientId, message: ToClient) {
+        if self.introductions.get(&client).is_some_and(|(_, program)| program.level >= Level::TWO) {
+            self.send(client, message);
+        }
+    }
+
+    /// Sends each client its items, in one message.
+    fn inform_each<T>(&mut self, items: Vec<(ClientId, T)>, message: fn(Vec<T>) -> ToClient) {
+        let mut by_client = BTreeMap::<_, Vec<T>>::new();
+        items.into_iter().for_each(|(client, item)| by_client.entry(client).or_default().push(item));
+        by_client.into_iter().for_each(|(client, items)| self.inform(client, message(items)));
+    }
+
+    /// Tells those who have pinned these inodes that they have no links. A client hears it again on a new stream.
+    pub(super) fn announce_orphans(&mut self, orphans: &[Inode]) {
+        let mut items = Vec::new();
+        for &orphan in orphans {
+            items.extend(self.leases.take_unaware_pinners(orphan).map(|client| (client, orphan)));
+        }
+        self.inform_each(items, ToClient::Unlinked);
+    }
+
+    /// Tells those who have pinned these directories their new names.
+    pub(super) fn announce_moves(&mut self, moves: &[(Inode, Name)]) {
+        let items =
+            moves.iter().flat_map(|one| self.leases.pinners(one.0).map(|client| (client, one.clone())));
+        self.inform_each(items.collect(), ToClient::Moved);
     }
 
     /// To be called at a steady pace. Returns the clients that have to be expelled.

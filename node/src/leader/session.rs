@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use casfs_net::{NetError, Receiver, Stream};
 use casfs_protocol::level::{Level, MAX_VERSION_BYTES, Program};
-use casfs_protocol::namespace::Op;
+use casfs_protocol::namespace::{Kind, Name, Op};
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::session::roster::Admission;
-use casfs_protocol::session::{Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader};
+use casfs_protocol::session::{
+    Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader, VolumeLevels,
+};
 use casfs_protocol::wire::{Answer, Role};
-use casfs_protocol::{ClientId, ClusterMap, MAX_NODES, Moment};
+use casfs_protocol::{ClientId, ClusterMap, Inode, MAX_NODES, Moment};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
@@ -160,6 +162,20 @@ impl Session<'_> {
         self.leader.now()
     }
 
+    fn levels(&self) -> VolumeLevels {
+        self.leader.context.consensus.machine.read().levels()
+    }
+
+    /// The directories that are now at these places, with their names.
+    fn directories_at(&self, places: Vec<(Inode, Name)>) -> Vec<(Inode, Name)> {
+        let namespace = self.leader.context.consensus.machine.read();
+        let directory = |(parent, name)| {
+            let entry = self.leader.context.alarm.check(namespace.entry(parent, &name))??;
+            (entry.kind == Kind::Directory).then_some((entry.inode, name))
+        };
+        places.into_iter().filter_map(directory).collect()
+    }
+
     async fn receive_reclaim(
         &self,
         receiver: &mut Receiver,
@@ -182,6 +198,7 @@ impl Session<'_> {
                 tokio::task::yield_now().await;
                 let reclaimed = self.with_server(|server| {
                     server.reclaim(self.client, all_modes, all_locks, outbox);
+                    server.inform(self.client, ToClient::Levels(self.levels()));
                     if returning {
                         server.assume_names_cached(self.now());
                     }
@@ -279,6 +296,7 @@ impl Session<'_> {
             // The growth may be that of another mount's batch.
             let is_large = batch.changes.len() > SMALL_BATCH_CHANGES
                 || batch.changes.iter().any(|change| change.op.drops_extents());
+            let renamed_to = batch.changes.iter().flat_map(|change| change.op.renamed_to()).collect();
             let fresh_before = fresh_bytes();
             if self.leader.context.propose(Command::Commit(self.client, batch)).await
                 == Applied::NotRegistered
@@ -286,7 +304,11 @@ impl Session<'_> {
                 return self.leader.with_server(|server| server.remove(self.client));
             }
             let is_bulk = fresh_bytes() > fresh_before + BULK_BYTES;
-            self.with_server(|server| server.send(self.client, ToClient::Committed(number)));
+            let moves = self.directories_at(renamed_to);
+            self.with_server(|server| {
+                server.send(self.client, ToClient::Committed(number));
+                server.announce_moves(&moves);
+            });
             if is_bulk && is_large {
                 leader.context.consensus.let_checkpoints_catch_up().await;
             }
@@ -303,11 +325,15 @@ impl Session<'_> {
     /// A renewal is answered only if this node still led after the client asked for it. Any later leader
     /// therefore starts counting the client's silence after the client started counting its lease.
     async fn renew(&self, mut renewals: watch::Receiver<Moment>) {
+        let mut told = None;
         while renewals.changed().await.is_ok() {
             let asked = *renewals.borrow_and_update();
             if self.leader.context.confirm(self.leader.term).await {
-                let space = self.leader.space();
+                let (space, levels) = (self.leader.space(), self.levels());
                 self.with_server(|server| {
+                    if told.replace(levels) != Some(levels) {
+                        server.inform(self.client, ToClient::Levels(levels));
+                    }
                     server.send(
                         self.client,
                         ToClient::Renewed { asked, releases_seen: server.releases_seen(self.client), space },

@@ -16,8 +16,8 @@ use casfs_protocol::{ClientId, ClusterMap, Inode, NodeId, Term};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    EXTENT, GARBAGE, GarbageNumber, INODE, LEVEL, LISTING, Namespace, ORPHAN, Registration, mapped_key,
-    name_key,
+    EXTENT, FIRST_LEVEL, GARBAGE, GarbageNumber, INODE, LEVEL, LISTING, Namespace, ORPHAN, Registration,
+    mapped_key, name_key,
 };
 use crate::NodeError;
 use crate::storage::kv::key;
@@ -128,6 +128,10 @@ impl Namespace {
     pub(crate) fn apply(&mut self, command: Command, term: Term) -> Result<Applied, NodeError> {
         match command {
             Command::Found { map, owner: (uid, gid), now } if self.header.map.is_none() => {
+                if self.level > Level::ONE {
+                    self.first_level = self.level;
+                    self.kv.put_at(self.level, vec![FIRST_LEVEL], &self.level);
+                }
                 self.header.map = Some(map);
                 (self.header.inodes, self.header.keys) = (1, Keyring::first(now));
                 self.edit(Edit::PutInode(

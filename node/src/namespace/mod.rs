@@ -10,8 +10,8 @@ use casfs_protocol::keyring::{KeyId, Keyring};
 use casfs_protocol::level::Level;
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
 use casfs_protocol::repair::Verdict;
-use casfs_protocol::session::BatchNumber;
 use casfs_protocol::session::lease::{Catalog, Existence};
+use casfs_protocol::session::{BatchNumber, VolumeLevels};
 use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, Fence, FencedMap, Inode, ObjectId};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +29,7 @@ const EXTENT: u8 = b'x'; // inode, end → Extent
 const MAPPED: u8 = b'm'; // creator, counter, end, inode → Extent
 const ORPHAN: u8 = b'o'; // inode → Inode
 const LEVEL: u8 = b'v'; // → Level, from level 2 on
+const FIRST_LEVEL: u8 = b'f'; // → Level, for a volume that was made above level 1
 const GARBAGE: u8 = b'g'; // number → (GarbageNumber, Extent)
 
 /// Counts the extents that have been dropped and await deletion.
@@ -59,6 +60,7 @@ pub(crate) struct Namespace {
     pub(crate) kv: Kv,
     pub(crate) header: Header,
     level: Level,
+    first_level: Level,
 }
 
 fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
@@ -79,12 +81,17 @@ impl Namespace {
     pub(crate) fn new(image: Image) -> Result<Self, NodeError> {
         let header: Header = image.get(&[HEADER])?.unwrap_or_default();
         let level = image.get(&[LEVEL])?.unwrap_or_default();
-        Ok(Self { header, level, kv: Kv::new(image) })
+        let first_level = image.get(&[FIRST_LEVEL])?.unwrap_or_default();
+        Ok(Self { header, level, first_level, kv: Kv::new(image) })
     }
 
     /// The cluster's level, as of the last entry applied. It decides what the next entry does.
     pub(crate) fn level(&self) -> Level {
         self.level
+    }
+
+    pub(crate) fn levels(&self) -> VolumeLevels {
+        VolumeLevels { current: self.level, first: self.first_level }
     }
 
     pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {

@@ -8,8 +8,8 @@ use bytes::Bytes;
 
 use super::{Attr, Kind, Refusal};
 
-pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
-pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub const ACCESS: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const HEADER: [u8; 4] = [2, 0, 0, 0];
 const ENTRY_BYTES: usize = 8;

@@ -103,6 +103,13 @@ pub struct SetAttr {
 }
 
 impl Op {
+    /// The directories and names to which it moves something.
+    pub fn renamed_to(&self) -> Vec<(Inode, Name)> {
+        let Self::Rename { from, from_name, to, to_name, mode } = self else { return Vec::new() };
+        let exchanged = (*mode == RenameMode::Exchange).then(|| (*from, from_name.clone()));
+        exchanged.into_iter().chain([(*to, to_name.clone())]).collect()
+    }
+
     /// Whether it may drop any number of extents.
     pub fn drops_extents(&self) -> bool {
         matches!(self, Self::SetAttr { set: SetAttr { size: Some(_), .. }, .. } | Self::Punch { .. })

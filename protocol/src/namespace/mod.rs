@@ -12,6 +12,7 @@ mod names;
 mod plan;
 mod types;
 
+pub use acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
 pub use change::{Change, NewInode, Op, RenameMode, SetAttr, XattrMode};
 pub use extents::{Extent, ExtentMap, MAX_DROPPED_EXTENTS};
 pub use plan::{Edit, Refusal, View, plan};

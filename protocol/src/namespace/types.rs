@@ -96,6 +96,9 @@ pub enum Content {
 impl Content {
     pub const EMPTY_FILE: Self = Self::File { size: 0, mapped_blocks: 0 };
 
+    /// What overlayfs leaves in place of a name that it hides.
+    pub const WHITEOUT: Self = Self::CharDevice { device: 0 };
+
     pub fn empty_directory(parent: Inode) -> Self {
         Self::Directory { parent, entries: 0, next_cookie: Cookie::FIRST }
     }

@@ -86,6 +86,8 @@ struct Holding {
     mode: LeaseMode,
     /// What the client was told to go down to.
     recalled_to: Option<LeaseMode>,
+    /// Whether the client has been told that the inode has no links.
+    knows_orphan: bool,
 }
 
 /// A speculative request that waits for its recalls.
@@ -138,8 +140,12 @@ impl LeaseTable {
     /// Records a lease that a client has reclaimed, or has by creating the inode.
     pub fn record(&mut self, client: ClientId, inode: Inode, mode: LeaseMode) {
         if mode > LeaseMode::Nothing {
-            let holding = self.holdings.entry((inode, client)).or_insert(Holding { mode, recalled_to: None });
-            holding.mode = holding.mode.max(mode);
+            let holding = self.holdings.entry((inode, client)).or_insert(Holding {
+                mode,
+                recalled_to: None,
+                knows_orphan: false,
+            });
+            (holding.mode, holding.knows_orphan) = (holding.mode.max(mode), false);
             self.held_by.entry(client).or_default().insert(inode);
         }
     }
@@ -170,6 +176,20 @@ impl LeaseTable {
 
     pub fn is_held(&self, inode: Inode) -> bool {
         self.holdings.range(Self::holders(inode)).next().is_some()
+    }
+
+    /// The clients that have a pin on `inode` and no lease, and so do not see what becomes of it.
+    pub fn pinners(&self, inode: Inode) -> impl Iterator<Item = ClientId> {
+        let holdings = self.holdings.range(Self::holders(inode));
+        holdings.filter(|(_, holding)| holding.mode == LeaseMode::Pin).map(|(&(_, client), _)| client)
+    }
+
+    /// The pinners of an inode without links that have not been told so. They count as told from now on.
+    pub fn take_unaware_pinners(&mut self, orphan: Inode) -> impl Iterator<Item = ClientId> {
+        self.holdings.range_mut(Self::holders(orphan)).filter_map(|(&(_, client), holding)| {
+            (holding.mode == LeaseMode::Pin && !std::mem::replace(&mut holding.knows_orphan, true))
+                .then_some(client)
+        })
     }
 
     /// The clients whose leases others are waiting for.

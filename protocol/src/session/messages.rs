@@ -150,6 +150,21 @@ pub enum ToClient {
         answer: LockAnswer,
     },
     RecallLocks(Inode),
+
+    // Level 2 begins here.
+    /// It comes before the first grant of a stream, and again when the level has risen.
+    Levels(VolumeLevels),
+    /// These pinned inodes have no links left, so their space returns once the pins are given up.
+    Unlinked(Vec<Inode>),
+    /// These pinned directories have been renamed, each to the name that is given with it.
+    Moved(Vec<(Inode, Name)>),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeLevels {
+    pub current: Level,
+    /// The level at which the volume was made. It keeps the defaults that it had then.
+    pub first: Level,
 }
 
 impl Message for ToLeader {
@@ -158,7 +173,15 @@ impl Message for ToLeader {
     }
 }
 
-impl Message for ToClient {}
+impl Message for ToClient {
+    fn version(&self) -> u8 {
+        if let Self::Levels(_) | Self::Unlinked(_) | Self::Moved(_) = self {
+            Level::TWO.0
+        } else {
+            Level::ONE.0
+        }
+    }
+}
 
 /// The volume's room, in bytes of file data.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

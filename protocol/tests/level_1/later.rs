@@ -25,5 +25,8 @@ pub(crate) const LATER_VARIANTS: &[&str] = &[
     "Call::Witness",
     "Command::RaiseLevel",
     "Event::Copied",
+    "ToClient::Levels",
+    "ToClient::Moved",
+    "ToClient::Unlinked",
     "ToLeader::Unreachable",
 ];

@@ -355,5 +355,8 @@ fn messages_to_a_client_are_pinned() {
     ] {
         pins.frame(name, message);
     }
+    pins.later_frame("ToClient::Levels", ToClient::Levels(Default::default()));
+    pins.later_frame("ToClient::Unlinked", ToClient::Unlinked(vec![Inode::ROOT]));
+    pins.later_frame("ToClient::Moved", ToClient::Moved(Vec::new()));
     pins.check("to-client.txt");
 }

@@ -64,9 +64,9 @@ pub(super) fn load(config: &Path) -> anyhow::Result<Config> {
 /// Checks the arguments, and returns whether this volume is mounted there already. It is an error if it is
 /// mounted with other options.
 pub(super) fn is_mounted(config: &Path, mountpoint: &Path, options: &[String]) -> anyhow::Result<bool> {
-    let (summary, source) = (mounts::options::parse(options)?.mount.summary, load(config)?.mount_source());
+    let (summary, config) = (mounts::options::parse(options)?.mount.summary, load(config)?);
     match mounts::table::find(&resolve(mountpoint)?)? {
-        Some(ours) if ours.source == source && ours.daemon()?.is_some() => {
+        Some(ours) if ours.is_of(&config) && ours.daemon()?.is_some() => {
             ours.check_options(&summary).map(|()| true)
         }
         _ => Ok(false),

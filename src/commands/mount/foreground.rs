@@ -1,28 +1,41 @@
 //! `casfs mount -f`: connects, mounts, and serves until it is unmounted or told to stop.
 
-use std::fs::File;
 use std::path::{Component, Path};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use casfs_fs::{Mount, Volume};
+use casfs_fs::{ConnectError, Mount, Volume, VolumeOptions};
 use casfs_net::SystemClock;
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Kind, Name, Refusal};
 
 use super::checks::{load, prepare};
+use crate::config::Config;
 use crate::metrics::{self, Endpoint};
 use crate::mounts::{self, options::Options};
 use crate::process::{self, Readiness, StopSignals};
+
+const FIRST_TRY: Duration = Duration::from_secs(3);
+const LATER_TRIES: Duration = Duration::from_secs(300);
 
 pub(crate) fn run(
     config_file: &Path,
     mountpoint: &Path,
     options: &[String],
+    source: Option<String>,
     readiness: &mut Readiness,
 ) -> anyhow::Result<()> {
-    let Options { mount: mut mount_options, volume: mut volume_options, subdir, metrics, .. } =
-        mounts::options::parse(options)?;
+    let Options {
+        mount: mut mount_options,
+        volume: mut volume_options,
+        subdir,
+        metrics,
+        keeps_trying,
+        remount,
+        ..
+    } = mounts::options::parse(options)?;
+    ensure!(!remount, "the option remount is for mount(8): `mount -o remount,ro {}`", mountpoint.display());
     let (config, mountpoint) = (load(config_file)?, prepare(mountpoint)?);
     volume_options.read_only = config.role.is_read_only();
     mount_options.read_only |= volume_options.read_only;
@@ -30,10 +43,10 @@ pub(crate) fn run(
         format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), mountpoint.display());
     let runtime = process::serving_runtime()?;
     let result = runtime.block_on(async {
-        let mut signals = StopSignals::new()?;
+        let mut signals = StopSignals::with_hang_up()?;
         let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
         let connect = async {
-            let volume = Volume::connect(config.dial()?, Arc::new(SystemClock), volume_options).await?;
+            let volume = connect(&config, volume_options, keeps_trying, readiness).await?;
             // After a crash, this waits until the leases of the dead mounts have run out.
             volume.attr(Inode::ROOT).await?;
             anyhow::Ok(volume)
@@ -48,7 +61,11 @@ pub(crate) fn run(
         }
         let served = async {
             let root = find_directory(&volume, &subdir).await.with_context(|| format!("cannot mount the subdirectory /{}", subdir.display()))?;
-            let mount = Mount::new(volume.clone(), root, config.mount_source(), &mountpoint, mount_options).await;
+            if keeps_trying {
+                // Something else may have been mounted there meanwhile.
+                prepare(&mountpoint)?;
+            }
+            let mount = Mount::new(volume.clone(), root, source.unwrap_or(config.mount_source()), &mountpoint, mount_options).await;
             let mount = mount.with_context(|| format!("cannot mount on {}", mountpoint.display()))?;
             serve(mount, &mountpoint, &mut signals, readiness).await
         };
@@ -61,6 +78,31 @@ pub(crate) fn run(
     });
     runtime.shutdown_background();
     result
+}
+
+/// With `keeps_trying`, whoever waits for this process is let go after a first try.
+async fn connect(
+    config: &Config,
+    mut options: VolumeOptions,
+    keeps_trying: bool,
+    readiness: &mut Readiness,
+) -> anyhow::Result<Volume> {
+    if keeps_trying {
+        options.connect_timeout = FIRST_TRY;
+    }
+    loop {
+        match Volume::connect(config.dial()?, Arc::new(SystemClock), options.clone()).await {
+            Err(error @ ConnectError::NoLeader { .. }) if keeps_trying => {
+                tracing::warn!(%error, "not mounted yet; trying again");
+                options.connect_timeout = LATER_TRIES;
+                // systemd ends every process of a mount unit whose command returns without a mount.
+                if !process::is_in_mount_unit() {
+                    readiness.let_parent_go();
+                }
+            }
+            connected => return Ok(connected?),
+        }
+    }
 }
 
 /// Looks up the `subdir` option's path without following symbolic links. The lookup's reference to the
@@ -86,7 +128,8 @@ async fn serve(
     signals: &mut StopSignals,
     readiness: &mut Readiness,
 ) -> anyhow::Result<()> {
-    let mut serving = tokio::task::spawn_blocking(|| mount.run());
+    let (ended, mut serving) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name(mounts::SERVING_THREAD.into()).spawn(|| ended.send(mount.run()))?;
     readiness.ready();
     tokio::select! {
         ended = &mut serving => return ended?.context("the FUSE connection failed"),
@@ -101,9 +144,5 @@ async fn serve(
         is_ours = is_ours => if is_ours?.is_none() { return Ok(()) },
         () = signals.next() => {}
     }
-    // The kernel may still hold pages that were changed through mappings.
-    let root = mountpoint.to_owned();
-    let write_back = tokio::task::spawn_blocking(move || rustix::fs::syncfs(File::open(root).ok()?).ok());
-    tokio::select! { _ = write_back => {}, () = signals.next() => {} }
-    if serving.is_finished() { Ok(()) } else { mounts::unmount(mountpoint, true) }
+    if serving.try_recv().is_ok() { Ok(()) } else { mounts::unmount(mountpoint, true) }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::harness::suites::{SUITES, fsx};
+use crate::harness::suites::{SUITES, fsx, fsx_on_two_mounts, reads_come_from_pages};
 use crate::harness::{Cluster, Sandbox, setting};
 
 #[test]
@@ -40,10 +40,60 @@ fn fsx_passes() {
 }
 
 #[test]
-fn fsx_passes_with_the_page_cache() {
+fn fsx_passes_with_its_mappings_spread_over_two_mounts() {
     let mut cluster = Cluster::start();
-    cluster.mount_with("a", "page_cache");
-    fsx(&cluster, "a/fsx", 3, 1000);
+    let _ = [cluster.mount("a"), cluster.mount("b")];
+    fsx_on_two_mounts(
+        &cluster,
+        ["a/fsx", "b/fsx"],
+        setting("CASFS_SEED", 3),
+        setting("CASFS_OPERATIONS", 2000),
+    );
+    let stats = cluster.mount_stats("b");
+    assert!(["reads", "writes"].iter().all(|kind| stats[kind]["count"].as_u64() > Some(50)), "{stats}");
+}
+
+#[test]
+fn the_kernels_caches_follow_the_leases() {
+    for options in ["", "direct_io"] {
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let mut cluster = Cluster::with_layout(3, "");
+                let _ = [cluster.mount_with("a", options), cluster.mount_with("b", options)];
+                assert_eq!(
+                    cluster.sh(&format!("python3 {SUITES}/caches.py a b")),
+                    "18 passed, 0 failed\n",
+                    "{options}"
+                );
+                assert_eq!(cluster.epoch(), 0);
+            });
+        });
+    }
+}
+
+#[test]
+fn a_kernel_that_cannot_map_direct_files_still_has_shared_mappings() {
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster.sh("mkdir a b; for mount in a b; do CASFS_FUSE_MINOR=33 $CASFS mount c/client.toml $mount; done");
+    for only in ["wal_mode", "mapping", "stores_and_writes"] {
+        cluster.sh(&format!("python3 {SUITES}/caches.py --only {only} a b"));
+    }
+    fsx_on_two_mounts(&cluster, ["a/fsx", "b/fsx"], 4, 1000);
+    cluster.mount("new");
+    assert!(!reads_come_from_pages(&cluster, "new/fsx", "os.O_RDWR"));
+    assert!(reads_come_from_pages(&cluster, "a/fsx", "os.O_RDWR"), "the older kernel was not imitated");
+}
+
+#[test]
+fn pages_stay_from_one_open_to_the_next_unless_the_mount_or_the_open_declines() {
+    let mut cluster = Cluster::with_layout(3, "");
+    let _ = [cluster.mount("a"), cluster.mount_with("direct", "direct_io")];
+    cluster.sh("head -c 1M /dev/urandom >a/f");
+    let opens = [("a/f", "0"), ("a/f", "os.O_RDWR"), ("a/f", "os.O_DIRECT"), ("direct/f", "0")];
+    assert_eq!(
+        opens.map(|(file, flags)| reads_come_from_pages(&cluster, file, flags)),
+        [true, false, false, false]
+    );
 }
 
 #[test]

@@ -21,7 +21,7 @@ fn lose_the_majority(cluster: &mut Cluster) -> Vec<String> {
 }
 
 #[test]
-fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
+fn calls_wait_for_a_quorum_unless_a_fatal_signal_or_the_timeout_ends_them() {
     let mut cluster = Cluster::start();
     let (a, bounded) = (cluster.mount("a"), cluster.mount_with("bounded", "timeout=5"));
     cluster.mount("b");
@@ -30,7 +30,7 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     let down = lose_the_majority(&mut cluster);
     pending.write_all(b"during").unwrap();
 
-    let handler = "import os, signal\nsignal.signal(signal.SIGUSR1, lambda *_: os._exit(7))\nos.stat('a/2')";
+    let handler = "import ctypes, signal\nsignal.signal(signal.SIGUSR1, lambda *_: None)\nexit(ctypes.CDLL(None).unlink(b'a/2'))";
     let mut patient = cluster.command("grep").args(["-q", "before", "a/old"]).spawn().unwrap();
     let mut killed = cluster.command("cat").arg("a/1").spawn().unwrap();
     let mut handling = cluster
@@ -41,13 +41,12 @@ fn calls_wait_for_a_quorum_unless_a_signal_or_the_timeout_ends_them() {
     kill_process(Pid::from_child(&killed), Signal::TERM).unwrap();
     kill_process(Pid::from_child(&handling), Signal::USR1).unwrap();
     assert_eq!(killed.wait().unwrap().signal(), Some(libc::SIGTERM));
-    assert_eq!(handling.wait().unwrap().code(), Some(7));
     // Three of these outlast a lease.
     (0..3).for_each(|_| assert_eq!(errno(fs::metadata(bounded.join("3"))), libc::EIO));
-    assert!(waits_on_a_mount(&patient));
+    assert!(waits_on_a_mount(&patient) && waits_on_a_mount(&handling));
 
     cluster.start_nodes(&down);
-    assert!(patient.wait().unwrap().success());
+    assert!(patient.wait().unwrap().success() && handling.wait().unwrap().success());
     pending.sync_all().unwrap();
     eventually("the other mount is back too", || bounded.join("new").exists());
     assert_eq!(fs::read(bounded.join("new")).unwrap(), b"during");

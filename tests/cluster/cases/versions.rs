@@ -14,7 +14,7 @@ use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
 use crate::harness::keys::{keys, table};
-use crate::harness::suites::SUITES;
+use crate::harness::suites::{SUITES, reads_come_from_pages};
 use crate::harness::{Cluster, Sandbox};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
@@ -95,7 +95,10 @@ fn every_stored_cluster_opens_whole_and_is_whole_after_its_upgrade() {
         assert!(!here.sh("$CASFS down --dir c; $CASFS up mnt --dir c").contains("level"));
         assert_whole();
         assert_eq!(json("$CASFS status --json")["next_step"], Value::Null);
-        here.sh("mkdir ro; $CASFS mount reader.toml ro; echo new >mnt/new; cmp mnt/new ro/new; $CASFS down --dir c");
+        here.sh("mkdir ro; $CASFS mount reader.toml ro -o page_cache; echo new >mnt/new; cmp mnt/new ro/new");
+        // Release 0.1 has promised reads that are atomic beyond a page.
+        assert_eq!(["mnt/new", "ro/new"].map(|file| reads_come_from_pages(&here, file, "0")), [false, true]);
+        here.sh("$CASFS down --dir c");
     }
 }
 

@@ -119,6 +119,20 @@ impl Cluster {
         path
     }
 
+    /// The child of a mount's daemon.
+    pub(crate) fn agent_of(&self, name: &str) -> Pid {
+        let (daemon, mut agent) = (self.processes[name].id(), None);
+        eventually("it has an agent", || {
+            let processes =
+                procfs::process::all_processes().unwrap().flatten().flat_map(|process| process.status());
+            let mut children =
+                processes.filter(|status| status.ppid as u32 == daemon && !status.state.starts_with('Z'));
+            agent = children.next().and_then(|status| Pid::from_raw(status.pid));
+            agent.is_some()
+        });
+        agent.unwrap()
+    }
+
     pub(crate) fn unmount(&mut self, name: &str) {
         self.sh(&format!("$CASFS umount {name}"));
         assert!(self.wait(name).success());

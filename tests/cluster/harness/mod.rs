@@ -6,6 +6,7 @@ pub(crate) mod damage;
 pub(crate) mod keys;
 pub(crate) mod lan;
 mod ledger;
+pub(crate) mod mixed_calls;
 mod sandbox;
 mod shared_file;
 pub(crate) mod suites;

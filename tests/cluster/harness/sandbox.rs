@@ -8,6 +8,7 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::UnshareFlags;
 use tempfile::TempDir;
@@ -117,6 +118,12 @@ impl Sandbox {
         );
     }
 
+    pub(crate) fn mount_stats(&self, name: &str) -> serde_json::Value {
+        let mut text = [0; 4096];
+        let len = rustix::fs::getxattr(self.path(name), casfs_fs::STATS_XATTR, &mut text).unwrap();
+        serde_json::from_slice(&text[..len]).unwrap()
+    }
+
     /// All bytes that have crossed this test's network, with their headers.
     pub(crate) fn network_bytes(&self) -> u64 {
         let table = fs::read_to_string("/proc/thread-self/net/dev").unwrap();
@@ -155,8 +162,11 @@ impl Drop for Sandbox {
         let mounts = fs::read_to_string("/proc/thread-self/mounts").unwrap_or_default();
         for path in mounts.lines().rev().filter_map(|line| line.split(' ').nth(1)) {
             if Path::new(path).starts_with(&self.folder) {
-                let _ =
-                    rustix::mount::unmount(path.replace("\\040", " "), rustix::mount::UnmountFlags::DETACH);
+                // Forcing it ends the calls of a daemon and its agent that were killed together.
+                let _ = rustix::mount::unmount(
+                    path.replace("\\040", " "),
+                    UnmountFlags::DETACH | UnmountFlags::FORCE,
+                );
             }
         }
     }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use super::{Access, BlockCache, Intent, IoGuard};
 use crate::Error;
-use crate::session::Session;
+use crate::session::{Session, Txn, Urgency};
 
 /// A block's bytes from `offset` on. Whatever was asked for beyond them is zeros.
 #[derive(Debug, Clone, Default)]
@@ -64,11 +64,40 @@ impl Prefetch {
 
 impl Session {
     pub(crate) async fn access(self: &Arc<Self>, inode: Inode, intent: Intent) -> Result<Access, Error> {
-        let mode = if intent == Intent::Write { LeaseMode::Exclusive } else { LeaseMode::Shared };
-        let (generation, io, lease) = self.with(None, |txn| txn.lease_file(inode, mode)).await?;
+        self.access_with(inode, intent, |_| LeaseMode::Shared, |_| ()).await
+    }
+
+    pub(crate) async fn access_urgently(
+        self: &Arc<Self>,
+        inode: Inode,
+        intent: Intent,
+        urgency: Urgency,
+    ) -> Result<Access, Error> {
+        let prepare = |txn: &mut Txn| {
+            txn.hurry(inode, urgency);
+            LeaseMode::Shared
+        };
+        self.access_with(inode, intent, prepare, |_| ()).await
+    }
+
+    /// `prepare` runs before each try for the lease, and gives the least mode that will do. `leased` runs in the same
+    /// step as the try that succeeds.
+    pub(crate) async fn access_with(
+        self: &Arc<Self>,
+        inode: Inode,
+        intent: Intent,
+        prepare: impl Fn(&mut Txn) -> LeaseMode,
+        mut leased: impl FnMut(&mut Txn),
+    ) -> Result<Access, Error> {
+        let attempt = |txn: &mut Txn| {
+            let least = prepare(txn);
+            let mode = if intent == Intent::Write { LeaseMode::Exclusive } else { least };
+            txn.lease_file(inode, mode).inspect(|_| leased(txn))
+        };
+        let (generation, io, lease) = self.with(None, attempt).await?;
         let io = match intent {
             Intent::Read => IoGuard::Read { _held: io.read_owned().await },
-            Intent::Write => IoGuard::Write { _held: io.write_owned().await },
+            Intent::Write => IoGuard::Write(io.write_owned().await),
         };
         Ok(Access { inode, generation, io, lease })
     }

@@ -29,7 +29,7 @@ pub(super) type IoLock = Arc<RwLock<()>>;
 
 enum IoGuard {
     Read { _held: OwnedRwLockReadGuard<()> },
-    Write { _held: OwnedRwLockWriteGuard<()> },
+    Write(OwnedRwLockWriteGuard<()>),
 }
 
 /// The right to read or write one file's blocks. While it lasts, nobody else changes the file's data.
@@ -51,8 +51,17 @@ impl Access {
         Some(Self { inode, generation, io, lease: lease() })
     }
 
+    /// Keeps the lease, but lets this mount's reads in while a writer waits for `event`.
+    pub(super) async fn after(self, event: impl Future<Output = ()>) -> Self {
+        let IoGuard::Write(held) = self.io else { return self };
+        let lock = OwnedRwLockWriteGuard::rwlock(&held).clone();
+        drop(held);
+        event.await;
+        Self { io: IoGuard::Write(lock.write_owned().await), ..self }
+    }
+
     pub(super) fn may_write(&self) -> bool {
-        matches!(self.io, IoGuard::Write { .. })
+        matches!(self.io, IoGuard::Write(_))
     }
 
     /// What a block of this file is cached under.

@@ -6,6 +6,7 @@
 //!
 //! This part is pure: it is handed events and the time, and returns what to do.
 
+mod freshness;
 #[cfg(test)]
 mod tests;
 
@@ -16,24 +17,30 @@ use casfs_protocol::namespace::{Kind, Timestamp};
 use casfs_protocol::session::MAX_NAME_TTL;
 use casfs_protocol::{Inode, Moment};
 
+pub(super) use self::freshness::Freshness;
+
 const ATTR_TTL: Duration = Duration::from_secs(1);
 /// The rest of [`MAX_NAME_TTL`] allows for the time until the kernel starts to count.
 const NAME_TTL: Duration = Duration::from_millis(100);
 /// The names of files are cached only in a directory that has been unchanged for this long.
 const QUIET_SECONDS: i64 = 2;
 
-/// Until when a name of one inode may be used without asking.
+/// Until when what kernels have of one inode may be used without asking.
 #[derive(Default)]
-struct NameExpiry {
-    /// By this machine's kernel.
+struct Expiry {
+    /// Its attributes, by this machine's kernel.
+    attributes: Moment,
+    /// An ACL has no timeout.
+    has_acl: bool,
+    /// A name, by this machine's kernel.
     here: Moment,
-    /// By those of other mounts.
+    /// A name, by those of other mounts.
     elsewhere: Moment,
 }
 
 #[derive(Default)]
 pub(super) struct KernelTtls {
-    names: HashMap<Inode, NameExpiry>,
+    inodes: HashMap<Inode, Expiry>,
 }
 
 /// Whether a directory that last changed at `changed` is unlikely to change again soon.
@@ -43,8 +50,22 @@ pub(super) fn is_quiet(changed: Timestamp, now: Timestamp) -> bool {
 
 impl KernelTtls {
     /// How long the kernel may keep attributes whose lease is sure to stay for `lease_left`.
-    pub(super) fn attr_ttl(&self, lease_left: Duration) -> Duration {
+    pub(super) fn cache_attributes(&mut self, inode: Inode, lease_left: Duration, now: Moment) -> Duration {
+        if !lease_left.is_zero() {
+            // The kernel starts to count when its caller next runs.
+            self.inodes.entry(inode).or_default().attributes = now + 2 * ATTR_TTL;
+        }
         ATTR_TTL.min(lease_left)
+    }
+
+    pub(super) fn cache_acl(&mut self, inode: Inode) {
+        self.inodes.entry(inode).or_default().has_acl = true;
+    }
+
+    /// Whether the kernel may use attributes or an ACL without asking. Only then are they invalidated, since that
+    /// also discards the replies that are on their way.
+    pub(super) fn has_attributes(&self, inode: Inode, now: Moment) -> bool {
+        self.inodes.get(&inode).is_some_and(|expiry| expiry.has_acl || now < expiry.attributes)
     }
 
     /// The kernel is about to get a name of `inode`. Returns how long it may keep that.
@@ -59,31 +80,31 @@ impl KernelTtls {
         if !is_worth_caching || lease_left.is_zero() {
             return Duration::ZERO;
         }
-        self.names.entry(inode).or_default().here = now + MAX_NAME_TTL;
+        self.inodes.entry(inode).or_default().here = now + MAX_NAME_TTL;
         NAME_TTL.min(lease_left)
     }
 
     /// A grant says that another mount's kernel may use a name of `inode` for `ttl` more.
     pub(super) fn note_cached_elsewhere(&mut self, inode: Inode, ttl: Duration, now: Moment) {
         if !ttl.is_zero() {
-            let expiry = self.names.entry(inode).or_default();
+            let expiry = self.inodes.entry(inode).or_default();
             expiry.elsewhere = expiry.elsewhere.max(now + ttl);
         }
     }
 
     /// How long this mount has to wait before it moves or removes a name of `inode`.
     pub(super) fn name_ttl_elsewhere(&self, inode: Inode, now: Moment) -> Duration {
-        self.names.get(&inode).map_or(Duration::ZERO, |expiry| expiry.elsewhere.since(now))
+        self.inodes.get(&inode).map_or(Duration::ZERO, |expiry| expiry.elsewhere.since(now))
     }
 
     /// How long other mounts have to wait before they move or remove a name of `inode`. The leader hears
     /// this with the release.
     pub(super) fn name_ttl_here(&self, inode: Inode, now: Moment) -> Duration {
-        self.names.get(&inode).map_or(Duration::ZERO, |expiry| expiry.here.since(now))
+        self.inodes.get(&inode).map_or(Duration::ZERO, |expiry| expiry.here.since(now))
     }
 
     /// The inode's lease has gone back.
     pub(super) fn forget(&mut self, inode: Inode) {
-        self.names.remove(&inode);
+        self.inodes.remove(&inode);
     }
 }

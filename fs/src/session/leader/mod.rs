@@ -12,7 +12,6 @@ use casfs_net::{NetError, Registers};
 use casfs_protocol::RequestId;
 use casfs_protocol::register::Client;
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
-use futures::future::join_all;
 use tokio::sync::watch;
 
 use self::dialer::{Dialer, Welcome};
@@ -71,7 +70,7 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
         let Ok(registers) = own.map(|own| Registers::new(host.transport.clone(), map, own)) else { return };
         registers.enter_epoch(epoch);
         let session = Session::start(host.clone(), client, registers);
-        session.pin_open_files();
+        session.pin_known_inodes();
         current.send_replace(Some(session.clone()));
         let streams = async {
             let mut stream = Some(stream);
@@ -95,16 +94,18 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
 }
 
 impl Session {
-    /// Pins the files that are still open from an earlier session, whose pins ended with it.
-    fn pin_open_files(self: &Arc<Self>) {
-        let open: Vec<_> = self.host.uses.lock().open_inodes().into_iter().collect();
+    /// Pins the inodes that are still in use from an earlier session, whose pins ended with it.
+    fn pin_known_inodes(self: &Arc<Self>) {
+        let known = self.host.uses.lock().known_inodes();
         let session = self.clone();
         self.spawn(async move {
             let request = |inodes: &[_]| LeaseRequest {
                 inodes: inodes.iter().map(|&inode| (inode, LeaseMode::Pin)).collect(),
                 ..LeaseRequest::default()
             };
-            join_all(open.chunks(PINS_PER_REQUEST).map(|inodes| session.acquire(request(inodes)))).await;
+            for inodes in known.chunks(PINS_PER_REQUEST) {
+                let _ = session.acquire(request(inodes)).await;
+            }
         });
     }
 }

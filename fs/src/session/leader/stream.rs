@@ -56,6 +56,9 @@ impl Session {
                 ToClient::Renewed { asked, releases_seen, space } => {
                     self.state().on_renewed(asked, releases_seen, space);
                 }
+                ToClient::Levels(levels) => *self.host.levels.lock() = levels,
+                ToClient::Unlinked(orphans) => self.state().on_unlinked(orphans),
+                ToClient::Moved(moves) => self.state().on_moved(moves),
                 ToClient::Map(map) => self.registers.adopt(map),
                 ToClient::Expelled => return Ok(()),
                 ToClient::Welcome { .. } | ToClient::NotLeader => return Err(NetError::Unexpected),

@@ -135,14 +135,13 @@ impl Leases {
         }
     }
 
-    /// Records whether a leased inode has any links.
-    pub(super) fn note_links(&mut self, inode: Inode, links: u32) {
+    /// Records whether a leased inode has any links. Returns whether it is news that it has none.
+    pub(super) fn note_links(&mut self, inode: Inode, links: u32) -> bool {
         debug_assert!(self.held.contains_key(&inode));
-        if links == 0 {
-            self.unlinked.insert(inode);
-        } else {
+        if links > 0 {
             self.unlinked.remove(&inode);
         }
+        links == 0 && self.unlinked.insert(inode)
     }
 
     /// Whether an operation may rely on the lease in `mode` now. A recalled lease serves only an operation
@@ -218,10 +217,12 @@ impl Leases {
     }
 
     /// Gives up the recalled leases that are free to go, and returns each with what is kept of it.
-    /// `is_flushed` is asked about every recalled lease, with the most that may be kept.
+    /// `is_flushed` is asked about every recalled lease, with the most that may be kept, and `is_kernel_clear`
+    /// about those that no operation is using.
     pub(super) fn give_up_recalled(
         &mut self,
         mut is_flushed: impl FnMut(Inode, LeaseMode) -> bool,
+        mut is_kernel_clear: impl FnMut(Inode, LeaseMode) -> bool,
         needs_pin: impl Fn(Inode) -> bool,
     ) -> Vec<(Inode, LeaseMode)> {
         let mut given_up = Vec::new();
@@ -231,7 +232,8 @@ impl Leases {
             let stays_shared = limit >= LeaseMode::Shared;
             // Readers go on under a lease that stays shared, so waiting for them might never end.
             let users = if stays_shared { lease.exclusive_users } else { lease.users };
-            if !is_flushed(inode, limit) || users > 0 {
+            let is_free = users == 0 && is_kernel_clear(inode, limit);
+            if !is_flushed(inode, limit) || !is_free {
                 return true;
             }
             let keep = if stays_shared {

@@ -25,7 +25,7 @@ fn use_in(leases: &mut Leases, mode: LeaseMode) -> InUse {
 
 /// With everything flushed, and no pin needed.
 fn give_up(leases: &mut Leases) -> Vec<(Inode, LeaseMode)> {
-    leases.give_up_recalled(|_, _| true, |_| false)
+    leases.give_up_recalled(|_, _| true, |_, _| true, |_| false)
 }
 
 #[test]
@@ -61,7 +61,8 @@ fn a_recall_waits_for_the_users_and_for_the_flush() {
     leases.recall(FILE, Pin);
     assert_eq!(give_up(&mut leases), []);
     assert!(leases.stop_using(reader));
-    assert_eq!(leases.give_up_recalled(|_, _| false, |_| false), []);
+    assert_eq!(leases.give_up_recalled(|_, _| false, |_, _| true, |_| false), []);
+    assert_eq!(leases.give_up_recalled(|_, _| true, |_, _| false, |_| false), []);
     assert_eq!(give_up(&mut leases), [(FILE, Nothing)]);
     assert!(leases.claims().is_empty() && !leases.has_recalls());
 }
@@ -84,7 +85,7 @@ fn a_lease_that_comes_back_has_a_new_generation_and_replaces_the_pin() {
     let mut leases = holding(Shared);
     let first = leases.generation(FILE);
     leases.recall(FILE, Pin);
-    assert_eq!(leases.give_up_recalled(|_, _| true, |_| true), [(FILE, Pin)]);
+    assert_eq!(leases.give_up_recalled(|_, _| true, |_, _| true, |_| true), [(FILE, Pin)]);
     assert_eq!(leases.claims(), [(FILE, Pin)]);
     leases.take(FILE, Shared, at(1));
     leases.take_pin(FILE);

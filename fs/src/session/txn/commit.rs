@@ -5,6 +5,8 @@ use casfs_protocol::namespace::{self, Change, Edit, Entry, Kind, Op, Timestamp};
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::{Stop, Txn};
+use crate::flags::{self, Flags};
+use crate::kernel_cache::Fingerprint;
 use crate::session::effects::Notice;
 use crate::session::metadata::mapped_blocks;
 use crate::session::writeback::{self, Goal};
@@ -22,6 +24,9 @@ impl Txn<'_> {
         }
         let change = Change { now, op };
         let edits = namespace::plan(self, &change)?;
+        let flags_of =
+            |inode| self.state.metadata.get(inode).map(|cached| Flags::of(cached.attr())).unwrap_or_default();
+        flags::allow(&change, &edits, flags_of)?;
         let room_bytes = writeback::room_for_change(&change, &edits);
         self.require(self.state.writeback.room_for_names(room_bytes))?;
         self.admit(&edits)?;
@@ -35,6 +40,26 @@ impl Txn<'_> {
                 self.overwrite(inode, change, edits);
             }
             _ => self.apply(change, edits),
+        }
+        Ok(())
+    }
+
+    /// Commits a rename, and with it the `whiteout` that creates something under its old name. The journal sends the
+    /// two in one batch.
+    pub(crate) fn commit_with_whiteout(
+        &mut self,
+        now: Timestamp,
+        rename: Op,
+        whiteout: Op,
+    ) -> Result<(), Stop> {
+        let whiteout = Change { now, op: whiteout };
+        let room_bytes = writeback::room_for_change(&whiteout, &[]);
+        self.require(self.state.writeback.room_for_names(room_bytes))?;
+        self.commit(now, rename)?;
+        // A rename between two names of one file leaves both, and so no place for a whiteout.
+        if let Ok(edits) = namespace::plan(self, &whiteout) {
+            self.state.writeback.take_room(room_bytes);
+            self.apply(whiteout, edits);
         }
         Ok(())
     }
@@ -74,6 +99,7 @@ impl Txn<'_> {
     fn apply(&mut self, change: Change, edits: Vec<Edit>) {
         let state = &mut *self.state;
         let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
+        let sets_xattr = matches!(change.op, Op::SetXattr { .. });
         if let Op::Create { inode, .. } = change.op {
             state.inodes_created += 1;
             state.leases.take(inode, LeaseMode::Exclusive, self.now);
@@ -87,7 +113,16 @@ impl Txn<'_> {
         for edit in edits {
             if let Edit::PutInode(inode, attr) = &edit {
                 debug_assert_eq!(state.leases.mode(*inode), LeaseMode::Exclusive);
-                state.leases.note_links(*inode, attr.links);
+                state.note_links(*inode, attr.links);
+                // The kernel does not work out what a new ACL does to the mode.
+                if sets_xattr
+                    && state
+                        .metadata
+                        .get(*inode)
+                        .is_some_and(|old| Fingerprint::of(old.attr()) != Fingerprint::of(attr))
+                {
+                    state.freshness.mark_stale(*inode);
+                }
                 if state
                     .metadata
                     .get(*inode)

@@ -1,6 +1,7 @@
 //! Leases coming and going: requests, grants, recalls and releases.
 
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
@@ -40,9 +41,13 @@ impl State {
 
         let (now, mut granted) = (self.now(), BTreeMap::new());
         for lease in grant.leases {
+            let is_new = self.leases.mode(lease.inode) == LeaseMode::Nothing;
             self.leases.take(lease.inode, lease.mode, now);
             let links = self.metadata.learn_inode(lease.inode, lease.attr, lease.extents).links;
-            self.leases.note_links(lease.inode, links);
+            self.note_links(lease.inode, links);
+            if is_new {
+                self.compare_with_kernel(lease.inode);
+            }
             self.kernel.note_cached_elsewhere(lease.inode, lease.name_ttl, now);
             // A listing may offer again, as shared, what was also asked for as exclusive.
             granted.entry(lease.inode).or_insert(lease.mode);
@@ -54,9 +59,16 @@ impl State {
         grant.gone.retain(|&inode| self.leases.mode(inode) == LeaseMode::Nothing);
 
         self.effects.wake_waiters |= self.requests.is_full();
+        self.effects.wake_urgent = true;
         if let Some(waiter) = self.requests.remove(grant.id) {
             let leases = self.leases.start_using(granted, grant.gone);
             self.effects.followups.push(Followup::Grant(waiter, leases));
+        }
+    }
+
+    pub(super) fn note_links(&mut self, inode: Inode, links: u32) {
+        if self.leases.note_links(inode, links) {
+            self.effects.followups.push(Followup::DropNames(inode));
         }
     }
 
@@ -102,7 +114,7 @@ impl State {
             return;
         }
         let (now, committed, host) = (self.now(), self.writeback.committed(), self.host.clone());
-        let (mut awaited, uses) = (committed, host.uses.lock());
+        let (mut awaited, mut uses) = (committed, host.uses.lock());
         let is_flushed = |inode, keep| {
             // A lease that stays shared still protects the changes that only read the inode.
             let last = match keep {
@@ -112,15 +124,26 @@ impl State {
             awaited = awaited.max(last);
             last <= committed
         };
+        let is_kernel_clear = |inode, keep| {
+            let Entry::Vacant(not_clearing) = self.clearing.entry(inode) else { return false };
+            let is_clear = host.is_kernel_clear(&uses, inode, keep);
+            if !is_clear {
+                not_clearing.insert(false);
+                self.effects.followups.push(Followup::ClearKernel(inode, keep));
+            }
+            is_clear
+        };
         let mut released = Vec::new();
-        for (inode, keep) in self.leases.give_up_recalled(is_flushed, |inode| uses.needs_pin(inode, now)) {
+        for (inode, keep) in
+            self.leases.give_up_recalled(is_flushed, is_kernel_clear, |inode| uses.is_known(inode))
+        {
             released.push(Released { inode, keep, name_ttl: self.kernel.name_ttl_here(inode, now) });
             self.link.note_progress();
             if keep == LeaseMode::Shared {
                 self.metadata.note_times_seen(inode);
             } else {
+                self.leave_kernel(&mut uses, inode);
                 self.forget(inode);
-                self.effects.notices.extend(uses.is_known(inode).then_some(Notice::DropAttributes(inode)));
             }
         }
         drop(uses);
@@ -137,13 +160,16 @@ impl State {
         let now = self.now();
         let unpinned = {
             let uses = self.host.uses.lock();
-            self.leases.give_up_unused(|inode| uses.needs_pin(inode, now), now)
+            self.leases.give_up_unused(|inode| uses.is_known(inode), now)
         };
         let release = |inode| Released { inode, keep: LeaseMode::Nothing, name_ttl: Duration::ZERO };
         self.announce(&unpinned.into_iter().map(release).collect::<Vec<_>>());
         let surplus =
             self.metadata.surplus(self.host.options.inode_cache_bytes, |inode| self.leases.last_used(inode));
-        self.recall(surplus.into_iter().map(|inode| (inode, LeaseMode::Pin)));
+        self.recall(surplus.iter().map(|&inode| (inode, LeaseMode::Pin)));
+        if !surplus.is_empty() {
+            self.effects.followups.push(Followup::Prune(surplus));
+        }
     }
 
     fn announce(&mut self, released: &[Released]) {

@@ -8,6 +8,7 @@
 mod blocks;
 mod commit;
 mod flush;
+mod kernel;
 mod leases;
 mod locks;
 mod prefetch;
@@ -17,11 +18,12 @@ mod view;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::Moment;
 use casfs_protocol::namespace::Refusal;
 use casfs_protocol::session::lease::LeaseRequest;
+use casfs_protocol::{Inode, Moment};
 
 pub(crate) use self::blocks::BlockChange;
+pub(crate) use self::kernel::Urgency;
 pub(super) use self::state::State;
 use super::writeback::Goal;
 use super::{LeaseGuard, Session};
@@ -55,12 +57,15 @@ pub(crate) struct Txn<'a> {
     /// All that the attempt has needed so far.
     needs: LeaseRequest,
     has_committed: bool,
+    /// Whether it has to try again whenever a recall may be waiting for it, and the lease for which one is.
+    is_urgent: bool,
+    awaited_for: Option<Inode>,
 }
 
 /// What follows an attempt.
 enum Next<T> {
     Return(Result<T, Error>),
-    Acquire(LeaseRequest),
+    Acquire { request: LeaseRequest, is_urgent: bool },
     Sleep(Duration, LeaseGuard),
 }
 
@@ -71,8 +76,9 @@ impl Session {
         held: Option<&LeaseGuard>,
         mut attempt: impl FnMut(&mut Txn) -> Result<T, Stop>,
     ) -> Result<T, Error> {
-        let mut granted = None;
+        let (mut granted, mut asked) = (None, None);
         loop {
+            let turn = self.urgent_turn.notified();
             let attempted = self.until(|state| {
                 if state.is_closing() {
                     return Some(Next::Return(Err(Error::Closed)));
@@ -83,7 +89,16 @@ impl Session {
                 }
                 state.metadata.note_use();
                 let (guards, needs) = ([held, granted.as_ref()], LeaseRequest::default());
-                let mut txn = Txn { session: self, now, state, guards, needs, has_committed: false };
+                let mut txn = Txn {
+                    session: self,
+                    now,
+                    state,
+                    guards,
+                    needs,
+                    has_committed: false,
+                    is_urgent: false,
+                    awaited_for: None,
+                };
                 let result = attempt(&mut txn);
                 txn.conclude(result)
             });
@@ -93,7 +108,7 @@ impl Session {
                     granted = Some(kept);
                     tokio::time::sleep(span).await;
                 }
-                Next::Acquire(request) => {
+                Next::Acquire { request, is_urgent } => {
                     // Two mounts that each kept one lease while waiting for another could deadlock. Only a
                     // further page of extents is granted without waiting.
                     let is_next_page = request.extents.is_some() && request.inodes.len() == 1;
@@ -102,7 +117,13 @@ impl Session {
                         "waiting for one lease while keeping another"
                     );
                     let _kept = granted.take().filter(|_| is_next_page);
-                    granted = Some(self.acquire(request).await?);
+                    if is_urgent {
+                        // The request stays in the leader's queue while the attempt is repeated.
+                        let asking = asked.get_or_insert_with(|| Box::pin(self.acquire(request)));
+                        tokio::select! { biased; guard = asking => (granted, asked) = (Some(guard?), None), () = turn => {} }
+                    } else {
+                        granted = Some(self.acquire(request).await?);
+                    }
                 }
             }
         }
@@ -116,7 +137,9 @@ impl Txn<'_> {
         Some(match result {
             Ok(value) => Next::Return(Ok(value)),
             Err(Stop::Failed(error)) => Next::Return(Err(error)),
-            Err(Stop::Missing) if self.needs.is_sound() => Next::Acquire(self.needs),
+            Err(Stop::Missing) if self.needs.is_sound() => {
+                Next::Acquire { request: self.needs, is_urgent: self.is_urgent }
+            }
             // Only a move under thousands of ancestors needs that much.
             Err(Stop::Missing) => Next::Return(Err(Refusal::NameTooLong.into())),
             Err(Stop::NameCached(span)) => {

@@ -1,6 +1,6 @@
 //! All parts of a session, and the events in the life of the session and its streams.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use casfs_protocol::session::{Space, ToLeader};
@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::Error;
 use crate::session::data::{BlockCache, Data};
 use crate::session::effects::{Effects, Notice};
-use crate::session::kernel::KernelTtls;
+use crate::session::kernel::{Freshness, KernelTtls};
 use crate::session::leader::Link;
 use crate::session::leases::{Leases, Requests};
 use crate::session::locks::Locks;
@@ -41,6 +41,9 @@ pub(in crate::session) struct State {
     pub(super) leases: Leases,
     pub(super) requests: Requests<oneshot::Sender<LeaseGuard>>,
     pub(super) kernel: KernelTtls,
+    pub(super) freshness: Freshness,
+    /// The recalled leases for which the kernel is being cleared, and whether that seems to be blocked.
+    pub(super) clearing: HashMap<Inode, bool>,
     pub(super) metadata: Metadata,
     pub(super) data: Data,
     pub(super) writeback: Writeback,
@@ -59,6 +62,8 @@ impl State {
             leases: Leases::default(),
             requests: Requests::default(),
             kernel: KernelTtls::default(),
+            freshness: Freshness::default(),
+            clearing: HashMap::new(),
             metadata: Metadata::default(),
             data: Data::new(client, host.options.cache_bytes, block_bytes),
             writeback: Writeback::default(),
@@ -104,6 +109,7 @@ impl State {
     pub(in crate::session) fn on_stream_opened(&mut self, outbox: mpsc::Sender<ToLeader>) {
         self.link.set_open(true);
         self.leases.forget_stream();
+        self.suspect_moves();
         self.effects.notices.push(Notice::Stream(Some(outbox)));
         for part in self.leases.claims().chunks(CLAIMS_PER_MESSAGE) {
             self.effects.send(ToLeader::Reclaim { modes: part.to_vec(), locks: Vec::new(), last: false });
@@ -164,13 +170,13 @@ impl State {
     /// The session is over. This records what is lost with it, and fails all that wait.
     pub(in crate::session) fn abandon(&mut self, cause: Error) {
         let changed: BTreeSet<_> = self.writeback.uncommitted_inodes().collect();
-        let mut uses = self.host.uses.lock();
+        let host = self.host.clone();
+        let mut uses = host.uses.lock();
         uses.lose(&changed, &self.locks.held().map(|(inode, _)| inode).collect(), cause);
         if self.phase != Phase::Leaving {
             self.host.meters.expulsions.add(1);
             tracing::warn!(inodes_with_lost_changes = changed.len(), "this mount's session has ended");
-            let known = self.leases.inodes().filter(|&inode| uses.is_known(inode));
-            self.effects.notices.extend(known.map(Notice::DropAttributes));
+            self.abandon_kernel(&mut uses);
         }
         self.leases.forget_stream();
         // Dropping the requests wakes those who wait for them.

@@ -12,6 +12,7 @@ use casfs_protocol::{BlockId, Inode};
 
 use super::{Stop, Txn};
 use crate::Error;
+use crate::kernel_cache::Reply;
 use crate::session::kernel;
 use crate::session::metadata::{CachedInode, Directory};
 
@@ -24,8 +25,13 @@ impl Txn<'_> {
         let needed = self.needs.inodes.entry(inode).or_default();
         *needed = mode.max(*needed);
         let in_use = || self.guards.iter().flatten().map(|guard| guard.leases());
-        let leases = &mut self.state.leases;
-        if leases.try_use(inode, mode, || in_use().any(|leases| leases.covers(inode, mode)), self.now) {
+        let (leases, is_awaited) = (&mut self.state.leases, self.awaited_for == Some(inode));
+        if leases.try_use(
+            inode,
+            mode,
+            || is_awaited || in_use().any(|leases| leases.covers(inode, mode)),
+            self.now,
+        ) {
             Ok(())
         } else if leases.mode(inode) == LeaseMode::Nothing && in_use().any(|leases| leases.is_gone(inode)) {
             Err(Refusal::Gone.into())
@@ -111,13 +117,20 @@ impl Txn<'_> {
 
     /// Hands out the attributes of an inode that this attempt has read. Returns how long they may be kept.
     pub(crate) fn attr_ttl(&mut self, inode: Inode) -> Duration {
+        let lease_left = if self.hand_out(inode) { self.lease_left(inode) } else { Duration::ZERO };
+        self.state.kernel.cache_attributes(inode, lease_left, self.now)
+    }
+
+    /// Hands out the attributes of an inode that this attempt has read. Returns whether they could be kept.
+    pub(crate) fn hand_out(&mut self, inode: Inode) -> bool {
         self.state.metadata.note_times_seen(inode);
-        self.state.kernel.attr_ttl(self.lease_left(inode))
+        self.note_reply(inode, if self.is_stale_in_kernel(inode) { Reply::Trims } else { Reply::Plain });
+        self.state.freshness.on_told(inode, self.now)
     }
 
     /// Hands out an inode's attributes and its name in `dir`. Returns how long the name may be kept.
     pub(crate) fn name_ttl(&mut self, dir: Inode, inode: Inode, kind: Kind) -> Duration {
-        self.state.metadata.note_times_seen(inode);
+        self.hand_out(inode);
         let is_quiet = self.cached(dir).is_ok_and(|dir| kernel::is_quiet(dir.attr().ctime, self.wall()));
         let lease_left = self.lease_left(inode);
         self.state.kernel.cache_name((inode, kind), is_quiet, lease_left, self.now)

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use casfs_protocol::namespace::Change;
+use casfs_protocol::namespace::{Change, Content, Op};
 use casfs_protocol::session::{Batch, BatchNumber, MAX_BATCH_BYTES};
 
 /// New changes wait while this much is queued.
@@ -94,9 +94,10 @@ impl Journal {
             return None;
         }
         let (mut changes, mut last, mut bytes) = (Vec::<Change>::new(), None, 0);
-        while bytes < MAX_BATCH_BYTES
-            && let Some((seq, change)) = self.queued.pop_front_if(|(seq, _)| seq.is_before(barrier))
-        {
+        while let Some((seq, change)) = self.queued.pop_front_if(|(seq, next)| {
+            seq.is_before(barrier)
+                && (bytes < MAX_BATCH_BYTES || belong_together(changes.last(), next.as_ref()))
+        }) {
             bytes += weight_bytes(&change);
             last = Some(seq);
             if let Some(change) = change
@@ -127,6 +128,14 @@ impl Journal {
             self.committed = last;
         }
     }
+}
+
+/// A rename and its whiteout are one call, so no crash may come between them.
+fn belong_together(first: Option<&Change>, second: Option<&Change>) -> bool {
+    matches!(
+        first.zip(second).map(|(first, second)| (&first.op, &second.op)),
+        Some((Op::Rename { .. }, Op::Create { new, .. })) if new.content == Content::WHITEOUT
+    )
 }
 
 fn weight_bytes(change: &Option<Change>) -> usize {

@@ -1,0 +1,109 @@
+//! Brings the kernel up to date, in the background, with what it never asks about again.
+//!
+//! `getcwd` reads the kernel's own tree of names, and only a lookup of the new path moves a directory there.
+//! A splice, a copy or an asynchronous read at the end of an open file, and a fault beyond it, go by the size that
+//! the kernel last saw.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use casfs_protocol::Inode;
+use casfs_protocol::namespace::{Content, Cookie, Name, Refusal, View};
+use casfs_protocol::session::lease::LeaseMode;
+use futures::stream::{self, StreamExt};
+use tokio::time::sleep;
+
+use super::{Shared, Volume};
+use crate::Error;
+use crate::session::Host;
+
+/// Following takes the lease from whoever is writing the file, so it is not done more often than this.
+const FILE_PAUSE: Duration = Duration::from_millis(700);
+/// Renames that follow each other closely are followed once. Each lookup makes the next wait for the name to expire.
+const DIRECTORY_PAUSE: Duration = Duration::from_millis(200);
+const AT_ONCE: usize = 16;
+/// The kernel moves a directory only if nobody has its old parent locked.
+const LOOKUP_TRIES: usize = 5;
+const LISTING_PAGE: usize = 4096;
+/// No longer path can be looked up.
+const MAX_DEPTH: usize = libc::PATH_MAX as usize / 2;
+
+/// `root` is the directory at the mount point.
+pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>, root: Inode) {
+    let directories = async {
+        loop {
+            let moved = host.follower.take_directories().await;
+            sleep(DIRECTORY_PAUSE).await;
+            let volume = &Volume(shared.upgrade()?);
+            let follow = async |(dir, name)| _ = volume.follow_directory(dir, name, root).await;
+            stream::iter(moved).for_each_concurrent(AT_ONCE, follow).await;
+        }
+    };
+    let files = async {
+        loop {
+            let mut files = host.follower.take_files().await;
+            sleep(FILE_PAUSE).await;
+            let volume = &Volume(shared.upgrade()?);
+            files.retain(|&file| host.uses.lock().is_open(file, |mode| mode.reads));
+            stream::iter(files)
+                .for_each_concurrent(AT_ONCE, async |file| _ = volume.refresh_kernel(file).await)
+                .await;
+        }
+    };
+    let _: (Option<()>, Option<()>) = tokio::join!(directories, files);
+}
+
+impl Volume {
+    async fn follow_directory(&self, dir: Inode, new_name: Option<Name>, root: Inode) -> Result<(), Error> {
+        let host = &self.0.host;
+        for _ in 0..LOOKUP_TRIES {
+            let in_kernel = host.uses.lock().names.of(dir);
+            if in_kernel.is_empty() {
+                break;
+            }
+            let (mut parent, name) = self.place_of(dir, new_name.clone()).await?;
+            if new_name.is_none() && in_kernel == [(parent, name.clone())] {
+                break;
+            }
+            let mut path = vec![name];
+            while parent != root {
+                // The directory may have been moved out of the part that is mounted.
+                if parent == Inode::ROOT || path.len() > MAX_DEPTH {
+                    return Ok(());
+                }
+                let (above, name) = self.place_of(parent, None).await?;
+                path.push(name);
+                parent = above;
+            }
+            path.reverse();
+            if host.kernel.get().ok_or(Error::Closed)?.look_up(path).await {
+                break;
+            }
+            sleep(DIRECTORY_PAUSE / 4).await;
+        }
+        Ok(())
+    }
+
+    /// A directory's parent, and its name there. The parent is listed only if no likely name is right.
+    async fn place_of(&self, dir: Inode, likely: Option<Name>) -> Result<(Inode, Name), Error> {
+        let attr = self.peek(dir).await?;
+        let (Content::Directory { parent, .. }, 1..) = (attr.content, attr.links) else {
+            Err(Refusal::NotFound)?
+        };
+        let in_kernel = self.0.host.uses.lock().names.of(dir);
+        for name in likely.into_iter().chain(in_kernel.into_iter().map(|(_, name)| name)) {
+            let entry = self.with(|txn| txn.entry(parent, &name, LeaseMode::Nothing)).await?;
+            if entry.is_some_and(|entry| entry.inode == dir) {
+                return Ok((parent, name));
+            }
+        }
+        let mut from = Cookie::FIRST;
+        loop {
+            let page = self.with(|txn| txn.page(parent, from, LISTING_PAGE)).await?;
+            from = page.last().ok_or(Refusal::NotFound)?.1.cookie.next();
+            if let Some((name, _)) = page.into_iter().find(|(_, entry)| entry.inode == dir) {
+                return Ok((parent, name));
+            }
+        }
+    }
+}
