@@ -84,6 +84,14 @@ impl Ledger {
         at.into_iter().for_each(|at| _ = self.waiting.swap_remove(at));
     }
 
+    /// A read is about to get its bytes, which then include every write so far.
+    pub(super) fn begin_load(&mut self, range: Range<u64>) {
+        let overwritten =
+            self.evictions.values_mut().filter(|eviction| matches!(eviction.reason, Reason::Overwritten(_)));
+        overwritten.for_each(|eviction| remove(&mut eviction.ranges, &range));
+        self.add(range);
+    }
+
     pub(super) fn add(&mut self, range: Range<u64>) {
         if !range.is_empty() {
             self.present.insert(range);
@@ -186,6 +194,16 @@ mod tests {
         assert_eq!(ledger.judge_write_back(0..10), WriteBack { kept: vec![0..3, 5..10], loses_data: false });
         ledger.end_eviction(ID);
         assert!(!ledger.evict(ID, &(0..10), Reason::Overwritten(3..5)), "the page has gone already");
+        assert!(ledger.has_pages());
+    }
+
+    #[test]
+    fn a_page_that_is_loaded_after_a_write_keeps_all_its_stores() {
+        let mut ledger = with(0..10);
+        ledger.evict(ID, &(0..10), Reason::Overwritten(3..5));
+        ledger.begin_load(0..10);
+        assert_eq!((ledger.judge_write_back(0..10).kept, ledger.remaining(ID)), (vec![0..10], vec![]));
+        ledger.end_eviction(ID);
         assert!(ledger.has_pages());
     }
 

@@ -97,6 +97,11 @@ impl Pages {
         WaitingRead { pages: self, inode, range }
     }
 
+    /// To be called once an admitted read has kept this mount's writes out.
+    pub(crate) fn begin_load(&self, inode: Inode, range: Range<u64>) {
+        self.change(inode, |ledger| ledger.begin_load(range));
+    }
+
     /// The kernel has filled these pages itself, with what a program wrote.
     pub(crate) fn add(&self, inode: Inode, bytes: &Range<u64>) {
         self.change(inode, |ledger| ledger.add(whole_pages(bytes)));

@@ -70,14 +70,15 @@ impl Session {
         })
     }
 
-    /// Starts to give a lease back when the file's large writes pause, or the minimum hold time is over.
+    /// Starts to give a lease back when the calls that use it pause, or the minimum hold time is over.
     pub(super) async fn delay_recall(self: Arc<Self>, inode: Inode, keep: LeaseMode) {
-        for _ in 0..leases::MAX_HOLD_PAUSES {
-            tokio::time::sleep(leases::STREAM_PAUSE).await;
-            if !self.state().is_streaming(inode) {
-                break;
+        let pause = async {
+            while self.state().still_delays_recall(inode, keep) {
+                // The timer rounds this up to its next tick.
+                tokio::time::sleep(leases::JUST_NOW).await;
             }
-        }
+        };
+        let _ = tokio::time::timeout(leases::MAX_HOLD, pause).await;
         self.state().recall([(inode, keep)]);
     }
 }

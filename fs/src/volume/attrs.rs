@@ -20,7 +20,11 @@ impl Volume {
     pub async fn attr(&self, inode: Inode) -> Result<(Attr, Duration), Error> {
         // With these, the kernel would serve reads from the pages that it has.
         self.0.host.pages.await_loss(inode).await;
-        let found = self.with(|txn| Ok((txn.attr(inode, LeaseMode::Shared)?, txn.attr_ttl(inode)))).await;
+        let found = self.with(|txn| {
+            txn.need_listening_kernel(inode)?;
+            Ok((txn.attr(inode, txn.mode_for_attributes(inode))?, txn.attr_ttl(inode)))
+        });
+        let found = found.await;
         // Once this has shown a new size, no call may go by the old one.
         self.0.host.await_replies(inode, Reply::Truncates).await;
         found
@@ -40,7 +44,7 @@ impl Volume {
             }
             txn.hand_out_acl(inode);
             let is_stale = txn.is_stale_in_kernel(inode);
-            Ok((value, is_stale.then(|| txn.hold(inode, LeaseMode::Shared)).transpose()?))
+            Ok((value, is_stale.then(|| txn.hold(inode, txn.mode_for_attributes(inode))).transpose()?))
         });
         let (value, lease) = found.await?;
         if let Some(lease) = lease {

@@ -127,6 +127,7 @@ impl Volume {
         let change = &change;
         self.in_session(|session| async move {
             let (inode, mode) = self.0.host.uses.lock().for_writing(handle)?;
+            let _resize = session.begin_resize(inode);
             let access = Arc::new(session.access_to_change(inode, false).await?);
             let lease = session.with(Some(&access.lease), |txn| {
                 Flags::of(txn.peek(inode, LeaseMode::Exclusive)?).allow_writing(only_adds)?;
@@ -138,7 +139,7 @@ impl Volume {
                 bypassed,
                 assumed_end: 0,
                 is_misplaced: false,
-                reply: Reply::Trims,
+                reply: Reply::Truncates,
             });
             self.conclude(&session, handle, (access, &lease), changed, mode.durability).await
         })

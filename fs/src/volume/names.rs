@@ -50,7 +50,7 @@ impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
             let entry = txn.entry(parent, name, LeaseMode::Shared)?.ok_or(Refusal::NotFound)?;
-            let attr = txn.attr(entry.inode, LeaseMode::Shared)?;
+            let attr = txn.attr(entry.inode, txn.mode_for_attributes(entry.inode))?;
             txn.note_lookup(parent, entry);
             Ok(found(txn, (parent, Some(name)), entry.inode, attr))
         })

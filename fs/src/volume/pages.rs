@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::Inode;
-use casfs_protocol::session::lease::LeaseMode;
 
 use super::write::{self, WriteAt};
 use super::{Volume, read::Reader};
 use crate::pages::{Reason, WHOLE_FILE};
-use crate::session::{Intent, Urgency};
+use crate::session::{Intent, Txn, Urgency};
 use crate::uses::OpenMode;
 use crate::{Error, Handle};
 
@@ -77,8 +76,12 @@ impl Volume {
     /// Waits until the kernel has a file's current size, mode and owner.
     pub(super) async fn refresh_kernel(&self, inode: Inode) -> Result<(), Error> {
         self.in_session(|session| async move {
-            let lease = session.with(None, |txn| txn.hold(inode, LeaseMode::Shared)).await?;
-            session.refresh_kernel(inode, &lease).await
+            let lease = |txn: &mut Txn| {
+                txn.need_listening_kernel(inode)
+                    .and_then(|()| txn.hold(inode, txn.mode_for_attributes(inode)))
+            };
+            while !session.refresh_kernel(inode, &session.with(None, lease).await?).await? {}
+            Ok(())
         })
         .await
     }

@@ -39,22 +39,27 @@ impl Reader {
         range: &Range<u64>,
     ) -> Result<(Arc<Access>, bool), Error> {
         let (host, mut is_stale) = (&session.host, false);
+        if self == Self::PageCache {
+            host.uses.lock().note_pages(inode);
+        }
         let mut waiting = (self == Self::PageCache).then(|| host.pages.begin_read(inode, range.clone()));
         let mode = |txn: &mut Txn| {
             if self == Self::Program {
-                return LeaseMode::Shared;
+                return Ok(txn.mode_for_attributes(inode));
             }
             txn.hurry(inode, Urgency::PageRead);
-            txn.mode_for_pages(inode)
+            txn.need_listening_kernel(inode).map(|()| txn.mode_for_pages(inode))
         };
         let leased = |txn: &mut Txn| {
             is_stale = txn.is_stale_in_kernel(inode);
             if let Some(waiting) = waiting.take() {
-                host.uses.lock().note_pages(inode);
                 waiting.admit();
             }
         };
         let access = session.access_with(inode, intent, mode, leased).await?;
+        if self == Self::PageCache {
+            host.pages.begin_load(inode, range.clone());
+        }
         Ok((Arc::new(access), is_stale))
     }
 }
@@ -95,8 +100,11 @@ impl Volume {
             let mut intent = Intent::Read;
             loop {
                 let (access, is_stale) = reader.access(&session, inode, intent, &read.range).await?;
-                if is_stale {
-                    session.refresh_kernel(inode, &access.lease).await?;
+                if is_stale
+                    && !session.refresh_kernel(inode, &access.lease).await?
+                    && reader == Reader::PageCache
+                {
+                    continue;
                 }
                 let result = read.run(access.clone()).await;
                 if reader == Reader::PageCache && result.is_ok() {

@@ -101,6 +101,7 @@ impl Volume {
     ) -> Result<Attr, Error> {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
+            let _resize = session.begin_resize(inode);
             let access = Arc::new(session.access_to_change(inode, true).await?);
             let dropped = new_size.div_ceil(session.block_bytes)..u64::MAX;
             for cut in cuts(&session, &access, dropped).await?.into_iter().rev() {
@@ -113,6 +114,13 @@ impl Volume {
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
             .await?;
+            // The kernel takes the attributes in this reply whatever else has happened.
+            let _ = session
+                .with(Some(&access.lease), |txn| {
+                    txn.mark_fresh_in_kernel(inode);
+                    Ok(())
+                })
+                .await;
             if new_size == 0 {
                 self.0.host.uses.lock().losses.on_emptied(inode);
             }

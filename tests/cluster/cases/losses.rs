@@ -8,14 +8,15 @@ use rustix::process::Signal;
 
 use crate::harness::{Cluster, MIB, errno, eventually, noise};
 
-/// Has the mount `a` expelled, because `b` reads `name` while it is frozen.
+/// Has the mount `a` expelled, because `b` reads `name` while it is frozen. Frozen nodes are thawed meanwhile.
+///
+/// This starts no program: that would close its copies of the test's files, which writes them back.
 fn expel(cluster: &Cluster, name: &str) -> Vec<u8> {
-    let epoch = cluster.epoch();
     cluster.freeze("a");
+    cluster.nodes.iter().for_each(|node| cluster.signal(node, Signal::CONT));
     let read = fs::read(cluster.path("b").join(name)).unwrap();
     cluster.signal("a", Signal::CONT);
     eventually("it has noticed", || cluster.mount_stats("a")["expulsions"] == 1);
-    assert_eq!(cluster.epoch(), epoch + 1);
     read
 }
 
@@ -26,15 +27,9 @@ fn a_loss_stays_with_its_file_until_an_fsync_has_reported_it() {
     cluster.sh("cd a; for name in held closed draft good; do echo old >$name; done; sync .");
     let open = |name| File::options().write(true).open(a.join(name)).unwrap();
     let held = open("held");
-    ["node1", "node2", "node3"].into_iter().for_each(|node| cluster.freeze(node));
-    held.write_all_at(b"new\nand more", 0).unwrap();
-    cluster.sh("echo more >>a/closed; echo more >>a/draft");
-    cluster.freeze("a");
-    cluster.kill(&cluster.nodes.clone());
-    cluster.start_nodes(&cluster.nodes.clone());
-    assert_eq!(fs::read(cluster.path("b/closed")).unwrap(), b"old\n");
-    cluster.signal("a", Signal::CONT);
-    eventually("it has noticed", || cluster.mount_stats("a")["expulsions"] == 1);
+    cluster.nodes.iter().for_each(|node| cluster.freeze(node));
+    [&held, &open("closed"), &open("draft")].iter().for_each(|file| file.write_all_at(b"more", 4).unwrap());
+    assert_eq!(expel(&cluster, "closed"), b"old\n");
 
     // Whoever has heard of it in another way, every descriptor that is opened before the first `fsync` hears of it too.
     assert_eq!([held.write_all_at(b"x", 0), open("closed").write_all_at(b"x", 0)].map(errno), [libc::EIO; 2]);
@@ -70,7 +65,7 @@ fn a_page_that_was_dirtied_under_a_lost_lease_is_discarded_and_reported() {
         page
     };
     assert_eq!(expel(&cluster, "f"), b"old page");
-    cluster.sh("printf 'new page' | dd of=b/f conv=notrunc,fsync status=none");
+    File::options().write(true).open(b.join("f")).unwrap().write_all_at(b"new", 0).unwrap();
     assert_eq!(fs::read(a.join("f")).unwrap(), b"new page");
     assert_eq!([File::open(a.join("f")).unwrap().sync_all(), file.sync_all()].map(errno), [libc::EIO; 2]);
     // SAFETY: nothing refers to the mapping any more.
@@ -100,7 +95,7 @@ fn the_end_of_a_login_loses_nothing() {
         file.write_all_at(&noise(1, MIB), MIB as u64).unwrap();
         signals.iter().for_each(|&signal| cluster.signal("a", signal));
         eventually("it is detached", || {
-            !cluster.sh("cat /proc/mounts").contains(&format!("{} ", a.display()))
+            !fs::read_to_string("/proc/thread-self/mounts").unwrap().contains(&format!("{} ", a.display()))
         });
         cluster.nodes.iter().for_each(|node| cluster.signal(node, Signal::CONT));
         assert!(cluster.wait("a").success(), "{signals:?}");

@@ -13,7 +13,7 @@ fn installed() -> Cluster {
             mkdir -p layers$folder/{upper,work}
             mount -t overlay overlay -o lowerdir=$folder,upperdir=$PWD/layers$folder/upper,workdir=$PWD/layers$folder/work $folder
         done
-        mount -t tmpfs -o mode=755 none /run; : >/etc/fstab; mkdir m; cp $CASFS casfs
+        mount -t tmpfs -o mode=777 none /run; : >/etc/fstab; mkdir m; cp $CASFS casfs
         for helper in {,u}mount.{,fuse.}casfs; do ln -sf $PWD/casfs /sbin/$helper; done");
     Cluster::inside(here, 3, "")
 }
@@ -42,11 +42,11 @@ fn a_plain_umount_waits_for_the_changes_and_reports_a_loss() {
     );
     assert_eq!(fs::read(b.join("f")).unwrap(), b"saved\n");
 
-    let daemon = cluster.sh("mount m; touch m/f; sync m; getfattr --only-values -n system.casfs.pid m");
+    let daemon = cluster.sh("mount m; touch m/g; sync m; getfattr --only-values -n system.casfs.pid m");
     cluster.kill(&cluster.nodes.clone());
-    cluster.sh(&format!("echo lost >>m/f; kill -STOP {daemon}"));
+    cluster.sh(&format!("echo lost >>m/g; kill -STOP {daemon}"));
     cluster.start_nodes(&cluster.nodes.clone());
-    assert_eq!(fs::read(b.join("f")).unwrap(), b"saved\n");
+    assert_eq!(fs::read(b.join("g")).unwrap(), b"");
     let said = cluster.sh(&format!("kill -CONT {daemon}; umount m 2>&1 || echo $?; findmnt m || true"));
     assert!(said.contains("some changes were not saved") && said.ends_with("\n32\n"), "{said}");
 }
@@ -56,8 +56,8 @@ fn systemd_unmounts_before_it_stops_the_network() {
     let cluster = installed();
     cluster.sh("mount -t casfs -o _netdev $PWD/c/client.toml m");
     assert!(cluster.sh("findmnt -mno OPTIONS m").contains("_netdev"));
-    let units = cluster
-        .sh("setpriv --reuid 65534 /lib/systemd/systemd --test --system --unit=sysinit.target 2>/dev/null");
+    let units =
+        cluster.sh("setpriv --reuid 65534 /lib/systemd/systemd --test --system --unit=sysinit.target");
     let unit = units
         .split("-> Unit ")
         .find(|unit| unit.contains(&format!("Where: {}\n", cluster.path("m").display())));
@@ -85,12 +85,12 @@ fn a_mount_can_be_made_read_only_and_writable_again() {
 #[test]
 fn a_user_can_mount_and_unmount_what_fstab_allows() {
     let cluster = installed();
-    cluster.sh("mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; mkdir home; chown -R nobody m home c/client.toml; chmod 755 c");
+    cluster.sh("mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; mkdir home; sed -i \"/^nobody:/s|/nonexistent|$PWD/home|\" /etc/passwd
+        chown -R nobody m home c/client.toml; chmod 755 c");
     for option in ["user", "users"] {
         put_in_fstab(&cluster, &format!("{option},noauto"));
         let script = "mount m; ls m; findmnt -no FSTYPE m; umount m; findmnt m || echo gone";
-        let as_nobody =
-            format!("HOME=$PWD/home setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec '{script}'");
+        let as_nobody = format!("setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec '{script}'");
         assert_eq!(cluster.sh(&as_nobody), "fuse.casfs\ngone\n", "{option}");
     }
 }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use super::{Access, BlockCache, Intent, IoGuard};
 use crate::Error;
-use crate::session::{Session, Txn, Urgency};
+use crate::session::{Session, Stop, Txn, Urgency};
 
 /// A block's bytes from `offset` on. Whatever was asked for beyond them is zeros.
 #[derive(Debug, Clone, Default)]
@@ -64,7 +64,7 @@ impl Prefetch {
 
 impl Session {
     pub(crate) async fn access(self: &Arc<Self>, inode: Inode, intent: Intent) -> Result<Access, Error> {
-        self.access_with(inode, intent, |_| LeaseMode::Shared, |_| ()).await
+        self.access_with(inode, intent, |_| Ok(LeaseMode::Shared), |_| ()).await
     }
 
     pub(crate) async fn access_urgently(
@@ -75,7 +75,7 @@ impl Session {
     ) -> Result<Access, Error> {
         let prepare = |txn: &mut Txn| {
             txn.hurry(inode, urgency);
-            LeaseMode::Shared
+            Ok(LeaseMode::Shared)
         };
         self.access_with(inode, intent, prepare, |_| ()).await
     }
@@ -86,11 +86,11 @@ impl Session {
         self: &Arc<Self>,
         inode: Inode,
         intent: Intent,
-        prepare: impl Fn(&mut Txn) -> LeaseMode,
+        prepare: impl Fn(&mut Txn) -> Result<LeaseMode, Stop>,
         mut leased: impl FnMut(&mut Txn),
     ) -> Result<Access, Error> {
         let attempt = |txn: &mut Txn| {
-            let least = prepare(txn);
+            let least = prepare(txn)?;
             let mode = if intent == Intent::Write { LeaseMode::Exclusive } else { least };
             txn.lease_file(inode, mode).inspect(|_| leased(txn))
         };

@@ -27,6 +27,8 @@ pub(in crate::session) struct Freshness {
     stale: HashMap<Inode, Stale>,
     /// The files whose next write may have got its offset from a size that was stale.
     doubtful_ends: HashSet<Inode>,
+    /// The files with a call under way that may set their size. The kernel ignores all attributes until that returns.
+    resizing: Vec<Inode>,
 }
 
 impl Freshness {
@@ -58,7 +60,25 @@ impl Freshness {
         self.stale.get(&inode).is_some_and(|stale| stale.is_refreshing)
     }
 
-    pub(in crate::session) fn end_refresh(&mut self, inode: Inode) {
+    pub(in crate::session) fn abandon_refresh(&mut self, inode: Inode) {
+        self.stale.entry(inode).and_modify(|stale| stale.is_refreshing = false);
+    }
+
+    pub(in crate::session) fn begin_resize(&mut self, inode: Inode) {
+        self.resizing.push(inode);
+    }
+
+    pub(in crate::session) fn end_resize(&mut self, inode: Inode) {
+        let at = self.resizing.iter().position(|&other| other == inode);
+        at.into_iter().for_each(|at| _ = self.resizing.swap_remove(at));
+    }
+
+    /// Whether the kernel has stale attributes, and would not take the current ones just now.
+    pub(in crate::session) fn is_deaf(&self, inode: Inode) -> bool {
+        self.is_stale(inode) && self.resizing.contains(&inode)
+    }
+
+    pub(in crate::session) fn mark_fresh(&mut self, inode: Inode) {
         self.stale.remove(&inode);
     }
 

@@ -18,8 +18,8 @@ use casfs_protocol::session::lease::{LeaseMode, TRUSTED};
 use casfs_protocol::session::{Released, ToLeader};
 use casfs_protocol::{Inode, Moment};
 
-use self::minimum_hold::WriteStreams;
-pub(super) use self::minimum_hold::{LARGE_WRITE_BYTES, MAX_HOLD_PAUSES, STREAM_PAUSE};
+pub(super) use self::minimum_hold::{CALL_PAUSE, JUST_NOW, LARGE_WRITE_BYTES, MAX_HOLD};
+use self::minimum_hold::{Turn, WriteStreams};
 use self::releases::SentReleases;
 pub(super) use self::requests::Requests;
 
@@ -35,6 +35,7 @@ struct Lease {
     users: u32,
     exclusive_users: u32,
     last_used: Moment,
+    turn: Turn,
 }
 
 /// The leases that one operation is using. They stay until this is handed to [`Leases::stop_using`].
@@ -123,9 +124,19 @@ impl Leases {
         self.pins.remove(&inode);
         let lease = self.held.entry(inode).or_insert_with(|| {
             self.last_generation.0 += 1;
-            Lease { mode, generation: self.last_generation, users: 0, exclusive_users: 0, last_used: now }
+            Lease {
+                mode,
+                generation: self.last_generation,
+                users: 0,
+                exclusive_users: 0,
+                last_used: now,
+                turn: Turn::new(now),
+            }
         });
-        lease.mode = lease.mode.max(mode);
+        lease.last_used = now;
+        if mode > lease.mode {
+            (lease.mode, lease.turn) = (mode, Turn::new(now));
+        }
     }
 
     /// Takes a pin that was granted. A lease includes one already.
@@ -168,6 +179,7 @@ impl Leases {
         modes.retain(|inode, mode| {
             let Some(lease) = self.held.get_mut(inode) else { return false };
             lease.users += 1;
+            lease.turn.on_busy(lease.last_used);
             lease.exclusive_users += u32::from(*mode == LeaseMode::Exclusive);
             true
         });
@@ -175,11 +187,14 @@ impl Leases {
     }
 
     /// Returns whether a recall may have been waiting for this.
-    pub(super) fn stop_using(&mut self, leases: InUse) -> bool {
+    pub(super) fn stop_using(&mut self, leases: InUse, now: Moment) -> bool {
         for (inode, mode) in &leases.modes {
             debug_assert!(self.mode(*inode) >= *mode, "a lease went back while it was in use");
             if let Some(lease) = self.held.get_mut(inode) {
-                lease.users -= 1;
+                (lease.users, lease.last_used) = (lease.users - 1, now);
+                if lease.users == 0 {
+                    lease.turn.on_idle(now);
+                }
                 lease.exclusive_users -= u32::from(*mode == LeaseMode::Exclusive);
             }
         }
@@ -194,14 +209,16 @@ impl Leases {
         self.streams.end(inode, now);
     }
 
-    pub(super) fn is_streaming(&self, inode: Inode, now: Moment) -> bool {
-        self.streams.is_active(inode, now)
-    }
-
-    /// Whether the leader's recall has to wait out the minimum hold time. Only another writer is kept
-    /// waiting, and only by a stream of writes that has the lease already.
-    pub(super) fn delays_recall(&self, inode: Inode, keep: LeaseMode, now: Moment) -> bool {
-        self.mode(inode) == LeaseMode::Exclusive && keep < LeaseMode::Shared && self.is_streaming(inode, now)
+    /// Whether the leader's recall has to wait out the minimum hold time, given that a `pause` in the calls ends that.
+    /// Only another writer waits for a stream of writes, and only for one that has the lease already.
+    pub(super) fn delays_recall(&self, inode: Inode, keep: LeaseMode, pause: Duration, now: Moment) -> bool {
+        self.held.get(&inode).filter(|lease| lease.mode > keep && !self.is_recalled(inode)).is_some_and(
+            |lease| {
+                let is_streaming = lease.mode == LeaseMode::Exclusive && self.streams.is_active(inode, now);
+                let is_busy = lease.users > 0 || now.since(lease.last_used) < pause;
+                is_streaming && keep < LeaseMode::Shared || is_busy && !lease.turn.is_over(now)
+            },
+        )
     }
 
     /// Starts to give a lease back, down to `keep`.

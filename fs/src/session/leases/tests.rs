@@ -5,6 +5,7 @@ use casfs_protocol::session::MAX_WAITING_REQUESTS;
 use casfs_protocol::session::lease::LeaseMode::{Exclusive, Nothing, Pin, Shared};
 use casfs_protocol::session::lease::LeaseRequest;
 
+use super::minimum_hold::STREAM_PAUSE;
 use super::*;
 
 const FILE: Inode = Inode(7);
@@ -60,7 +61,7 @@ fn a_recall_waits_for_the_users_and_for_the_flush() {
     let reader = use_in(&mut leases, Shared);
     leases.recall(FILE, Pin);
     assert_eq!(give_up(&mut leases), []);
-    assert!(leases.stop_using(reader));
+    assert!(leases.stop_using(reader, at(0)));
     assert_eq!(leases.give_up_recalled(|_, _| false, |_, _| true, |_| false), []);
     assert_eq!(leases.give_up_recalled(|_, _| true, |_, _| false, |_| false), []);
     assert_eq!(give_up(&mut leases), [(FILE, Nothing)]);
@@ -74,10 +75,10 @@ fn a_downgrade_waits_for_writers_but_not_for_readers() {
     let generation = leases.generation(FILE);
     leases.recall(FILE, Shared);
     assert_eq!(give_up(&mut leases), []);
-    assert!(leases.stop_using(writer));
+    assert!(leases.stop_using(writer, at(0)));
     assert_eq!(give_up(&mut leases), [(FILE, Shared)]);
     assert_eq!(leases.generation(FILE), generation, "cached blocks outlast a downgrade");
-    assert!(!leases.stop_using(reader));
+    assert!(!leases.stop_using(reader, at(0)));
 }
 
 #[test]
@@ -128,13 +129,26 @@ fn a_file_that_is_linked_again_keeps_its_lease() {
 fn only_a_stream_that_has_the_lease_delays_another_writer() {
     let mut leases = holding(Shared);
     leases.begin_large_write(FILE);
-    assert!(!leases.delays_recall(FILE, Pin, at(100)));
+    assert!(!leases.delays_recall(FILE, Pin, JUST_NOW, at(100)));
     leases.take(FILE, Exclusive, at(100));
-    assert!(leases.delays_recall(FILE, Pin, at(100)));
-    assert!(!leases.delays_recall(FILE, Shared, at(100)));
+    assert!(leases.delays_recall(FILE, Pin, JUST_NOW, at(160)));
+    assert!(!leases.delays_recall(FILE, Shared, JUST_NOW, at(160)));
     leases.end_large_write(FILE, at(200));
-    assert!(leases.delays_recall(FILE, Pin, at(201)));
-    assert!(!leases.delays_recall(FILE, Pin, at(200) + STREAM_PAUSE));
+    assert!(leases.delays_recall(FILE, Pin, JUST_NOW, at(201)));
+    assert!(!leases.delays_recall(FILE, Pin, JUST_NOW, at(200) + STREAM_PAUSE));
+}
+
+#[test]
+fn a_busy_reader_gets_a_turn_that_outlasts_one_slow_call() {
+    let mut leases = Leases::default();
+    leases.take(FILE, Shared, at(100));
+    assert_eq!([100, 102].map(|now| leases.delays_recall(FILE, Pin, CALL_PAUSE, at(now))), [true, false]);
+    let slow = use_in(&mut leases, Shared);
+    leases.stop_using(slow, at(120));
+    for (now, is_delayed) in [(125, true), (135, false)] {
+        assert!(leases.try_use(FILE, Shared, || false, at(now)));
+        assert_eq!(leases.delays_recall(FILE, Pin, CALL_PAUSE, at(now)), is_delayed);
+    }
 }
 
 #[test]

@@ -65,6 +65,13 @@ impl Txn<'_> {
         if may_be_dirtied { LeaseMode::Exclusive } else { LeaseMode::Shared }
     }
 
+    /// The lease under which the kernel may be given an inode's attributes. If they are new, it may
+    /// [trim](Reply::Trims) a page, and a read of that page has to be possible under the same lease.
+    pub(crate) fn mode_for_attributes(&self, inode: Inode) -> LeaseMode {
+        let may_trim = self.is_stale_in_kernel(inode) && self.session.host.uses.lock().had_pages(inode);
+        if may_trim { self.mode_for_pages(inode) } else { LeaseMode::Shared }
+    }
+
     /// The reply to the request that is being served will change what the kernel has of `inode`.
     pub(crate) fn note_reply(&mut self, inode: Inode, reply: Reply) {
         self.session.host.note_reply(inode, reply);
@@ -79,6 +86,16 @@ impl Txn<'_> {
     /// Whether the kernel may have another size, mode or owner of this regular file.
     pub(crate) fn is_stale_in_kernel(&self, inode: Inode) -> bool {
         self.state.is_stale_file(inode)
+    }
+
+    /// Stops the attempt for as long as the kernel has stale attributes of `inode`, and would ignore new ones.
+    pub(crate) fn need_listening_kernel(&self, inode: Inode) -> Result<(), Stop> {
+        if self.state.freshness.is_deaf(inode) { Err(Stop::KernelDeaf(inode)) } else { Ok(()) }
+    }
+
+    pub(crate) fn mark_fresh_in_kernel(&mut self, inode: Inode) {
+        self.state.freshness.mark_fresh(inode);
+        self.state.effects.wake_waiters = true;
     }
 
     pub(crate) fn mark_stale_in_kernel(&mut self, inode: Inode) {
@@ -188,7 +205,23 @@ impl Host {
     }
 }
 
+/// A call under way that may set a file's size.
+pub(crate) struct Resize<'a>(&'a Arc<Session>, Inode);
+
+impl Drop for Resize<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.effects.wake_waiters |= state.freshness.is_deaf(self.1);
+        state.freshness.end_resize(self.1);
+    }
+}
+
 impl Session {
+    pub(crate) fn begin_resize(self: &Arc<Self>, inode: Inode) -> Resize<'_> {
+        self.state().freshness.begin_resize(inode);
+        Resize(self, inode)
+    }
+
     /// The right to change a file, and perhaps its size, for the kernel. `holds_pages` is as for [`Urgency::HoldsPages`].
     pub(crate) async fn access_to_change(
         self: &Arc<Self>,
@@ -209,14 +242,15 @@ impl Session {
     }
 
     /// Waits until the kernel has the current attributes of `inode`, if that is a regular file. `_lease` is its lease.
+    /// Returns `false` if the kernel does not listen, because of a [`Resize`].
     pub(crate) async fn refresh_kernel(
         self: &Arc<Self>,
         inode: Inode,
         _lease: &LeaseGuard,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         self.until(|state| {
-            if !state.is_stale_file(inode) {
-                return Some(());
+            if !state.is_stale_file(inode) || state.freshness.is_deaf(inode) {
+                return Some(!state.is_stale_file(inode));
             }
             if state.freshness.begin_refresh(inode) {
                 let lease = state.leases.start_using([(inode, LeaseMode::Shared)].into(), Vec::new());
@@ -232,7 +266,7 @@ impl Session {
         let end_if = |is_done: &dyn Fn(&State) -> bool| {
             let mut state = self.state();
             is_done(&state).then(|| {
-                state.freshness.end_refresh(inode);
+                state.freshness.mark_fresh(inode);
                 state.effects.wake_waiters = true;
             })
         };
@@ -249,8 +283,13 @@ impl Session {
             None
         };
         if timeout(REFRESH_TIMEOUT, refresh).await != Ok(Some(())) {
-            tracing::info!(inode = inode.0, "the kernel could not be made to fetch a file's attributes");
-            end_if(&|_| true);
+            if end_if(&|state| !state.freshness.is_deaf(inode)).is_some() {
+                tracing::info!(inode = inode.0, "the kernel could not be made to fetch a file's attributes");
+            } else {
+                let mut state = self.state();
+                state.freshness.abandon_refresh(inode);
+                state.effects.wake_waiters = true;
+            }
         }
     }
 

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::State;
 use crate::session::LeaseGuard;
 use crate::session::effects::{Followup, Notice};
-use crate::session::leases::InUse;
+use crate::session::leases::{CALL_PAUSE, InUse, JUST_NOW};
 use crate::session::writeback::Goal;
 
 impl State {
@@ -73,7 +73,7 @@ impl State {
     }
 
     pub(in crate::session) fn stop_using(&mut self, leases: InUse) {
-        if self.leases.stop_using(leases) {
+        if self.leases.stop_using(leases, self.now()) {
             self.link.note_progress();
             self.answer_recalls();
         }
@@ -87,15 +87,16 @@ impl State {
         self.leases.end_large_write(inode, self.now());
     }
 
-    pub(in crate::session) fn is_streaming(&self, inode: Inode) -> bool {
-        self.leases.is_streaming(inode, self.now())
+    pub(in crate::session) fn still_delays_recall(&self, inode: Inode, keep: LeaseMode) -> bool {
+        self.leases.delays_recall(inode, keep, CALL_PAUSE, self.now())
     }
 
     /// The leader wants leases back, down to the mode that is given with each.
     pub(in crate::session) fn on_recall(&mut self, recalls: Vec<(Inode, LeaseMode)>) {
         let now = self.now();
-        let (later, at_once): (Vec<_>, Vec<_>) =
-            recalls.into_iter().partition(|&(inode, keep)| self.leases.delays_recall(inode, keep, now));
+        let (later, at_once): (Vec<_>, Vec<_>) = recalls
+            .into_iter()
+            .partition(|&(inode, keep)| self.leases.delays_recall(inode, keep, JUST_NOW, now));
         self.recall(at_once);
         self.effects
             .followups
@@ -142,6 +143,7 @@ impl State {
             if keep == LeaseMode::Shared {
                 self.metadata.note_times_seen(inode);
             } else {
+                self.effects.wake_waiters |= self.freshness.is_deaf(inode);
                 self.leave_kernel(&mut uses, inode);
                 self.forget(inode);
             }

@@ -39,6 +39,8 @@ pub(crate) enum Stop {
     /// Another mount's kernel may use a name for this much longer. The leases are kept meanwhile, so
     /// that no kernel caches it again.
     NameCached(Duration),
+    /// Another call on this inode has to end first, and may need the leases to go for that.
+    KernelDeaf(Inode),
 }
 
 impl<E: Into<Error>> From<E> for Stop {
@@ -67,6 +69,7 @@ enum Next<T> {
     Return(Result<T, Error>),
     Acquire { request: LeaseRequest, is_urgent: bool },
     Sleep(Duration, LeaseGuard),
+    AwaitKernel(Inode),
 }
 
 impl Session {
@@ -104,6 +107,10 @@ impl Session {
             });
             match attempted.await? {
                 Next::Return(result) => return result,
+                Next::AwaitKernel(inode) => {
+                    granted = None;
+                    self.until(|state| (!state.freshness.is_deaf(inode)).then_some(())).await?;
+                }
                 Next::Sleep(span, kept) => {
                     granted = Some(kept);
                     tokio::time::sleep(span).await;
@@ -146,6 +153,7 @@ impl Txn<'_> {
                 let kept = self.state.leases.start_using(self.needs.inodes, Vec::new());
                 Next::Sleep(span, LeaseGuard::new(self.session, kept))
             }
+            Err(Stop::KernelDeaf(inode)) => Next::AwaitKernel(inode),
             Err(Stop::Wait(goal)) => {
                 self.state.request_flush(goal);
                 return None;
