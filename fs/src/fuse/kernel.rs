@@ -13,6 +13,7 @@ use casfs_protocol::Inode;
 use casfs_protocol::namespace::Name;
 use fuser::Notifier;
 use futures::future::BoxFuture;
+use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -23,8 +24,8 @@ use super::replies::LastReplies;
 use crate::kernel_cache::{Essentials, KernelCache, Reply};
 
 const ITEMS_PER_ORDER: usize = 1024;
-/// A refresh that has taken this long is taken to be blocked behind a page.
-const SECOND_LOOKUP_AFTER: Duration = Duration::from_micros(100);
+/// A lookup that has taken this long is taken to be blocked behind a page.
+const NEXT_LOOKUP_AFTER: Duration = Duration::from_micros(100);
 /// How long the write-back of a dropped page is given to arrive, where the kernel does not wait for it.
 const WRITE_BACK_LAG: Duration = Duration::from_millis(2);
 
@@ -146,14 +147,17 @@ impl KernelCache for Kernel {
     }
 
     /// A lookup that changes the size goes on to drop pages, and may then wait for the very read that waits for this.
-    /// A second one finds the size changed already, and returns.
+    /// The next one finds the size changed already, and returns.
     fn refresh(&self, inode: Inode) -> BoxFuture<'_, Option<Essentials>> {
         Box::pin(async move {
-            let second = async {
-                tokio::time::sleep(SECOND_LOOKUP_AFTER).await;
-                self.look_up_alias(inode).await
-            };
-            tokio::select! { biased; found = self.look_up_alias(inode) => found, found = second => found }
+            let (mut lookups, mut pause) = (FuturesUnordered::new(), NEXT_LOOKUP_AFTER);
+            loop {
+                lookups.push(self.look_up_alias(inode));
+                if let Ok(found) = tokio::time::timeout(pause, lookups.next()).await {
+                    return found?;
+                }
+                pause *= 8;
+            }
         })
     }
 

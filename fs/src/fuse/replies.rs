@@ -58,7 +58,7 @@ impl LastReply {
 }
 
 /// How far a thread has come with its reply.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy)]
 enum Progress {
     Unknown,
     /// It has set the attributes, and may be waiting for a page.
@@ -120,13 +120,14 @@ impl LastReplies {
 
     /// It does not wait for the replies that are noted meanwhile.
     pub(super) async fn await_pending(&self, inode: Inode, kind: Reply) {
-        let (mut run_times, began) = (HashMap::new(), Instant::now());
+        let (mut run_times, mut last_seen, began) = (HashMap::new(), None, Instant::now());
         loop {
             let mut is_waiting = false;
             for (thread, reply) in
                 self.pending(inode, kind).into_iter().filter(|(_, reply)| reply.noted <= began)
             {
                 let progress = progress(thread, &reply, run_times.entry(reply.request).or_default());
+                last_seen = Some((thread, reply.kind, reply.is_sent, progress));
                 let mut replies = self.0.lock();
                 let Some(last) = replies.get_mut(&thread).filter(|last| last.request == reply.request) else {
                     continue;
@@ -141,6 +142,14 @@ impl LastReplies {
                 }
             }
             if !is_waiting {
+                if began.elapsed() > PATIENCE_FOR_TRIMS / 2 {
+                    tracing::info!(
+                        inode = inode.0,
+                        ?kind,
+                        ?last_seen,
+                        "has waited long for the kernel to deal with a reply"
+                    );
+                }
                 return;
             }
             sleep(POLL_PERIOD).await;

@@ -20,9 +20,26 @@ impl Volume {
     pub async fn attr(&self, inode: Inode) -> Result<(Attr, Duration), Error> {
         // With these, the kernel would serve reads from the pages that it has.
         self.0.host.pages.await_loss(inode).await;
-        let found = self.with(|txn| {
-            txn.need_listening_kernel(inode)?;
-            Ok((txn.attr(inode, txn.mode_for_attributes(inode))?, txn.attr_ttl(inode)))
+        let found = self.in_session(|session| async move {
+            let (_timing, mut lease) = (self.0.host.meters.others.start(), None);
+            loop {
+                let attempt = session.with(lease.as_ref(), |txn| {
+                    if lease.is_none() {
+                        txn.need_listening_kernel(inode)?;
+                        let mode = txn.mode_for_attributes(inode);
+                        // Where the file is open, a truncate may begin at any moment and have this reply ignored.
+                        if txn.is_stale_in_kernel(inode) && self.0.host.uses.lock().is_open(inode, |_| true) {
+                            return txn.hold(inode, mode).map(Err);
+                        }
+                        txn.peek(inode, mode)?;
+                    }
+                    Ok(Ok((txn.attr(inode, LeaseMode::Shared)?, txn.attr_ttl(inode))))
+                });
+                match attempt.await? {
+                    Ok(found) => return Ok(found),
+                    Err(held) => lease = session.refresh_kernel(inode, &held).await?.then_some(held),
+                }
+            }
         });
         let found = found.await;
         // Once this has shown a new size, no call may go by the old one.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use casfs_protocol::Inode;
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::read::Reader;
@@ -12,8 +13,8 @@ use super::write::{self, WriteAt};
 use super::{Allocation, Volume};
 use crate::flags::Flags;
 use crate::kernel_cache::Reply;
-use crate::pages::Reason;
-use crate::session::{Access, LeaseGuard, Session};
+use crate::pages::{Reason, WHOLE_FILE};
+use crate::session::{Access, Intent, LeaseGuard, Session, Txn, Urgency};
 use crate::{Durability, Error, Handle};
 
 const MAX_COPY_BYTES: u64 = 4 << 20;
@@ -54,7 +55,7 @@ impl Volume {
         self.in_session(|session| async move {
             let (inode, mode) = host.uses.lock().for_writing(handle)?;
             let _large_write = session.begin_write(inode, data.len());
-            let access = Arc::new(session.access_to_change(inode, mode.is_cached).await?);
+            let access = Arc::new(session.access_to_write(inode, mode.is_cached).await?);
             let looked = session.with(Some(&access.lease), |txn| {
                 let attr = txn.peek(inode, LeaseMode::Exclusive)?;
                 let (size, flags) = (attr.size(), Flags::of(attr));
@@ -128,7 +129,7 @@ impl Volume {
         self.in_session(|session| async move {
             let (inode, mode) = self.0.host.uses.lock().for_writing(handle)?;
             let _resize = session.begin_resize(inode);
-            let access = Arc::new(session.access_to_change(inode, false).await?);
+            let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::Resize).await?);
             let lease = session.with(Some(&access.lease), |txn| {
                 Flags::of(txn.peek(inode, LeaseMode::Exclusive)?).allow_writing(only_adds)?;
                 txn.hold(inode, LeaseMode::Exclusive)
@@ -167,12 +168,7 @@ impl Volume {
         let finished = async {
             evicted.await;
             if is_misplaced {
-                session
-                    .with(Some(lease), |txn| {
-                        txn.mark_stale_in_kernel(inode);
-                        Ok(())
-                    })
-                    .await?;
+                session.mark_stale_in_kernel(inode);
             }
             session.refresh_kernel(inode, lease).await?;
             if let Some(durability) = durability {
@@ -180,15 +176,17 @@ impl Volume {
                 self.0.host.uses.lock().for_syncing(handle)?;
                 session.sync(session.with(Some(lease), |txn| txn.goal(inode, durability)).await?).await?;
             }
-            session
-                .with(Some(lease), |txn| {
-                    if assumed_end > txn.peek(inode, LeaseMode::Exclusive)?.size() {
-                        txn.mark_stale_in_kernel(inode);
-                    }
+            let inflates = |txn: &mut Txn| {
+                let inflates = assumed_end > txn.peek(inode, LeaseMode::Exclusive)?.size();
+                if !inflates {
                     txn.note_reply(inode, reply);
-                    Ok(())
-                })
-                .await
+                }
+                Ok(inflates)
+            };
+            if session.with(Some(lease), inflates).await? {
+                self.prepare_for_a_wrong_size(session, inode, lease).await?;
+            }
+            Ok(())
         };
         match finished.await {
             // The change may have committed before the session ended, so it must not be made again. If it has not,
@@ -198,6 +196,36 @@ impl Volume {
                 self.0.host.uses.lock().get(handle).map(drop)
             }
             result => result,
+        }
+    }
+
+    /// After an append to a file that another mount has truncated, the kernel takes the file to be longer than it is.
+    /// So it must have no page to read zeros from, and has to be corrected before it gets one.
+    async fn prepare_for_a_wrong_size(
+        &self,
+        session: &Arc<Session>,
+        inode: Inode,
+        lease: &LeaseGuard,
+    ) -> Result<(), Error> {
+        let host = &self.0.host;
+        host.await_replies(inode, Reply::Plain).await;
+        let _resize = session.begin_resize(inode);
+        session.mark_stale_in_kernel(inode);
+        loop {
+            host.evict_pages(inode, &WHOLE_FILE, Reason::Recalled).await;
+            host.pages.await_evictions(inode).await;
+            let has_pages = |txn: &mut Txn| {
+                // A lookup meanwhile may have let a read in, and has not corrected what is yet to go wrong.
+                txn.mark_stale_in_kernel(inode);
+                let has_pages = host.pages.has_any(inode);
+                if !has_pages {
+                    txn.note_reply(inode, Reply::Truncates);
+                }
+                Ok(has_pages)
+            };
+            if !session.with(Some(lease), has_pages).await? {
+                return Ok(());
+            }
         }
     }
 }

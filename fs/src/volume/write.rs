@@ -20,7 +20,7 @@ use super::Volume;
 use super::read::split;
 use crate::flags::Flags;
 use crate::kernel_cache::Reply;
-use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn};
+use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn, Urgency};
 use crate::{Durability, Error, Handle};
 
 /// A block at least this long is sent straight from the writer's buffer, and not cached.
@@ -102,7 +102,7 @@ impl Volume {
         self.in_session(|session| async move {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
             let _resize = session.begin_resize(inode);
-            let access = Arc::new(session.access_to_change(inode, true).await?);
+            let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::Resize).await?);
             let dropped = new_size.div_ceil(session.block_bytes)..u64::MAX;
             for cut in cuts(&session, &access, dropped).await?.into_iter().rev() {
                 let size = Some(cut * session.block_bytes);

@@ -68,6 +68,7 @@ fn excerpt(mut history: Vec<Operation<Number>>) -> String {
 fn check_a_round(mounts: &[PathBuf], seed: u64) {
     let (name, start, all_open) = (format!("calm{seed}"), Instant::now(), Barrier::new(WORKERS));
     Opened::create(&mounts[0].join(&name));
+    let began = std::time::UNIX_EPOCH.elapsed().unwrap();
     let now = || start.elapsed().as_nanos() as i64;
     let work = |worker: usize| {
         let (mount, mut random) = (worker % mounts.len(), SmallRng::seed_from_u64(seed << 8 | worker as u64));
@@ -90,6 +91,8 @@ fn check_a_round(mounts: &[PathBuf], seed: u64) {
         14,
         "a kind of call is missing"
     );
+    let slowest = calls.iter().map(|(_, call)| call.return_time - call.call_time).max().unwrap();
+    println!("seed {seed}: the slowest call took {} ms", slowest / 1_000_000);
     let overlap_at = |time| {
         let under_way = calls.iter().filter(|(_, call)| (call.call_time..call.return_time).contains(&time));
         BTreeSet::from_iter(under_way.map(|(_, call)| call.client_id.unwrap() as usize % mounts.len())).len()
@@ -104,7 +107,11 @@ fn check_a_round(mounts: &[PathBuf], seed: u64) {
         BTreeMap::from([(Register::Size, first(FIRST_SIZE)), (Register::Mode, first(FIRST_MODE))]);
     calls.into_iter().for_each(|(register, call)| histories.entry(register).or_default().push(call));
     for (register, mut history) in histories {
-        assert!(check_operations(&history), "seed {seed}, {register:?}:\n{}", excerpt(history));
+        assert!(
+            check_operations(&history),
+            "seed {seed}, {register:?}, in µs from {began:?}:\n{}",
+            excerpt(history)
+        );
         history.push(operation(WORKERS, (now(), now() + 1), ("a stale read", Effect::Saw(0))));
         assert!(!check_operations(&history), "the check cannot fail");
     }
@@ -118,6 +125,7 @@ fn all_kinds_of_calls_are_linearizable() {
         Cluster::inside(Sandbox::lasting(Duration::from_secs(1200 + 60 * runs)).in_memory(), 6, "");
     let mounts = [cluster.mount("a"), cluster.mount_with("b", "direct_io"), cluster.mount("d")];
     (0..runs).for_each(|seed| check_a_round(&mounts, seed));
+    MOUNTS.iter().for_each(|mount| print!("{}", cluster.log(mount)));
     assert_eq!(cluster.epoch(), 0);
 }
 

@@ -31,8 +31,10 @@ const MAX_SUSPECT_DIRECTORIES: usize = 1024;
 pub(crate) enum Urgency {
     /// It writes a dirty page back.
     WriteBack,
-    /// It holds up the dropping of pages: a truncate stops write-back, and a cached write keeps a page locked.
-    HoldsPages,
+    /// It keeps a page locked.
+    CachedWrite,
+    /// It holds up write-back, and the reads of a file that is stale in the kernel.
+    Resize,
     /// It reads pages, which a thread that [trims](Reply::Trims) them may be waiting for.
     PageRead,
     /// It may be the lookup of a refresh.
@@ -48,12 +50,14 @@ impl Txn<'_> {
     /// Lets this attempt use the lease of `inode` during its recall, if the recall may be waiting for it.
     pub(crate) fn hurry(&mut self, inode: Inode, urgency: Urgency) {
         self.is_urgent = true;
+        let is_blocked = || self.state.clearing.get(&inode) == Some(&true);
+        let is_trimming =
+            || self.state.leases.is_recalled(inode) && self.session.host.has_pending(inode, Reply::Trims);
         let is_awaited = match urgency {
             Urgency::WriteBack => true,
-            Urgency::HoldsPages => self.state.clearing.get(&inode) == Some(&true),
-            Urgency::PageRead => {
-                self.state.leases.is_recalled(inode) && self.session.host.has_pending(inode, Reply::Trims)
-            }
+            Urgency::CachedWrite => is_blocked(),
+            Urgency::Resize => is_blocked() || self.state.freshness.is_deaf(inode) && is_trimming(),
+            Urgency::PageRead => is_trimming(),
             Urgency::Refresh => self.state.freshness.is_refreshing(inode),
         };
         self.awaited_for = is_awaited.then_some(inode);
@@ -93,13 +97,13 @@ impl Txn<'_> {
         if self.state.freshness.is_deaf(inode) { Err(Stop::KernelDeaf(inode)) } else { Ok(()) }
     }
 
+    pub(crate) fn mark_stale_in_kernel(&mut self, inode: Inode) {
+        self.state.freshness.mark_stale(inode);
+    }
+
     pub(crate) fn mark_fresh_in_kernel(&mut self, inode: Inode) {
         self.state.freshness.mark_fresh(inode);
         self.state.effects.wake_waiters = true;
-    }
-
-    pub(crate) fn mark_stale_in_kernel(&mut self, inode: Inode) {
-        self.state.freshness.mark_stale(inode);
     }
 
     /// Whether the kernel may have taken a wrong offset for the end of the file, in the write that is being served.
@@ -217,19 +221,25 @@ impl Drop for Resize<'_> {
 }
 
 impl Session {
+    /// The caller has the file's lease.
+    pub(crate) fn mark_stale_in_kernel(self: &Arc<Self>, inode: Inode) {
+        self.state().freshness.mark_stale(inode);
+    }
+
     pub(crate) fn begin_resize(self: &Arc<Self>, inode: Inode) -> Resize<'_> {
         self.state().freshness.begin_resize(inode);
         Resize(self, inode)
     }
 
-    /// The right to change a file, and perhaps its size, for the kernel. `holds_pages` is as for [`Urgency::HoldsPages`].
-    pub(crate) async fn access_to_change(
+    /// The right to write to a file for the kernel, once no thread will trim away what that adds. `is_cached` says that
+    /// the write goes through the page cache.
+    pub(crate) async fn access_to_write(
         self: &Arc<Self>,
         inode: Inode,
-        holds_pages: bool,
+        is_cached: bool,
     ) -> Result<Access, Error> {
-        let mut access = match holds_pages {
-            true => self.access_urgently(inode, Intent::Write, Urgency::HoldsPages).await?,
+        let mut access = match is_cached {
+            true => self.access_urgently(inode, Intent::Write, Urgency::CachedWrite).await?,
             false => self.access(inode, Intent::Write).await?,
         };
         for _ in 0..TRIM_WAITS {
@@ -272,6 +282,7 @@ impl Session {
         };
         let refresh = async {
             for _ in 0..REFRESH_TRIES {
+                self.host.await_replies(inode, Reply::Truncates).await;
                 let in_kernel = Some(self.host.kernel.get()?.refresh(inode).await?);
                 let is_current = |state: &State| {
                     state.metadata.get(inode).map(|file| Essentials::of(file.attr())) == in_kernel
