@@ -1,11 +1,12 @@
 //! `umount.casfs`: umount(8) runs this program under that name. The kernel does not wait for a FUSE daemon when it
 //! unmounts, so without this a machine could shut down before the last changes are saved.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use clap::Parser;
 use rustix::mount::UnmountFlags;
 use rustix::process::Pid;
@@ -74,37 +75,36 @@ fn unmount_when_saved(mountpoint: &Path) -> anyhow::Result<()> {
     };
     // Opening a pipe or a device that has been bound here could wait for ever.
     let saved = if mounted.path.is_dir() || mounted.path.is_file() { mounted.flush() } else { Ok(()) };
-    mounts::unmount(&mounted.path, false)?;
+    let saved =
+        saved.or_else(|error| if error.kind() == ErrorKind::PermissionDenied { Ok(()) } else { Err(error) });
+    // The number means nothing here if the daemon is in another PID namespace, and release 0.1 has no such thread.
+    let daemon = daemon.filter(|&daemon| is_serving(daemon));
+    let unmounted = mounts::unmount(&mounted.path, false);
     // Changes may have been made between the flush and the unmount.
-    if let Some(daemon) = daemon.filter(|&daemon| stops_serving(daemon)) {
+    if let Some(daemon) = daemon.filter(|&daemon| unmounted.is_ok() && stops_serving(daemon)) {
         while !process::await_exit(daemon, Duration::from_secs(60)) {
             complain(format!("still waiting for process {} to save the changes", daemon.as_raw_nonzero()));
         }
     }
-    match saved {
-        Err(error) if error.kind() != std::io::ErrorKind::PermissionDenied => {
-            Err(anyhow!(error).context(format!(
-                "{} is unmounted, but some changes were not saved; see the mount's log",
-                mountpoint.display()
-            )))
-        }
-        _ => Ok(()),
-    }
+    // A loss is reported only once, so it goes before any other error.
+    let state = if unmounted.is_ok() { "is unmounted" } else { "could not be unmounted" };
+    saved.with_context(|| {
+        format!("{} {state}, and some changes were not saved; see the mount's log", mountpoint.display())
+    })?;
+    unmounted
+}
+
+fn is_serving(daemon: Pid) -> bool {
+    let threads =
+        std::fs::read_dir(format!("/proc/{}/task", daemon.as_raw_nonzero())).into_iter().flatten().flatten();
+    let mut names = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok());
+    names.any(|name| name.trim_end() == mounts::SERVING_THREAD)
 }
 
 fn stops_serving(daemon: Pid) -> bool {
-    let is_serving = || {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.as_raw_nonzero()))
-            .into_iter()
-            .flatten()
-            .flatten();
-        threads
-            .filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok())
-            .any(|name| name.trim_end() == mounts::SERVING_THREAD)
-    };
     let began = Instant::now();
-    while is_serving() && began.elapsed() < DISCONNECT_TIMEOUT {
+    while is_serving(daemon) && began.elapsed() < DISCONNECT_TIMEOUT {
         std::thread::sleep(POLL_PERIOD);
     }
-    !is_serving()
+    !is_serving(daemon)
 }

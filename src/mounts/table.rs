@@ -1,5 +1,6 @@
 //! Finds the casfs mounts in the kernel's mount table, and asks their daemons about themselves.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -35,6 +36,26 @@ fn parse(table: &[u8]) -> Vec<Mounted> {
         is_ours.then(|| Mounted { path: unescape(path), source: unescape(source) })
     });
     mounts.collect()
+}
+
+/// Each mount of the whole of a filesystem, with the number of its device.
+fn devices() -> Vec<(Vec<u8>, PathBuf)> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let whole = |line: &[u8]| match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
+        [_, _, device, b"/", path, ..] => Some((device.to_vec(), unescape(path))),
+        _ => None,
+    };
+    table.split(|&byte| byte == b'\n').filter_map(whole).collect()
+}
+
+/// Returns a way to find the filesystem that is mounted on `path` now, wherever it is moved or bound later.
+pub(crate) fn tracker(path: &Path) -> impl Fn() -> Option<PathBuf> + use<> {
+    let device = devices().into_iter().rfind(|(_, at)| at == path).map(|(device, _)| device);
+    move || {
+        // A later mount on the same path hides an earlier one.
+        let topmost: BTreeMap<_, _> = devices().into_iter().map(|(device, path)| (path, device)).collect();
+        topmost.into_iter().find(|(_, found)| Some(found) == device.as_ref()).map(|(path, _)| path)
+    }
 }
 
 /// The kernel writes spaces, tabs, newlines and backslashes as `\ooo`.

@@ -8,22 +8,22 @@ use anyhow::{Context, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-const BUSY_PAUSE: Duration = Duration::from_millis(100);
+const BUSY_PAUSE: Duration = Duration::from_millis(37);
+const BUSY_TRIES: usize = 15;
 
 /// With `lazily`, this detaches the mount even while files are open.
 pub(crate) fn unmount(path: &Path, lazily: bool) -> anyhow::Result<()> {
     let context = || format!("cannot unmount {}", path.display());
     let unmount =
         || rustix::mount::unmount(path, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() });
-    let result = match unmount() {
-        // The daemon's own lookups keep the mount busy for a moment.
-        Err(Errno::BUSY) => {
+    // The daemon's own lookups keep the mount busy for a moment.
+    let unless_busy = |_| {
+        Some(unmount()).filter(|result| *result != Err(Errno::BUSY)).or_else(|| {
             std::thread::sleep(BUSY_PAUSE);
-            unmount()
-        }
-        result => result,
+            None
+        })
     };
-    match result {
+    match (0..BUSY_TRIES).find_map(unless_busy).unwrap_or(Err(Errno::BUSY)) {
         Err(Errno::PERM) => {}
         Err(Errno::BUSY) => bail!("{}: it is in use; close its files, and leave its folders", context()),
         result => return result.with_context(context),

@@ -9,6 +9,7 @@ import os
 import sqlite3
 import stat
 import struct
+import subprocess
 import sys
 import threading
 import time
@@ -228,6 +229,25 @@ def a_read_beside_a_truncate_never_gives_zeros(a: Path, b: Path) -> None:
 
 
 @scenario
+def a_refused_allocation_changes_nothing(a: Path, b: Path) -> None:
+    (a / "f").write_bytes(b"kept")
+    assert sh("cat f; ! fallocate --zero-range --length 1P f; cat f", a) + (b / "f").read_text() == "kept" * 3
+
+
+@scenario
+def busy_readers_do_not_keep_another_mount_from_reading(a: Path, b: Path) -> None:
+    fd = os.open(a / "f", os.O_WRONLY | os.O_CREAT)
+    lookers = [subprocess.Popen([sys.executable, "-c", "import os\nwhile True: os.fstat(0)"], stdin=fd) for _ in range(4)]
+    try:
+        for turn in range(20):
+            os.pwrite(fd, b"%02d" % turn, 0)
+            assert (b / "f").read_bytes() == b"%02d" % turn
+    finally:
+        for looker in lookers:
+            looker.kill()
+
+
+@scenario
 def a_database_in_wal_mode_is_shared(a: Path, b: Path) -> None:
     sh("sqlite3 db 'pragma journal_mode=wal; create table t(v); create index i on t(v)'", a)
     users = [sqlite3.connect(folder / "db", timeout=120, isolation_level=None, check_same_thread=False) for folder in (a, b)]
@@ -352,6 +372,18 @@ def immutable_and_append_only_hold_on_every_mount(a: Path, b: Path) -> None:
         assert os.listxattr(file) == [] and refused(lambda: os.removexattr(file, "trusted.casfs.flags"))
         sh(f"chown {NOBODY} other; ! setpriv --reuid {NOBODY} chattr +{flag} other; chattr -{flag} f d", b)
     assert sh("cat f; rm -r f d other", a) == "1\n2\n"
+
+
+@scenario
+def a_store_into_an_immutable_file_is_refused_at_its_sync(a: Path, b: Path) -> None:
+    (a / "f").write_bytes(b"kept")
+    fd = os.open(b / "f", os.O_RDWR)
+    view = mmap.mmap(fd, 4)
+    sh("chattr +i f", a)
+    view[0] = 0
+    assert refused(view.flush)
+    soon("the store is gone", lambda: view[:] == os.pread(fd, 9, 0) == (a / "f").read_bytes() == b"kept")
+    sh("chattr -i f; sync .", b)
 
 
 main()

@@ -49,6 +49,10 @@ pub(super) fn activity(thread: Thread) -> Option<Activity> {
     })
 }
 
+pub(super) fn is_dying(thread: Thread) -> bool {
+    thread_status(thread).is_some_and(|status| status.state.starts_with('Z'))
+}
+
 fn may_wait_for_a_page(thread: Thread) -> bool {
     let function = std::fs::read_to_string(format!("/proc/{}/wchan", thread.0)).unwrap_or_default();
     matches!(&*function, "" | "0") || function.contains("folio") || function.contains("page")

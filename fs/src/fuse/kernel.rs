@@ -1,7 +1,7 @@
 //! The real kernel's caches, as the volume reaches them.
 
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -21,6 +21,7 @@ use super::Abilities;
 use super::agent::{Agent, Order};
 use super::numbers::Numbers;
 use super::replies::LastReplies;
+use super::whereabouts::Whereabouts;
 use crate::kernel_cache::{Essentials, KernelCache, Reply};
 
 const ITEMS_PER_ORDER: usize = 1024;
@@ -69,7 +70,7 @@ struct DoomedNames {
 pub(super) struct Kernel {
     notifier: Notifier,
     agent: Agent,
-    mountpoint: PathBuf,
+    whereabouts: Arc<Whereabouts>,
     abilities: Abilities,
     numbers: Arc<Numbers>,
     replies: Arc<LastReplies>,
@@ -82,7 +83,7 @@ impl Kernel {
         adapter: &super::Adapter,
         notifier: Notifier,
         connection: BorrowedFd,
-        mountpoint: PathBuf,
+        whereabouts: Arc<Whereabouts>,
     ) -> std::io::Result<Self> {
         let (agent, doomed) = (Agent::start(connection)?, Arc::<DoomedNames>::default());
         tokio::spawn(keep_dropping(agent.clone(), doomed.clone()));
@@ -91,7 +92,7 @@ impl Kernel {
         Ok(Self {
             notifier,
             agent,
-            mountpoint,
+            whereabouts,
             abilities: adapter.abilities(),
             numbers,
             replies,
@@ -103,13 +104,14 @@ impl Kernel {
     /// Has the agent look the file up under an alias. The rest goes on if this is cancelled.
     async fn look_up_alias(&self, inode: Inode) -> Option<Essentials> {
         let (agent, aliases, slot) = (self.agent.clone(), self.aliases.clone(), self.aliases.issue(inode));
-        let path: OsString = self.mountpoint.join(format!("{}{slot}", aliases.prefix)).into();
+        let (whereabouts, path) =
+            (self.whereabouts.clone(), PathBuf::from(format!("{}{slot}", aliases.prefix)));
         let (answer, answered) = tokio::sync::oneshot::channel();
         tokio::spawn(async move {
-            let _ = answer.send(agent.call(Order::LookUp(path.clone())).await);
+            let _ = answer.send(whereabouts.look_up(&agent, &path).await);
             // The second lookup fails, and so has the kernel drop the alias, which would keep the inode.
             aliases.slots.lock().insert(slot, None);
-            agent.call(Order::LookUp(path)).await;
+            whereabouts.look_up_once(&agent, &path).await;
             aliases.slots.lock().remove(&slot);
         });
         answered.await.ok()?
@@ -191,8 +193,7 @@ impl KernelCache for Kernel {
     }
 
     fn look_up(&self, names: Vec<Name>) -> BoxFuture<'_, bool> {
-        let mut path = self.mountpoint.clone();
-        path.extend(names.iter().map(|name| OsStr::from_bytes(name.as_bytes())));
-        Box::pin(async { self.agent.call(Order::LookUp(path.into())).await.is_some() })
+        let path = PathBuf::from_iter(names.iter().map(|name| OsStr::from_bytes(name.as_bytes())));
+        Box::pin(async move { self.whereabouts.look_up(&self.agent, &path).await.is_some() })
     }
 }

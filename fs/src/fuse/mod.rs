@@ -12,11 +12,12 @@ mod operations;
 mod replies;
 mod trace;
 mod waits;
+mod whereabouts;
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -29,6 +30,7 @@ use self::abilities::Abilities;
 use self::kernel::{Aliases, Kernel};
 use self::numbers::Numbers;
 use self::replies::LastReplies;
+use self::whereabouts::Whereabouts;
 use crate::uses::OpenMode;
 use crate::{Durability, Volume};
 
@@ -117,7 +119,7 @@ impl Adapter {
 }
 
 /// A mounted volume whose requests are not being served yet.
-pub struct Mount(fuser::Session<Filesystem>);
+pub struct Mount(fuser::Session<Filesystem>, Arc<Whereabouts>);
 
 impl Mount {
     /// `source` is what the mount table shows in place of a device. The volume must have answered a call.
@@ -157,15 +159,17 @@ impl Mount {
             runtime: tokio::runtime::Handle::current(),
         });
         let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
-        let kernel = Kernel::new(&adapter, session.notifier(), session.as_fd(), mountpoint.into());
+        let whereabouts = Arc::new(Whereabouts::new(mountpoint.into()));
+        let kernel = Kernel::new(&adapter, session.notifier(), session.as_fd(), whereabouts.clone());
         let kernel =
             kernel.map_err(|error| io::Error::other(format!("cannot start its helper process: {error}")))?;
         adapter.volume.attach_kernel(kernel, root);
-        Ok(Self(session))
+        Ok(Self(session, whereabouts))
     }
 
-    /// Serves the kernel until the volume is unmounted. This blocks.
-    pub fn run(self) -> io::Result<()> {
+    /// Serves the kernel until the volume is unmounted. This blocks. `locate` finds the mount if it has left its path.
+    pub fn run(self, locate: impl Fn() -> Option<PathBuf> + Send + Sync + 'static) -> io::Result<()> {
+        self.1.set_locator(locate);
         self.0.run()
     }
 }

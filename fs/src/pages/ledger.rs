@@ -1,6 +1,6 @@
 //! Which pages of one file the kernel may have, and which of them are on their way out. This part is pure.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use rangemap::RangeSet;
@@ -20,7 +20,7 @@ pub(crate) enum Reason {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct EvictionId(pub(super) u64);
+pub(crate) struct Serial(pub(super) u64);
 
 struct Eviction {
     reason: Reason,
@@ -41,7 +41,9 @@ pub(super) struct Ledger {
     present: RangeSet<u64>,
     /// The reads that wait for a lease. The kernel keeps their pages locked and empty meanwhile.
     waiting: Vec<Range<u64>>,
-    evictions: BTreeMap<EvictionId, Eviction>,
+    evictions: BTreeMap<Serial, Eviction>,
+    /// The write-backs that have arrived and are not made yet, numbered along with the evictions.
+    pub(super) write_backs: BTreeSet<Serial>,
 }
 
 fn remove(set: &mut RangeSet<u64>, range: &Range<u64>) {
@@ -52,14 +54,22 @@ fn remove(set: &mut RangeSet<u64>, range: &Range<u64>) {
 
 impl Ledger {
     pub(super) fn is_empty(&self) -> bool {
-        !self.has_pages() && self.waiting.is_empty()
+        self.present.is_empty()
+            && self.evictions.is_empty()
+            && self.waiting.is_empty()
+            && self.write_backs.is_empty()
     }
 
+    /// Lost pages belong to no lease, so they count neither here nor in [`Self::is_evicting`].
     pub(super) fn has_pages(&self) -> bool {
         !self.present.is_empty() || self.is_evicting()
     }
 
     pub(super) fn is_evicting(&self) -> bool {
+        self.evictions.values().any(|eviction| eviction.reason != Reason::Lost)
+    }
+
+    pub(super) fn has_evictions(&self) -> bool {
         !self.evictions.is_empty()
     }
 
@@ -103,10 +113,15 @@ impl Ledger {
         }
     }
 
-    /// Starts to drop the pages in `range`, with those that another eviction has not finished with. Returns whether
+    /// Starts to drop the pages in `range`, with those of this lease that another eviction has not finished with. Returns whether
     /// there are any.
-    pub(super) fn evict(&mut self, id: EvictionId, range: &Range<u64>, reason: Reason) -> bool {
-        let sets = self.evictions.values().map(|eviction| &eviction.ranges).chain([&self.present]);
+    pub(super) fn evict(&mut self, id: Serial, range: &Range<u64>, reason: Reason) -> bool {
+        let sets = self
+            .evictions
+            .values()
+            .filter(|other| other.reason != Reason::Lost)
+            .map(|other| &other.ranges)
+            .chain([&self.present]);
         let within = |other: &Range<u64>| other.start.max(range.start)..other.end.min(range.end);
         let overlaps = sets.flat_map(|set| set.overlapping(range).map(within));
         let mut ranges: RangeSet<u64> = overlaps.filter(|overlap| !overlap.is_empty()).collect();
@@ -116,11 +131,11 @@ impl Ledger {
     }
 
     /// What an eviction has yet to drop.
-    pub(super) fn remaining(&self, id: EvictionId) -> Vec<Range<u64>> {
+    pub(super) fn remaining(&self, id: Serial) -> Vec<Range<u64>> {
         self.evictions.get(&id).into_iter().flat_map(|eviction| eviction.ranges.iter().cloned()).collect()
     }
 
-    pub(super) fn end_eviction(&mut self, id: EvictionId) {
+    pub(super) fn end_eviction(&mut self, id: Serial) {
         self.evictions.remove(&id);
     }
 
@@ -149,7 +164,7 @@ mod tests {
     use super::*;
 
     const ALL: &Range<u64> = &(0..u64::MAX);
-    const ID: EvictionId = EvictionId(1);
+    const ID: Serial = Serial(1);
 
     fn with(range: Range<u64>) -> Ledger {
         let mut ledger = Ledger::default();
@@ -211,7 +226,7 @@ mod tests {
     fn a_second_eviction_waits_for_the_pages_of_the_first() {
         let mut ledger = with(0..20);
         ledger.evict(ID, ALL, Reason::Recalled);
-        assert!(ledger.evict(EvictionId(2), &(10..30), Reason::Lost));
-        assert_eq!(ledger.remaining(EvictionId(2)), [10..20]);
+        assert!(ledger.evict(Serial(2), &(10..30), Reason::Lost));
+        assert_eq!(ledger.remaining(Serial(2)), [10..20]);
     }
 }

@@ -17,7 +17,7 @@ use casfs_protocol::Inode;
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::Notify;
 
-use self::ledger::{EvictionId, Ledger};
+use self::ledger::{Ledger, Serial};
 pub(crate) use self::ledger::{Reason, WriteBack};
 use crate::lock_order::{self, Ranked};
 use crate::session::Host;
@@ -30,7 +30,7 @@ const PASS_PAUSE: Duration = Duration::from_millis(1);
 #[derive(Default)]
 struct Ledgers {
     files: HashMap<Inode, Ledger>,
-    last_eviction: EvictionId,
+    last: Serial,
 }
 
 #[derive(Default)]
@@ -65,7 +65,28 @@ impl Drop for WaitingRead<'_> {
     }
 }
 
+/// A write-back, from its arrival until it has been made.
+pub(crate) struct ArrivedWriteBack<'a>(&'a Pages, Inode, Serial);
+
+impl Drop for ArrivedWriteBack<'_> {
+    fn drop(&mut self) {
+        self.0.change(self.1, |ledger| ledger.write_backs.remove(&self.2));
+    }
+}
+
 impl Pages {
+    fn next_serial(&self) -> Serial {
+        let last = &mut self.ledgers.lock().last;
+        last.0 += 1;
+        *last
+    }
+
+    pub(crate) fn begin_write_back(&self, inode: Inode) -> ArrivedWriteBack<'_> {
+        let serial = self.next_serial();
+        self.change(inode, |ledger| ledger.write_backs.insert(serial));
+        ArrivedWriteBack(self, inode, serial)
+    }
+
     fn look<T: Default>(&self, inode: Inode, look: impl FnOnce(&Ledger) -> T) -> T {
         self.ledgers.lock().files.get(&inode).map(look).unwrap_or_default()
     }
@@ -73,7 +94,7 @@ impl Pages {
     fn change<T>(&self, inode: Inode, change: impl FnOnce(&mut Ledger) -> T) -> T {
         let files = &mut self.ledgers.lock().files;
         let ledger = files.entry(inode).or_default();
-        let (was_evicting, result) = (ledger.is_evicting(), change(ledger));
+        let (was_evicting, result) = (ledger.has_evictions(), change(ledger));
         if ledger.is_empty() {
             files.remove(&inode);
         }
@@ -130,10 +151,10 @@ impl Pages {
         self.wait_while(inode, Ledger::is_evicting).await;
     }
 
-    async fn wait_while(&self, inode: Inode, holds: fn(&Ledger) -> bool) {
+    async fn wait_while(&self, inode: Inode, holds: impl Fn(&Ledger) -> bool) {
         loop {
             let changed = self.changed.notified();
-            if !self.look(inode, holds) {
+            if !self.look(inode, &holds) {
                 return;
             }
             changed.await;
@@ -154,17 +175,17 @@ impl Host {
         bytes: &Range<u64>,
         reason: Reason,
     ) -> impl Future<Output = ()> + use<> {
+        let spares_bytes = matches!(reason, Reason::Overwritten(_));
         let started = {
-            let Ledgers { files, last_eviction } = &mut *self.pages.ledgers.lock();
-            last_eviction.0 += 1;
+            let Ledgers { files, last } = &mut *self.pages.ledgers.lock();
+            last.0 += 1;
             let ledger = files.get_mut(&inode).filter(|_| !bytes.is_empty());
-            ledger
-                .is_some_and(|ledger| ledger.evict(*last_eviction, &whole_pages(bytes), reason))
-                .then_some(*last_eviction)
+            ledger.is_some_and(|ledger| ledger.evict(*last, &whole_pages(bytes), reason)).then_some(*last)
         };
         // There is no runtime while the last `Volume` is dropped at exit.
         let task = started.zip(tokio::runtime::Handle::try_current().ok());
-        let task = task.map(|(id, runtime)| runtime.spawn(self.clone().run_eviction(inode, id)));
+        let task =
+            task.map(|(id, runtime)| runtime.spawn(self.clone().run_eviction(inode, id, spares_bytes)));
         async {
             if let Some(task) = task {
                 let _ = task.await;
@@ -172,7 +193,7 @@ impl Host {
         }
     }
 
-    async fn run_eviction(self: Arc<Self>, inode: Inode, id: EvictionId) {
+    async fn run_eviction(self: Arc<Self>, inode: Inode, id: Serial, spares_bytes: bool) {
         let Some(kernel) = self.kernel.get() else { return };
         let (mut passes, mut last_pass) = (FuturesUnordered::new(), Vec::new());
         loop {
@@ -192,6 +213,13 @@ impl Host {
             };
             // Each pass covers all that remains, so any one will do.
             tokio::select! { biased; _ = passes.next() => break, _ = may_be_blocked => {} }
+        }
+        if spares_bytes {
+            // An older kernel drops a page whose write-back is under way, and that still has to leave those bytes out.
+            let now = self.pages.next_serial();
+            self.pages
+                .wait_while(inode, |ledger| ledger.write_backs.first().is_some_and(|&first| first < now))
+                .await;
         }
         self.pages.change(inode, |ledger| ledger.end_eviction(id));
     }

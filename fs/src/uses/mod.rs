@@ -205,6 +205,15 @@ impl Uses {
         self.inodes.iter().filter(|(_, used)| used.is_directory).map(|(&inode, _)| inode)
     }
 
+    /// A store through a mapping was not permitted. The next `fsync` of each open file says so.
+    pub(crate) fn refuse_store(&mut self, inode: Inode, cause: Error) {
+        for handle in handles_of(&self.by_inode, inode) {
+            self.handles
+                .entry(*handle)
+                .and_modify(|open| open.inherited_loss = open.inherited_loss.or(Some(cause)));
+        }
+    }
+
     /// Records that changes to these inodes, and the locks on those, are lost.
     pub(crate) fn lose(&mut self, changed: &BTreeSet<Inode>, locked: &BTreeSet<Inode>, cause: Error) {
         for &inode in changed {

@@ -135,7 +135,8 @@ impl Volume {
                 txn.hold(inode, LeaseMode::Exclusive)
             });
             let lease = lease.await?;
-            let changed = change(session.clone(), access.clone()).await;
+            let steps = session.begin_steps(inode);
+            let changed = change(session.clone(), access.clone()).await.inspect(|_| steps.finish());
             let changed = changed.map(|bypassed| Changed {
                 bypassed,
                 assumed_end: 0,

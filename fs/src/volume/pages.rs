@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::Inode;
+use casfs_protocol::namespace::Refusal;
 
 use super::write::{self, WriteAt};
 use super::{Volume, read::Reader};
@@ -37,6 +38,7 @@ impl Volume {
     ) {
         let (host, data, _timing) = (&self.0.host, &data, self.0.host.meters.writes.start());
         let range = &(offset..offset.saturating_add(data.len() as u64));
+        let _arrived = host.pages.begin_write_back(inode);
         let judge = || {
             let verdict = host.pages.judge_write_back(inode, range.clone());
             if verdict.loses_data {
@@ -60,7 +62,10 @@ impl Volume {
         let result = tokio::select! { biased; result = written => result, cause = interrupt => Err(cause) };
         if let Err(cause) = result {
             tracing::warn!(inode = inode.0, %cause, "a page that was changed through a mapping is lost");
-            host.uses.lock().lose(&[inode].into(), &[].into(), cause);
+            match cause {
+                Error::Refused(Refusal::NotPermitted) => host.uses.lock().refuse_store(inode, cause),
+                _ => host.uses.lock().lose(&[inode].into(), &[].into(), cause),
+            }
             // The kernel takes the page for clean, and would go on showing what no other mount sees.
             drop(host.evict_pages(inode, range, Reason::Recalled));
         }

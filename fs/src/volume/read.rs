@@ -124,6 +124,9 @@ impl Volume {
                     }
                     Err(LoadError::Unsettled) if self.0.host.options.read_only => {
                         read.ahead = 0..0;
+                        // Settling recalls this mount's lease, which must not wait for these pages.
+                        let _waiting = (reader == Reader::PageCache)
+                            .then(|| self.0.host.pages.begin_read(inode, read.range.clone()));
                         self.have_settled(inode, read.range.clone()).await?;
                     }
                     Err(LoadError::Failed(error)) => return Err(error),

@@ -103,6 +103,7 @@ impl Volume {
             through.map(|handle| self.0.host.uses.lock().for_writing(handle)).transpose()?;
             let _resize = session.begin_resize(inode);
             let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::Resize).await?);
+            let steps = session.begin_steps(inode);
             let dropped = new_size.div_ceil(session.block_bytes)..u64::MAX;
             for cut in cuts(&session, &access, dropped).await?.into_iter().rev() {
                 let size = Some(cut * session.block_bytes);
@@ -114,6 +115,7 @@ impl Volume {
                 Ok(Rewrite { op: Op::SetAttr { inode, set: set(now) }, new_size, patches: Vec::new() })
             })
             .await?;
+            steps.finish();
             // The kernel takes the attributes in this reply whatever else has happened.
             let _ = session
                 .with(Some(&access.lease), |txn| {
@@ -187,7 +189,18 @@ pub(super) async fn allocate(
     Allocation { offset, len, zero, extend }: Allocation,
 ) -> Result<(), Error> {
     let (inode, end) = (access.inode, end_of(offset, len)?);
+    let check_room = |txn: &Txn, size: u64| {
+        if extend && end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
+            Err(Error::Full)
+        } else {
+            Ok(())
+        }
+    };
     if zero {
+        let size = |txn: &mut Txn| txn.peek(inode, LeaseMode::Exclusive).map(Attr::size);
+        session
+            .with(Some(&access.lease), |txn| size(txn).and_then(|size| Ok(check_room(txn, size)?)))
+            .await?;
         let mut from = offset.div_ceil(session.block_bytes);
         for cut in cuts(session, access, from..end / session.block_bytes).await? {
             step(session, access, |_| Op::Punch { inode, blocks: from..cut }).await?;
@@ -198,9 +211,7 @@ pub(super) async fn allocate(
     }
     if extend {
         let extended = rewrite(session, access, |txn, size, _| {
-            if end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
-                Err(Error::Full)?;
-            }
+            check_room(txn, size)?;
             let op = Op::Write { inode, min_size: end, filled: Vec::new(), drop_setid: false };
             Ok(Rewrite { op, new_size: size.max(end), patches: Vec::new() })
         });

@@ -129,7 +129,10 @@ async fn serve(
     readiness: &mut Readiness,
 ) -> anyhow::Result<()> {
     let (ended, mut serving) = tokio::sync::oneshot::channel();
-    std::thread::Builder::new().name(mounts::SERVING_THREAD.into()).spawn(|| ended.send(mount.run()))?;
+    let locate = mounts::table::tracker(mountpoint);
+    std::thread::Builder::new()
+        .name(mounts::SERVING_THREAD.into())
+        .spawn(|| ended.send(mount.run(locate)))?;
     readiness.ready();
     tokio::select! {
         ended = &mut serving => return ended?.context("the FUSE connection failed"),
@@ -142,7 +145,7 @@ async fn serve(
     });
     tokio::select! {
         is_ours = is_ours => if is_ours?.is_none() { return Ok(()) },
-        () = signals.next() => {}
+        () = signals.repeated() => return Ok(()),
     }
     if serving.try_recv().is_ok() { Ok(()) } else { mounts::unmount(mountpoint, true) }
 }

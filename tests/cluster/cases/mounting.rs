@@ -47,7 +47,9 @@ fn a_plain_umount_waits_for_the_changes_and_reports_a_loss() {
     cluster.sh(&format!("echo lost >>m/g; kill -STOP {daemon}"));
     cluster.start_nodes(&cluster.nodes.clone());
     assert_eq!(fs::read(b.join("g")).unwrap(), b"");
-    let said = cluster.sh(&format!("kill -CONT {daemon}; umount m 2>&1 || echo $?; findmnt m || true"));
+    let said = cluster.sh(&format!(
+        "kill -CONT {daemon}; exec 3<m; umount m 2>&1 || echo $?; exec 3<&-; umount m; findmnt m || true"
+    ));
     assert!(said.contains("some changes were not saved") && said.ends_with("\n32\n"), "{said}");
 }
 
@@ -120,4 +122,12 @@ print(len(set(numbers)), max(numbers) < 2 ** 32, sum(numbers))";
     let [long, a, b] =
         ["long", "a", "b"].map(|mount| cluster.sh(&format!("python3 -c \"{script}\" {mount}")));
     assert!(long.starts_with("99 False") && a.starts_with("99 True") && a == b, "{long} {a} {b}");
+}
+
+#[test]
+fn a_mount_that_has_left_its_path_still_follows_the_others() {
+    let mut cluster = Cluster::with_layout(3, "");
+    let _ = [cluster.mount("a"), cluster.mount("b")];
+    cluster.sh("mkdir a/old moved; mount --bind b moved; umount -i b; cd moved/old; mv $HOME/a/{old,new}
+        timeout 200 sh -c 'until readlink /proc/self/cwd | grep moved/new; do sleep 0.1; done'");
 }

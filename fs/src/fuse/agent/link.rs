@@ -13,10 +13,13 @@ use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Answer, NAME, Numbered, Order, line};
+use crate::fuse::caller;
+use crate::volume::Thread;
 
 /// Each order under way has a thread in the agent. Further ones wait.
 const MAX_UNDER_WAY: usize = 2048;
 const MAX_QUEUED: usize = 1024;
+const CHECK_PERIOD: Duration = Duration::from_millis(500);
 const RESTART_PAUSE: Duration = Duration::from_millis(200);
 /// `FUSE_DEV_IOC_CLONE`
 const CLONE: u32 = rustix::ioctl::opcode::read::<u32>(229, 0) as u32;
@@ -77,7 +80,7 @@ impl Link {
         loop {
             let error = match started {
                 Ok((mut child, socket)) => {
-                    let Err(error) = self.serve(socket).await else { return };
+                    let Err(error) = self.serve(&child, socket).await else { return };
                     tokio::task::spawn_blocking(move || child.wait());
                     error
                 }
@@ -90,17 +93,25 @@ impl Link {
     }
 
     /// Returns `Ok` when there will be no more orders. Every order may be carried out twice.
-    async fn serve(&mut self, socket: UnixStream) -> io::Result<()> {
+    async fn serve(&mut self, child: &Child, socket: UnixStream) -> io::Result<()> {
         let (answers, mut orders) = socket.into_split();
         let mut answers = BufReader::new(answers).lines();
         let unanswered = self.under_way.iter().flat_map(|(&number, (order, _))| line(number, order));
         orders.write_all(&unanswered.collect::<Vec<_>>()).await?;
+        let mut checks = tokio::time::interval(CHECK_PERIOD);
+        checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 biased;
                 answer = answers.next_line() => {
                     let Numbered(number, answer) = serde_json::from_str(&answer?.ok_or(io::ErrorKind::UnexpectedEof)?)?;
                     self.under_way.remove(&number).into_iter().for_each(|(_, caller)| _ = caller.send(answer));
+                }
+                // A killed agent keeps its socket open for as long as one of its threads waits for a page.
+                _ = checks.tick(), if !self.under_way.is_empty() => {
+                    if caller::is_dying(Thread(child.id())) {
+                        return Err(io::Error::other("it has been killed"));
+                    }
                 }
                 job = self.queue.recv(), if self.under_way.len() < MAX_UNDER_WAY => {
                     let Some(job) = job else { return Ok(()) };

@@ -201,11 +201,37 @@ impl Host {
     }
 
     /// Whether the kernel has nothing that keeps the lease of `inode` from going down to `keep`.
-    pub(super) fn is_kernel_clear(&self, uses: &Uses, inode: Inode, keep: LeaseMode) -> bool {
-        self.kernel.get().is_none_or(|kernel| {
-            !(kernel.has_pending_replies(inode, Reply::Plain)
-                || self.pages.has_any(inode) && must_drop_pages(uses, inode, keep))
-        })
+    ///
+    /// Under a lease that stays shared, new replies keep coming. So it is enough that the earlier ones `were_awaited`.
+    pub(super) fn is_kernel_clear(
+        &self,
+        uses: &Uses,
+        inode: Inode,
+        keep: LeaseMode,
+        were_awaited: bool,
+    ) -> bool {
+        let awaits_replies = keep < LeaseMode::Shared || !were_awaited;
+        !(awaits_replies && self.has_pending(inode, Reply::Plain)
+            || self.pages.has_any(inode) && must_drop_pages(uses, inode, keep))
+    }
+}
+
+/// A change of several steps. If it fails or is cancelled after some of them, the kernel takes it for not made at all.
+/// So unless this is finished, the kernel loses what it has of the file. It must be dropped before the file's lease.
+pub(crate) struct PartialChange<'a>(&'a Arc<Session>, Inode);
+
+impl PartialChange<'_> {
+    pub(crate) fn finish(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for PartialChange<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.freshness.mark_stale(self.1);
+        state.effects.notices.push(Notice::DropAttributes(self.1));
+        drop(self.0.host.evict_pages(self.1, &WHOLE_FILE, Reason::Recalled));
     }
 }
 
@@ -224,6 +250,10 @@ impl Session {
     /// The caller has the file's lease.
     pub(crate) fn mark_stale_in_kernel(self: &Arc<Self>, inode: Inode) {
         self.state().freshness.mark_stale(inode);
+    }
+
+    pub(crate) fn begin_steps(self: &Arc<Self>, inode: Inode) -> PartialChange<'_> {
+        PartialChange(self, inode)
     }
 
     pub(crate) fn begin_resize(self: &Arc<Self>, inode: Inode) -> Resize<'_> {
@@ -329,6 +359,6 @@ impl State {
     fn on_cleared(&mut self, inode: Inode) {
         self.clearing.remove(&inode);
         self.link.note_progress();
-        self.answer_recalls();
+        self.answer_recalls_after(Some(inode));
     }
 }

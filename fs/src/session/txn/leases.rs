@@ -14,6 +14,7 @@ use crate::session::LeaseGuard;
 use crate::session::effects::{Followup, Notice};
 use crate::session::leases::{CALL_PAUSE, InUse, JUST_NOW};
 use crate::session::writeback::Goal;
+use crate::uses::OpenMode;
 
 impl State {
     pub(in crate::session) fn may_request_leases(&self) -> bool {
@@ -87,16 +88,21 @@ impl State {
         self.leases.end_large_write(inode, self.now());
     }
 
+    fn delays_recall(&self, inode: Inode, keep: LeaseMode, pause: Duration) -> bool {
+        // A mapping may be busy with its pages, and no call would show that.
+        let may_be_mapped =
+            self.host.pages.has_any(inode) && self.host.uses.lock().is_open(inode, OpenMode::may_dirty_pages);
+        self.leases.delays_recall(inode, keep, if may_be_mapped { Duration::MAX } else { pause }, self.now())
+    }
+
     pub(in crate::session) fn still_delays_recall(&self, inode: Inode, keep: LeaseMode) -> bool {
-        self.leases.delays_recall(inode, keep, CALL_PAUSE, self.now())
+        self.delays_recall(inode, keep, CALL_PAUSE)
     }
 
     /// The leader wants leases back, down to the mode that is given with each.
     pub(in crate::session) fn on_recall(&mut self, recalls: Vec<(Inode, LeaseMode)>) {
-        let now = self.now();
-        let (later, at_once): (Vec<_>, Vec<_>) = recalls
-            .into_iter()
-            .partition(|&(inode, keep)| self.leases.delays_recall(inode, keep, JUST_NOW, now));
+        let (later, at_once): (Vec<_>, Vec<_>) =
+            recalls.into_iter().partition(|&(inode, keep)| self.delays_recall(inode, keep, JUST_NOW));
         self.recall(at_once);
         self.effects
             .followups
@@ -111,6 +117,11 @@ impl State {
 
     /// Gives back the recalled leases that are free to go, and flushes what the others wait for.
     pub(super) fn answer_recalls(&mut self) {
+        self.answer_recalls_after(None);
+    }
+
+    /// The same, when the kernel has just been `cleared` for one of them.
+    pub(super) fn answer_recalls_after(&mut self, cleared: Option<Inode>) {
         if !self.leases.has_recalls() {
             return;
         }
@@ -127,7 +138,7 @@ impl State {
         };
         let is_kernel_clear = |inode, keep| {
             let Entry::Vacant(not_clearing) = self.clearing.entry(inode) else { return false };
-            let is_clear = host.is_kernel_clear(&uses, inode, keep);
+            let is_clear = host.is_kernel_clear(&uses, inode, keep, cleared == Some(inode));
             if !is_clear {
                 not_clearing.insert(false);
                 self.effects.followups.push(Followup::ClearKernel(inode, keep));

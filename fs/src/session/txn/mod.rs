@@ -108,7 +108,8 @@ impl Session {
             match attempted.await? {
                 Next::Return(result) => return result,
                 Next::AwaitKernel(inode) => {
-                    granted = None;
+                    // A grant that nobody takes would keep its lease in use.
+                    (granted, asked) = (None, None);
                     self.until(|state| (!state.freshness.is_deaf(inode)).then_some(())).await?;
                 }
                 Next::Sleep(span, kept) => {
