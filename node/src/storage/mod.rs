@@ -5,7 +5,6 @@
 
 mod database;
 pub(crate) mod disk;
-mod gaps;
 pub(crate) mod kv;
 pub(crate) mod local_disk;
 pub(crate) mod log;
