@@ -50,8 +50,10 @@ pub(crate) fn errno<T>(result: std::io::Result<T>) -> i32 {
     result.err().expect("the call should have failed").raw_os_error().unwrap()
 }
 
-/// Whether the process is blocked in a request to a FUSE daemon.
+/// Whether the process is blocked in a request to a FUSE daemon, or waits for a page that one is to fill.
 pub(crate) fn waits_on_a_mount(process: &Child) -> bool {
     let place = fs::read_to_string(format!("/proc/{}/wchan", process.id())).unwrap_or_default();
-    place.contains("request_wait_answer") || place.contains("fuse")
+    ["request_wait_answer", "fuse", "folio_wait", "wait_on_page"]
+        .iter()
+        .any(|function| place.contains(function))
 }
