@@ -30,7 +30,7 @@ fn calls_wait_for_a_quorum_unless_a_fatal_signal_or_the_timeout_ends_them() {
     let down = lose_the_majority(&mut cluster);
     pending.write_all(b"during").unwrap();
 
-    let handler = "import ctypes, signal\nsignal.signal(signal.SIGUSR1, lambda *_: None)\nexit(ctypes.CDLL(None).unlink(b'a/2'))";
+    let handler = "import ctypes, signal\nsignal.signal(signal.SIGUSR1, lambda *_: None)\nexit(ctypes.CDLL(None).access(b'a/2', 0))";
     let mut patient = cluster.command("grep").args(["-q", "before", "a/old"]).spawn().unwrap();
     let mut killed = cluster.command("cat").arg("a/1").spawn().unwrap();
     let mut handling = cluster
