@@ -155,12 +155,12 @@ fn a_flipped_bit_at_each_of_a_thousand_places_changes_nothing() {
         world.assert_names(0..20);
         world.scrub();
         world.assert_heals();
+        world.compare_voters_at_one_entry();
         // This gives the victim's index and namespace a say in everything.
         world.crash_node(NodeId(victim.0 % 3 + 1), false);
         world.assert_reads(0..20);
         world.assert_names(0..20);
-        world.compare_voters();
-        assert!(world.agreements >= 2);
+        world.compare_voters_at_one_entry();
         usize::from(world.restarts_of(victim) > 0)
     };
     let restarts: usize = std::thread::scope(|scope| {

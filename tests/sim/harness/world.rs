@@ -304,6 +304,18 @@ impl World {
         }
     }
 
+    /// The same, once all running nodes, which have to be voters, have applied the last entry.
+    pub(crate) fn compare_voters_at_one_entry(&mut self) {
+        let deadline = self.elapsed + Duration::from_secs(5);
+        while BTreeSet::from_iter(self.nodes.keys().map(|&node| self.applied(node))).len() > 1 {
+            assert!(self.elapsed < deadline, "a voter stays behind");
+            self.pass(Duration::from_millis(100));
+        }
+        let before = self.agreements;
+        self.compare_voters();
+        assert!(self.agreements > before, "no two voters were compared");
+    }
+
     pub(crate) fn pass(&mut self, span: Duration) {
         let end = self.elapsed + span;
         while self.elapsed < end {

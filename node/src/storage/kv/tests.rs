@@ -19,8 +19,8 @@ fn scan(kv: &Kv, numbers: Range<u64>) -> impl Iterator<Item = u64> {
     kv.scan(&key(0, &[numbers.start]), &key(0, &[numbers.end])).unwrap().map(Result::unwrap)
 }
 
-#[test]
-fn removed_rows_are_stepped_over_only_once() {
+#[tokio::test]
+async fn removed_rows_are_stepped_over_only_once() {
     let (_folder, mut kv) = table();
     (0..=10_000).for_each(|number| kv.put(key(0, &[number]), &number));
     (0..10_000).for_each(|number| kv.remove(key(0, &[number])));
@@ -30,8 +30,8 @@ fn removed_rows_are_stepped_over_only_once() {
     assert!(STEPS.get() < 11_000, "{} steps", STEPS.get());
 }
 
-#[test]
-fn scans_agree_with_a_set_through_removals_and_checkpoints() {
+#[tokio::test]
+async fn scans_agree_with_a_set_through_removals_and_checkpoints() {
     let ((_folder, mut kv), mut rng) = (table(), SmallRng::seed_from_u64(1));
     let (mut model, mut under_way) = (std::collections::BTreeSet::new(), None::<Checkpoint>);
     for _ in 0..5000 {
