@@ -23,7 +23,7 @@ const ORPHANS_PER_ROUND: usize = 8192;
 const ITEMS_PER_ENTRY: u64 = 4096;
 /// A node serves nobody else during a call, and scattered blocks take it longer than a run of them.
 const ITEMS_PER_CALL: usize = 512;
-/// After a call, a node has this many times as long for other work.
+/// Nobody waits for a step of this work, so after each the nodes get this many times as long for other work.
 const REST_FACTOR: u32 = 3;
 
 struct Progress {
@@ -67,8 +67,7 @@ impl Leader {
             // They are reaped in order.
             let Some(first_left) = orphans.iter().position(is_left) else { return };
             orphans.drain(..first_left);
-            // Nobody waits for this, so the voters get as long again for other work.
-            tokio::time::sleep(began.elapsed()).await;
+            tokio::time::sleep(PERIOD.min(REST_FACTOR * began.elapsed())).await;
             self.context.consensus.let_checkpoints_catch_up().await;
         }
     }
