@@ -362,7 +362,7 @@ def immutable_and_append_only_hold_on_every_mount(a: Path, b: Path) -> None:
     takes_away: list[Callable[[], object]] = [
         file.unlink, lambda: file.rename(b / "g"), lambda: (b / "other").rename(file), lambda: os.link(file, b / "g"),
         lambda: os.truncate(file, 0), lambda: file.chmod(0o600), lambda: os.utime(file, (1, 1)), lambda: os.setxattr(file, "user.a", b""),
-        lambda: open(file, "r+b"), lambda: os.pwrite(early, b"x", 0), (folder / "f").unlink, lambda: folder.rename(b / "g"),
+        lambda: os.open(file, os.O_RDWR), lambda: os.pwrite(early, b"x", 0), (folder / "f").unlink, lambda: folder.rename(b / "g"),
     ]
     adds: list[Callable[[], object]] = [lambda: os.write(os.open(file, os.O_WRONLY | os.O_APPEND), b"2\n"), (folder / "new").touch]
     for flag in "ia":
