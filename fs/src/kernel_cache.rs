@@ -2,6 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
+use std::time::Duration;
 
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::{ACCESS_ACL, Attr, Name};
@@ -15,6 +16,11 @@ pub(crate) trait KernelCache: Send + Sync + 'static {
 
     /// The request that is being served is about to get a reply that changes what the kernel has of `inode`.
     fn note_reply(&self, inode: Inode, reply: Reply);
+
+    /// Like [`Self::note_reply`], for a listing that [creates](Reply::Creates) these inodes or is about one of them.
+    fn note_listing(&self, inodes: Vec<Inode>);
+
+    fn is_being_listed(&self, inode: Inode) -> bool;
 
     /// Whether the kernel may not have done yet what a reply of this kind, or a later one, has it do.
     fn has_pending_replies(&self, inode: Inode, kind: Reply) -> bool;
@@ -38,11 +44,20 @@ pub(crate) trait KernelCache: Send + Sync + 'static {
     fn look_up(&self, path: Vec<Name>) -> BoxFuture<'_, bool>;
 }
 
+/// How long the kernel may use an entry of a directory without asking again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct EntryTtls {
+    pub name: Duration,
+    pub attr: Duration,
+}
+
 /// What the kernel does with a reply. Each kind does all that the one before it does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Reply {
     /// It changes the inode's attributes, or fills pages.
     Plain,
+    /// It may create the kernel's inode, with attributes that are kept. An invalidation that overtook it would be lost.
+    Creates,
     /// It may then zero the last page beyond the size in the reply, and waits for any read of that page first. If the
     /// file grew meanwhile, those zeros would replace data.
     Trims,

@@ -15,6 +15,7 @@ mod volume;
 
 pub use error::{ConnectError, Error};
 pub use fuse::{ACCESS_XATTR, Mount, MountOptions, OPTIONS_XATTR, PID_XATTR, STATS_XATTR, agent};
+pub use kernel_cache::EntryTtls;
 pub use meters::{Calls, Stats};
 pub use options::{Durability, VolumeOptions};
 pub use uses::Handle;

@@ -158,14 +158,12 @@ impl Registers {
         self.unfinalized.lock().drain(..).flat_map(to_all).collect()
     }
 
-    /// Queries many blocks at once. Returns the tags that later reads can be given as known.
-    pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<(BlockId, Tag)>, Halt> {
+    /// Queries many blocks at once. Returns for each the tag that later reads can be given as known, if there is one.
+    pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<Option<Tag>>, Halt> {
         let mut outcomes = vec![None; blocks.len()];
         self.complete((&blocks, false), &|_, avoid| self.client.probe(avoid), &mut outcomes).await?;
-        let known = |(block, outcome)| {
-            if let Some(Outcome::Probed(tag)) = outcome { Some((block, tag?)) } else { None }
-        };
-        Ok(blocks.into_iter().zip(outcomes).filter_map(known).collect())
+        let known = |outcome| if let Some(Outcome::Probed(tag)) = outcome { tag } else { None };
+        Ok(outcomes.into_iter().map(known).collect())
     }
 
     /// See [`Client::rescue`].

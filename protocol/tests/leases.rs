@@ -199,3 +199,25 @@ fn unlocking_cannot_split_ranges_past_the_limit() {
     assert_eq!(answer(lock(LockKind::Unlock, 5, 5)), LockAnswer::TooMany);
     assert_eq!(answer(lock(LockKind::Unlock, 5, 9)), LockAnswer::Clear);
 }
+
+#[test]
+fn a_request_within_a_turn_passes_the_queue_only_for_what_its_client_holds() {
+    let (mut table, [dir, other]) = (LeaseTable::default(), [1, 5].map(Inode));
+    let exclusive = |inodes: &[Inode]| LeaseRequest {
+        inodes: inodes.iter().map(|&inode| (inode, LeaseMode::Exclusive)).collect(),
+        ..LeaseRequest::default()
+    };
+    let granted = |table: &mut LeaseTable| {
+        let Ok(decisions) = table.decide(&Chain);
+        Vec::from_iter(decisions.granted.iter().map(|granted| granted.id.0))
+    };
+    table.record(A, dir, LeaseMode::Exclusive);
+    table.request(B, RequestId(1), exclusive(&[dir, other]));
+    table.request(A, RequestId(2), exclusive(&[dir]));
+    table.request_within_turn(A, RequestId(3), exclusive(&[dir]));
+    table.request_within_turn(A, RequestId(4), exclusive(&[dir, other]));
+    assert_eq!(granted(&mut table), [3]);
+    table.release(A, dir, LeaseMode::Nothing);
+    table.request_within_turn(A, RequestId(5), exclusive(&[dir]));
+    assert_eq!(granted(&mut table), [1]);
+}

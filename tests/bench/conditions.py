@@ -38,7 +38,7 @@ def on_loopback(binary: Path, without_a_node: bool = False) -> Rates:
         mounts = cluster.mount("a"), cluster.mount("b")
         if without_a_node:
             cluster.kill(cluster.followers()[0])
-        return workloads.run(*mounts, workloads.Sizes(seconds=4))
+        return workloads.run(*mounts, workloads.Sizes(seconds=4), only=("large", "small", "database"))
 
 
 def degraded(binary: Path) -> Iterator[Row]:

@@ -1,14 +1,18 @@
 #!/usr/bin/env python3
 """Times everyday work on one volume that is mounted twice, and prints the rates as one JSON object. Needs fio.
 
-All is written through the first mount and read through the second, so the writer's cache serves no read.
-A write is timed until it is synced, and what is read back is compared.
+In the groups large, small and database, one program writes through the first mount and reads through the second, so
+the writer's cache serves no read. In warm, it reads what it has read before. In busy, many programs use one mount,
+and in shared, both mounts work in one folder or file. A write is timed until it is synced, and what is read back is
+compared. In shared, a wrong result counts as 0.
 """
 
 import argparse
 import hashlib
 import io
 import json
+import mmap
+import multiprocessing
 import os
 import random
 import sqlite3
@@ -19,11 +23,16 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from shlex import quote
+from typing import TypeVar
 
+T = TypeVar("T")
 MIB = 1 << 20
 PAUSE_SECONDS = 2
+PAGE = 4096
+RECORD = 47008
 TITLES = {
     "seq_write_mib_s": "sequential write, MiB/s",
     "seq_read_mib_s": "sequential read, MiB/s",
@@ -34,6 +43,17 @@ TITLES = {
     "read_tree_files_s": "read a tree, files/s",
     "rm_rf_files_s": "rm -rf, files/s",
     "sqlite_commits_s": "SQLite commits/s",
+    "write_4k_mib_s": "4 KiB writes, MiB/s",
+    "reread_4k_mib_s": "reread a file, MiB/s",
+    "remap_mib_s": "reread a mapping, MiB/s",
+    "reread_tree_files_s": "reread a tree, files/s",
+    "restat_files_s": "du again, files/s",
+    "shuffled_files_s": "8 shuffled readers, files/s",
+    "synced_write_16_iops": "16 synced writers, writes/s",
+    "saves_beside_stream_s": "saves/s beside a stream",
+    "shared_create_files_s": "shared folder, files/s",
+    "shared_write_mib_s": "interleaved writes, MiB/s",
+    "shared_append_lines_s": "shared log, lines/s",
 }
 
 
@@ -54,6 +74,28 @@ def sh(folder: Path | str, command: str) -> bytes:
     return subprocess.run(["bash", "-o", "pipefail", "-c", command], cwd=folder, check=True, stdout=subprocess.PIPE).stdout
 
 
+def fio(path: Path, side: str, mib: int, seconds: int, options: str) -> float:
+    job = f"--name=j --filename={path.name} --bs=4k --size={mib}m --runtime={seconds} --time_based"
+    out = sh(path.parent, f"fio {job} --group_reporting --output-format=json --rw=rand{side} {options}")
+    return float(json.loads(out[out.index(b"{") :])["jobs"][0][side]["iops"])
+
+
+def repeat_for(seconds: float, step: Callable[[int], object]) -> int:
+    steps, end = 0, time.monotonic() + seconds
+    while time.monotonic() < end:
+        step(steps)
+        steps += 1
+    return steps
+
+
+def together(jobs: list[Callable[[], T]]) -> tuple[list[T], float]:
+    """Runs each job in a process of its own. Returns their results, and the seconds until the last has ended."""
+    with multiprocessing.Pool(len(jobs)) as pool:
+        start = time.monotonic()
+        running = [pool.apply_async(job) for job in jobs]
+        return [job.get() for job in running], time.monotonic() - start
+
+
 def large_file(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
     pool = random.Random(2).randbytes(8 * MIB)
     starts = [index * 4099 % (7 * MIB) for index in range(sizes.mib)]
@@ -69,18 +111,13 @@ def large_file(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
             if not all(file.readinto(buffer) == MIB and pool.startswith(buffer, start) for start in starts):
                 raise RuntimeError("the large file read back wrong")
 
-    def fio(folder: Path, side: str, options: str) -> float:
-        job = f"--name=j --filename=large --bs=4k --size={sizes.mib}m --runtime={sizes.seconds} --time_based"
-        out = sh(folder, f"fio {job} --group_reporting --output-format=json --rw=rand{side} {options}")
-        return float(json.loads(out[out.index(b"{") :])["jobs"][0][side]["iops"])
-
     writing = timed(write)
     time.sleep(PAUSE_SECONDS)
     return {
         "seq_write_mib_s": sizes.mib / writing,
         "seq_read_mib_s": sizes.mib / timed(read),
-        "rand_read_4k_iops": fio(b, "read", "--direct=1 --numjobs=4"),
-        "rand_write_4k_fsync_iops": fio(a, "write", "--fsync=1"),
+        "rand_read_4k_iops": fio(b / "large", "read", sizes.mib, sizes.seconds, "--direct=1 --numjobs=4"),
+        "rand_write_4k_fsync_iops": fio(a / "large", "write", sizes.mib, sizes.seconds, "--fsync=1"),
     }
 
 
@@ -123,12 +160,138 @@ def database(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
     return {"sqlite_commits_s": rate}
 
 
-GROUPS = {"large": large_file, "small": small_files, "database": database}
+def warm(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
+    mib, files = 48, sizes.files // 4
+    data, pages = random.Random(3).randbytes(mib * MIB), range(0, mib * MIB, PAGE)
+    with tempfile.TemporaryDirectory() as scratch:
+        source_tree(Path(scratch) / "tree.tar", files)
+        sh(a, f"mkdir warm && tar xf {quote(scratch)}/tree.tar -C warm && sync .")
+
+    def write() -> None:
+        with open(a / "warm.bin", "wb", buffering=0) as file:
+            file.writelines(data[at : at + PAGE] for at in pages)
+            os.fsync(file.fileno())
+
+    def read(_: int) -> None:
+        with open(b / "warm.bin", "rb", buffering=0) as file:
+            if not all(data.startswith(file.read(PAGE) or b"short", at) for at in pages):
+                raise RuntimeError("a warm read was wrong")
+
+    def touch_mapping(_: int) -> None:
+        with open(b / "warm.bin", "rb") as file, mmap.mmap(file.fileno(), 0, mmap.MAP_PRIVATE, mmap.PROT_READ) as mapping:
+            if any(mapping[at] != data[at] for at in pages):
+                raise RuntimeError("a mapped read was wrong")
+
+    def passes_per_second(step: Callable[[int], object]) -> float:
+        step(0)
+        start = time.monotonic()
+        return repeat_for(sizes.seconds / 3, step) / (time.monotonic() - start)
+
+    writing, tree = timed(write), quote(str(b / "warm"))
+    time.sleep(PAUSE_SECONDS + 1)
+    return {
+        "write_4k_mib_s": mib / writing,
+        "reread_4k_mib_s": mib * passes_per_second(read),
+        "remap_mib_s": mib * passes_per_second(touch_mapping),
+        "reread_tree_files_s": files * passes_per_second(lambda _: sh("/", f"grep -rc needle {tree} || test $? = 1")),
+        "restat_files_s": files * passes_per_second(lambda _: sh("/", f"du -s {tree}")),
+    }
+
+
+def sample(folder: Path, number: int) -> tuple[Path, bytes]:
+    return folder / f"samples/{number % 20}/{number}.jpg", random.Random(number).randbytes(1000) * 110
+
+
+def read_samples(folder: Path, numbers: list[int]) -> bool:
+    return all(path.read_bytes() == data for path, data in map(partial(sample, folder), numbers))
+
+
+def stream(path: Path, seconds: float) -> int:
+    data = random.Random(4).randbytes(MIB)
+    with open(path, "wb", buffering=0) as file:
+        return repeat_for(seconds, lambda _: file.write(data))
+
+
+def save(folder: Path, number: int) -> None:
+    """Saves a small file as an editor does."""
+    with open(folder / "draft", "wb", buffering=0) as file:
+        file.write(b"%08d" % number * 256)
+        os.fsync(file.fileno())
+    os.rename(folder / "draft", folder / "saved")
+
+
+def busy(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
+    numbers = list(range(sizes.files // 2))
+    for path, data in map(partial(sample, a), numbers):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+    sh(a, "sync .")
+    time.sleep(PAUSE_SECONDS)
+    random.Random(5).shuffle(numbers)
+    are_right, reading = together([partial(read_samples, b, numbers[reader::8]) for reader in range(8)])
+    if not all(are_right):
+        raise RuntimeError("a sample read back wrong")
+    sh(a, "head -c 256M /dev/urandom >disk.img && sync disk.img")
+    synced_writes = fio(a / "disk.img", "write", 256, sizes.seconds, "--fsync=1 --numjobs=16")
+    (_, saves), _ = together([partial(stream, a / "stream", sizes.seconds), partial(repeat_for, sizes.seconds, partial(save, a))])
+    return {"shuffled_files_s": len(numbers) / reading, "synced_write_16_iops": synced_writes, "saves_beside_stream_s": saves / sizes.seconds}
+
+
+def create_files(folder: Path, rank: int, seconds: float) -> int:
+    count = repeat_for(seconds, lambda number: (folder / f"{rank}.{number}").write_bytes(bytes([rank + 1]) * 3901))
+    sh(folder, "sync .")
+    return count
+
+
+def record(rank: int, number: int) -> tuple[bytes, int]:
+    """Its bytes and its offset. Those of four writers alternate."""
+    return bytes([rank + 1]) * RECORD, (4 * number + rank) * RECORD
+
+
+def write_records(path: Path, rank: int, seconds: float) -> int:
+    with open(path, "r+b", buffering=0) as file:
+        count = repeat_for(seconds, lambda number: os.pwrite(file.fileno(), *record(rank, number)))
+        os.fsync(file.fileno())
+    return count
+
+
+def append_lines(path: Path, rank: int, seconds: float) -> int:
+    with open(path, "ab", buffering=0) as file:
+        count = repeat_for(seconds, lambda number: file.write(b"%d %097d\n" % (rank, number)))
+        os.fsync(file.fileno())
+    return count
+
+
+def shared(a: Path, b: Path, sizes: Sizes) -> dict[str, float]:
+    """The first two are shaped like IO500's mdtest-hard and ior-hard."""
+
+    def rate(job: Callable[[Path, int, float], int], name: str, is_right: Callable[[Path, list[int]], bool]) -> float:
+        counts, seconds = together([partial(job, (a, b)[rank % 2] / name, rank, sizes.seconds / 2) for rank in range(4)])
+        time.sleep(PAUSE_SECONDS)
+        return sum(counts) / seconds if is_right(b / name, counts) else 0
+
+    def has_records(path: Path, counts: list[int]) -> bool:
+        records = (record(rank, number) for number in range(max(counts)) for rank in range(4) if number < counts[rank])
+        with open(path, "rb", buffering=0) as file:
+            return all(os.pread(file.fileno(), RECORD, offset) == data for data, offset in records)
+
+    sh(a, "mkdir pool && touch records log")
+    time.sleep(PAUSE_SECONDS)
+    return {
+        "shared_create_files_s": rate(create_files, "pool", lambda path, counts: len(os.listdir(path)) == sum(counts)),
+        "shared_write_mib_s": rate(write_records, "records", has_records) * RECORD / MIB,
+        "shared_append_lines_s": rate(append_lines, "log", lambda path, counts: len(set(path.read_bytes().splitlines())) == sum(counts)),
+    }
+
+
+GROUPS = {"large": large_file, "small": small_files, "database": database, "warm": warm, "busy": busy, "shared": shared}
 
 
 def run(first: Path, second: Path, sizes: Sizes, only: Iterable[str] = GROUPS) -> dict[str, float]:
     a, b = (mount.absolute() / f"workloads-{os.getpid()}" for mount in (first, second))
     a.mkdir()
+    # Some of the other filesystems show a new name only after a second.
+    time.sleep(PAUSE_SECONDS)
     rates = {name: rate for group in only for name, rate in GROUPS[group](a, b, sizes).items()}
     subprocess.run(["rm", "-rf", a], check=True)
     return rates

@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import fcntl
+import itertools
 import json
 import mmap
 import os
@@ -384,6 +385,42 @@ def a_store_into_an_immutable_file_is_refused_at_its_sync(a: Path, b: Path) -> N
     assert refused(view.flush)
     soon("the store is gone", lambda: view[:] == os.pread(fd, 9, 0) == (a / "f").read_bytes() == b"kept")
     sh("chattr -i f; sync .", b)
+
+
+@scenario
+def what_a_listing_has_brought_is_never_used_after_another_mounts_change(a: Path, b: Path) -> None:
+    names = [f"{number}{'x' * (number % 200)}" for number in range(240)]
+    for folder, name in zip(itertools.cycle("defg"), names):
+        (a / folder).mkdir(exist_ok=True)
+        (a / folder / name).write_text(name)
+    sh("ln -s d d/link; mkfifo d/pipe; mkdir d/sub; touch -d '1960-01-01 00:00:00.5' d/old", a)
+    listing = "ls -laniR --time-style=full-iso d e f g"
+    expected = sh(listing, a)
+    time.sleep(3)
+    assert sh(listing, b) == expected
+
+    done = threading.Event()
+
+    def keep_listing() -> None:
+        while not done.is_set():
+            for folder in "defg":
+                os.listdir(b / folder)
+
+    def change() -> None:
+        try:
+            for folder, name in zip(itertools.cycle("defg"), names[:80]):
+                here, there = a / folder / name, b / folder / name
+                here.chmod(0o600)
+                assert stat.S_IMODE(there.stat().st_mode) == 0o600
+                os.truncate(here, 1000)
+                assert len(there.read_bytes()) == 1000
+            for folder, name in zip("defg", names, strict=False):
+                (a / folder / name).unlink()
+                assert not (b / folder / name).exists()
+        finally:
+            done.set()
+
+    together(keep_listing, keep_listing, change)
 
 
 main()

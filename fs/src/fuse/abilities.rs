@@ -44,6 +44,8 @@ impl Abilities {
             InitFlags::FUSE_CACHE_SYMLINKS,
             InitFlags::FUSE_EXPORT_SUPPORT,
             InitFlags::FUSE_HAS_IOCTL_DIR,
+            // Listings carry attributes where the kernel sees that they are being used.
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO,
         ];
         welcome.into_iter().for_each(|capability| _ = config.add_capabilities(capability));
         // Each falls back to the kernel's default where the kernel refuses.

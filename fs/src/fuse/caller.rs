@@ -34,6 +34,8 @@ pub(super) enum Activity {
     Runnable,
     /// It waits for a page, or for something else that cannot be told from that.
     Blocked,
+    /// It waits for something else within the kernel.
+    Uninterruptible,
     Idle,
 }
 
@@ -45,6 +47,7 @@ pub(super) fn activity(thread: Thread) -> Option<Activity> {
     Some(match state {
         b'R' => Activity::Runnable,
         b'D' if may_wait_for_a_page(thread) => Activity::Blocked,
+        b'D' => Activity::Uninterruptible,
         _ => Activity::Idle,
     })
 }

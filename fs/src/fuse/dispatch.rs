@@ -25,7 +25,7 @@ macro_rules! replies {
         }
     )*};
 }
-replies!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyEmpty ReplyEntry ReplyIoctl ReplyLock ReplyLseek ReplyOpen ReplyStatfs ReplyStatx ReplyWrite ReplyXattr);
+replies!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyDirectoryPlus ReplyEmpty ReplyEntry ReplyIoctl ReplyLock ReplyLseek ReplyOpen ReplyStatfs ReplyStatx ReplyWrite ReplyXattr);
 
 impl Filesystem {
     /// Runs `work`, and hands its result to `finish`, or its error to the kernel.

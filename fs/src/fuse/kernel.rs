@@ -140,6 +140,14 @@ impl KernelCache for Kernel {
         self.replies.note(inode, reply);
     }
 
+    fn note_listing(&self, inodes: Vec<Inode>) {
+        self.replies.note_listing(inodes);
+    }
+
+    fn is_being_listed(&self, inode: Inode) -> bool {
+        self.replies.is_being_listed(inode)
+    }
+
     fn has_pending_replies(&self, inode: Inode, kind: Reply) -> bool {
         self.replies.has_pending(inode, kind)
     }

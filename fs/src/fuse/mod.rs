@@ -9,6 +9,7 @@ mod ioctl;
 mod kernel;
 mod numbers;
 mod operations;
+mod raw;
 mod replies;
 mod trace;
 mod waits;
@@ -32,7 +33,7 @@ use self::numbers::Numbers;
 use self::replies::LastReplies;
 use self::whereabouts::Whereabouts;
 use crate::uses::OpenMode;
-use crate::{Durability, Volume};
+use crate::{Durability, EntryTtls, Found, Volume};
 
 /// Reading this extended attribute of a mount's root gives the process id of its daemon.
 pub const PID_XATTR: &str = "system.casfs.pid";
@@ -70,6 +71,8 @@ struct Adapter {
     /// Whether files that are open for reading only go through the page cache.
     caches_reads: bool,
     abilities: OnceLock<Abilities>,
+    /// All threads read from this one, since a reply has to go to the device that its request came from.
+    device: OnceLock<raw::Device>,
     numbers: Arc<Numbers>,
     replies: Arc<LastReplies>,
     aliases: Arc<Aliases>,
@@ -104,6 +107,22 @@ impl Adapter {
         // Each lookup gives the kernel the long number again, so it has to ask for the short one every time.
         let ttl = if self.options.inode32 { Duration::ZERO } else { ttl };
         (convert::file_attr(self.numbers.shown(inode), attr, self.block_bytes), ttl)
+    }
+
+    fn entry<'a>(&self, Found { inode, attr, ttls }: &'a Found) -> raw::Entry<'a> {
+        let ttls = EntryTtls { attr: if self.options.inode32 { Duration::ZERO } else { ttls.attr }, ..*ttls };
+        raw::Entry {
+            shown: convert::file_attr(self.numbers.node(*inode), attr, self.block_bytes),
+            attr,
+            ttls,
+        }
+    }
+
+    /// Sends a reply that fuser cannot build.
+    fn send<'a>(&self, reply: (u64, impl dispatch::Reply), body: impl IntoIterator<Item = &'a [u8]>) {
+        if let Some(device) = self.device.get() {
+            device.send(reply, body.into_iter());
+        }
     }
 
     /// The extended attributes of the root that tell about the mount itself.
@@ -146,11 +165,12 @@ impl Mount {
         config.mount_options = flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect();
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some((std::thread::available_parallelism()?.get() / 2).clamp(1, MAX_THREADS));
-        config.clone_fd = true;
+
         let adapter = Arc::new(Adapter {
             block_bytes: volume.block_bytes().await.map_err(io::Error::other)? as u32,
             caches_reads: options.page_cache.unwrap_or(volume.levels().first >= Level::TWO),
             abilities: OnceLock::new(),
+            device: OnceLock::new(),
             numbers: Numbers::new(root, options.inode32).into(),
             replies: Arc::default(),
             aliases: Arc::default(),
@@ -159,6 +179,7 @@ impl Mount {
             runtime: tokio::runtime::Handle::current(),
         });
         let session = fuser::Session::new(Filesystem(adapter.clone()), mountpoint, &config)?;
+        let _ = adapter.device.set(raw::Device::new(session.as_fd())?);
         let whereabouts = Arc::new(Whereabouts::new(mountpoint.into()));
         let kernel = Kernel::new(&adapter, session.notifier(), session.as_fd(), whereabouts.clone());
         let kernel =

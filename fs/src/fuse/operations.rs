@@ -18,13 +18,13 @@ use fuser::{OpenFlags, Owner, RenameFlags, Request, StatxMask, TimeOrNow, WriteF
 use fuser::{
     ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
 };
-use fuser::{ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
+use fuser::{ReplyDirectoryPlus, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr};
 
 use super::abilities::Abilities;
 use super::ioctl::Ioctl;
 use super::trace::{Call, call};
 use super::waits::Wait;
-use super::{Adapter, Filesystem, caller, convert};
+use super::{Adapter, Filesystem, caller, convert, raw};
 use crate::uses::OpenMode;
 use crate::volume::{Thread, Write};
 use crate::{Error, Found, Handle, flags};
@@ -33,7 +33,7 @@ const STATFS_UNIT_BYTES: u32 = 4096;
 /// There is no fixed number of inodes; this many are reported as free.
 const FREE_INODES: u64 = 1 << 32;
 const MIN_DIRENT_BYTES: usize = 32;
-/// For a reply that may create the kernel's inode: an invalidation that overtook it would be lost.
+/// The kernel takes the attributes in the reply to a change even if an invalidation has overtaken it.
 const NO_TTL: &Duration = &Duration::ZERO;
 
 fn parse(name: &OsStr) -> Result<Name, Error> {
@@ -48,24 +48,25 @@ fn reply_ok(_: &Adapter, reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn entry_attr(fs: &Adapter, found: &Found) -> fuser::FileAttr {
-    convert::file_attr(fs.numbers.node(found.inode), &found.attr, fs.block_bytes)
-}
-
 fn reply_entry(fs: &Adapter, reply: ReplyEntry, found: Found) {
-    reply.entry_with_ttls(NO_TTL, &found.name_ttl, &entry_attr(fs, &found), Generation(0));
+    let raw::Entry { shown, ttls, .. } = fs.entry(&found);
+    reply.entry_with_ttls(&ttls.attr, &ttls.name, &shown, Generation(0));
 }
 
-fn reply_created(mode: OpenMode) -> impl FnOnce(&Adapter, ReplyCreate, (Found, Handle)) {
+fn reply_created(
+    req: &Request,
+    mode: OpenMode,
+) -> impl FnOnce(&Adapter, ReplyCreate, (Found, Handle)) + use<> {
+    let request = req.unique().0;
     move |fs, reply, (found, handle)| {
-        reply.created(NO_TTL, &entry_attr(fs, &found), Generation(0), FileHandle(handle.0), open_flags(mode));
+        fs.send((request, reply), [&raw::created(&fs.entry(&found), handle, open_flags(mode))[..]]);
     }
 }
 
-/// Pages stay from one open to the next, since they go with the lease.
+/// Pages stay from one open to the next, since they go with the lease. The volume orders writes itself.
 fn open_flags(mode: OpenMode) -> FopenFlags {
-    FopenFlags::FOPEN_KEEP_CACHE
-        | if mode.is_cached { FopenFlags::empty() } else { FopenFlags::FOPEN_DIRECT_IO }
+    let direct = FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES;
+    FopenFlags::FOPEN_KEEP_CACHE | if mode.is_cached { FopenFlags::empty() } else { direct }
 }
 
 /// The kernel looks up `.` and `..` to open a file handle, and the agent looks up aliases.
@@ -325,7 +326,7 @@ impl fuser::Filesystem for Filesystem {
                 fs.volume.create_open_as(fs.inode(parent), Some(&name?), new, mode).await
             }
         };
-        self.run(call, reply, create, reply_created(mode));
+        self.run(call, reply, create, reply_created(req, mode));
     }
 
     fn tmpfile(
@@ -344,7 +345,7 @@ impl fuser::Filesystem for Filesystem {
             call!(req, "tmpfile", parent, flags),
             reply,
             async move |fs| fs.volume.create_open_as(fs.inode(parent), None, new, mode).await,
-            reply_created(mode),
+            reply_created(req, mode),
         );
     }
 
@@ -413,12 +414,12 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyData,
     ) {
         // Only a direct read names its caller.
-        let is_for_pages = caller.is_none();
+        let (is_for_pages, request) = (caller.is_none(), req.unique().0);
         self.run(
             call!(req, "read", ino, fh, offset, size, is_for_pages),
             reply,
             async move |fs| fs.volume.read_for_kernel(Handle(fh.0), offset, size, is_for_pages).await,
-            |_, reply, data| reply.data(&data),
+            move |fs, reply, data| fs.send((request, reply), data.slices()),
         );
     }
 
@@ -574,6 +575,24 @@ impl fuser::Filesystem for Filesystem {
                     }
                 }
                 reply.ok();
+            },
+        );
+    }
+
+    fn readdirplus(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        let (room_bytes, request) = (reply.remaining_capacity(), req.unique().0);
+        let from = (Handle(fh.0), Cookie(offset));
+        self.run(
+            call!(req, "readdirplus", fh, offset),
+            reply,
+            async move |fs| fs.volume.list_and_look_up(from, room_bytes, raw::listed_bytes).await,
+            move |fs, reply, entries| {
+                let mut body = Vec::new();
+                for (entry, found) in &entries {
+                    let found = found.as_ref().map(|found| fs.entry(found));
+                    raw::put_listed(&mut body, entry, fs.numbers.shown(entry.inode), found);
+                }
+                fs.send((request, reply), [&body[..]]);
             },
         );
     }

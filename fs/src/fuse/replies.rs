@@ -6,6 +6,7 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
@@ -18,10 +19,11 @@ use crate::volume::Thread;
 
 /// A thread that has not run after this long is no longer waited for.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// A thread that trims pages may have to wait for a block from the nodes.
+/// A thread that trims pages may have to wait for a block from the nodes, and one that creates an inode must not be late.
 const PATIENCE_FOR_TRIMS: Duration = Duration::from_secs(1);
 /// The kernel takes less than this to deal with a reply.
 const ENOUGH_RUN_TIME: Duration = Duration::from_micros(100);
+const RUN_TIME_PER_ENTRY: Duration = Duration::from_micros(20);
 /// The wait for a thread that cannot be seen in `/proc`.
 const BLIND_WAIT: Duration = Duration::from_millis(3);
 const POLL_PERIOD: Duration = Duration::from_micros(200);
@@ -42,16 +44,40 @@ pub(super) fn serve<F: Future>(thread: Thread, request: u64, work: F) -> impl Fu
     SERVING.scope(Serving { thread, request, is_noted: false.into() }, work)
 }
 
-#[derive(Clone, Copy)]
+/// The inodes that a reply is about.
+#[derive(Clone)]
+enum Subject {
+    One(Inode),
+    Listing(Arc<[Inode]>),
+}
+
+impl Subject {
+    fn inodes(&self) -> &[Inode] {
+        match self {
+            Self::One(inode) => std::slice::from_ref(inode),
+            Self::Listing(inodes) => inodes,
+        }
+    }
+}
+
+#[derive(Clone)]
 struct LastReply {
     request: u64,
-    inode: Inode,
+    subject: Subject,
     kind: Reply,
     noted: Instant,
     is_sent: bool,
 }
 
 impl LastReply {
+    fn is_pending(&self, inode: Inode, kind: Reply, now: Instant) -> bool {
+        self.kind >= kind && self.subject.inodes().contains(&inode) && !self.is_overdue(now)
+    }
+
+    fn is_listing(&self) -> bool {
+        matches!(self.subject, Subject::Listing(_))
+    }
+
     fn is_overdue(&self, now: Instant) -> bool {
         now - self.noted > if self.kind == Reply::Plain { PATIENCE } else { PATIENCE_FOR_TRIMS }
     }
@@ -79,6 +105,14 @@ impl LastReplies {
     }
 
     pub(super) fn note(&self, inode: Inode, kind: Reply) {
+        self.note_about(Subject::One(inode), kind);
+    }
+
+    pub(super) fn note_listing(&self, inodes: Vec<Inode>) {
+        self.note_about(Subject::Listing(inodes.into()), Reply::Creates);
+    }
+
+    fn note_about(&self, subject: Subject, kind: Reply) {
         let _ = SERVING.try_with(|&Serving { thread, request, ref is_noted }| {
             is_noted.set(true);
             let (mut replies, now) = (self.0.lock(), Instant::now());
@@ -87,7 +121,7 @@ impl LastReplies {
                 return;
             }
             let is_new = replies
-                .insert(thread, LastReply { request, inode, kind, noted: now, is_sent: false })
+                .insert(thread, LastReply { request, subject, kind, noted: now, is_sent: false })
                 .is_none();
             if is_new && replies.len().is_multiple_of(CLEAR_OUT_AT) {
                 replies.retain(|_, reply| !reply.is_overdue(now));
@@ -110,12 +144,18 @@ impl LastReplies {
     fn pending(&self, inode: Inode, kind: Reply) -> Vec<(Thread, LastReply)> {
         let (mut replies, now) = (self.0.lock(), Instant::now());
         replies.retain(|_, reply| !reply.is_overdue(now));
-        let pending = replies.iter().filter(|(_, reply)| reply.inode == inode && reply.kind >= kind);
-        pending.map(|(&thread, &reply)| (thread, reply)).collect()
+        let pending = replies.iter().filter(|(_, reply)| reply.is_pending(inode, kind, now));
+        pending.map(|(&thread, reply)| (thread, reply.clone())).collect()
     }
 
     pub(super) fn has_pending(&self, inode: Inode, kind: Reply) -> bool {
-        !self.pending(inode, kind).is_empty()
+        let now = Instant::now();
+        self.0.lock().values().any(|reply| reply.is_pending(inode, kind, now))
+    }
+
+    pub(super) fn is_being_listed(&self, inode: Inode) -> bool {
+        let now = Instant::now();
+        self.0.lock().values().any(|reply| reply.is_listing() && reply.is_pending(inode, Reply::Plain, now))
     }
 
     /// It does not wait for the replies that are noted meanwhile.
@@ -134,7 +174,7 @@ impl LastReplies {
                 };
                 match progress {
                     Progress::Unknown => is_waiting = true,
-                    Progress::Applied if last.kind > Reply::Plain => {
+                    Progress::Applied if last.kind >= Reply::Trims => {
                         last.kind = Reply::Trims;
                         is_waiting |= kind <= Reply::Trims;
                     }
@@ -162,16 +202,20 @@ fn progress(thread: Thread, reply: &LastReply, runnable_since: &mut Option<Durat
     if !reply.is_sent {
         return Progress::Unknown;
     }
-    let blind_guess = || reply.noted.elapsed() > BLIND_WAIT;
+    let for_entries = RUN_TIME_PER_ENTRY * (reply.subject.inodes().len() as u32 - 1);
+    let enough = ENOUGH_RUN_TIME + for_entries;
+    let blind_guess = || reply.noted.elapsed() > BLIND_WAIT + for_entries;
     // Sending the reply has woken the thread. If it sleeps, it has run since.
     let is_done = match caller::activity(thread) {
-        Some(Activity::Idle) => true,
+        // It may be between two entries.
+        Some(Activity::Blocked | Activity::Uninterruptible) if reply.is_listing() => false,
+        Some(Activity::Idle | Activity::Uninterruptible) => true,
         Some(Activity::Blocked) => {
             *runnable_since = None;
             return Progress::Applied;
         }
         Some(Activity::Runnable) => caller::run_time(thread)
-            .map_or_else(blind_guess, |now| now > *runnable_since.get_or_insert(now) + ENOUGH_RUN_TIME),
+            .map_or_else(blind_guess, |now| now > *runnable_since.get_or_insert(now) + enough),
         None => thread.is_visible() || blind_guess(),
     };
     if is_done { Progress::Done } else { Progress::Unknown }

@@ -8,7 +8,7 @@ use casfs_protocol::session::Space;
 use casfs_protocol::session::lock::Lock;
 
 use super::convert;
-use crate::volume::Thread;
+use crate::volume::{Pieces, Thread};
 use crate::{DirEntry, Error, Found, Handle};
 
 /// A request that is being served.
@@ -75,10 +75,12 @@ summaries! {
     Bytes: data => format!("{} bytes", data.len()),
     Attr: attr => format!("{:?} of size {}, mode {:o}", attr.kind(), attr.size(), attr.mode),
     (Attr, Duration): (attr, ttl) => format!("{}, ttl {ttl:?}", attr.summary()),
-    Found: found => format!("inode {}, {}, name ttl {:?}", found.inode.0, found.attr.summary(), found.name_ttl),
+    Found: found => format!("inode {}, {}, name ttl {:?}", found.inode.0, found.attr.summary(), found.ttls.name),
     Handle: handle => format!("handle {}", handle.0),
     (Found, Handle): (found, handle) => format!("inode {}, {}", found.inode.0, handle.summary()),
     Vec<DirEntry>: entries => format!("{} entries", entries.len()),
+    Vec<(DirEntry, Option<Found>)>: entries => format!("{} entries, {} looked up", entries.len(), entries.iter().flat_map(|entry| &entry.1).count()),
+    Pieces: data => format!("{} bytes", data.len()),
     Space: space => format!("{} bytes free", space.free_bytes),
     Option<Lock>: conflict => conflict.map_or("free".into(), |lock| format!("{lock:?}")),
 }

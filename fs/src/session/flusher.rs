@@ -33,12 +33,13 @@ impl Session {
     pub(super) async fn write_blocks(self: Arc<Self>, writes: BlockWrites) {
         let blocks: Vec<_> = writes.iter().map(|(block, _)| *block).collect();
         let bytes: usize = writes.iter().map(|(_, task)| task.value_bytes()).sum();
+        let began = self.host.clock.now();
         let Ok(outcomes) = self.run_tasks(writes).await else { return };
         let written = blocks.into_iter().zip(outcomes).filter_map(|(block, outcome)| match outcome {
             Outcome::Written(tag) => Some((block, tag)),
             _ => None,
         });
-        self.state().on_written(written, bytes as u64);
+        self.state().on_written(written, bytes as u64, self.host.clock.now().since(began));
     }
 
     pub(super) async fn flush_on_a_timer(self: Arc<Self>) {

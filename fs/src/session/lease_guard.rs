@@ -79,6 +79,6 @@ impl Session {
             }
         };
         let _ = tokio::time::timeout(leases::MAX_HOLD, pause).await;
-        self.state().recall([(inode, keep)]);
+        self.state().hand_over(vec![(inode, keep)]);
     }
 }

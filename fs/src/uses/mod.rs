@@ -75,6 +75,8 @@ pub(crate) struct Uses {
     handles: HashMap<Handle, Open>,
     by_inode: BTreeSet<(Inode, Handle)>,
     last_handle: u64,
+    /// The inodes that have gone out of use since the session last asked. There are no more than were in use.
+    forgotten: BTreeSet<Inode>,
     pub(crate) names: Names,
     pub(crate) losses: Losses,
 }
@@ -142,6 +144,7 @@ impl Uses {
             change(used);
             if used.references == 0 && !self.is_open(inode, |_| true) {
                 self.inodes.remove(&inode);
+                self.forgotten.insert(inode);
                 self.names.take(inode);
             }
         }
@@ -192,6 +195,10 @@ impl Uses {
     /// Whether the kernel may have the inode cached, so that it needs a pin.
     pub(crate) fn is_known(&self, inode: Inode) -> bool {
         self.inodes.contains_key(&inode)
+    }
+
+    pub(crate) fn take_forgotten(&mut self) -> Vec<Inode> {
+        std::mem::take(&mut self.forgotten).into_iter().collect()
     }
 
     /// Those that are open come first.

@@ -7,6 +7,8 @@ use std::hash::BuildHasher;
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Name;
 
+const MAX_ANCESTORS: usize = 64;
+
 /// A directory, and a name in it.
 pub(crate) type Place<'a> = (Inode, &'a Name);
 
@@ -50,6 +52,16 @@ impl Names {
         let places =
             self.places.range((inode, Inode(0), Box::default())..).take_while(|place| place.0 == inode);
         places.filter_map(|(_, dir, name)| Some((*dir, Name::new(name).ok()?))).collect()
+    }
+
+    /// The directories above `inode`, nearest first, by one of its names.
+    pub(crate) fn ancestors(&self, inode: Inode) -> impl Iterator<Item = Inode> {
+        let parent = |&inode: &Inode| {
+            let place = self.places.range((inode, Inode(0), Box::default())..).next()?;
+            (place.0 == inode).then_some(place.1)
+        };
+        // Names that another mount has moved may form a loop.
+        std::iter::successors(parent(&inode), parent).take(MAX_ANCESTORS)
     }
 
     pub(crate) fn take(&mut self, inode: Inode) -> Vec<(Inode, Name)> {

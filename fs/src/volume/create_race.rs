@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{Found, Volume};
+use crate::kernel_cache::EntryTtls;
 use crate::uses::OpenMode;
 use crate::{Error, Handle};
 
@@ -84,7 +85,7 @@ impl Volume {
             }
             match self.lookup(parent, &name).await {
                 Err(Error::Refused(Refusal::NotFound)) => {}
-                result => break Found { name_ttl: Duration::ZERO, ..result? },
+                result => break Found { ttls: EntryTtls::default(), ..result? },
             }
         };
         let (volume, replaced) = (self.clone(), self.0.lost_races.keep((thread, parent, name), met));

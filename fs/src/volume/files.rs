@@ -42,7 +42,8 @@ impl Volume {
     /// Waits until the directory is durable, and with it all that this mount has done.
     pub(crate) async fn sync_directory(&self, dir: Inode) -> Result<(), Error> {
         // Taking the lease has another mount's changes to the directory commit first.
-        let synced = self.peek(dir).await.and(self.sync_all().await);
+        let goal = self.with(|txn| txn.goal(dir, Durability::All)).await;
+        let synced = goal.and(self.sync_all().await);
         synced.and(self.0.host.uses.lock().losses.on_sync(dir))
     }
 

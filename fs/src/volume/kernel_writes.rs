@@ -8,7 +8,6 @@ use bytes::Bytes;
 use casfs_protocol::Inode;
 use casfs_protocol::session::lease::LeaseMode;
 
-use super::read::Reader;
 use super::write::{self, WriteAt};
 use super::{Allocation, Volume};
 use crate::flags::Flags;
@@ -55,7 +54,9 @@ impl Volume {
         self.in_session(|session| async move {
             let (inode, mode) = host.uses.lock().for_writing(handle)?;
             let _large_write = session.begin_write(inode, data.len());
-            let access = Arc::new(session.access_to_write(inode, mode.is_cached).await?);
+            let place = |appends| if appends { WriteAt::End } else { WriteAt::Offset(offset) };
+            let blocks = |appends, size| place(appends).blocks(data.len(), size, session.block_bytes);
+            let access = session.access_to_write(inode, mode.is_cached, |size| blocks(appends, size)).await?;
             let looked = session.with(Some(&access.lease), |txn| {
                 let attr = txn.peek(inode, LeaseMode::Exclusive)?;
                 let (size, flags) = (attr.size(), Flags::of(attr));
@@ -64,7 +65,7 @@ impl Volume {
             let (size, flags, is_in_doubt, lease) = looked.await?;
             let is_ambiguous = offset != size && (appends || is_in_doubt);
             let appends = is_ambiguous.then(appends_this_time).flatten().unwrap_or(appends);
-            let at = if appends { WriteAt::End } else { WriteAt::Offset(offset) };
+            let (at, access) = (place(appends), Arc::new(access.widened_to(blocks(appends, size)).await));
             let written = async {
                 flags.allow_writing(appends)?;
                 write::write(&session, &access, at, data, drop_setid).await
@@ -89,7 +90,7 @@ impl Volume {
 
     /// Copies a part of one file into another, and returns how many bytes. A long copy comes back short.
     pub(crate) async fn copy(&self, from: (Handle, u64), to: (Handle, u64), len: u64) -> Result<u32, Error> {
-        let data = &self.read_as(Reader::Program, from.0, from.1, len.min(MAX_COPY_BYTES) as u32).await?;
+        let data = &self.read(from.0, from.1, len.min(MAX_COPY_BYTES) as u32).await?;
         if !data.is_empty() {
             let _timing = self.0.host.meters.writes.start();
             self.change_for_kernel(

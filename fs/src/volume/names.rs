@@ -1,12 +1,11 @@
-//! Looking up, listing, creating, removing and renaming.
-
-use std::time::Duration;
+//! Looking up, creating, removing and renaming.
 
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Attr, Content, Cookie, Kind, Name, NewInode, Op, Refusal, RenameMode, View};
+use casfs_protocol::namespace::{Attr, Kind, Name, NewInode, Op, Refusal, RenameMode, View};
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
+use crate::kernel_cache::EntryTtls;
 use crate::session::{Stop, Txn, Urgency};
 use crate::uses::{OpenMode, Place};
 use crate::{Error, Handle};
@@ -16,28 +15,21 @@ use crate::{Error, Handle};
 pub struct Found {
     pub inode: Inode,
     pub attr: Attr,
-    /// How long the name may be used without asking again.
-    pub name_ttl: Duration,
+    pub ttls: EntryTtls,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct DirEntry {
-    pub name: Vec<u8>,
-    pub inode: Inode,
-    pub kind: Kind,
-    /// Where the listing goes on after this entry.
-    pub next: Cookie,
-}
-
-fn found(txn: &mut Txn, (parent, name): (Inode, Option<&Name>), inode: Inode, attr: Attr) -> Found {
+pub(super) fn reference(txn: &Txn, (parent, name): (Inode, Option<&Name>), inode: Inode, kind: Kind) {
     let host = &txn.session.host;
     let mut uses = host.uses.lock();
-    uses.reference(inode, attr.kind());
+    uses.reference(inode, kind);
     if let Some(name) = name.filter(|_| host.kernel.get().is_some()) {
         uses.names.put((parent, name), inode);
     }
-    drop(uses);
-    Found { inode, name_ttl: txn.name_ttl(parent, inode, attr.kind()), attr }
+}
+
+fn found(txn: &mut Txn, place: (Inode, Option<&Name>), inode: Inode, attr: Attr) -> Found {
+    reference(txn, place, inode, attr.kind());
+    Found { inode, ttls: txn.hand_out_entry(place.0, inode, attr.kind()), attr }
 }
 
 fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> Result<Found, Stop> {
@@ -49,6 +41,7 @@ fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> 
 impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
         self.with(|txn| {
+            txn.hurry_lookup();
             let entry = txn.entry(parent, name, LeaseMode::Shared)?.ok_or(Refusal::NotFound)?;
             let attr = txn.attr(entry.inode, txn.mode_for_attributes(entry.inode))?;
             txn.note_lookup(parent, entry);
@@ -64,7 +57,7 @@ impl Volume {
             let attr = txn.attr(inode, LeaseMode::Shared)?;
             txn.hand_out(inode);
             self.0.host.uses.lock().reference(inode, attr.kind());
-            Ok(Found { inode, attr, name_ttl: Duration::ZERO })
+            Ok(Found { inode, attr, ttls: EntryTtls::default() })
         })
         .await
     }
@@ -161,33 +154,6 @@ impl Volume {
             }
             self.0.host.uses.lock().names.rename(from, to, mode == RenameMode::Exchange);
             Ok(())
-        })
-        .await
-    }
-
-    /// About `most` entries of an open directory; none only at the end. A listing starts at `Cookie(0)`,
-    /// with `.` and `..`. Every name that exists throughout it appears exactly once.
-    pub async fn list(&self, handle: Handle, from: Cookie, most: usize) -> Result<Vec<DirEntry>, Error> {
-        let dir = self.0.host.uses.lock().get(handle)?.inode;
-        self.with(|txn| {
-            let page = txn.page(dir, from.max(Cookie::FIRST), most.max(1))?;
-            let Content::Directory { parent, next_cookie, .. } = txn.peek(dir, LeaseMode::Shared)?.content
-            else {
-                Err(Refusal::NotDirectory)?
-            };
-            let mut uses = self.0.host.uses.lock();
-            let end = &mut uses.get(handle)?.listing_end;
-            if from == Cookie(0) {
-                *end = next_cookie;
-            }
-            let dots = [(&b"."[..], dir, Cookie(0)), (b"..", parent, Cookie(1))]
-                .map(|(name, inode, at)| (name, inode, Kind::Directory, at));
-            let names =
-                page.iter().map(|(name, entry)| (name.as_bytes(), entry.inode, entry.kind, entry.cookie));
-            let entries = dots.into_iter().chain(names).filter(|(.., at)| (from..*end).contains(at));
-            Ok(entries
-                .map(|(name, inode, kind, at)| DirEntry { name: name.to_vec(), inode, kind, next: at.next() })
-                .collect())
         })
         .await
     }

@@ -7,7 +7,7 @@ use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
 
 use super::write::{self, WriteAt};
-use super::{Volume, read::Reader};
+use super::{Pieces, Volume, read::Reader};
 use crate::pages::{Reason, WHOLE_FILE};
 use crate::session::{Intent, Txn, Urgency};
 use crate::uses::OpenMode;
@@ -21,7 +21,7 @@ impl Volume {
         offset: u64,
         len: u32,
         is_for_pages: bool,
-    ) -> Result<Bytes, Error> {
+    ) -> Result<Pieces, Error> {
         self.read_as(if is_for_pages { Reader::PageCache } else { Reader::Program }, handle, offset, len)
             .await
     }

@@ -9,7 +9,7 @@ use casfs_protocol::Inode;
 use casfs_protocol::register::Span;
 use casfs_protocol::session::lease::LeaseMode;
 
-use super::Volume;
+use super::{Pieces, Volume};
 use crate::kernel_cache::Reply;
 use crate::session::{Access, Intent, LoadError, Piece, READ_AHEAD_STEP_BYTES, Session, Stop, Txn, Urgency};
 use crate::{Error, Handle};
@@ -30,14 +30,14 @@ pub(super) enum Reader {
 }
 
 impl Reader {
-    /// The right to read `range`, and whether the kernel may have other attributes of the file.
+    /// The right to make a read, and whether the kernel may have other attributes of the file.
     async fn access(
         self,
-        session: &Arc<Session>,
         inode: Inode,
         intent: Intent,
-        range: &Range<u64>,
+        read: &Read<'_>,
     ) -> Result<(Arc<Access>, bool), Error> {
+        let Read { session, range, ahead, .. } = read;
         let (host, mut is_stale) = (&session.host, false);
         if self == Self::PageCache {
             host.uses.lock().note_pages(inode);
@@ -50,11 +50,12 @@ impl Reader {
             txn.hurry(inode, Urgency::PageRead);
             txn.need_listening_kernel(inode).map(|()| txn.mode_for_pages(inode))
         };
-        let leased = |txn: &mut Txn| {
+        let leased = |txn: &mut Txn, _| {
             is_stale = txn.is_stale_in_kernel(inode);
             if let Some(waiting) = waiting.take() {
                 waiting.admit();
             }
+            session.blocks_to_read(range.start..range.end.max(ahead.end))
         };
         let access = session.access_with(inode, intent, mode, leased).await?;
         if self == Self::PageCache {
@@ -77,7 +78,7 @@ pub(super) fn split(range: Range<u64>, block_bytes: u64) -> impl Iterator<Item =
 impl Volume {
     /// Fewer bytes than `len` only at the end of the file.
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes, Error> {
-        self.read_as(Reader::Program, handle, offset, len).await
+        self.read_as(Reader::Program, handle, offset, len).await.map(Pieces::joined)
     }
 
     pub(super) async fn read_as(
@@ -86,7 +87,7 @@ impl Volume {
         handle: Handle,
         offset: u64,
         len: u32,
-    ) -> Result<Bytes, Error> {
+    ) -> Result<Pieces, Error> {
         let meters = &self.0.host.meters;
         let _timing = meters.reads.start();
         self.in_session(|session| async move {
@@ -99,7 +100,7 @@ impl Volume {
             let mut read = Read { session: &session, range, sequential, ahead };
             let mut intent = Intent::Read;
             loop {
-                let (access, is_stale) = reader.access(&session, inode, intent, &read.range).await?;
+                let (access, is_stale) = reader.access(inode, intent, &read).await?;
                 if is_stale
                     && !session.refresh_kernel(inode, &access.lease).await?
                     && reader == Reader::PageCache
@@ -163,7 +164,7 @@ struct Read<'a> {
 }
 
 impl Read<'_> {
-    async fn run(&self, access: Arc<Access>) -> Result<Bytes, LoadError> {
+    async fn run(&self, access: Arc<Access>) -> Result<Pieces, LoadError> {
         let (session, inode) = (self.session, access.inode);
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let planned = session.with(Some(&access.lease), |txn| {
@@ -209,7 +210,9 @@ impl Read<'_> {
             // The blocks belong together only if the lease has held throughout.
             session.with(None, |_| Ok(())).await?;
         }
-        Ok(assemble(pieces))
+        let mut data = Pieces::default();
+        pieces.into_iter().for_each(|(piece, within)| data.push(&piece, within));
+        Ok(data)
     }
 
     fn start_ahead(&self, txn: &mut Txn, access: &Arc<Access>, size: u64) -> Result<(), Stop> {
@@ -223,23 +226,4 @@ impl Read<'_> {
         });
         Ok(())
     }
-}
-
-fn assemble(pieces: Vec<(Piece, Range<usize>)>) -> Bytes {
-    let present = |(piece, within): &(Piece, Range<usize>)| {
-        let at = |position: usize| position.saturating_sub(piece.offset as usize).min(piece.data.len());
-        piece.data.slice(at(within.start)..at(within.end))
-    };
-    if let [only] = &pieces[..]
-        && present(only).len() == only.1.len()
-    {
-        return present(only);
-    }
-    let mut data = Vec::with_capacity(pieces.iter().map(|(_, within)| within.len()).sum());
-    for piece in &pieces {
-        let end = data.len() + piece.1.len();
-        data.extend_from_slice(&present(piece));
-        data.resize(end, 0);
-    }
-    data.into()
 }

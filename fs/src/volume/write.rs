@@ -37,6 +37,16 @@ pub enum WriteAt {
     Within(u64),
 }
 
+impl WriteAt {
+    /// The blocks to lock in order to write `len` bytes to a file of `size`. Whoever extends a file locks all from its
+    /// last block on.
+    pub(super) fn blocks(self, len: usize, size: u64, block_bytes: u64) -> Range<u64> {
+        let start = if let Self::Offset(offset) | Self::Within(offset) = self { offset } else { size };
+        let end = start.saturating_add(len as u64);
+        start.min(size) / block_bytes..if end > size { u64::MAX } else { end.div_ceil(block_bytes) }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Allocation {
     pub offset: u64,
@@ -77,8 +87,14 @@ impl Volume {
                 return Ok(());
             }
             let _large_write = session.begin_write(inode, data.len());
-            let access = Arc::new(session.access(inode, Intent::Write).await?);
-            write(&session, &access, at, data, drop_setid).await.map(drop)
+            let blocks = |size| at.blocks(data.len(), size, session.block_bytes);
+            let access = session.access_to_write(inode, false, blocks).await?;
+            // A truncate may have come first.
+            let size = |txn: &mut Txn| txn.peek(inode, LeaseMode::Exclusive).map(Attr::size);
+            let size = session.with(Some(&access.lease), size).await?;
+            write(&session, &Arc::new(access.widened_to(blocks(size)).await), at, data, drop_setid)
+                .await
+                .map(drop)
         })
         .await
     }
@@ -283,7 +299,7 @@ async fn rewrite(
     }
 }
 
-/// Makes the change, or names the blocks that have to be loaded first.
+/// Makes the change, or names the blocks that have to be loaded before it is tried again.
 fn attempt(
     txn: &mut Txn,
     access: &Access,
@@ -297,6 +313,16 @@ fn attempt(
     let last = size / block_bytes;
     if new_size > size && valid(last) > 0 && patches.iter().all(|patch| patch.index != last) {
         patches.push(Patch { index: last, within: valid(last)..block_bytes as usize, data: None });
+    }
+    for patch in &patches {
+        if let Some(block) = txn.mapped(inode, patch.index)?.filter(|&block| txn.is_being_cut(block)) {
+            let Some(old) = txn.block(access, block, true).or(loaded.get(&block)) else {
+                return Ok(Err(vec![block]));
+            };
+            let kept = old.slice(..old.len().min(valid(block.index)));
+            txn.replace_block(access, (now, block), kept)?;
+            return Ok(Err(Vec::new()));
+        }
     }
     let (mut changes, mut missing) = (Vec::new(), Vec::new());
     for patch in patches {
@@ -326,7 +352,10 @@ fn attempt(
     }
 
     let mode = txn.peek(inode, LeaseMode::Exclusive)?.mode;
+    let cut = (new_size < size && !new_size.is_multiple_of(block_bytes)).then_some(new_size / block_bytes);
+    let cut = cut.map(|index| txn.mapped(inode, index)).transpose()?.flatten();
     txn.commit_blocks(access, (now, op), changes)?;
+    cut.into_iter().for_each(|block| txn.note_cut(block));
     let attr = txn.changed(inode)?;
     if attr.mode != mode {
         txn.drop_kernel_attributes(inode);

@@ -238,6 +238,13 @@ impl Session<'_> {
                     {
                         server.leases.request(client, id, request);
                     }
+                    ToLeader::Continue { id, request }
+                        if request.is_sound()
+                            && !request.speculative
+                            && server.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
+                    {
+                        server.leases.request_within_turn(client, id, request);
+                    }
                     ToLeader::Release(released) => server.release(client, released, self.now()),
                     ToLeader::Commit(batch)
                         if batch.changes.iter().map(|change| change.weight_bytes()).sum::<usize>()

@@ -90,6 +90,13 @@ struct Holding {
     knows_orphan: bool,
 }
 
+/// Whether a request queues for the leases that its client holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    Next,
+    Present,
+}
+
 /// A speculative request that waits for its recalls.
 #[derive(Debug)]
 struct Speculative {
@@ -106,7 +113,7 @@ pub struct LeaseTable {
     holdings: BTreeMap<(Inode, ClientId), Holding>,
     /// The keys of `holdings` by client, so that forgetting one costs only as much as it holds.
     held_by: BTreeMap<ClientId, BTreeSet<Inode>>,
-    waiting: VecDeque<(ClientId, RequestId, LeaseRequest)>,
+    waiting: VecDeque<(ClientId, RequestId, LeaseRequest, Turn)>,
     /// What the waiting requests need, as of the last `decide`.
     claims: BTreeMap<Inode, Vec<(ClientId, LeaseMode)>>,
     /// The clients that they wait for.
@@ -118,8 +125,14 @@ impl LeaseTable {
         if request.speculative {
             self.speculative.push(Speculative { client, id, request, has_recalled: false, ticks_left: 2 });
         } else {
-            self.waiting.push_back((client, id, request));
+            self.waiting.push_back((client, id, request, Turn::Next));
         }
+    }
+
+    /// Like [`Self::request`], but it does not queue for the leases that the client holds. The client ends its turn
+    /// with them by itself, so nobody starves.
+    pub fn request_within_turn(&mut self, client: ClientId, id: RequestId, request: LeaseRequest) {
+        self.waiting.push_back((client, id, request, Turn::Present));
     }
 
     /// To be called at a steady pace.
@@ -216,10 +229,10 @@ impl LeaseTable {
         self.claims.clear();
         self.decide_speculative(&mut decisions);
         self.blockers.clear();
-        for (client, id, request) in std::mem::take(&mut self.waiting) {
+        for (client, id, request, turn) in std::mem::take(&mut self.waiting) {
             let mut modes = request.inodes.clone();
-            let mut clear =
-                self.is_next_page(client, &request) || self.clear_the_way(client, &modes, &mut decisions);
+            let mut clear = self.is_next_page(client, &request)
+                || self.clear_the_way((client, turn), &modes, &mut decisions);
             if clear && !request.names.is_empty() {
                 // No other client can change these directories now, so the committed names are current.
                 for (dir, name, mode) in request.names.iter().filter(|(.., mode)| *mode > LeaseMode::Nothing)
@@ -229,13 +242,13 @@ impl LeaseTable {
                         *wanted = (*wanted).max(*mode);
                     }
                 }
-                clear = self.clear_the_way(client, &modes, &mut decisions);
+                clear = self.clear_the_way((client, turn), &modes, &mut decisions);
             }
             if !clear {
                 for (inode, mode) in modes {
                     self.claims.entry(inode).or_default().push((client, mode));
                 }
-                self.waiting.push_back((client, id, request));
+                self.waiting.push_back((client, id, request, turn));
                 continue;
             }
             for (&inode, mode) in &mut modes {
@@ -254,7 +267,7 @@ impl LeaseTable {
     fn decide_speculative(&mut self, out: &mut Decisions) {
         for mut pending in std::mem::take(&mut self.speculative) {
             if !std::mem::replace(&mut pending.has_recalled, true) {
-                self.clear_the_way(pending.client, &pending.request.inodes, out);
+                self.clear_the_way((pending.client, Turn::Next), &pending.request.inodes, out);
             }
             let mut holdings =
                 pending.request.inodes.keys().flat_map(|&inode| self.holdings.range(Self::holders(inode)));
@@ -270,20 +283,26 @@ impl LeaseTable {
     /// Whether the client only wants more of an extent map whose lease it has. That is part of the
     /// one operation which it gets to finish, so it does not queue.
     fn is_next_page(&self, client: ClientId, request: &LeaseRequest) -> bool {
-        let is_held =
-            |(&inode, &mode)| self.holdings.get(&(inode, client)).is_some_and(|held| held.mode >= mode);
+        let is_held = |(&inode, &mode)| self.holds(client, inode, mode);
         request.extents.is_some() && request.names.is_empty() && request.inodes.iter().all(is_held)
+    }
+
+    fn holds(&self, client: ClientId, inode: Inode, mode: LeaseMode) -> bool {
+        self.holdings.get(&(inode, client)).is_some_and(|held| held.mode >= mode)
     }
 
     /// Recalls the leases that conflict with `modes`. Returns whether nothing is in the way.
     fn clear_the_way(
         &mut self,
-        client: ClientId,
+        (client, turn): (ClientId, Turn),
         modes: &BTreeMap<Inode, LeaseMode>,
         out: &mut Decisions,
     ) -> bool {
         let mut clear = true;
         for (&inode, wanted) in modes {
+            if turn == Turn::Present && self.holds(client, inode, *wanted) {
+                continue;
+            }
             let limit = wanted.leaves();
             let mut earlier = self.claims.get(&inode).into_iter().flatten();
             if earlier.any(|&(other, claim)| other != client && claim > limit) {

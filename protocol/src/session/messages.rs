@@ -122,6 +122,12 @@ pub enum ToLeader {
     // Level 2 begins here.
     /// The nodes that this mount cannot reach now, for `casfs status`.
     Unreachable(BTreeSet<NodeId>),
+    /// Like `Acquire`, from a client that has not begun to give back any of these leases. It does not queue for those
+    /// that it holds, or it could look up only one name in each turn with a directory.
+    Continue {
+        id: RequestId,
+        request: LeaseRequest,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -169,7 +175,7 @@ pub struct VolumeLevels {
 
 impl Message for ToLeader {
     fn version(&self) -> u8 {
-        if let Self::Unreachable(_) = self { Level::TWO.0 } else { Level::ONE.0 }
+        if let Self::Unreachable(_) | Self::Continue { .. } = self { Level::TWO.0 } else { Level::ONE.0 }
     }
 }
 

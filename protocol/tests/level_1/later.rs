@@ -28,5 +28,6 @@ pub(crate) const LATER_VARIANTS: &[&str] = &[
     "ToClient::Levels",
     "ToClient::Moved",
     "ToClient::Unlinked",
+    "ToLeader::Continue",
     "ToLeader::Unreachable",
 ];

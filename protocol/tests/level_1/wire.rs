@@ -294,6 +294,10 @@ fn messages_to_the_leader_are_pinned() {
     ] {
         pins.frame(name, message);
     }
+    pins.later_frame(
+        "ToLeader::Continue",
+        ToLeader::Continue { id: RequestId(1), request: Default::default() },
+    );
     pins.later_frame("ToLeader::Unreachable", ToLeader::Unreachable([NodeId(1)].into()));
     pins.check("to-leader.txt");
 }

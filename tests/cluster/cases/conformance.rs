@@ -62,7 +62,7 @@ fn the_kernels_caches_follow_the_leases() {
                 let _ = [cluster.mount_with("a", options), cluster.mount_with("b", options)];
                 assert_eq!(
                     cluster.sh(&format!("python3 {SUITES}/caches.py a b")),
-                    "21 passed, 0 failed\n",
+                    "22 passed, 0 failed\n",
                     "{options}"
                 );
                 assert_eq!(cluster.epoch(), 0);
@@ -105,7 +105,7 @@ fn the_scenarios_pass() {
     for run in 1..=runs {
         assert_eq!(
             cluster.sh(&format!("python3 {SUITES}/scenarios.py a b")),
-            "21 passed, 0 failed\n",
+            "22 passed, 0 failed\n",
             "run {run}"
         );
     }

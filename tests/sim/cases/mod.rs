@@ -12,6 +12,7 @@ mod regressions;
 mod roll_forward;
 mod safeguards;
 mod seeds;
+mod sharing;
 mod shortcuts;
 mod threads;
 mod truncation;

@@ -77,7 +77,7 @@ fn nobody_sees_a_directory_moved_while_a_kernel_may_use_its_old_name() {
     let mut world = World::started(3);
     let (a, b, c) = (world.mount(), world.mount(), world.mount());
     world.on(&a, async |fs| mkdir(&fs, ROOT, "old").await);
-    let ttl = world.on(&b, async |fs| fs.lookup(ROOT, &name("old")).await.unwrap().name_ttl);
+    let ttl = world.on(&b, async |fs| fs.lookup(ROOT, &name("old")).await.unwrap().ttls.name);
     let cached_at = world.elapsed;
     world.begin(&a, async |fs| {
         fs.rename((ROOT, &name("old")), (ROOT, &name("new")), RenameMode::Replace).await.unwrap()

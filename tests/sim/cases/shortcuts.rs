@@ -164,7 +164,7 @@ fn the_name_of_a_file_is_cached_only_in_a_quiet_directory_and_is_then_waited_out
     let mut world = World::started(3);
     let (a, b) = (world.mount(), world.mount());
     let name_ttl = |world: &mut World| {
-        world.on(&b, async |fs| fs.lookup(Inode::ROOT, &name("f")).await.unwrap().name_ttl)
+        world.on(&b, async |fs| fs.lookup(Inode::ROOT, &name("f")).await.unwrap().ttls.name)
     };
     world.on(&a, async |fs| create(&fs, "f", Vec::new()).await);
     assert!(name_ttl(&mut world).is_zero());

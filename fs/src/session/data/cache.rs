@@ -1,4 +1,6 @@
 //! The cache of blocks that are as the nodes have them.
+//!
+//! A value outlasts its lease. A tag names one value for ever, so it serves again if the block still has that tag.
 
 use std::collections::HashMap;
 
@@ -18,17 +20,24 @@ const ENTRY_BYTES: u64 = 128;
 
 pub(in crate::session) type Key = (LeaseGeneration, BlockId);
 
+struct Value {
+    /// The last lease under which it was known to be current.
+    generation: LeaseGeneration,
+    tag: Tag,
+    bytes: Bytes,
+}
+
 #[derive(Clone)]
 struct ByLength;
 
-impl Weighter<Key, Bytes> for ByLength {
-    fn weight(&self, _: &Key, value: &Bytes) -> u64 {
-        ENTRY_BYTES + value.len() as u64
+impl Weighter<BlockId, Value> for ByLength {
+    fn weight(&self, _: &BlockId, value: &Value) -> u64 {
+        ENTRY_BYTES + value.bytes.len() as u64
     }
 }
 
 pub(in crate::session) struct BlockCache {
-    values: Cache<Key, Bytes, ByLength>,
+    values: Cache<BlockId, Value, ByLength>,
     /// The tags of settled blocks.
     tags: Cache<Key, Tag>,
     /// The blocks that are being prefetched. The sender is dropped when that is over.
@@ -54,14 +63,27 @@ impl BlockCache {
 
     pub(in crate::session) fn insert(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
         self.tags.insert(key, tag);
-        if let Some(value) = value {
-            self.values.insert(key, value);
+        let (generation, block) = key;
+        if let Some(bytes) = value {
+            return self.values.insert(block, Value { generation, tag, bytes });
+        }
+        let is_outdated = self.values.peek_mut(&block).is_some_and(|mut value| {
+            value.generation = generation;
+            value.tag != tag
+        });
+        if is_outdated {
+            self.values.remove(&block);
         }
     }
 
     /// `is_reuse` tells the cache that the block is worth keeping.
     pub(in crate::session) fn value(&self, key: Key, is_reuse: bool) -> Option<&Bytes> {
-        if is_reuse { self.values.get(&key) } else { self.values.peek(&key) }
+        let value = if is_reuse { self.values.get(&key.1) } else { self.values.peek(&key.1) };
+        value.filter(|value| value.generation == key.0).map(|value| &value.bytes)
+    }
+
+    pub(super) fn has_earlier_value(&self, key: Key) -> bool {
+        self.values.peek(&key.1).is_some_and(|value| value.generation != key.0)
     }
 
     pub(super) fn tag(&self, key: Key) -> Option<Tag> {
@@ -74,11 +96,12 @@ impl BlockCache {
 
     /// Takes out what is known of a block that is about to change.
     pub(in crate::session) fn remove(&mut self, key: Key) -> (Option<Bytes>, Option<Tag>) {
-        (self.values.remove(&key).map(|(_, value)| value), self.tags.remove(&key).map(|(_, tag)| tag))
+        let value = self.values.remove(&key.1).filter(|(_, value)| value.generation == key.0);
+        (value.map(|(_, value)| value.bytes), self.tags.remove(&key).map(|(_, tag)| tag))
     }
 
     pub(in crate::session) fn is_here_or_coming(&self, key: Key) -> bool {
-        self.values.contains_key(&key) || self.prefetching.contains_key(&key)
+        self.value(key, false).is_some() || self.prefetching.contains_key(&key)
     }
 
     /// Marks blocks as being prefetched. Readers of them wait until the sender is dropped.
@@ -94,5 +117,31 @@ impl BlockCache {
 
     pub(super) fn prefetch_of(&self, key: Key) -> Option<watch::Receiver<()>> {
         self.prefetching.get(&key).cloned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use casfs_protocol::session::lease::LeaseMode;
+    use casfs_protocol::{ClientId, Inode, Moment, ObjectId};
+
+    use super::*;
+    use crate::session::leases::Leases;
+
+    #[test]
+    fn a_value_from_an_earlier_lease_serves_only_once_its_tag_is_confirmed() {
+        let (mut leases, mut cache) = (Leases::default(), BlockCache::new(1 << 20, 4096));
+        let block = BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index: 0 };
+        let [first, second, third] = [1, 2, 3].map(|number| {
+            leases.take(Inode(number), LeaseMode::Shared, Moment::default());
+            (leases.generation(Inode(number)).unwrap(), block)
+        });
+        let tag = |counter| Tag { counter, ..Tag::INITIAL };
+        cache.insert(first, tag(1), Some("old".into()));
+        assert!(cache.value(second, true).is_none() && cache.has_earlier_value(second));
+        cache.insert(second, tag(1), None);
+        assert_eq!(cache.value(second, true), Some(&"old".into()));
+        cache.insert(third, tag(2), None);
+        assert!(cache.value(third, true).is_none() && !cache.has_earlier_value(third));
     }
 }

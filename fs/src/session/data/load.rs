@@ -1,5 +1,6 @@
 //! Gets a file's blocks under a lease: from the cache, or from the nodes, settled if they need it.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 use tokio::sync::watch;
 
-use super::{Access, BlockCache, Intent, IoGuard};
+use super::{ALL_BLOCKS, Access, BlockCache, Intent, Key};
 use crate::Error;
 use crate::session::{Session, Stop, Txn, Urgency};
 
@@ -43,7 +44,6 @@ impl From<Error> for LoadError {
 /// Blocks that are to be loaded into the cache before anybody asks for them.
 pub(in crate::session) struct Prefetch {
     blocks: Vec<(Arc<Access>, BlockId)>,
-    reads: Vec<(BlockId, Task)>,
     timeout: Duration,
     /// Dropping this wakes the reads that wait for these blocks.
     done: watch::Sender<()>,
@@ -55,16 +55,14 @@ impl Prefetch {
         blocks: Vec<(Arc<Access>, BlockId)>,
         timeout: Duration,
     ) -> Self {
-        let keys = blocks.iter().map(|(access, block)| access.key(*block));
-        let done = cache.begin_prefetch(keys.clone());
-        let reads = keys.map(|key| (key.1, Task::Read { known: cache.tag(key), part: None })).collect();
-        Self { blocks, reads, timeout, done }
+        let done = cache.begin_prefetch(blocks.iter().map(|(access, block)| access.key(*block)));
+        Self { blocks, timeout, done }
     }
 }
 
 impl Session {
     pub(crate) async fn access(self: &Arc<Self>, inode: Inode, intent: Intent) -> Result<Access, Error> {
-        self.access_with(inode, intent, |_| Ok(LeaseMode::Shared), |_| ()).await
+        self.access_with(inode, intent, |_| Ok(LeaseMode::Shared), |_, _| ALL_BLOCKS).await
     }
 
     pub(crate) async fn access_urgently(
@@ -77,29 +75,33 @@ impl Session {
             txn.hurry(inode, urgency);
             Ok(LeaseMode::Shared)
         };
-        self.access_with(inode, intent, prepare, |_| ()).await
+        self.access_with(inode, intent, prepare, |_, _| ALL_BLOCKS).await
     }
 
     /// `prepare` runs before each try for the lease, and gives the least mode that will do. `leased` runs in the same
-    /// step as the try that succeeds.
+    /// step as the try that succeeds. It is given the file's size, and returns the blocks to lock.
     pub(crate) async fn access_with(
         self: &Arc<Self>,
         inode: Inode,
         intent: Intent,
         prepare: impl Fn(&mut Txn) -> Result<LeaseMode, Stop>,
-        mut leased: impl FnMut(&mut Txn),
+        mut leased: impl FnMut(&mut Txn, u64) -> Range<u64>,
     ) -> Result<Access, Error> {
         let attempt = |txn: &mut Txn| {
             let least = prepare(txn)?;
             let mode = if intent == Intent::Write { LeaseMode::Exclusive } else { least };
-            txn.lease_file(inode, mode).inspect(|_| leased(txn))
+            let size = txn.peek(inode, mode)?.size();
+            Ok((txn.lease_file(inode, mode)?, leased(txn, size)))
         };
-        let (generation, io, lease) = self.with(None, attempt).await?;
-        let io = match intent {
-            Intent::Read => IoGuard::Read { _held: io.read_owned().await },
-            Intent::Write => IoGuard::Write(io.write_owned().await),
-        };
-        Ok(Access { inode, generation, io, lease })
+        let ((generation, io, lease), blocks) = self.with(None, attempt).await?;
+        Ok(Access { inode, generation, io: io.lock(intent, blocks).await, lease })
+    }
+
+    /// The blocks to lock in order to read `bytes`: whole runs, since their tags may be queried together.
+    pub(crate) fn blocks_to_read(&self, bytes: Range<u64>) -> Range<u64> {
+        let run_blocks = self.registers.map().run_blocks();
+        let run_bytes = run_blocks * self.block_bytes;
+        bytes.start / run_bytes * run_blocks..bytes.end.div_ceil(run_bytes) * run_blocks
     }
 
     pub(in crate::session) async fn run_tasks(
@@ -136,6 +138,7 @@ impl Session {
         for (block, _) in blocks.iter().filter(|(_, part)| part.is_some()) {
             self.probe_run(access, *block).await?;
         }
+        self.revalidate(blocks.iter().map(|(block, _)| access.key(*block))).await?;
         let mut pieces = vec![Piece::default(); blocks.len()];
         let (mut tasks, mut asked) = (Vec::new(), Vec::new());
         {
@@ -235,25 +238,47 @@ impl Session {
     /// If the tag of `block` is not known, learns those of its whole run with one query.
     async fn probe_run(self: &Arc<Self>, access: &Access, block: BlockId) -> Result<(), Error> {
         let blocks = self.state().untagged_run(access, block, || self.registers.map().run_blocks());
-        if blocks.is_empty() {
+        self.probe(blocks.into_iter().map(|block| access.key(block)).collect()).await
+    }
+
+    /// Learns the tags of those blocks that are cached from an earlier lease. The unchanged ones then serve again.
+    async fn revalidate(self: &Arc<Self>, keys: impl Iterator<Item = Key>) -> Result<(), Error> {
+        let outdated = {
+            let mut state = self.state();
+            keys.filter(|&key| state.block_cache().has_earlier_value(key)).collect()
+        };
+        self.probe(outdated).await
+    }
+
+    async fn probe(self: &Arc<Self>, keys: Vec<Key>) -> Result<(), Error> {
+        if keys.is_empty() {
             return Ok(());
         }
-        let tags = self.unless_halted(self.registers.probe(blocks)).await?;
+        let tags = self.unless_halted(self.registers.probe(keys.iter().map(|key| key.1).collect())).await?;
         let mut state = self.state();
-        tags.into_iter().for_each(|(block, tag)| state.block_cache().insert(access.key(block), tag, None));
+        for (key, tag) in keys.into_iter().zip(tags) {
+            tag.into_iter().for_each(|tag| state.block_cache().insert(key, tag, None));
+        }
         Ok(())
     }
 
     /// Errors and unsettled blocks are left for the read that needs the block.
-    pub(in crate::session) async fn prefetch(
-        self: Arc<Self>,
-        Prefetch { blocks, reads, timeout, done }: Prefetch,
-    ) {
-        let outcomes = tokio::time::timeout(timeout, self.run_tasks(reads)).await;
-        let keys = || blocks.iter().map(|(access, block)| access.key(*block));
+    pub(in crate::session) async fn prefetch(self: Arc<Self>, Prefetch { blocks, timeout, done }: Prefetch) {
+        let keys: Vec<_> = blocks.iter().map(|(access, block)| access.key(*block)).collect();
+        let fetch = async {
+            self.revalidate(keys.iter().copied()).await?;
+            let (missing, reads): (Vec<_>, _) = {
+                let mut state = self.state();
+                let cache = state.block_cache();
+                let missing = keys.iter().filter(|&&key| cache.value(key, false).is_none());
+                missing.map(|&key| (key, (key.1, Task::Read { known: cache.tag(key), part: None }))).unzip()
+            };
+            self.run_tasks(reads).await.map(|outcomes| missing.into_iter().zip(outcomes))
+        };
+        let fetched = tokio::time::timeout(timeout, fetch).await;
         let mut state = self.state();
-        keys().for_each(|key| state.block_cache().end_prefetch(key));
-        for (key, outcome) in keys().zip(outcomes.into_iter().flatten().flatten()) {
+        keys.iter().for_each(|&key| state.block_cache().end_prefetch(key));
+        for (key, outcome) in fetched.into_iter().flatten().flatten() {
             if let Outcome::Read { tag, data, highest, .. } = outcome
                 && tag == highest
                 && tag != Tag::INITIAL

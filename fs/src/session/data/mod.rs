@@ -2,16 +2,19 @@
 //! creates. Blocks that have changed are in [`super::writeback`] until they are durable.
 
 mod cache;
+mod io_lock;
 mod load;
 mod objects;
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use casfs_protocol::{BlockId, ClientId, Inode};
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
 pub(super) use self::cache::{BlockCache, Key};
+pub(super) use self::io_lock::IoLock;
+use self::io_lock::{ALL_BLOCKS, IoGuard};
 pub(super) use self::load::Prefetch;
 pub(crate) use self::load::{LoadError, Piece};
 use self::objects::Objects;
@@ -24,15 +27,8 @@ pub(crate) enum Intent {
     Write,
 }
 
-/// Makes one file's reads and writes atomic with respect to each other on this mount.
-pub(super) type IoLock = Arc<RwLock<()>>;
-
-enum IoGuard {
-    Read { _held: OwnedRwLockReadGuard<()> },
-    Write(OwnedRwLockWriteGuard<()>),
-}
-
-/// The right to read or write one file's blocks. While it lasts, nobody else changes the file's data.
+/// The right to read or write a range of one file's blocks. While it lasts, nobody else changes those, and the file
+/// does not shrink.
 pub(crate) struct Access {
     pub(crate) inode: Inode,
     generation: LeaseGeneration,
@@ -44,28 +40,39 @@ impl Access {
     /// The right to read, if no write is under way. `lease` is called only then.
     pub(super) fn try_read(
         (inode, generation): (Inode, LeaseGeneration),
-        io: IoLock,
+        io: Arc<IoLock>,
         lease: impl FnOnce() -> LeaseGuard,
     ) -> Option<Self> {
-        let io = IoGuard::Read { _held: io.try_read_owned().ok()? };
+        let io = io.try_lock(Intent::Read, ALL_BLOCKS)?;
         Some(Self { inode, generation, io, lease: lease() })
     }
 
     /// Keeps the lease, but lets this mount's reads in while a writer waits for `event`.
     pub(super) async fn after(self, event: impl Future<Output = ()>) -> Self {
-        let IoGuard::Write(held) = self.io else { return self };
-        let lock = OwnedRwLockWriteGuard::rwlock(&held).clone();
-        drop(held);
-        event.await;
-        Self { io: IoGuard::Write(lock.write_owned().await), ..self }
+        let blocks = self.io.blocks();
+        Self { io: self.io.relock(event, blocks).await, ..self }
+    }
+
+    /// If this does not cover `blocks`, it keeps the lease and waits for all blocks.
+    pub(crate) async fn widened_to(self, blocks: Range<u64>) -> Self {
+        if self.covers(blocks) {
+            self
+        } else {
+            Self { io: self.io.relock(async {}, ALL_BLOCKS).await, ..self }
+        }
+    }
+
+    pub(super) fn covers(&self, blocks: Range<u64>) -> bool {
+        self.io.blocks().start <= blocks.start && blocks.end <= self.io.blocks().end
     }
 
     pub(super) fn may_write(&self) -> bool {
-        matches!(self.io, IoGuard::Write(_))
+        self.io.intent() == Intent::Write
     }
 
     /// What a block of this file is cached under.
     pub(super) fn key(&self, block: BlockId) -> Key {
+        debug_assert!(self.covers(block.index..block.index + 1), "the block is not locked");
         (self.generation, block)
     }
 }
@@ -73,7 +80,7 @@ impl Access {
 pub(super) struct Data {
     pub(super) cache: BlockCache,
     pub(super) objects: Objects,
-    io_locks: HashMap<Inode, IoLock>,
+    io_locks: HashMap<Inode, Arc<IoLock>>,
 }
 
 impl Data {
@@ -82,11 +89,11 @@ impl Data {
         Self { cache, objects, io_locks: HashMap::new() }
     }
 
-    pub(super) fn io_lock(&mut self, inode: Inode) -> IoLock {
+    pub(super) fn io_lock(&mut self, inode: Inode) -> Arc<IoLock> {
         self.io_locks.entry(inode).or_default().clone()
     }
 
-    /// The inode's lease has gone back. Its cached blocks can no longer be found, and age out.
+    /// The inode's lease has gone back. Its cached blocks serve again only if their tags turn out to be the same.
     pub(super) fn forget(&mut self, inode: Inode) {
         self.io_locks.remove(&inode);
         self.objects.stop_filling(inode);

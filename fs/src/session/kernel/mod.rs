@@ -9,6 +9,7 @@
 mod freshness;
 #[cfg(test)]
 mod tests;
+mod unrest;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -18,6 +19,7 @@ use casfs_protocol::session::MAX_NAME_TTL;
 use casfs_protocol::{Inode, Moment};
 
 pub(super) use self::freshness::Freshness;
+pub(super) use self::unrest::Unrest;
 
 const ATTR_TTL: Duration = Duration::from_secs(1);
 /// The rest of [`MAX_NAME_TTL`] allows for the time until the kernel starts to count.

@@ -13,13 +13,21 @@ pub(in crate::session) const LARGE_WRITE_BYTES: usize = 256 << 10;
 pub(super) const STREAM_PAUSE: Duration = Duration::from_millis(20);
 /// A recall waits this long at most for a stream.
 pub(in crate::session) const MAX_HOLD: Duration = Duration::from_millis(200);
-/// For other calls, it waits until the lease has been held this long, and as long again as its slowest call took.
+/// For other calls, it waits until the lease has been held for some times the cost of its last handover, within these
+/// bounds, and as long again as its slowest call took.
 const SHORTEST_TURN: Duration = Duration::from_millis(10);
 const LONGEST_TURN: Duration = Duration::from_millis(50);
+const HANDOVERS_PER_TURN: u32 = 8;
 /// A recall waits only if a call has just used the lease. Where programs take turns, it takes longer than this to come.
 pub(in crate::session) const JUST_NOW: Duration = Duration::from_micros(150);
 /// From then on it waits until the lease has been unused for this long.
 pub(in crate::session) const CALL_PAUSE: Duration = Duration::from_millis(1);
+
+/// A lease that has been used this often in its turn serves a loop, which a busy machine may hold up for longer.
+const USES_OF_A_LOOP: u32 = 64;
+const LOOP_PAUSE: Duration = Duration::from_millis(3);
+/// A handover is remembered for as long as it may take the lease to come round.
+const MEMORY: Duration = Duration::from_secs(1);
 
 /// The time since a lease was granted in its present mode.
 pub(super) struct Turn {
@@ -27,11 +35,28 @@ pub(super) struct Turn {
     /// Since when operations have been using the lease without a break.
     busy_since: Option<Moment>,
     slowest: Duration,
+    shortest: Duration,
+    uses: u32,
+    last_change: Option<Moment>,
 }
 
 impl Turn {
-    pub(super) fn new(now: Moment) -> Self {
-        Self { began: now, busy_since: None, slowest: Duration::ZERO }
+    pub(super) fn new(now: Moment, last_handover: Duration) -> Self {
+        let shortest = SHORTEST_TURN.max(HANDOVERS_PER_TURN * last_handover.min(LONGEST_TURN));
+        Self { began: now, busy_since: None, slowest: Duration::ZERO, shortest, uses: 0, last_change: None }
+    }
+
+    pub(super) fn on_use(&mut self) {
+        self.uses = self.uses.saturating_add(1);
+    }
+
+    pub(super) fn on_change(&mut self, now: Moment) {
+        self.last_change = Some(now);
+    }
+
+    /// No shorter pause in the calls ends the turn.
+    pub(super) fn pause(&self) -> Duration {
+        if self.uses >= USES_OF_A_LOOP { LOOP_PAUSE } else { Duration::ZERO }
     }
 
     pub(super) fn on_busy(&mut self, now: Moment) {
@@ -47,7 +72,46 @@ impl Turn {
     }
 
     pub(super) fn is_over(&self, now: Moment) -> bool {
-        now.since(self.began) >= LONGEST_TURN.min(SHORTEST_TURN + self.slowest_so_far(now))
+        now.since(self.began) >= LONGEST_TURN.min(self.shortest + self.slowest_so_far(now))
+    }
+}
+
+struct Handover {
+    began: Moment,
+    /// How long the lease took to go back, once it has.
+    cost: Option<Duration>,
+    was_changing: bool,
+}
+
+/// The leases that have lately been taken from this mount while it was using them.
+#[derive(Default)]
+pub(super) struct Handovers(HashMap<Inode, Handover>);
+
+impl Handovers {
+    pub(super) fn begin(&mut self, inode: Inode, turn: &Turn, last_used: Moment, now: Moment) {
+        let is_recent = |at| now.since(at) < LOOP_PAUSE;
+        if is_recent(last_used) || turn.last_change.is_some_and(is_recent) {
+            let was_changing = turn.last_change.is_some_and(is_recent);
+            self.0.insert(inode, Handover { began: now, cost: None, was_changing });
+        } else {
+            self.0.remove(&inode);
+        }
+    }
+
+    pub(super) fn finish(&mut self, inode: Inode, now: Moment) {
+        self.0.entry(inode).and_modify(|handover| _ = handover.cost.get_or_insert(now.since(handover.began)));
+    }
+
+    pub(super) fn cost(&self, inode: Inode) -> Duration {
+        self.0.get(&inode).and_then(|handover| handover.cost).unwrap_or_default()
+    }
+
+    pub(super) fn interrupted_changes(&self, inode: Inode, now: Moment) -> bool {
+        self.0.get(&inode).is_some_and(|handover| handover.was_changing && now.since(handover.began) < MEMORY)
+    }
+
+    pub(super) fn prune(&mut self, now: Moment) {
+        self.0.retain(|_, handover| now.since(handover.began) < MEMORY);
     }
 }
 

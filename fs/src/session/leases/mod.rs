@@ -19,7 +19,7 @@ use casfs_protocol::session::{Released, ToLeader};
 use casfs_protocol::{Inode, Moment};
 
 pub(super) use self::minimum_hold::{CALL_PAUSE, JUST_NOW, LARGE_WRITE_BYTES, MAX_HOLD};
-use self::minimum_hold::{Turn, WriteStreams};
+use self::minimum_hold::{Handovers, Turn, WriteStreams};
 use self::releases::SentReleases;
 pub(super) use self::requests::Requests;
 
@@ -66,10 +66,13 @@ pub(super) struct Leases {
     recalled: BTreeMap<Inode, LeaseMode>,
     /// The inodes that are pinned without a lease.
     pins: BTreeSet<Inode>,
+    /// The pins that were granted since the last check, which nobody may need any more.
+    new_pins: Vec<Inode>,
     /// Leased inodes without links. The cluster can remove them only once they are given back.
     unlinked: BTreeSet<Inode>,
     releases: SentReleases,
     streams: WriteStreams,
+    handovers: Handovers,
 }
 
 impl Leases {
@@ -122,6 +125,7 @@ impl Leases {
     /// Takes a lease that was granted, or that comes with creating the inode.
     pub(super) fn take(&mut self, inode: Inode, mode: LeaseMode, now: Moment) {
         self.pins.remove(&inode);
+        let turn = || Turn::new(now, self.handovers.cost(inode));
         let lease = self.held.entry(inode).or_insert_with(|| {
             self.last_generation.0 += 1;
             Lease {
@@ -130,12 +134,12 @@ impl Leases {
                 users: 0,
                 exclusive_users: 0,
                 last_used: now,
-                turn: Turn::new(now),
+                turn: turn(),
             }
         });
         lease.last_used = now;
         if mode > lease.mode {
-            (lease.mode, lease.turn) = (mode, Turn::new(now));
+            (lease.mode, lease.turn) = (mode, turn());
         }
     }
 
@@ -143,6 +147,7 @@ impl Leases {
     pub(super) fn take_pin(&mut self, inode: Inode) {
         if !self.held.contains_key(&inode) {
             self.pins.insert(inode);
+            self.new_pins.push(inode);
         }
     }
 
@@ -168,6 +173,7 @@ impl Leases {
         match self.held.get_mut(&inode) {
             Some(lease) if lease.mode >= mode && (!is_leaving || is_in_use()) => {
                 lease.last_used = now;
+                lease.turn.on_use();
                 true
             }
             _ => false,
@@ -215,10 +221,41 @@ impl Leases {
         self.held.get(&inode).filter(|lease| lease.mode > keep && !self.is_recalled(inode)).is_some_and(
             |lease| {
                 let is_streaming = lease.mode == LeaseMode::Exclusive && self.streams.is_active(inode, now);
-                let is_busy = lease.users > 0 || now.since(lease.last_used) < pause;
+                let is_busy = lease.users > 0 || now.since(lease.last_used) < pause.max(lease.turn.pause());
                 is_streaming && keep < LeaseMode::Shared || is_busy && !lease.turn.is_over(now)
             },
         )
+    }
+
+    /// An operation that relies on the lease of `inode` has changed something.
+    pub(super) fn note_change(&mut self, inode: Inode, now: Moment) {
+        if let Some(lease) = self.held.get_mut(&inode).filter(|lease| lease.mode == LeaseMode::Exclusive) {
+            lease.turn.on_change(now);
+        }
+    }
+
+    /// The lease is about to go to another mount.
+    pub(super) fn end_turn(&mut self, inode: Inode, now: Moment) {
+        if let Some(lease) = self.held.get(&inode).filter(|_| !self.is_recalled(inode)) {
+            self.handovers.begin(inode, &lease.turn, lease.last_used, now);
+        }
+    }
+
+    pub(super) fn note_handed_over(&mut self, inode: Inode, now: Moment) {
+        self.handovers.finish(inode, now);
+    }
+
+    /// A mount that was interrupted in changing an inode looks at it only in order to change it again. With the shared
+    /// lease first, that would take two handovers.
+    pub(super) fn mode_to_ask_for(&self, inode: Inode, needed: LeaseMode, now: Moment) -> LeaseMode {
+        let goes_on = needed == LeaseMode::Shared && self.handovers.interrupted_changes(inode, now);
+        if goes_on { LeaseMode::Exclusive } else { needed }
+    }
+
+    /// Whether some of these leases are held, and none is on its way back.
+    pub(super) fn is_within_turn(&self, modes: &BTreeMap<Inode, LeaseMode>) -> bool {
+        modes.iter().any(|(&inode, &mode)| self.mode(inode) >= mode)
+            && !modes.keys().any(|&inode| self.is_recalled(inode))
     }
 
     /// Starts to give a lease back, down to `keep`.
@@ -269,12 +306,19 @@ impl Leases {
     }
 
     /// To be called regularly. Recalls the leases of unlinked inodes that need no pin, and gives up and
-    /// returns the pins that are not needed.
-    pub(super) fn give_up_unused(&mut self, needs_pin: impl Fn(Inode) -> bool, now: Moment) -> Vec<Inode> {
+    /// returns the pins that are not needed. `forgotten` are the inodes that have ceased to need one since the last call.
+    pub(super) fn give_up_unused(
+        &mut self,
+        forgotten: Vec<Inode>,
+        needs_pin: impl Fn(Inode) -> bool,
+        now: Moment,
+    ) -> Vec<Inode> {
         self.streams.prune(now);
+        self.handovers.prune(now);
         let unlinked: Vec<_> = self.unlinked.iter().copied().filter(|&inode| !needs_pin(inode)).collect();
         unlinked.into_iter().for_each(|inode| self.recall(inode, LeaseMode::Pin));
-        self.pins.extract_if(.., |&inode| !needs_pin(inode)).collect()
+        let candidates = forgotten.into_iter().chain(std::mem::take(&mut self.new_pins));
+        candidates.filter(|&inode| !needs_pin(inode) && self.pins.remove(&inode)).collect()
     }
 
     /// The messages that tell the leader what has been given up. They must be sent, and in this order.

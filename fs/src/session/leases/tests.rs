@@ -110,9 +110,9 @@ fn unlinked_inodes_and_pins_go_back_once_nobody_needs_them() {
     let (mut leases, pinned) = (holding(Exclusive), Inode(8));
     leases.note_links(FILE, 0);
     leases.take_pin(pinned);
-    assert_eq!(leases.give_up_unused(|_| true, at(1)), []);
+    assert_eq!(leases.give_up_unused(Vec::new(), |_| true, at(1)), []);
     assert!(!leases.has_recalls());
-    assert_eq!(leases.give_up_unused(|_| false, at(2)), [pinned]);
+    assert_eq!(leases.give_up_unused(vec![pinned], |_| false, at(2)), [pinned]);
     assert_eq!(give_up(&mut leases), [(FILE, Nothing)]);
 }
 
@@ -121,7 +121,7 @@ fn a_file_that_is_linked_again_keeps_its_lease() {
     let mut leases = holding(Exclusive);
     leases.note_links(FILE, 0);
     leases.note_links(FILE, 1);
-    leases.give_up_unused(|_| false, at(1));
+    leases.give_up_unused(Vec::new(), |_| false, at(1));
     assert!(!leases.has_recalls());
 }
 
@@ -149,6 +149,28 @@ fn a_busy_reader_gets_a_turn_that_outlasts_one_slow_call() {
         assert!(leases.try_use(FILE, Shared, || false, at(now)));
         assert_eq!(leases.delays_recall(FILE, Pin, CALL_PAUSE, at(now)), is_delayed);
     }
+}
+
+#[test]
+fn a_writer_that_was_interrupted_asks_for_the_exclusive_lease_and_a_turn_that_is_worth_the_handover() {
+    let mut leases = holding(Exclusive);
+    leases.note_change(FILE, at(10));
+    leases.end_turn(FILE, at(10));
+    leases.recall(FILE, Pin);
+    give_up(&mut leases);
+    leases.note_handed_over(FILE, at(18));
+    assert_eq!([20, 2000].map(|now| leases.mode_to_ask_for(FILE, Shared, at(now))), [Exclusive, Shared]);
+
+    leases.take(FILE, Exclusive, at(100));
+    assert!(leases.is_within_turn(&[(FILE, Shared), (Inode(8), Shared)].into()));
+    for (now, is_delayed) in [(125, true), (151, false)] {
+        assert!(leases.try_use(FILE, Shared, || false, at(now)));
+        assert_eq!(leases.delays_recall(FILE, Pin, CALL_PAUSE, at(now)), is_delayed);
+    }
+    leases.end_turn(FILE, at(151));
+    leases.recall(FILE, Pin);
+    assert!(!leases.is_within_turn(&[(FILE, Shared)].into()));
+    assert_eq!(leases.mode_to_ask_for(FILE, Shared, at(152)), Shared, "this turn has changed nothing");
 }
 
 #[test]

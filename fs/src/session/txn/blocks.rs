@@ -1,12 +1,15 @@
 //! How an operation finds a file's blocks, and makes them dirty.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use casfs_protocol::namespace::{Kind, Op, Refusal, Timestamp};
+use casfs_protocol::namespace::{Change, Extent, Kind, Op, Refusal, Timestamp};
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode, ObjectId};
 
 use super::{State, Stop, Txn};
 use crate::Error;
+use crate::flags::Flags;
 use crate::session::data::IoLock;
 use crate::session::leases::LeaseGeneration;
 use crate::session::writeback::{Basis, BlockValue, Due, Room};
@@ -30,7 +33,7 @@ impl Txn<'_> {
         &mut self,
         inode: Inode,
         mode: LeaseMode,
-    ) -> Result<(LeaseGeneration, IoLock, LeaseGuard), Stop> {
+    ) -> Result<(LeaseGeneration, Arc<IoLock>, LeaseGuard), Stop> {
         match self.peek(inode, mode)?.kind() {
             Kind::File => {}
             Kind::Directory => Err(Refusal::IsDirectory)?,
@@ -81,19 +84,59 @@ impl Txn<'_> {
     ) -> Result<(), Stop> {
         debug_assert!(access.may_write());
         let inode = access.inode;
-        let old_size = self.peek(inode, LeaseMode::Exclusive)?.size();
-        if !changes.is_empty()
-            && let Some(goal) = self.state.writeback.wait_before_write(inode)
-        {
-            return Err(Stop::Wait(goal));
+        if !changes.is_empty() {
+            self.await_room_for_dirty_blocks(inode)?;
         }
         self.commit(now, op)?;
+        self.change_blocks(access, changes);
+        Ok(())
+    }
 
-        let State { metadata, writeback, data, .. } = &mut *self.state;
-        let new_size = metadata.get(inode).map_or(old_size, |file| file.attr().size());
-        if new_size < old_size && !new_size.is_multiple_of(self.session.block_bytes) {
-            writeback.note_cut(inode);
+    fn await_room_for_dirty_blocks(&self, inode: Inode) -> Result<(), Stop> {
+        self.state.writeback.wait_before_write(inode, self.now).map_or(Ok(()), |goal| Err(Stop::Wait(goal)))
+    }
+
+    /// The change that has just been made is a truncate that cuts into `block`.
+    pub(crate) fn note_cut(&mut self, block: BlockId) {
+        self.state.writeback.note_cut(block);
+    }
+
+    /// Whether a truncate has cut into the block, and has yet to commit. Until then the block must not change.
+    pub(crate) fn is_being_cut(&self, block: BlockId) -> bool {
+        self.state.writeback.pending_cut(block).is_some()
+    }
+
+    /// Maps a new block with `value` in the place of one that is being cut. If that cannot be done, it waits for the cut.
+    pub(crate) fn replace_block(
+        &mut self,
+        access: &Access,
+        (now, old): (Timestamp, BlockId),
+        value: Bytes,
+    ) -> Result<(), Stop> {
+        let (inode, index) = (access.inode, old.index);
+        let has_flags = Flags::of(self.peek(inode, LeaseMode::Exclusive)?) != Flags::default();
+        let has_room = self.state.writeback.room_for_names(self.session.block_bytes) == Room::Enough;
+        if let Some(cut) = self.state.writeback.pending_cut(old).filter(|_| has_flags || !has_room) {
+            return Err(Stop::Wait(cut));
         }
+        self.await_room_for_dirty_blocks(inode)?;
+        // Filling a hole looks at its neighbours, and nothing may stop the attempt between the two changes.
+        self.extent_map(inode, index.saturating_sub(1)..index + 2)?;
+        self.commit(now, Op::Punch { inode, blocks: index..index + 1 })?;
+        let object = self.state.data.objects.for_filling(inode);
+        let filled = vec![Extent { start: index, end: index + 1, object }];
+        self.commit_along(Change { now, op: Op::Write { inode, min_size: 0, filled, drop_setid: false } })?;
+        let edit = |new: &mut BlockValue| *new = BlockValue { bytes: value, is_slice: true };
+        let block = BlockId { object, index };
+        self.change_blocks(
+            access,
+            vec![BlockChange { block, fills_hole: true, loaded: None, finishes: false, edit }],
+        );
+        Ok(())
+    }
+
+    fn change_blocks<E: FnOnce(&mut BlockValue)>(&mut self, access: &Access, changes: Vec<BlockChange<E>>) {
+        let (inode, State { writeback, data, .. }) = (access.inode, &mut *self.state);
         for BlockChange { block, fills_hole, loaded, finishes, edit } in changes {
             let key = access.key(block);
             let clean = || match data.cache.remove(key) {
@@ -108,7 +151,6 @@ impl Txn<'_> {
         if writeback.has_finished_group() {
             self.state.flush(Due::Finished);
         }
-        Ok(())
     }
 }
 

@@ -9,7 +9,7 @@ use crate::flags::{self, Flags};
 use crate::kernel_cache::Fingerprint;
 use crate::session::effects::Notice;
 use crate::session::metadata::mapped_blocks;
-use crate::session::writeback::{self, Goal};
+use crate::session::writeback::{self, Goal, Order};
 use crate::{Durability, Error};
 
 impl Txn<'_> {
@@ -32,6 +32,7 @@ impl Txn<'_> {
         self.admit(&edits)?;
         self.state.writeback.take_room(room_bytes);
         self.has_committed = true;
+        self.needs.inodes.keys().for_each(|&inode| self.state.leases.note_change(inode, self.now));
         self.state.effects.wake_flusher = true;
         match (&change.op, &edits[..]) {
             (&Op::Write { inode, .. }, [Edit::PutInode(_, attr)])
@@ -39,13 +40,12 @@ impl Txn<'_> {
             {
                 self.overwrite(inode, change, edits);
             }
-            _ => self.apply(change, edits),
+            _ => self.apply(change, edits, Order::After),
         }
         Ok(())
     }
 
-    /// Commits a rename, and with it the `whiteout` that creates something under its old name. The journal sends the
-    /// two in one batch.
+    /// Commits a rename, and with it the `whiteout` that creates something under its old name.
     pub(crate) fn commit_with_whiteout(
         &mut self,
         now: Timestamp,
@@ -57,10 +57,16 @@ impl Txn<'_> {
         self.require(self.state.writeback.room_for_names(room_bytes))?;
         self.commit(now, rename)?;
         // A rename between two names of one file leaves both, and so no place for a whiteout.
-        if let Ok(edits) = namespace::plan(self, &whiteout) {
-            self.state.writeback.take_room(room_bytes);
-            self.apply(whiteout, edits);
-        }
+        let _ = self.commit_along(whiteout);
+        Ok(())
+    }
+
+    /// Adds a change to the one that the attempt has just committed. No crash comes between the two.
+    pub(super) fn commit_along(&mut self, change: Change) -> Result<(), Stop> {
+        debug_assert!(self.has_committed);
+        let edits = namespace::plan(self, &change)?;
+        self.state.writeback.take_room(writeback::room_for_change(&change, &edits));
+        self.apply(change, edits, Order::Along);
         Ok(())
     }
 
@@ -96,7 +102,7 @@ impl Txn<'_> {
         self.state.writeback.append_overwrite(inode, sets_times.then_some(change));
     }
 
-    fn apply(&mut self, change: Change, edits: Vec<Edit>) {
+    fn apply(&mut self, change: Change, edits: Vec<Edit>, order: Order) {
         let state = &mut *self.state;
         let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
         let sets_xattr = matches!(change.op, Op::SetXattr { .. });
@@ -109,7 +115,7 @@ impl Txn<'_> {
         let changed = edits
             .iter()
             .filter_map(|edit| if let Edit::PutInode(inode, _) = edit { Some(*inode) } else { None });
-        state.writeback.append(change, relied_on, changed);
+        state.writeback.append_in(order, change, relied_on, changed);
         for edit in edits {
             if let Edit::PutInode(inode, attr) = &edit {
                 debug_assert_eq!(state.leases.mode(*inode), LeaseMode::Exclusive);
@@ -144,6 +150,7 @@ impl Txn<'_> {
     /// What `inode` needs of this mount in order to be durable.
     pub(crate) fn goal(&mut self, inode: Inode, durability: Durability) -> Result<Goal, Stop> {
         self.need(inode, LeaseMode::Shared)?;
+        self.state.note_waiter(inode);
         Ok(self.state.writeback.goal(inode, durability))
     }
 }

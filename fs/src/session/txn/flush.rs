@@ -1,5 +1,7 @@
 //! Flushing: what starts it, and what follows when blocks are written and changes commit.
 
+use std::time::Duration;
+
 use casfs_protocol::register::Tag;
 use casfs_protocol::session::{BatchNumber, ToLeader};
 use casfs_protocol::{BlockId, Inode};
@@ -13,6 +15,13 @@ impl State {
     pub(super) fn request_flush(&mut self, goal: Goal) {
         if self.writeback.request(goal) {
             self.flush(Due::Requested);
+        }
+    }
+
+    /// Somebody is about to wait for the changes to `inode`.
+    pub(super) fn note_waiter(&mut self, inode: Inode) {
+        if let Some(generation) = self.leases.generation(inode) {
+            self.writeback.note_waiter((inode, generation), self.now());
         }
     }
 
@@ -53,7 +62,9 @@ impl State {
         &mut self,
         written: impl IntoIterator<Item = (BlockId, Tag)>,
         bytes: u64,
+        latency: Duration,
     ) {
+        self.writeback.note_latency(bytes, latency, self.now());
         self.writeback.on_written(written, bytes, |key, tag, value| {
             self.data.cache.insert(key, tag, (!value.is_slice).then_some(value.bytes));
         });

@@ -5,8 +5,9 @@ use std::collections::hash_map::Entry;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
+use casfs_protocol::level::Level;
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
-use casfs_protocol::session::{Grant, Released};
+use casfs_protocol::session::{Grant, Released, ToLeader};
 use tokio::sync::oneshot;
 
 use super::State;
@@ -23,13 +24,22 @@ impl State {
 
     pub(in crate::session) fn request_leases(
         &mut self,
-        request: LeaseRequest,
+        mut request: LeaseRequest,
         waiter: oneshot::Sender<LeaseGuard>,
     ) {
+        let now = self.now();
+        for (&inode, mode) in &mut request.inodes {
+            *mode = self.leases.mode_to_ask_for(inode, *mode, now);
+        }
+        let is_within_turn =
+            self.host.levels.lock().current >= Level::TWO && self.leases.is_within_turn(&request.inodes);
         if let Some(speculative) = self.leases_ahead_of(&request) {
             self.effects.send(self.requests.add(self.link.new_request(), speculative, None));
         }
-        self.effects.send(self.requests.add(self.link.new_request(), request, Some(waiter)));
+        self.effects.send(match self.requests.add(self.link.new_request(), request, Some(waiter)) {
+            ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
+            message => message,
+        });
     }
 
     pub(in crate::session) fn on_grant(&mut self, mut grant: Grant) {
@@ -103,14 +113,24 @@ impl State {
     pub(in crate::session) fn on_recall(&mut self, recalls: Vec<(Inode, LeaseMode)>) {
         let (later, at_once): (Vec<_>, Vec<_>) =
             recalls.into_iter().partition(|&(inode, keep)| self.delays_recall(inode, keep, JUST_NOW));
-        self.recall(at_once);
+        self.hand_over(at_once);
         self.effects
             .followups
             .extend(later.into_iter().map(|(inode, keep)| Followup::DelayRecall(inode, keep)));
     }
 
+    /// Starts to give back leases that another mount wants.
+    pub(in crate::session) fn hand_over(&mut self, recalls: Vec<(Inode, LeaseMode)>) {
+        let now = self.now();
+        recalls.iter().for_each(|&(inode, _)| self.leases.end_turn(inode, now));
+        if let Some(&(inode, _)) = recalls.first() {
+            self.note_waiter(inode);
+        }
+        self.recall(recalls);
+    }
+
     /// Starts to give leases back now.
-    pub(in crate::session) fn recall(&mut self, recalls: impl IntoIterator<Item = (Inode, LeaseMode)>) {
+    fn recall(&mut self, recalls: impl IntoIterator<Item = (Inode, LeaseMode)>) {
         recalls.into_iter().for_each(|(inode, keep)| self.leases.recall(inode, keep));
         self.answer_recalls();
     }
@@ -149,12 +169,15 @@ impl State {
         for (inode, keep) in
             self.leases.give_up_recalled(is_flushed, is_kernel_clear, |inode| uses.is_known(inode))
         {
-            released.push(Released { inode, keep, name_ttl: self.kernel.name_ttl_here(inode, now) });
+            let name_ttl = self.kernel.name_ttl_here(inode, now);
+            released.push(Released { inode, keep, name_ttl });
+            self.leases.note_handed_over(inode, now);
             self.link.note_progress();
             if keep == LeaseMode::Shared {
                 self.metadata.note_times_seen(inode);
             } else {
                 self.effects.wake_waiters |= self.freshness.is_deaf(inode);
+                self.watch_for_removal(&uses, inode, !name_ttl.is_zero());
                 self.leave_kernel(&mut uses, inode);
                 self.forget(inode);
             }
@@ -172,8 +195,9 @@ impl State {
     pub(super) fn release_unused(&mut self) {
         let now = self.now();
         let unpinned = {
-            let uses = self.host.uses.lock();
-            self.leases.give_up_unused(|inode| uses.is_known(inode), now)
+            let mut uses = self.host.uses.lock();
+            let forgotten = uses.take_forgotten();
+            self.leases.give_up_unused(forgotten, |inode| uses.is_known(inode), now)
         };
         let release = |inode| Released { inode, keep: LeaseMode::Nothing, name_ttl: Duration::ZERO };
         self.announce(&unpinned.into_iter().map(release).collect::<Vec<_>>());

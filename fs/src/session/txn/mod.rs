@@ -62,6 +62,8 @@ pub(crate) struct Txn<'a> {
     /// Whether it has to try again whenever a recall may be waiting for it, and the lease for which one is.
     is_urgent: bool,
     awaited_for: Option<Inode>,
+    /// Whether it is a lookup, for which a listing may be waiting in the kernel.
+    is_lookup: bool,
 }
 
 /// What follows an attempt.
@@ -101,6 +103,7 @@ impl Session {
                     has_committed: false,
                     is_urgent: false,
                     awaited_for: None,
+                    is_lookup: false,
                 };
                 let result = attempt(&mut txn);
                 txn.conclude(result)

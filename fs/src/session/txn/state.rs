@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::Error;
 use crate::session::data::{BlockCache, Data};
 use crate::session::effects::{Effects, Notice};
-use crate::session::kernel::{Freshness, KernelTtls};
+use crate::session::kernel::{Freshness, KernelTtls, Unrest};
 use crate::session::leader::Link;
 use crate::session::leases::{Leases, Requests};
 use crate::session::locks::Locks;
@@ -42,6 +42,7 @@ pub(in crate::session) struct State {
     pub(super) requests: Requests<oneshot::Sender<LeaseGuard>>,
     pub(super) kernel: KernelTtls,
     pub(super) freshness: Freshness,
+    pub(super) unrest: Unrest,
     /// The recalled leases for which the kernel is being cleared, and whether that seems to be blocked.
     pub(super) clearing: HashMap<Inode, bool>,
     pub(super) metadata: Metadata,
@@ -63,6 +64,7 @@ impl State {
             requests: Requests::default(),
             kernel: KernelTtls::default(),
             freshness: Freshness::default(),
+            unrest: Unrest::default(),
             clearing: HashMap::new(),
             metadata: Metadata::default(),
             data: Data::new(client, host.options.cache_bytes, block_bytes),

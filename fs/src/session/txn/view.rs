@@ -10,9 +10,9 @@ use casfs_protocol::session::Space;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 
-use super::{Stop, Txn};
+use super::{State, Stop, Txn};
 use crate::Error;
-use crate::kernel_cache::Reply;
+use crate::kernel_cache::{EntryTtls, Reply};
 use crate::session::kernel;
 use crate::session::metadata::{CachedInode, Directory};
 
@@ -25,11 +25,13 @@ impl Txn<'_> {
         let needed = self.needs.inodes.entry(inode).or_default();
         *needed = mode.max(*needed);
         let in_use = || self.guards.iter().flatten().map(|guard| guard.leases());
-        let (leases, is_awaited) = (&mut self.state.leases, self.awaited_for == Some(inode));
+        let leases = &mut self.state.leases;
+        let is_awaited =
+            || self.awaited_for == Some(inode) || self.is_lookup && self.session.host.is_being_listed(inode);
         if leases.try_use(
             inode,
             mode,
-            || is_awaited || in_use().any(|leases| leases.covers(inode, mode)),
+            || is_awaited() || in_use().any(|leases| leases.covers(inode, mode)),
             self.now,
         ) {
             Ok(())
@@ -128,9 +130,41 @@ impl Txn<'_> {
         self.state.freshness.on_told(inode, self.now)
     }
 
-    /// Hands out an inode's attributes and its name in `dir`. Returns how long the name may be kept.
-    pub(crate) fn name_ttl(&mut self, dir: Inode, inode: Inode, kind: Kind) -> Duration {
-        self.hand_out(inode);
+    /// Hands out an inode's attributes and its name in `dir`.
+    pub(crate) fn hand_out_entry(&mut self, dir: Inode, inode: Inode, kind: Kind) -> EntryTtls {
+        let attr = self.attr_ttl(inode);
+        if !attr.is_zero() {
+            self.note_reply(inode, Reply::Creates);
+        }
+        EntryTtls { name: self.name_ttl(dir, inode, kind), attr }
+    }
+
+    /// Hands out an entry along with the listing of `dir`, if that needs no wait and spares the kernel a lookup. The
+    /// caller has to [note](Self::note_listing) it.
+    pub(crate) fn hand_out_listed(&mut self, dir: Inode, inode: Inode) -> Option<(Attr, EntryTtls)> {
+        let State { leases, metadata, freshness, .. } = &mut *self.state;
+        // New attributes can make the kernel wait for the reads of a file's pages.
+        let is_plain = !freshness.is_stale(inode) && !self.session.host.uses.lock().is_open(inode, |_| true);
+        if !is_plain || !leases.try_use(inode, LeaseMode::Shared, || false, self.now) {
+            return None;
+        }
+        let attr = metadata.get(inode)?.attr().clone();
+        let name = Some(self.name_ttl(dir, inode, attr.kind())).filter(|ttl| !ttl.is_zero())?;
+        self.state.metadata.note_times_seen(inode);
+        let lease_left = self.lease_left(inode);
+        Some((
+            attr,
+            EntryTtls { name, attr: self.state.kernel.cache_attributes(inode, lease_left, self.now) },
+        ))
+    }
+
+    /// How long the kernel may keep the name of `inode` in `dir`, which it is about to get.
+    fn name_ttl(&mut self, dir: Inode, inode: Inode, kind: Kind) -> Duration {
+        let uses = self.session.host.uses.lock();
+        let path = std::iter::once(dir).chain(std::iter::once(dir).flat_map(|dir| uses.names.ancestors(dir)));
+        if self.state.unrest.includes(path, self.now) {
+            return Duration::ZERO;
+        }
         let is_quiet = self.cached(dir).is_ok_and(|dir| kernel::is_quiet(dir.attr().ctime, self.wall()));
         let lease_left = self.lease_left(inode);
         self.state.kernel.cache_name((inode, kind), is_quiet, lease_left, self.now)

@@ -79,6 +79,12 @@ impl DirtyBlocks {
         self.bytes as u64
     }
 
+    /// The dirty bytes of the file whose lease has this generation.
+    pub(super) fn bytes_under(&self, generation: LeaseGeneration) -> u64 {
+        let blocks = self.blocks.values().filter(|dirty| dirty.generation == generation);
+        blocks.map(|dirty| dirty.counted_bytes as u64).sum()
+    }
+
     /// The size of the blocks that have been finished since any were last taken.
     pub(super) fn finished_bytes(&self) -> usize {
         self.finished_bytes

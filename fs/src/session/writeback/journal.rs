@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use casfs_protocol::namespace::{Change, Content, Op};
+use casfs_protocol::namespace::Change;
 use casfs_protocol::session::{Batch, BatchNumber, MAX_BATCH_BYTES};
 
 /// New changes wait while this much is queued.
@@ -30,6 +30,14 @@ impl Goal {
     pub(in crate::session) fn all_of(seq: Seq) -> Self {
         Self { data: seq, commit: seq }
     }
+}
+
+/// How a change stands to the one before it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::session) enum Order {
+    After,
+    /// The two share a number, and so travel in one batch and wait for each other's data.
+    Along,
 }
 
 #[derive(Default)]
@@ -63,7 +71,11 @@ impl Journal {
         self.queued_bytes >= MAX_BATCH_BYTES
     }
 
-    pub(super) fn push(&mut self, change: Change) -> Seq {
+    pub(super) fn push(&mut self, change: Change, order: Order) -> Seq {
+        if order == Order::Along {
+            debug_assert_eq!(self.queued.back().map(|(seq, _)| *seq), Some(self.last), "it has been sent");
+            self.last.0 -= 1;
+        }
         self.last_structural = self.queue(Some(change));
         self.last
     }
@@ -94,9 +106,8 @@ impl Journal {
             return None;
         }
         let (mut changes, mut last, mut bytes) = (Vec::<Change>::new(), None, 0);
-        while let Some((seq, change)) = self.queued.pop_front_if(|(seq, next)| {
-            seq.is_before(barrier)
-                && (bytes < MAX_BATCH_BYTES || belong_together(changes.last(), next.as_ref()))
+        while let Some((seq, change)) = self.queued.pop_front_if(|(seq, _)| {
+            seq.is_before(barrier) && (bytes < MAX_BATCH_BYTES || last == Some(*seq))
         }) {
             bytes += weight_bytes(&change);
             last = Some(seq);
@@ -128,14 +139,6 @@ impl Journal {
             self.committed = last;
         }
     }
-}
-
-/// A rename and its whiteout are one call, so no crash may come between them.
-fn belong_together(first: Option<&Change>, second: Option<&Change>) -> bool {
-    matches!(
-        first.zip(second).map(|(first, second)| (&first.op, &second.op)),
-        Some((Op::Rename { .. }, Op::Create { new, .. })) if new.content == Content::WHITEOUT
-    )
 }
 
 fn weight_bytes(change: &Option<Change>) -> usize {

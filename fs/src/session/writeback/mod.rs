@@ -8,11 +8,13 @@
 
 mod dirty;
 mod journal;
+mod pace;
 mod space;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use casfs_net::Task;
@@ -25,7 +27,9 @@ pub(crate) use self::dirty::BlockValue;
 use self::dirty::DirtyBlocks;
 pub(super) use self::dirty::{Basis, Due};
 use self::journal::Journal;
+pub(super) use self::journal::Order;
 pub(crate) use self::journal::{Goal, Seq};
+use self::pace::Pace;
 use self::space::Allowance;
 pub(super) use self::space::{Room, room_for_change};
 use super::leases::LeaseGeneration;
@@ -50,8 +54,7 @@ struct InodeChanges {
     /// The last change that relied on the lease, which stays until that has committed.
     last_relied_on: Seq,
     last_changed: Seq,
-    /// The last truncate that cut into a block.
-    last_cut: Seq,
+
     /// If the last change was an overwrite, `fdatasync` waits only until this change has committed.
     datasync_commit: Option<Seq>,
 }
@@ -62,6 +65,12 @@ pub(super) struct Writeback {
     dirty: DirtyBlocks,
     allowance: Allowance,
     inodes: HashMap<Inode, InodeChanges>,
+    /// The blocks that a truncate has cut into, until that has committed.
+    ///
+    /// A truncate leaves the bytes past the new end in its last block. If the mount dies before it commits, they are
+    /// a part of the file again, so they must not be overwritten until then.
+    cuts: HashMap<BlockId, Seq>,
+    pace: Pace,
     /// All that somebody waits for.
     requested: Goal,
 }
@@ -118,16 +127,23 @@ impl Writeback {
     }
 
     /// What has to be flushed before a block of `inode` may be changed, if anything.
-    ///
-    /// A truncate leaves the bytes past the new end in its last block. If the mount dies before the
-    /// truncate commits, they are a part of the file again, so they must not be overwritten until then.
-    pub(super) fn wait_before_write(&self, inode: Inode) -> Option<Goal> {
-        let last_cut = self.changes_of(inode).last_cut;
-        if last_cut > self.committed() {
-            return Some(Goal::all_of(last_cut));
-        }
-        let oldest = self.dirty.barrier().filter(|_| self.dirty.is_full())?;
+    pub(super) fn wait_before_write(&self, inode: Inode, now: Moment) -> Option<Goal> {
+        let is_over_pace = self.pace.limit_bytes(inode, now).is_some_and(|limit| self.dirty.bytes() >= limit);
+        let oldest = self.dirty.barrier().filter(|_| self.dirty.is_full() || is_over_pace)?;
         Some(Goal { data: oldest, commit: Seq::default() })
+    }
+
+    /// Somebody waits for the changes to an inode, whose lease has this generation.
+    pub(super) fn note_waiter(&mut self, (inode, generation): (Inode, LeaseGeneration), now: Moment) {
+        if self.dirty.bytes() >= pace::WORTH_PACING_BYTES && self.last_changed(inode) > self.committed() {
+            let own_bytes = self.dirty.bytes_under(generation);
+            self.pace.on_wait(inode, (own_bytes, self.dirty.bytes() - own_bytes), now);
+        }
+    }
+
+    /// A write of `bytes` has ended after `latency`.
+    pub(super) fn note_latency(&mut self, bytes: u64, latency: Duration, now: Moment) {
+        self.pace.on_landed(bytes, latency, now);
     }
 
     pub(super) fn space(&self) -> Space {
@@ -157,13 +173,14 @@ impl Writeback {
     }
 
     /// Queues a change that relied on the leases of some inodes, and changed some.
-    pub(super) fn append(
+    pub(super) fn append_in(
         &mut self,
+        order: Order,
         change: Change,
         relied_on: impl IntoIterator<Item = Inode>,
         changed: impl IntoIterator<Item = Inode>,
     ) -> Seq {
-        let seq = self.journal.push(change);
+        let seq = self.journal.push(change, order);
         relied_on.into_iter().for_each(|inode| self.inodes.entry(inode).or_default().last_relied_on = seq);
         changed.into_iter().for_each(|inode| self.note_change(inode, seq, None));
         seq
@@ -177,13 +194,17 @@ impl Writeback {
     }
 
     fn note_change(&mut self, inode: Inode, seq: Seq, datasync_commit: Option<Seq>) {
-        let changes = self.inodes.entry(inode).or_default();
-        *changes = InodeChanges { last_relied_on: seq, last_changed: seq, datasync_commit, ..*changes };
+        self.inodes.insert(inode, InodeChanges { last_relied_on: seq, last_changed: seq, datasync_commit });
     }
 
-    /// The last change was a truncate that cut into a block of `inode`.
-    pub(super) fn note_cut(&mut self, inode: Inode) {
-        self.inodes.entry(inode).or_default().last_cut = self.journal.last();
+    /// The last change was a truncate that cut into `block`.
+    pub(super) fn note_cut(&mut self, block: BlockId) {
+        self.cuts.insert(block, self.journal.last());
+    }
+
+    /// What has to commit before `block` may change, if anything.
+    pub(super) fn pending_cut(&self, block: BlockId) -> Option<Goal> {
+        self.cuts.get(&block).copied().map(Goal::all_of)
     }
 
     /// Changes a block as a part of the last change, which was to `inode`. `clean` gives the block's value
@@ -197,7 +218,7 @@ impl Writeback {
     ) {
         debug_assert_eq!(self.last_changed(inode), self.last(), "a block changes with its inode");
         debug_assert!(self.last() > self.committed(), "a change commits only after its blocks are durable");
-        debug_assert!(self.changes_of(inode).last_cut <= self.committed(), "a truncate has yet to commit");
+        debug_assert!(!self.cuts.contains_key(&block), "a truncate has yet to commit");
         self.dirty.change((generation, block), self.journal.last(), finishes, clean, edit);
     }
 
@@ -257,6 +278,7 @@ impl Writeback {
 
     pub(super) fn on_committed(&mut self, number: BatchNumber) {
         self.journal.on_committed(number);
+        self.cuts.retain(|_, cut| *cut > self.journal.committed());
         self.advance();
     }
 

@@ -10,6 +10,17 @@ use super::*;
 const FILE: Inode = Inode(7);
 const OTHER: Inode = Inode(8);
 
+impl Writeback {
+    fn append<const R: usize, const C: usize>(
+        &mut self,
+        change: Change,
+        relied_on: [Inode; R],
+        changed: [Inode; C],
+    ) -> Seq {
+        self.append_in(Order::After, change, relied_on, changed)
+    }
+}
+
 fn block(index: u64) -> BlockId {
     BlockId { object: ObjectId { creator: ClientId(1), counter: 1 }, index }
 }
@@ -163,17 +174,27 @@ fn an_overwrite_without_timestamps_needs_no_batch() {
 }
 
 #[test]
-fn no_block_of_a_file_changes_until_its_cut_has_committed() {
+fn a_block_is_being_cut_until_the_truncate_has_committed() {
     let mut writeback = Writeback::default();
     let cut = writeback.append(change(FILE), [], [FILE]);
-    writeback.note_cut(FILE);
+    writeback.note_cut(block(3));
     writeback.append(change(FILE), [], [FILE]);
-    assert_eq!(
-        [FILE, OTHER].map(|inode| writeback.wait_before_write(inode)),
-        [Some(Goal::all_of(cut)), None]
-    );
+    assert_eq!([3, 2].map(|index| writeback.pending_cut(block(index))), [Some(Goal::all_of(cut)), None]);
     commit(&mut writeback);
-    assert_eq!(writeback.wait_before_write(FILE), None);
+    assert_eq!(writeback.pending_cut(block(3)), None);
+}
+
+#[test]
+fn a_change_waits_for_the_data_of_one_that_goes_along_with_it() {
+    let mut writeback = Writeback::default();
+    writeback.append(change(FILE), [], [FILE]);
+    let both = writeback.append_in(Order::Along, change(FILE), [], [FILE]);
+    dirty(&mut writeback, 0, 100, false);
+    writeback.request(Goal::all_of(both));
+    let flush = writeback.flush(Due::Requested);
+    assert!(flush.batch.is_none());
+    land(&mut writeback, &flush);
+    assert_eq!(commit(&mut writeback).len(), 2);
 }
 
 #[test]
@@ -181,7 +202,7 @@ fn dirty_data_and_the_journal_are_bounded() {
     let mut writeback = Writeback::default();
     let oldest = writeback.append(change(FILE), [], [FILE]);
     dirty(&mut writeback, 0, MAX_DIRTY_BYTES, false);
-    assert_eq!(writeback.wait_before_write(OTHER).map(|goal| goal.data), Some(oldest));
+    assert_eq!(writeback.wait_before_write(OTHER, Moment::default()).map(|goal| goal.data), Some(oldest));
     let appended = (0..1_000_000).take_while(|_| {
         writeback.append(change(FILE), [], []);
         writeback.wait_before_change().is_none()

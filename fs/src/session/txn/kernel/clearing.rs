@@ -52,9 +52,19 @@ impl Txn<'_> {
         };
         self.awaited_for = is_awaited.then_some(inode);
     }
+
+    /// The kernel takes in a listing entry by entry, and waits at a name that is being looked up. So a lookup may use
+    /// the leases whose recalls wait for a listing.
+    pub(crate) fn hurry_lookup(&mut self) {
+        (self.is_urgent, self.is_lookup) = (self.session.host.kernel.get().is_some(), true);
+    }
 }
 
 impl Host {
+    pub(in crate::session::txn) fn is_being_listed(&self, inode: Inode) -> bool {
+        self.kernel.get().is_some_and(|kernel| kernel.is_being_listed(inode))
+    }
+
     /// Whether the kernel has nothing that keeps the lease of `inode` from going down to `keep`.
     ///
     /// Under a lease that stays shared, new replies keep coming. So it is enough that the earlier ones `were_awaited`.

@@ -39,6 +39,15 @@ impl Txn<'_> {
         self.state.effects.wake_urgent |= reply >= Reply::Trims;
     }
 
+    /// The reply to the request that is being served lists `dir`, with the attributes of `entries`.
+    pub(crate) fn note_listing(&mut self, dir: Inode, mut entries: Vec<Inode>) {
+        if let Some(kernel) = self.session.host.kernel.get().filter(|_| !entries.is_empty()) {
+            entries.push(dir);
+            kernel.note_listing(entries);
+            self.state.effects.wake_urgent = true;
+        }
+    }
+
     /// The kernel is about to get an ACL of `inode`, which it keeps until it is told otherwise.
     pub(crate) fn hand_out_acl(&mut self, inode: Inode) {
         self.state.kernel.cache_acl(inode);
@@ -102,6 +111,19 @@ impl State {
         }
         if uses.is_open(inode, |mode| mode.reads) {
             self.host.follower.follow_file(inode);
+        }
+    }
+
+    /// Another mount takes the lease of `inode`. If it has that of its directory too, it is likely to remove or move it.
+    pub(in crate::session::txn) fn watch_for_removal(
+        &mut self,
+        uses: &Uses,
+        inode: Inode,
+        is_name_cached: bool,
+    ) {
+        let is_taken = |dir| self.leases.mode(dir) == LeaseMode::Nothing || self.leases.is_recalled(dir);
+        if uses.names.ancestors(inode).next().is_some_and(is_taken) {
+            self.unrest.on_removal(uses.names.ancestors(inode).collect(), is_name_cached, self.now());
         }
     }
 

@@ -1,5 +1,6 @@
 //! Has the kernel fetch the attributes that another mount has changed, before a call relies on them.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use casfs_protocol::Inode;
 use casfs_protocol::session::lease::LeaseMode;
 use tokio::time::timeout;
 
-use super::{State, Urgency};
+use super::{State, Txn, Urgency};
 use crate::Error;
 use crate::kernel_cache::{Essentials, Reply};
 use crate::pages::{Reason, WHOLE_FILE};
@@ -66,16 +67,20 @@ impl Session {
     }
 
     /// The right to write to a file for the kernel, once no thread will trim away what that adds. `is_cached` says that
-    /// the write goes through the page cache.
+    /// the write goes through the page cache. `blocks` gives the blocks to lock, from the file's size.
     pub(crate) async fn access_to_write(
         self: &Arc<Self>,
         inode: Inode,
         is_cached: bool,
+        blocks: impl Fn(u64) -> Range<u64>,
     ) -> Result<Access, Error> {
-        let mut access = match is_cached {
-            true => self.access_urgently(inode, Intent::Write, Urgency::CachedWrite).await?,
-            false => self.access(inode, Intent::Write).await?,
+        let prepare = |txn: &mut Txn| {
+            if is_cached {
+                txn.hurry(inode, Urgency::CachedWrite);
+            }
+            Ok(LeaseMode::Exclusive)
         };
+        let mut access = self.access_with(inode, Intent::Write, prepare, |_, size| blocks(size)).await?;
         for _ in 0..TRIM_WAITS {
             if !self.host.has_pending(inode, Reply::Trims) {
                 break;
