@@ -13,7 +13,10 @@ use casfs_protocol::NodeId;
 use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
 use futures::future::{FutureExt, join_all, select_ok};
-use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt};
+use quinn::congestion::CubicConfig;
+use quinn::{
+    AckFrequencyConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportConfig, VarInt,
+};
 use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
 use tokio::sync::{Mutex, mpsc};
@@ -29,6 +32,10 @@ const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT_MS: u32 = 6000;
 /// Above about 6550 bytes, segmentation offload silently loses batches of packets.
 const MAX_PACKET_BYTES: u16 = 6400;
+/// A call of so many packets is acknowledged along with its answer, and that with the next call. An acknowledgement
+/// of its own would wake the peer. A sender whose window has shrunk to this waits for the delay in each round trip.
+const UNACKNOWLEDGED_PACKETS: u32 = 4;
+const MAX_ACK_DELAY: Duration = Duration::from_millis(10);
 const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
@@ -40,8 +47,13 @@ const SMALL_FRAME_BYTES: usize = 64 << 10;
 fn transport_config(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_PACKET_BYTES).black_hole_cooldown(Duration::from_secs(1));
+    let (mut acks, mut congestion) = (AckFrequencyConfig::default(), CubicConfig::default());
+    acks.ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into()).max_ack_delay(Some(MAX_ACK_DELAY));
+    congestion.initial_window(2 * u64::from(UNACKNOWLEDGED_PACKETS) * u64::from(MAX_PACKET_BYTES));
     let mut config = TransportConfig::default();
     config
+        .ack_frequency_config(Some(acks))
+        .congestion_controller_factory(Arc::new(congestion))
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(0_u32.into())
         .datagram_receive_buffer_size(None)

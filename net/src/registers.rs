@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use casfs_protocol::level::Level;
 use casfs_protocol::register::{
     Client, Operation, Outcome, Outgoing, ReadHints, Reply, Request, SlotSet, Span, Tag,
 };
@@ -75,13 +76,14 @@ pub struct Registers {
     routes: watch::Sender<Arc<Routes>>,
     /// The writes that ended without their finalize, which is sent along with the next write.
     unfinalized: Mutex<Vec<(BlockId, Tag)>>,
+    level: Mutex<Level>,
 }
 
 impl Registers {
     /// `map` must be sound, and have the client's layout.
     pub fn new(transport: Arc<dyn Transport>, map: Arc<ClusterMap>, client: Arc<Client>) -> Self {
         let routes = watch::Sender::new(Routes::new(&transport, &client, map));
-        Self { transport, client, routes, unfinalized: Mutex::default() }
+        Self { transport, client, routes, unfinalized: Mutex::default(), level: Mutex::default() }
     }
 
     fn routes(&self) -> Arc<Routes> {
@@ -113,6 +115,11 @@ impl Registers {
         self.client.enter_epoch(epoch);
     }
 
+    /// All nodes can follow `level`, so later operations may use its requests.
+    pub fn enter_level(&self, level: Level) {
+        *self.level.lock() = level;
+    }
+
     /// Runs the tasks side by side, and returns their outcomes in order. Without a quorum, it waits.
     pub async fn run(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Halt> {
         let writes = tasks.iter().any(|(_, task)| !matches!(task, Task::Read { .. }));
@@ -120,11 +127,14 @@ impl Registers {
             self.routes().keep_pace().await;
         }
         let blocks: Vec<_> = tasks.iter().map(|(block, _)| *block).collect();
+        let may_fetch_early = *self.level.lock() >= Level::TWO;
         let start = |at: usize, avoid: SlotSet| match tasks[at].1.clone() {
             Task::Write { value, known } => Some(self.client.write_avoiding(value, known, avoid)),
             Task::Settle { value, highest } => Some(self.client.settle(value, highest)),
             Task::Fill { value } => Some(self.client.fill(value)),
-            Task::Read { known, part } => Some(self.client.read(ReadHints { known, part, avoid })),
+            Task::Read { known, part } => {
+                Some(self.client.read(ReadHints { known, part, avoid, may_fetch_early }))
+            }
         };
         let mut outcomes = vec![None; tasks.len()];
         self.complete((&blocks, writes), &start, &mut outcomes).await?;

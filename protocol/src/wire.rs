@@ -362,6 +362,11 @@ impl Message for Call {
             | Self::Witness(_)
             | Self::Rejoin(_)
             | Self::Paths => Level::TWO.0,
+            Self::Registers { requests, .. } | Self::Upkeep { requests }
+                if requests.iter().any(|(_, request)| *request == Request::QueryAndFetch) =>
+            {
+                Level::TWO.0
+            }
             _ => Level::ONE.0,
         }
     }

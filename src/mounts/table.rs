@@ -58,6 +58,16 @@ pub(crate) fn tracker(path: &Path) -> impl Fn() -> Option<PathBuf> + use<> {
     }
 }
 
+/// Has the kernel read ahead in requests of 1 MiB, and not an eighth of that. Only root may.
+pub(crate) fn widen_read_ahead(path: &Path) {
+    if let Some((device, _)) = devices().into_iter().rfind(|(_, at)| at == path) {
+        let _ = std::fs::write(
+            Path::new("/sys/class/bdi").join(OsString::from_vec(device)).join("read_ahead_kb"),
+            "1024",
+        );
+    }
+}
+
 /// The kernel writes spaces, tabs, newlines and backslashes as `\ooo`.
 fn unescape(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|&byte| byte == b'\\');

@@ -66,6 +66,8 @@ impl Filesystem {
         let _context = self.0.runtime.enter();
         if whole.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.0.runtime.spawn(whole);
+        } else {
+            self.0.await_request();
         }
     }
 }

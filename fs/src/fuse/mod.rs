@@ -9,6 +9,7 @@ mod ioctl;
 mod kernel;
 mod numbers;
 mod operations;
+mod polling;
 mod raw;
 mod replies;
 mod trace;
@@ -116,6 +117,10 @@ impl Adapter {
             attr,
             ttls,
         }
+    }
+
+    fn await_request(&self) {
+        self.device.get().into_iter().for_each(|device| polling::await_request(device.0.as_fd()));
     }
 
     /// Sends a reply that fuser cannot build.

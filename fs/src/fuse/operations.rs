@@ -175,6 +175,7 @@ impl fuser::Filesystem for Filesystem {
         let call = call!(req, "forget", ino, references);
         self.0.volume.forget(self.0.inode(ino), references);
         call.log(&Ok(()));
+        self.0.await_request();
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

@@ -21,7 +21,7 @@ const ENTRY_BYTES: usize = 128;
 const DIRENT_BYTES: usize = 24;
 
 /// The device from which the requests are read.
-pub(super) struct Device(File);
+pub(super) struct Device(pub(super) File);
 
 impl Device {
     pub(super) fn new(connection: BorrowedFd) -> io::Result<Self> {

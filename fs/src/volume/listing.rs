@@ -23,6 +23,9 @@ fn list(txn: &mut Txn, handle: Handle, from: Cookie, most: usize) -> Result<(Ino
     let Content::Directory { parent, next_cookie, .. } = txn.peek(dir, LeaseMode::Shared)?.content else {
         Err(Refusal::NotDirectory)?
     };
+    if from == Cookie(0) {
+        txn.note_walk(dir, parent);
+    }
     let mut uses = txn.session.host.uses.lock();
     let end = &mut uses.get(handle)?.listing_end;
     if from == Cookie(0) {

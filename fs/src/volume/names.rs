@@ -119,6 +119,9 @@ impl Volume {
     pub async fn remove(&self, parent: Inode, name: &Name, directory: bool) -> Result<(), Error> {
         self.with(|txn| {
             txn.commit(txn.wall(), Op::Remove { parent, name: name.clone(), directory })?;
+            if directory {
+                txn.note_rmdir();
+            }
             self.0.host.uses.lock().names.remove((parent, name));
             Ok(())
         })

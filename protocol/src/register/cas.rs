@@ -171,6 +171,11 @@ pub(super) fn serve<E: Clone>(register: &mut Register<E>, request: Request<E>) -
         Request::Put { tag, element } => Served::ack(register.store(tag, element) | register.finalize(tag)),
         Request::Gossip { tag, .. } => Served::ack(register.finalize(tag)),
         Request::Fetch { tag, .. } => Served::unchanged(register.offer(tag)),
+        Request::QueryAndFetch => {
+            let tag = register.highest();
+            let is_at_hand = register.is_finalized(tag) && register.element(tag).is_some();
+            Served::unchanged(if is_at_hand { register.offer(tag) } else { register.tags() })
+        }
         _ => return Err(UnknownRequest),
     })
 }

@@ -56,6 +56,8 @@ pub struct ReadHints {
     pub part: Option<Span>,
     /// Servers that seem slow or down.
     pub avoid: SlotSet,
+    /// Whether all servers know [`Request::QueryAndFetch`].
+    pub may_fetch_early: bool,
 }
 
 #[derive(Debug)]

@@ -1,6 +1,8 @@
 //! The CAS reader with its shortcuts. It runs the paper's reader, and departs from it in these ways:
 //!
 //! - The query is skipped if the tag is known under a lease.
+//! - Otherwise k servers send their elements along with their tags. If those are of the tag that the query
+//!   finds, and no finalize is needed, the read ends after one round.
 //! - The query may end with a majority that agrees, if a quorum is late or is not expected.
 //! - A fetch, which changes nothing, replaces the finalize if a quorum has the tag as finalized already.
 //!   It asks only k servers, or only for the bytes wanted, and asks the rest if one is late or has nothing.
@@ -11,13 +13,20 @@ use super::cas::{ReadPhase, Reader};
 use super::operation::{Machine, Outbox};
 use super::part::Part;
 use super::query::Query;
-use super::{Client, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
+use super::{Client, Element, Elements, Outcome, ReadHints, Reply, Request, Slot, SlotSet, Tag};
 
 pub(super) struct FastReader {
     reader: Reader,
     hints: ReadHints,
     /// What replaces the finalize in the second phase, if anything does.
     fetch: Option<Fetch>,
+    early: Option<EarlyFetch>,
+}
+
+/// The elements that come with the query.
+struct EarlyFetch {
+    asked: SlotSet,
+    elements: Vec<(Tag, Element)>,
 }
 
 enum Fetch {
@@ -27,12 +36,49 @@ enum Fetch {
 
 impl FastReader {
     pub(super) fn new(client: Arc<Client>, hints: ReadHints) -> Self {
-        Self { reader: Reader::new(client), hints, fetch: None }
+        Self { reader: Reader::new(client), hints, fetch: None, early: None }
     }
 
-    fn on_query_reply(&mut self, reply: &Reply, out: &mut Outbox) -> Option<Outcome> {
+    fn begin_query(&mut self, out: &mut Outbox) {
+        let client = &self.reader.client;
+        let helps = self.hints.may_fetch_early
+            && client.shortcuts.fetch_least
+            && Request::<Element>::QueryAndFetch.is_known_to(client.layout.algorithm())
+            && self.hints.part.is_none();
+        let Some(asked) = client.fewest(self.hints.avoid).filter(|_| helps) else {
+            return self.reader.start(out);
+        };
+        out.begin_phase();
+        out.send(client.servers(), |slot| {
+            if asked.contains(slot) { Request::QueryAndFetch } else { Request::Query }
+        });
+        self.early = Some(EarlyFetch { asked, elements: Vec::new() });
+    }
+
+    /// The value, if k elements of the query's tag have come with it.
+    fn decode_early(&self, early: &EarlyFetch) -> Option<Outcome> {
+        let (Reader { client, query, .. }, mut elements) = (&self.reader, Elements::default());
+        let current = early.elements.iter().filter(|(tag, _)| *tag == query.finalized);
+        current.for_each(|(_, element)| elements.add(&client.code, element.clone()));
+        Some(query.outcome(elements.decode(&client.code)?))
+    }
+
+    fn on_query_reply(&mut self, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
+        let reply = match (reply, &mut self.early) {
+            (Reply::Element { tag, element }, Some(early)) => {
+                early.elements.push((tag, element));
+                Reply::Tags { finalized: tag, highest: tag }
+            }
+            // The server could not read its element, and has left out its tags.
+            (Reply::Missing | Reply::Collected { .. }, Some(_)) => {
+                *self = Self::new(self.reader.client.clone(), self.hints);
+                self.reader.start(out);
+                return None;
+            }
+            (reply, _) => reply,
+        };
         let Reader { client, query, .. } = &mut self.reader;
-        let has_quorum = query.count(client, reply);
+        let has_quorum = query.count(client, &reply);
         // A read-only client may not finalize, so it waits for the replies that could make that unnecessary.
         if client.read_only && !query.needs_no_finalize(client) && out.answered().count() < client.layout.n()
         {
@@ -42,6 +88,14 @@ impl FastReader {
             if let Some(empty) = self.reader.initial_value() {
                 return Some(empty);
             }
+            if let Some(early) =
+                self.early.as_ref().filter(|_| self.reader.query.needs_no_finalize(&self.reader.client))
+            {
+                let read = self.decode_early(early);
+                if read.is_some() || early.asked.without(out.answered()).count() > 0 {
+                    return read;
+                }
+            }
             self.begin_second_phase(out);
         }
         None
@@ -49,6 +103,7 @@ impl FastReader {
 
     /// Asks for the elements of the largest finalized tag, in the cheapest way that is safe.
     fn begin_second_phase(&mut self, out: &mut Outbox) {
+        self.early = None;
         let Reader { client, query, .. } = &self.reader;
         if !query.needs_no_finalize(client) {
             self.fetch = None;
@@ -62,6 +117,7 @@ impl FastReader {
     }
 
     fn fetch_whole(&mut self, asked: SlotSet, out: &mut Outbox) {
+        self.early = None;
         out.broadcast(asked, &Request::Fetch { tag: self.reader.query.finalized, part: None });
         self.replace_finalize(Fetch::Whole { asked });
     }
@@ -91,13 +147,13 @@ impl Machine for FastReader {
                 self.reader.query.raise(tag);
                 self.begin_second_phase(out);
             }
-            None => self.reader.start(out),
+            None => self.begin_query(out),
         }
     }
 
     fn on_reply(&mut self, from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
         match (self.reader.phase, &mut self.fetch) {
-            (ReadPhase::Query, _) => self.on_query_reply(&reply, out),
+            (ReadPhase::Query, _) => self.on_query_reply(reply, out),
             (ReadPhase::Finalize, None) => self.reader.on_reply(from, reply, out),
             // A fetch needs k elements, but no quorum.
             (ReadPhase::Finalize, Some(Fetch::Whole { .. })) => {
@@ -127,8 +183,11 @@ impl Machine for FastReader {
             ReadPhase::Query if query.finalized != Tag::INITIAL && query.is_settled_majority(client) => {
                 self.fetch_whole(client.servers(), out);
             }
-            // A read-only client stops waiting for the servers beyond its quorum.
-            ReadPhase::Query if out.answered().count() >= client.quorum => self.begin_second_phase(out),
+            // It stops waiting for the servers beyond its quorum, and asks none of them alone.
+            ReadPhase::Query if out.answered().count() >= client.quorum => {
+                self.hints.avoid = client.servers().without(out.answered());
+                self.begin_second_phase(out);
+            }
             ReadPhase::Query => {}
             ReadPhase::Finalize => self.widen_fetch(out),
         }

@@ -168,6 +168,9 @@ pub enum Request<E = Element> {
     Abandon {
         tag: Tag,
     },
+    // Level 2 begins here.
+    /// CAS and CASGC: a query. A server whose highest tag is finalized answers with the element of that, if it has it.
+    QueryAndFetch,
 }
 
 impl<E> Request<E> {
@@ -195,6 +198,7 @@ impl<E> Request<E> {
     pub fn map<T>(&self, convert: impl FnOnce(&E) -> T) -> Request<T> {
         match *self {
             Self::Query => Request::Query,
+            Self::QueryAndFetch => Request::QueryAndFetch,
             Self::PreWrite { tag, ref element } => Request::PreWrite { tag, element: convert(element) },
             Self::Finalize { tag } => Request::Finalize { tag },
             Self::FinalizeRead { tag } => Request::FinalizeRead { tag },
@@ -222,7 +226,7 @@ impl<E> Request<E> {
         let element_bytes = element_bytes(layout.block_bytes() as usize, layout.k());
         match self {
             Self::Fetch { part: Some(part), .. } => part.within(element_bytes).len(),
-            Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get => element_bytes,
+            Self::FinalizeRead { .. } | Self::Fetch { .. } | Self::Get | Self::QueryAndFetch => element_bytes,
             _ => 0,
         }
     }
@@ -241,7 +245,7 @@ impl<E> Request<E> {
 
     /// Whether this leaves the register as it is. A read-only key may ask nothing else.
     pub fn only_reads(&self) -> bool {
-        matches!(self, Self::Query | Self::Fetch { .. } | Self::Get | Self::GetMetadata)
+        matches!(self, Self::Query | Self::QueryAndFetch | Self::Fetch { .. } | Self::Get | Self::GetMetadata)
     }
 
     /// Whether the servers of `algorithm` serve this kind of request.
@@ -258,7 +262,7 @@ impl<E> Request<E> {
                 matches!(algorithm, Casgc | Cas | Ccoas)
             }
             Self::Put { .. } => matches!(algorithm, Casgc | Cas | Abd | Ldr),
-            Self::Gossip { .. } => matches!(algorithm, Casgc | Cas),
+            Self::Gossip { .. } | Self::QueryAndFetch => matches!(algorithm, Casgc | Cas),
             Self::Trim { .. } | Self::Overwrite { .. } => algorithm == Casgc,
             Self::Get => algorithm == Abd,
             Self::GetMetadata | Self::PutMetadata { .. } => algorithm == Ldr,

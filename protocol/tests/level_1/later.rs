@@ -25,6 +25,7 @@ pub(crate) const LATER_VARIANTS: &[&str] = &[
     "Call::Witness",
     "Command::RaiseLevel",
     "Event::Copied",
+    "Request::QueryAndFetch",
     "ToClient::Levels",
     "ToClient::Moved",
     "ToClient::Unlinked",

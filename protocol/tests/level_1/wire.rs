@@ -6,7 +6,7 @@ use std::time::Duration;
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
 use casfs_protocol::level::{Level, NodeLevels, Program, VersionReport};
 use casfs_protocol::namespace::{Attr, Content, Cookie, Entry, Kind};
-use casfs_protocol::register::{Digest, Reply, Slot, VersionDigest};
+use casfs_protocol::register::{Digest, Reply, Request, Slot, VersionDigest};
 use casfs_protocol::repair::{Finding, Inquiry, RepairReport, ScrubReport, Summary, Verdict};
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
@@ -95,6 +95,7 @@ fn calls_are_pinned() {
     }
 
     pins.later_frame("Call::SessionOf", Call::SessionOf(Program::this()));
+    pins.later_frame("Request::QueryAndFetch", registers(vec![(block(8), Request::QueryAndFetch)]));
     pins.later_frame("Call::CallBack", Call::CallBack);
     let change = casfs_protocol::MemberChange { add: None, remove: Some(NodeId(1)), up: [].into() };
     pins.later_frame("Call::ChangeAcceptingLoss", Call::ChangeAcceptingLoss(change));

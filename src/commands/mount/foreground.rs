@@ -129,6 +129,7 @@ async fn serve(
     readiness: &mut Readiness,
 ) -> anyhow::Result<()> {
     let (ended, mut serving) = tokio::sync::oneshot::channel();
+    mounts::table::widen_read_ahead(mountpoint);
     let locate = mounts::table::tracker(mountpoint);
     std::thread::Builder::new()
         .name(mounts::SERVING_THREAD.into())

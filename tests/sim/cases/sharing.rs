@@ -20,7 +20,9 @@ fn a_mount_that_regains_a_lease_fetches_only_the_blocks_that_have_changed() {
     let mut sent = Vec::new();
     for round in 1..=3 {
         world.on(&writer, async move |fs| {
-            fs.write(handle, WriteAt::Offset(u64::from(round) * BLOCK), vec![round].into(), false).await.unwrap()
+            fs.write(handle, WriteAt::Offset(u64::from(round) * BLOCK), vec![round].into(), false)
+                .await
+                .unwrap()
         });
         let data = world.on(&reader, async |fs| fs.read(open(&fs, "f").await, 0, 1 << 20).await.unwrap());
         let changed: Vec<_> = data.iter().copied().filter(|&byte| byte != 0).collect();
@@ -40,7 +42,8 @@ fn writes_to_different_blocks_of_a_file_load_them_side_by_side() {
     let mut time_for = |blocks: std::ops::Range<u64>| {
         let began = world.elapsed;
         world.on(&second, async move |fs| {
-            let writes = blocks.map(|index| fs.write(handle, WriteAt::Offset(index * BLOCK + 1), "x".into(), false));
+            let writes =
+                blocks.map(|index| fs.write(handle, WriteAt::Offset(index * BLOCK + 1), "x".into(), false));
             assert!(join_all(writes).await.iter().all(Result::is_ok));
             fs.sync(handle, Durability::All).await.unwrap();
         });
@@ -63,7 +66,11 @@ fn mounts_that_create_in_one_directory_all_progress() {
     }
     let mut world = World::started(3);
     let mounts = [(); 4].map(|()| world.mount());
-    let tasks: Vec<_> = mounts.iter().enumerate().map(|(rank, mount)| world.begin(mount, move |fs| create_files(fs, rank))).collect();
+    let tasks: Vec<_> = mounts
+        .iter()
+        .enumerate()
+        .map(|(rank, mount)| world.begin(mount, move |fs| create_files(fs, rank)))
+        .collect();
     world.pass(Duration::from_secs(60));
     assert!(tasks.iter().all(|task| task.is_finished()));
     tasks.into_iter().for_each(|task| world.finish(task));

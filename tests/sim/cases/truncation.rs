@@ -77,14 +77,18 @@ fn truncated_bytes_do_not_come_back_however_the_file_is_extended() {
 
 #[test]
 fn a_mount_that_dies_among_writes_and_truncates_leaves_the_file_as_it_was_after_one_of_them() {
-    let states: Vec<_> = (0..=30).flat_map(|round| [3, 4].map(|len| "abc"[..len.min(3)].to_owned() + &round.to_string()[..len - 3])).collect();
+    let states: Vec<_> = (0..=30)
+        .flat_map(|round| [3, 4].map(|len| "abc"[..len.min(3)].to_owned() + &round.to_string()[..len - 3]))
+        .collect();
     let mut found = std::collections::BTreeSet::new();
     for millis in (0..400).step_by(30) {
         let (mut world, writer, file) = with_a_file();
         world.begin(&writer, async move |fs| {
             for round in 0..=30 {
                 truncate(&fs, file, 3).await.unwrap();
-                fs.write(file.1, WriteAt::End, round.to_string()[..1].to_owned().into(), false).await.unwrap();
+                fs.write(file.1, WriteAt::End, round.to_string()[..1].to_owned().into(), false)
+                    .await
+                    .unwrap();
                 tokio::time::sleep(Duration::from_millis(7)).await;
             }
         });
@@ -92,7 +96,10 @@ fn a_mount_that_dies_among_writes_and_truncates_leaves_the_file_as_it_was_after_
         world.crash(writer.address);
         let reader = world.mount();
         let left = read(&mut world, &reader);
-        assert!(left == "abcdefgh" || states.iter().any(|state| left == *state), "{left:?} after {millis} ms");
+        assert!(
+            left == "abcdefgh" || states.iter().any(|state| left == *state),
+            "{left:?} after {millis} ms"
+        );
         found.insert(left);
     }
     assert!(found.len() > 2, "the crashes came at too few different steps: {found:?}");

@@ -56,7 +56,10 @@ impl Session {
                 ToClient::Renewed { asked, releases_seen, space } => {
                     self.state().on_renewed(asked, releases_seen, space);
                 }
-                ToClient::Levels(levels) => *self.host.levels.lock() = levels,
+                ToClient::Levels(levels) => {
+                    self.registers.enter_level(levels.current);
+                    *self.host.levels.lock() = levels;
+                }
                 ToClient::Unlinked(orphans) => self.state().on_unlinked(orphans),
                 ToClient::Moved(moves) => self.state().on_moved(moves),
                 ToClient::Map(map) => self.registers.adopt(map),

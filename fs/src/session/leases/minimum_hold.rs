@@ -36,14 +36,26 @@ pub(super) struct Turn {
     busy_since: Option<Moment>,
     slowest: Duration,
     shortest: Duration,
+    pause: Duration,
     uses: u32,
     last_change: Option<Moment>,
 }
 
 impl Turn {
-    pub(super) fn new(now: Moment, last_handover: Duration) -> Self {
-        let shortest = SHORTEST_TURN.max(HANDOVERS_PER_TURN * last_handover.min(LONGEST_TURN));
-        Self { began: now, busy_since: None, slowest: Duration::ZERO, shortest, uses: 0, last_change: None }
+    /// `interruption` is what the last handover cost, if calls were waiting for the lease even before it had gone.
+    pub(super) fn new(now: Moment, interruption: Option<Duration>) -> Self {
+        let shortest =
+            SHORTEST_TURN.max(HANDOVERS_PER_TURN * interruption.unwrap_or_default().min(LONGEST_TURN));
+        let pause = interruption.map_or(Duration::ZERO, |cost| cost.clamp(LOOP_PAUSE, SHORTEST_TURN));
+        Self {
+            began: now,
+            busy_since: None,
+            slowest: Duration::ZERO,
+            shortest,
+            pause,
+            uses: 0,
+            last_change: None,
+        }
     }
 
     pub(super) fn on_use(&mut self) {
@@ -56,7 +68,7 @@ impl Turn {
 
     /// No shorter pause in the calls ends the turn.
     pub(super) fn pause(&self) -> Duration {
-        if self.uses >= USES_OF_A_LOOP { LOOP_PAUSE } else { Duration::ZERO }
+        if self.uses >= USES_OF_A_LOOP { self.pause.max(LOOP_PAUSE) } else { self.pause }
     }
 
     pub(super) fn on_busy(&mut self, now: Moment) {
@@ -81,6 +93,8 @@ struct Handover {
     /// How long the lease took to go back, once it has.
     cost: Option<Duration>,
     was_changing: bool,
+    /// Whether a call has asked for the lease again while it was on its way back.
+    has_interrupted: bool,
 }
 
 /// The leases that have lately been taken from this mount while it was using them.
@@ -89,10 +103,10 @@ pub(super) struct Handovers(HashMap<Inode, Handover>);
 
 impl Handovers {
     pub(super) fn begin(&mut self, inode: Inode, turn: &Turn, last_used: Moment, now: Moment) {
-        let is_recent = |at| now.since(at) < LOOP_PAUSE;
-        if is_recent(last_used) || turn.last_change.is_some_and(is_recent) {
+        let is_recent = |at| now.since(at) < LONGEST_TURN;
+        if is_recent(last_used) {
             let was_changing = turn.last_change.is_some_and(is_recent);
-            self.0.insert(inode, Handover { began: now, cost: None, was_changing });
+            self.0.insert(inode, Handover { began: now, cost: None, was_changing, has_interrupted: false });
         } else {
             self.0.remove(&inode);
         }
@@ -102,12 +116,19 @@ impl Handovers {
         self.0.entry(inode).and_modify(|handover| _ = handover.cost.get_or_insert(now.since(handover.began)));
     }
 
-    pub(super) fn cost(&self, inode: Inode) -> Duration {
-        self.0.get(&inode).and_then(|handover| handover.cost).unwrap_or_default()
+    pub(super) fn on_request(&mut self, inode: Inode) {
+        self.0.entry(inode).and_modify(|handover| handover.has_interrupted |= handover.cost.is_none());
+    }
+
+    /// What the last handover cost, if it interrupted a program.
+    pub(super) fn interruption(&self, inode: Inode) -> Option<Duration> {
+        self.0.get(&inode).filter(|handover| handover.has_interrupted)?.cost
     }
 
     pub(super) fn interrupted_changes(&self, inode: Inode, now: Moment) -> bool {
-        self.0.get(&inode).is_some_and(|handover| handover.was_changing && now.since(handover.began) < MEMORY)
+        self.0.get(&inode).is_some_and(|handover| {
+            handover.has_interrupted && handover.was_changing && now.since(handover.began) < MEMORY
+        })
     }
 
     pub(super) fn prune(&mut self, now: Moment) {

@@ -125,7 +125,7 @@ impl Leases {
     /// Takes a lease that was granted, or that comes with creating the inode.
     pub(super) fn take(&mut self, inode: Inode, mode: LeaseMode, now: Moment) {
         self.pins.remove(&inode);
-        let turn = || Turn::new(now, self.handovers.cost(inode));
+        let turn = || Turn::new(now, self.handovers.interruption(inode));
         let lease = self.held.entry(inode).or_insert_with(|| {
             self.last_generation.0 += 1;
             Lease {
@@ -247,7 +247,8 @@ impl Leases {
 
     /// A mount that was interrupted in changing an inode looks at it only in order to change it again. With the shared
     /// lease first, that would take two handovers.
-    pub(super) fn mode_to_ask_for(&self, inode: Inode, needed: LeaseMode, now: Moment) -> LeaseMode {
+    pub(super) fn mode_to_ask_for(&mut self, inode: Inode, needed: LeaseMode, now: Moment) -> LeaseMode {
+        self.handovers.on_request(inode);
         let goes_on = needed == LeaseMode::Shared && self.handovers.interrupted_changes(inode, now);
         if goes_on { LeaseMode::Exclusive } else { needed }
     }

@@ -157,6 +157,7 @@ fn a_writer_that_was_interrupted_asks_for_the_exclusive_lease_and_a_turn_that_is
     leases.note_change(FILE, at(10));
     leases.end_turn(FILE, at(10));
     leases.recall(FILE, Pin);
+    assert_eq!(leases.mode_to_ask_for(FILE, Shared, at(11)), Exclusive);
     give_up(&mut leases);
     leases.note_handed_over(FILE, at(18));
     assert_eq!([20, 2000].map(|now| leases.mode_to_ask_for(FILE, Shared, at(now))), [Exclusive, Shared]);

@@ -22,6 +22,11 @@ impl Directory {
         Self { listed: Cookie::FIRST..Cookie::END, ..Self::default() }
     }
 
+    /// Where the part of the listing that is known from its start ends.
+    pub(in crate::session) fn listed_to(&self) -> Cookie {
+        if self.listed.contains(&Cookie::FIRST) { self.listed.end } else { Cookie::FIRST }
+    }
+
     fn is_complete(&self) -> bool {
         self.listed == (Cookie::FIRST..Cookie::END)
     }

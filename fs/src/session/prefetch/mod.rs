@@ -1,8 +1,9 @@
 //! Predicts what a program will want next: the following blocks of a file, the leases on the following
-//! entries of a directory, and the data of the small files beside one that it reads.
+//! entries of a directory, the next directories of a walk, and the data of the small files beside one that it reads.
 
 mod read_ahead;
 mod scan;
+mod walk;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use casfs_protocol::session::lease::LeaseMode;
 
 pub(crate) use self::read_ahead::{READ_AHEAD_STEP_BYTES, ReadAhead};
 use self::scan::Scan;
+use self::walk::Walks;
 use super::metadata::Directory;
 
 /// Larger files are not fetched along with their neighbours.
@@ -35,6 +37,7 @@ struct FileHistory {
 
 #[derive(Default)]
 pub(super) struct Prefetcher {
+    pub(super) walks: Walks,
     scans: HashMap<Inode, Scan>,
     files: HashMap<Inode, FileHistory>,
     /// How many small files may be fetched before anybody asks for them.
@@ -83,6 +86,7 @@ impl Prefetcher {
 
     /// The inode's lease has gone back.
     pub(super) fn forget(&mut self, inode: Inode) {
+        self.walks.forget(inode);
         self.scans.remove(&inode);
         self.files.remove(&inode);
     }

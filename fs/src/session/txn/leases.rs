@@ -34,8 +34,10 @@ impl State {
         let is_within_turn =
             self.host.levels.lock().current >= Level::TWO && self.leases.is_within_turn(&request.inodes);
         if let Some(speculative) = self.leases_ahead_of(&request) {
+            self.prefetcher.walks.on_scan(now);
             self.effects.send(self.requests.add(self.link.new_request(), speculative, None));
         }
+        self.fetch_names_beside(&request);
         self.effects.send(match self.requests.add(self.link.new_request(), request, Some(waiter)) {
             ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
             message => message,
@@ -65,6 +67,7 @@ impl State {
         }
         grant.pins.into_iter().for_each(|inode| self.leases.take_pin(inode));
         grant.names.into_iter().for_each(|(dir, name, entry)| self.metadata.learn_name(dir, name, entry));
+        let listed = grant.listing.as_ref().map(|listing| (listing.dir, listing.from..listing.to));
         grant.listing.into_iter().for_each(|listing| self.metadata.learn_listing(listing));
         // The leader does not know an inode that was created here and has not committed yet.
         grant.gone.retain(|&inode| self.leases.mode(inode) == LeaseMode::Nothing);
@@ -74,6 +77,8 @@ impl State {
         if let Some(waiter) = self.requests.remove(grant.id) {
             let leases = self.leases.start_using(granted, grant.gone);
             self.effects.followups.push(Followup::Grant(waiter, leases));
+        } else if let Some((dir, listed)) = listed {
+            self.fetch_after(dir, listed);
         }
     }
 

@@ -14,6 +14,7 @@ mod locks;
 mod prefetch;
 mod state;
 mod view;
+mod walk;
 
 use std::sync::Arc;
 use std::time::Duration;

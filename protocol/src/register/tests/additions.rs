@@ -80,7 +80,7 @@ fn shortcuts_ask_for_no_more_than_is_needed() {
         "parity stands in for a late element"
     );
     assert_eq!(
-        value_of(register.read(ReadHints { avoid: SlotSet::first(1), known, part: None }, all)),
+        value_of(register.read(ReadHints { avoid: SlotSet::first(1), known, ..Default::default() }, all)),
         value
     );
     assert_eq!(asked(&register), [1, 2, 3, 4]);
@@ -89,6 +89,26 @@ fn shortcuts_ask_for_no_more_than_is_needed() {
     assert_eq!(value_of(register.read(around, all)), value[2100..2150], "the same part of k others");
     assert_eq!(asked(&register), [0, 1, 3, 4]);
     assert_eq!(value_of(register.read(around, |slot, _| slot != 2 && slot != 4)), value);
+}
+
+#[test]
+fn a_read_takes_one_round_where_the_elements_that_come_with_the_query_will_do() {
+    let (mut register, early) =
+        (casgc(Shortcuts::ALL), ReadHints { may_fetch_early: true, ..Default::default() });
+    register.write("old", all).unwrap();
+    assert_eq!(value_of(register.read(early, all)), "old");
+    assert!(
+        register
+            .delivered
+            .iter()
+            .all(|(_, request)| matches!(request, Request::Query | Request::QueryAndFetch))
+    );
+    // Server 0 misses the write, and sends an element of the old value.
+    register.write("new", |slot, _| slot != 0).unwrap();
+    assert_eq!(value_of(register.read(early, all)), "new");
+    for late in 0..6 {
+        assert_eq!(value_of(register.read(early, |slot, _| slot != late)), "new");
+    }
 }
 
 #[test]

@@ -260,7 +260,8 @@ impl World {
             Some(value) => {
                 self.clients[client].write(value.clone(), self.writer.and_then(|(_, known)| known))
             }
-            None => self.clients[client].read(ReadHints::default()),
+            None => self.clients[client]
+                .read(ReadHints { may_fetch_early: client.is_multiple_of(2), ..ReadHints::default() }),
         };
         self.calls.push(Call {
             client,
