@@ -1,6 +1,6 @@
 //! What `/proc` tells about the thread behind a request.
 
-use std::sync::Once;
+use std::sync::{LazyLock, Once};
 use std::time::{Duration, Instant};
 
 use procfs::FromRead;
@@ -34,7 +34,7 @@ pub(super) enum Activity {
     Runnable,
     /// It waits for a page, or for something else that cannot be told from that.
     Blocked,
-    /// It waits for something else within the kernel.
+    /// It waits for something else within the kernel, and may not be done with its last reply.
     Uninterruptible,
     Idle,
 }
@@ -46,8 +46,7 @@ pub(super) fn activity(thread: Thread) -> Option<Activity> {
         status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"State:\t")?.first())?;
     Some(match state {
         b'R' => Activity::Runnable,
-        b'D' if may_wait_for_a_page(thread) => Activity::Blocked,
-        b'D' => Activity::Uninterruptible,
+        b'D' => wait_within_the_kernel(thread),
         _ => Activity::Idle,
     })
 }
@@ -56,9 +55,23 @@ pub(super) fn is_dying(thread: Thread) -> bool {
     thread_status(thread).is_some_and(|status| status.state.starts_with('Z'))
 }
 
-fn may_wait_for_a_page(thread: Thread) -> bool {
+/// Whether `/proc` will show what the thread does. It hides other users' threads if it is mounted with `hidepid`.
+pub(super) fn can_watch(thread: Thread) -> bool {
+    static SHOWS_ALL: LazyLock<bool> = LazyLock::new(|| std::fs::read("/proc/1/status").is_ok());
+    thread.is_visible() && *SHOWS_ALL
+}
+
+fn wait_within_the_kernel(thread: Thread) -> Activity {
     let function = std::fs::read_to_string(format!("/proc/{}/wchan", thread.0)).unwrap_or_default();
-    matches!(&*function, "" | "0") || function.contains("folio") || function.contains("page")
+    let is_in = |words: [&str; 2]| words.iter().any(|word| function.contains(word));
+    if matches!(&*function, "" | "0") || is_in(["folio", "page"]) {
+        Activity::Blocked
+    } else if is_in(["rwsem", "request_wait_answer"]) {
+        // Dealing with a reply takes no inode's lock, and makes no request.
+        Activity::Idle
+    } else {
+        Activity::Uninterruptible
+    }
 }
 
 /// For how long the thread has run, if the kernel counts that.

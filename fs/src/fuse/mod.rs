@@ -111,7 +111,8 @@ impl Adapter {
     }
 
     fn entry<'a>(&self, Found { inode, attr, ttls }: &'a Found) -> raw::Entry<'a> {
-        let ttls = EntryTtls { attr: if self.options.inode32 { Duration::ZERO } else { ttls.attr }, ..*ttls };
+        let may_keep = !self.options.inode32 && replies::can_follow();
+let ttls = EntryTtls { attr: if may_keep { ttls.attr } else { Duration::ZERO }, ..*ttls };
         raw::Entry {
             shown: convert::file_attr(self.numbers.node(*inode), attr, self.block_bytes),
             attr,

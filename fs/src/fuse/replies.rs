@@ -30,6 +30,11 @@ const POLL_PERIOD: Duration = Duration::from_micros(200);
 /// Replies that are too old to matter are cleared out when there are this many.
 const CLEAR_OUT_AT: usize = 256;
 
+/// Whether it can be found out when the kernel has taken in the reply to the request that is being served.
+pub(super) fn can_follow() -> bool {
+    SERVING.try_with(|serving| caller::can_watch(serving.thread)).unwrap_or(false)
+}
+
 /// The request that a task serves.
 pub(super) struct Serving {
     thread: Thread,
@@ -115,6 +120,8 @@ impl LastReplies {
     fn note_about(&self, subject: Subject, kind: Reply) {
         let _ = SERVING.try_with(|&Serving { thread, request, ref is_noted }| {
             is_noted.set(true);
+// Such a thread gets no attributes to keep.
+let kind = if kind == Reply::Creates && !caller::can_watch(thread) { Reply::Plain } else { kind };
             let (mut replies, now) = (self.0.lock(), Instant::now());
             // The kernel reads ahead in the name of a thread that does not wait for it.
             if replies.get(&thread).is_some_and(|last| last.kind > kind && !last.is_overdue(now)) {
@@ -209,7 +216,8 @@ fn progress(thread: Thread, reply: &LastReply, runnable_since: &mut Option<Durat
     let is_done = match caller::activity(thread) {
         // It may be between two entries.
         Some(Activity::Blocked | Activity::Uninterruptible) if reply.is_listing() => false,
-        Some(Activity::Idle | Activity::Uninterruptible) => true,
+        Some(Activity::Uninterruptible) => reply.kind != Reply::Creates,
+Some(Activity::Idle) => true,
         Some(Activity::Blocked) => {
             *runnable_since = None;
             return Progress::Applied;

@@ -317,6 +317,10 @@ fn attempt(
     for patch in &patches {
         if let Some(block) = txn.mapped(inode, patch.index)?.filter(|&block| txn.is_being_cut(block)) {
             let Some(old) = txn.block(access, block, true).or(loaded.get(&block)) else {
+                // A block that is replaced whole need not be readable.
+                if patch.within.start == 0 && patch.within.end >= valid(block.index) {
+                    txn.await_cut(block)?;
+                }
                 return Ok(Err(vec![block]));
             };
             let kept = old.slice(..old.len().min(valid(block.index)));

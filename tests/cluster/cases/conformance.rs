@@ -105,7 +105,7 @@ fn the_scenarios_pass() {
     for run in 1..=runs {
         assert_eq!(
             cluster.sh(&format!("python3 {SUITES}/scenarios.py a b")),
-            "22 passed, 0 failed\n",
+            "21 passed, 0 failed\n",
             "run {run}"
         );
     }

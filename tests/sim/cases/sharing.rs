@@ -60,7 +60,7 @@ fn mounts_that_create_in_one_directory_all_progress() {
     async fn create_files(fs: Volume, rank: usize) {
         for number in 0..40 {
             let name = name(format!("{rank}.{number}"));
-            assert!(fs.lookup(Inode::ROOT, &name).await.is_err());
+            tracing::info!(target: "casfs_sim", number, "DBG"); assert!(fs.lookup(Inode::ROOT, &name).await.is_err());
             fs.create(Inode::ROOT, &name, new(Content::EMPTY_FILE)).await.unwrap();
         }
     }
@@ -76,4 +76,34 @@ fn mounts_that_create_in_one_directory_all_progress() {
     tasks.into_iter().for_each(|task| world.finish(task));
     let root = world.on(&mounts[0], async |fs| fs.attr(Inode::ROOT).await.unwrap().0);
     assert!(matches!(root.content, Content::Directory { entries: 160, .. }));
+}
+
+#[test]
+fn mounts_that_read_and_write_a_file_of_many_extents_never_wait_for_each_other_for_good() {
+    const EXTENTS: u64 = 2500;
+    let mut world = World::started(1);
+    let mounts = [(); 2].map(|()| world.mount());
+    world.on(&mounts[0], async |fs| {
+        let handle = create(&fs, "f", Vec::new()).await.1;
+        for index in 0..EXTENTS {
+            fs.write(handle, WriteAt::Offset(2 * index * BLOCK), "x".into(), false).await.unwrap();
+        }
+    });
+    let mut tasks = Vec::new();
+    for (mount, rank) in mounts.iter().zip(0..).flat_map(|(mount, at)| [0, 1, 2].map(|task| (mount, 3 * at + task))) {
+        tasks.push(world.begin(mount, async move |fs| {
+            let handle = open(&fs, "f").await;
+            for round in 0..40_u64 {
+                let offset = 2 * BLOCK * ((round * 1103 + rank * 401) % EXTENTS);
+                if (round + rank).is_multiple_of(5) {
+                    fs.write(handle, WriteAt::Offset(offset), "x".into(), false).await.unwrap();
+                } else {
+                    assert_eq!(fs.read(handle, offset, 1).await.unwrap(), "x");
+                }
+                tokio::time::sleep(Duration::from_millis(round * rank % 7 * 10)).await;
+            }
+        }));
+    }
+    tasks.into_iter().for_each(|task| world.finish(task));
+    assert_eq!(world.leader().1.epoch.0, 0, "a mount has been expelled");
 }

@@ -106,6 +106,10 @@ impl Txn<'_> {
         self.state.writeback.pending_cut(block).is_some()
     }
 
+    pub(crate) fn await_cut(&self, block: BlockId) -> Result<(), Stop> {
+        self.state.writeback.pending_cut(block).map_or(Ok(()), |cut| Err(Stop::Wait(cut)))
+    }
+
     /// Maps a new block with `value` in the place of one that is being cut. If that cannot be done, it waits for the cut.
     pub(crate) fn replace_block(
         &mut self,
@@ -116,8 +120,8 @@ impl Txn<'_> {
         let (inode, index) = (access.inode, old.index);
         let has_flags = Flags::of(self.peek(inode, LeaseMode::Exclusive)?) != Flags::default();
         let has_room = self.state.writeback.room_for_names(self.session.block_bytes) == Room::Enough;
-        if let Some(cut) = self.state.writeback.pending_cut(old).filter(|_| has_flags || !has_room) {
-            return Err(Stop::Wait(cut));
+        if has_flags || !has_room {
+self.await_cut(old)?;
         }
         self.await_room_for_dirty_blocks(inode)?;
         // Filling a hole looks at its neighbours, and nothing may stop the attempt between the two changes.

@@ -28,17 +28,26 @@ impl State {
         waiter: oneshot::Sender<LeaseGuard>,
     ) {
         let now = self.now();
-        for (&inode, mode) in &mut request.inodes {
+        // Whoever asks for more extents keeps its lease meanwhile, and so must not ask for more than it has.
+for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_none()) {
             *mode = self.leases.mode_to_ask_for(inode, *mode, now);
         }
-        let is_within_turn =
-            self.host.levels.lock().current >= Level::TWO && self.leases.is_within_turn(&request.inodes);
         if let Some(speculative) = self.leases_ahead_of(&request) {
             self.prefetcher.walks.on_scan(now);
-            self.effects.send(self.requests.add(self.link.new_request(), speculative, None));
+            self.send_request(speculative, None);
         }
         self.fetch_names_beside(&request);
-        self.effects.send(match self.requests.add(self.link.new_request(), request, Some(waiter)) {
+        self.send_request(request, Some(waiter));
+    }
+
+    /// Whether the leader would let a request pass those of other mounts, for the leases that this one has.
+    pub(super) fn is_within_turn(&self, request: &LeaseRequest) -> bool {
+        !request.speculative && self.host.levels.lock().current >= Level::TWO && self.leases.is_within_turn(&request.inodes)
+    }
+
+    pub(super) fn send_request(&mut self, request: LeaseRequest, waiter: Option<oneshot::Sender<LeaseGuard>>) {
+        let is_within_turn = self.is_within_turn(&request);
+        self.effects.send(match self.requests.add(self.link.new_request(), request, waiter) {
             ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
             message => message,
         });

@@ -81,17 +81,19 @@ impl State {
             speculative: true,
             ..LeaseRequest::default()
         };
-        // The mount has the directory's lease, so this one waits for nobody.
+        
         let listing = LeaseRequest {
             inodes: [(dir, LeaseMode::Shared)].into(),
             listing: Some((dir, listed.end)),
             ..LeaseRequest::default()
         };
-        for (is_needed, request) in
-            [(!leases.inodes.is_empty(), leases), (listed.end != Cookie::END, listing)]
+        // Nobody may have to wait for this, or be expelled for it.
+let goes_on = listed.end != Cookie::END && self.is_within_turn(&listing);
+for (is_needed, request) in
+            [(!leases.inodes.is_empty(), leases), (goes_on, listing)]
         {
             if is_needed && self.requests.has_room_to_speculate() {
-                self.effects.send(self.requests.add(self.link.new_request(), request, None));
+                self.send_request(request, None);
             }
         }
     }
