@@ -112,7 +112,7 @@ impl Adapter {
 
     fn entry<'a>(&self, Found { inode, attr, ttls }: &'a Found) -> raw::Entry<'a> {
         let may_keep = !self.options.inode32 && replies::can_follow();
-let ttls = EntryTtls { attr: if may_keep { ttls.attr } else { Duration::ZERO }, ..*ttls };
+        let ttls = EntryTtls { attr: if may_keep { ttls.attr } else { Duration::ZERO }, ..*ttls };
         raw::Entry {
             shown: convert::file_attr(self.numbers.node(*inode), attr, self.block_bytes),
             attr,

@@ -120,8 +120,8 @@ impl LastReplies {
     fn note_about(&self, subject: Subject, kind: Reply) {
         let _ = SERVING.try_with(|&Serving { thread, request, ref is_noted }| {
             is_noted.set(true);
-// Such a thread gets no attributes to keep.
-let kind = if kind == Reply::Creates && !caller::can_watch(thread) { Reply::Plain } else { kind };
+            // Such a thread gets no attributes to keep.
+            let kind = if kind == Reply::Creates && !caller::can_watch(thread) { Reply::Plain } else { kind };
             let (mut replies, now) = (self.0.lock(), Instant::now());
             // The kernel reads ahead in the name of a thread that does not wait for it.
             if replies.get(&thread).is_some_and(|last| last.kind > kind && !last.is_overdue(now)) {
@@ -217,7 +217,7 @@ fn progress(thread: Thread, reply: &LastReply, runnable_since: &mut Option<Durat
         // It may be between two entries.
         Some(Activity::Blocked | Activity::Uninterruptible) if reply.is_listing() => false,
         Some(Activity::Uninterruptible) => reply.kind != Reply::Creates,
-Some(Activity::Idle) => true,
+        Some(Activity::Idle) => true,
         Some(Activity::Blocked) => {
             *runnable_since = None;
             return Progress::Applied;

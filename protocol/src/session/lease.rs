@@ -38,6 +38,14 @@ pub struct LeaseRequest {
 }
 
 impl LeaseRequest {
+    /// Whether this asks for all that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        other.inodes.iter().all(|(inode, mode)| self.inodes.get(inode) >= Some(mode))
+            && other.names.iter().all(|name| self.names.contains(name))
+            && other.listing.is_none_or(|_| other.listing == self.listing)
+            && other.extents == self.extents
+    }
+
     /// Whether the request is bounded, and asks for no state without the lease that covers it.
     pub fn is_sound(&self) -> bool {
         let mut covered = self.names.iter().map(|(dir, ..)| *dir).chain(self.listing.map(|(dir, _)| dir));

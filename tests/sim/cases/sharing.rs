@@ -60,7 +60,7 @@ fn mounts_that_create_in_one_directory_all_progress() {
     async fn create_files(fs: Volume, rank: usize) {
         for number in 0..40 {
             let name = name(format!("{rank}.{number}"));
-            tracing::info!(target: "casfs_sim", number, "DBG"); assert!(fs.lookup(Inode::ROOT, &name).await.is_err());
+            assert!(fs.lookup(Inode::ROOT, &name).await.is_err());
             fs.create(Inode::ROOT, &name, new(Content::EMPTY_FILE)).await.unwrap();
         }
     }
@@ -90,7 +90,9 @@ fn mounts_that_read_and_write_a_file_of_many_extents_never_wait_for_each_other_f
         }
     });
     let mut tasks = Vec::new();
-    for (mount, rank) in mounts.iter().zip(0..).flat_map(|(mount, at)| [0, 1, 2].map(|task| (mount, 3 * at + task))) {
+    for (mount, rank) in
+        mounts.iter().zip(0..).flat_map(|(mount, at)| [0, 1, 2].map(|task| (mount, 3 * at + task)))
+    {
         tasks.push(world.begin(mount, async move |fs| {
             let handle = open(&fs, "f").await;
             for round in 0..40_u64 {

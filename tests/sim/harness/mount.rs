@@ -91,7 +91,7 @@ pub(crate) async fn fill_with_names(fs: &Volume) -> (usize, Error) {
     for count in 0.. {
         let link = new(Content::Symlink { target: vec![b'x'; 4000].into() });
         match fs.create(ROOT, &name(format!("link{count}")), link).await {
-            Ok(found) => { if count % 200 == 0 { tracing::info!(target: "casfs_sim", count, "DBG"); } fs.forget(found.inode, 1) }
+            Ok(found) => fs.forget(found.inode, 1),
             Err(error) => return (count, error),
         }
     }

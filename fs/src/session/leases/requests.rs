@@ -25,6 +25,11 @@ impl<Waiter> Requests<Waiter> {
         self.0.len() < MAX_WAITING_REQUESTS / 2
     }
 
+    /// The requests that an operation waits for.
+    pub(in crate::session) fn awaited(&self) -> impl Iterator<Item = &LeaseRequest> {
+        self.0.values().filter(|(_, waiter)| waiter.is_some()).map(|(request, _)| request)
+    }
+
     /// Returns the message to send.
     pub(in crate::session) fn add(
         &mut self,

@@ -121,7 +121,7 @@ impl Txn<'_> {
         let has_flags = Flags::of(self.peek(inode, LeaseMode::Exclusive)?) != Flags::default();
         let has_room = self.state.writeback.room_for_names(self.session.block_bytes) == Room::Enough;
         if has_flags || !has_room {
-self.await_cut(old)?;
+            self.await_cut(old)?;
         }
         self.await_room_for_dirty_blocks(inode)?;
         // Filling a hole looks at its neighbours, and nothing may stop the attempt between the two changes.

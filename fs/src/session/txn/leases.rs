@@ -29,7 +29,7 @@ impl State {
     ) {
         let now = self.now();
         // Whoever asks for more extents keeps its lease meanwhile, and so must not ask for more than it has.
-for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_none()) {
+        for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_none()) {
             *mode = self.leases.mode_to_ask_for(inode, *mode, now);
         }
         if let Some(speculative) = self.leases_ahead_of(&request) {
@@ -42,10 +42,16 @@ for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_no
 
     /// Whether the leader would let a request pass those of other mounts, for the leases that this one has.
     pub(super) fn is_within_turn(&self, request: &LeaseRequest) -> bool {
-        !request.speculative && self.host.levels.lock().current >= Level::TWO && self.leases.is_within_turn(&request.inodes)
+        !request.speculative
+            && self.host.levels.lock().current >= Level::TWO
+            && self.leases.is_within_turn(&request.inodes)
     }
 
-    pub(super) fn send_request(&mut self, request: LeaseRequest, waiter: Option<oneshot::Sender<LeaseGuard>>) {
+    pub(super) fn send_request(
+        &mut self,
+        request: LeaseRequest,
+        waiter: Option<oneshot::Sender<LeaseGuard>>,
+    ) {
         let is_within_turn = self.is_within_turn(&request);
         self.effects.send(match self.requests.add(self.link.new_request(), request, waiter) {
             ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
@@ -116,7 +122,15 @@ for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_no
         // A mapping may be busy with its pages, and no call would show that.
         let may_be_mapped =
             self.host.pages.has_any(inode) && self.host.uses.lock().is_open(inode, OpenMode::may_dirty_pages);
-        self.leases.delays_recall(inode, keep, if may_be_mapped { Duration::MAX } else { pause }, self.now())
+        // Nor does a call that is fetching a name under it use the lease meanwhile.
+        let is_fetching = |request: &LeaseRequest| {
+            request.inodes.len() == 1
+                && request.inodes.get(&inode).is_some_and(|&mode| self.leases.mode(inode) >= mode)
+                && self.is_within_turn(request)
+        };
+        let pause =
+            if may_be_mapped || self.requests.awaited().any(is_fetching) { Duration::MAX } else { pause };
+        self.leases.delays_recall(inode, keep, pause, self.now())
     }
 
     pub(in crate::session) fn still_delays_recall(&self, inode: Inode, keep: LeaseMode) -> bool {

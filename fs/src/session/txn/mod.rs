@@ -82,7 +82,7 @@ impl Session {
         held: Option<&LeaseGuard>,
         mut attempt: impl FnMut(&mut Txn) -> Result<T, Stop>,
     ) -> Result<T, Error> {
-        let (mut granted, mut asked) = (None, None);
+        let (mut granted, mut asked, mut last_request) = (None, None, LeaseRequest::default());
         loop {
             let turn = self.urgent_turn.notified();
             let attempted = self.until(|state| {
@@ -121,6 +121,12 @@ impl Session {
                     tokio::time::sleep(span).await;
                 }
                 Next::Acquire { request, is_urgent } => {
+                    // An attempt whose grant was void stops early. If it asked only for what it has got to, it might
+                    // lose each lease again before it had the rest.
+                    if !last_request.includes(&request) {
+                        last_request = request;
+                    }
+                    let request = last_request.clone();
                     // Two mounts that each kept one lease while waiting for another could deadlock. Only a
                     // further page of extents is granted without waiting.
                     let is_next_page = request.extents.is_some() && request.inodes.len() == 1;

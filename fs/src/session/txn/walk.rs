@@ -81,17 +81,15 @@ impl State {
             speculative: true,
             ..LeaseRequest::default()
         };
-        
+
         let listing = LeaseRequest {
             inodes: [(dir, LeaseMode::Shared)].into(),
             listing: Some((dir, listed.end)),
             ..LeaseRequest::default()
         };
         // Nobody may have to wait for this, or be expelled for it.
-let goes_on = listed.end != Cookie::END && self.is_within_turn(&listing);
-for (is_needed, request) in
-            [(!leases.inodes.is_empty(), leases), (goes_on, listing)]
-        {
+        let goes_on = listed.end != Cookie::END && self.is_within_turn(&listing);
+        for (is_needed, request) in [(!leases.inodes.is_empty(), leases), (goes_on, listing)] {
             if is_needed && self.requests.has_room_to_speculate() {
                 self.send_request(request, None);
             }
