@@ -20,6 +20,7 @@ use tokio::sync::Notify;
 use super::Abilities;
 use super::agent::{Agent, Order};
 use super::numbers::Numbers;
+use super::page_drops::PageDrops;
 use super::replies::LastReplies;
 use super::whereabouts::Whereabouts;
 use crate::kernel_cache::{Essentials, KernelCache, Reply};
@@ -70,6 +71,7 @@ struct DoomedNames {
 pub(super) struct Kernel {
     notifier: Notifier,
     agent: Agent,
+    page_drops: PageDrops,
     whereabouts: Arc<Whereabouts>,
     abilities: Abilities,
     numbers: Arc<Numbers>,
@@ -91,6 +93,7 @@ impl Kernel {
             (adapter.numbers.clone(), adapter.replies.clone(), adapter.aliases.clone());
         Ok(Self {
             notifier,
+            page_drops: PageDrops::new(agent.clone()),
             agent,
             whereabouts,
             abilities: adapter.abilities(),
@@ -173,7 +176,7 @@ impl KernelCache for Kernel {
 
     fn drop_pages(&self, inode: Inode, ranges: Vec<Range<u64>>) -> BoxFuture<'_, ()> {
         Box::pin(async move {
-            self.agent.call(Order::DropPages(self.numbers.node(inode).0, ranges)).await;
+            self.page_drops.drop_pages(self.numbers.node(inode).0, ranges).await;
             if !self.abilities.awaits_write_back {
                 tokio::time::sleep(WRITE_BACK_LAG).await;
             }

@@ -9,6 +9,7 @@ mod ioctl;
 mod kernel;
 mod numbers;
 mod operations;
+mod page_drops;
 mod polling;
 mod raw;
 mod replies;

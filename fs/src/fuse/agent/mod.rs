@@ -27,7 +27,7 @@ type NodeId = u64;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Order {
-    DropPages(NodeId, Vec<Range<u64>>),
+    DropPages(Vec<(NodeId, Vec<Range<u64>>)>),
     /// Directories, each with a name in it.
     DropNames(Vec<(NodeId, Vec<u8>)>),
     Prune(Vec<NodeId>),

@@ -87,11 +87,14 @@ struct Device(File);
 impl Device {
     fn carry_out(&self, order: Order) -> Answer {
         match order {
-            Order::DropPages(node, ranges) => ranges.into_iter().for_each(|range| {
-                // The length zero stands for the rest of the file.
-                let len = if range.end > i64::MAX as u64 { 0 } else { range.end - range.start };
-                self.notify(INVALIDATE_INODE, &[node, range.start, len].map(u64::to_ne_bytes).concat());
-            }),
+            Order::DropPages(files) => files
+                .iter()
+                .flat_map(|(node, ranges)| ranges.iter().map(|range| (*node, range)))
+                .for_each(|(node, range)| {
+                    // The length zero stands for the rest of the file.
+                    let len = if range.end > i64::MAX as u64 { 0 } else { range.end - range.start };
+                    self.notify(INVALIDATE_INODE, &[node, range.start, len].map(u64::to_ne_bytes).concat());
+                }),
             Order::DropNames(names) => names.into_iter().for_each(|(dir, name)| {
                 let len_and_flags = [name.len() as u32, 0].map(u32::to_ne_bytes).concat();
                 self.notify(

@@ -253,6 +253,11 @@ impl Leases {
         if goes_on { LeaseMode::Exclusive } else { needed }
     }
 
+    /// Whether the lease has just been taken from a program that was changing the inode, and is waiting to go on.
+    pub(super) fn has_interrupted_changes(&self, inode: Inode, now: Moment) -> bool {
+        self.handovers.interrupted_changes(inode, now)
+    }
+
     /// Whether some of these leases are held, and none is on its way back.
     pub(super) fn is_within_turn(&self, modes: &BTreeMap<Inode, LeaseMode>) -> bool {
         modes.iter().any(|(&inode, &mode)| self.mode(inode) >= mode)

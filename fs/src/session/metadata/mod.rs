@@ -3,21 +3,29 @@
 //! What is here includes this mount's uncommitted changes, so what the leader sends never replaces it.
 
 mod directory;
+mod earlier_names;
 mod extents;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
-use casfs_protocol::namespace::{Attr, Content, Edit, Entry, Name};
+use casfs_protocol::namespace::{Attr, Content, Cookie, Edit, Entry, Name};
 use casfs_protocol::session::{ExtentPage, Listing};
 use casfs_protocol::{Inode, Moment};
 
 pub(super) use self::directory::Directory;
+use self::earlier_names::EarlierNames;
 use self::extents::FetchedExtents;
 
 /// What a leased inode costs in all parts of the session, with the first node of its extent map.
 const INODE_BYTES: usize = 1024;
 const EXTENT_BYTES: usize = 64;
+/// A directory's names are kept this long after its lease has gone, and only so many directories' of that size.
+const EARLIER_NAMES_KEPT: Duration = Duration::from_secs(2);
+const MAX_EARLIER_DIRECTORIES: usize = 8;
+const MAX_EARLIER_BYTES: usize = 8 << 20;
+/// With more names than this yet to be fetched, asking for each new one is likely to be cheaper.
+const MAX_NAMES_TO_CATCH_UP: u64 = 32_768;
 /// An overwrite leaves timestamps alone that are younger than this and that nobody has seen, as on ext4.
 const TIME_GRAIN: Duration = Duration::from_millis(10);
 
@@ -74,6 +82,8 @@ pub(super) struct Metadata {
     inodes: HashMap<Inode, Box<CachedInode>>,
     /// Whether any operation has run since the cache was last weighed.
     may_have_grown: bool,
+    /// Of the directories that this mount was changing when their leases went, and when that was.
+    earlier: HashMap<Inode, (EarlierNames, Moment)>,
 }
 
 impl Metadata {
@@ -89,6 +99,9 @@ impl Metadata {
     pub(super) fn learn_inode(&mut self, inode: Inode, attr: Attr, page: ExtentPage) -> &Attr {
         let cached = self.inodes.entry(inode).or_insert_with(|| Box::new(CachedInode::new(attr)));
         cached.extents.learn(page);
+        if let Some((earlier, _)) = self.earlier.remove(&inode) {
+            cached.directory.earlier = Some(earlier);
+        }
         &cached.attr
     }
 
@@ -167,6 +180,35 @@ impl Metadata {
             total + bytes > limit_bytes / 8 * 7
         });
         needed.map(|(_, inode, _)| inode).collect()
+    }
+
+    /// The lease of a directory is going, and this mount is likely to ask for it again.
+    pub(super) fn keep_names(&mut self, dir: Inode, now: Moment) {
+        if let Some(cached) =
+            self.inodes.get_mut(&dir).filter(|_| self.earlier.len() < MAX_EARLIER_DIRECTORIES)
+            && let Content::Directory { next_cookie, .. } = cached.attr.content
+        {
+            let earlier = std::mem::take(&mut cached.directory).into_earlier(next_cookie);
+            if earlier.weight_bytes() <= MAX_EARLIER_BYTES
+                && next_cookie.0.saturating_sub(earlier.up_to.0) <= MAX_NAMES_TO_CATCH_UP
+            {
+                self.earlier.insert(dir, (earlier, now));
+            }
+        }
+    }
+
+    /// From where a directory has to be listed for its earlier names to be of use.
+    pub(super) fn names_to_catch_up(&self, dir: Inode) -> Option<Cookie> {
+        let leased =
+            self.get(dir).map(CachedInode::directory).filter(|directory| directory.earlier.is_some());
+        let from = leased
+            .map(Directory::names_known_to)
+            .or(self.earlier.get(&dir).map(|(earlier, _)| earlier.up_to));
+        from.filter(|&from| from != Cookie::END)
+    }
+
+    pub(super) fn drop_old_names(&mut self, now: Moment) {
+        self.earlier.retain(|_, (_, since)| now.since(*since) < EARLIER_NAMES_KEPT);
     }
 
     /// The inode's lease has gone back.

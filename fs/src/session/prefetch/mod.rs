@@ -26,13 +26,14 @@ pub(super) const NEIGHBOURS_TIMEOUT: Duration = Duration::from_millis(500);
 /// How many entries on either side of a small file count as its neighbours.
 const NEIGHBOURS_REACH: usize = 64;
 const MAX_CREDIT: usize = 256;
+const WRITE_OFF_READS: u64 = 4096;
 
 #[derive(Default)]
 struct FileHistory {
     /// The directory entry that the file was last looked up by.
     found_at: Option<(Inode, Cookie)>,
-    /// Whether it was fetched along with a neighbour, and has not been read yet.
-    is_prefetched: bool,
+    /// Its size, if it was fetched along with a neighbour and has not been read yet.
+    prefetched_bytes: Option<u64>,
 }
 
 #[derive(Default)]
@@ -42,6 +43,8 @@ pub(super) struct Prefetcher {
     files: HashMap<Inode, FileHistory>,
     /// How many small files may be fetched before anybody asks for them.
     credit: usize,
+    /// What has been fetched and not read. The cache would drop much more than it has room for before its use.
+    unread_bytes: u64,
 }
 
 impl Prefetcher {
@@ -71,24 +74,34 @@ impl Prefetcher {
         was_cached: bool,
     ) -> Option<((Inode, Cookie), usize)> {
         let file = self.files.get_mut(&inode);
-        let (place, was_prefetched) =
-            file.map_or((None, false), |file| (file.found_at, std::mem::take(&mut file.is_prefetched)));
+        let (place, prefetched_bytes) =
+            file.map_or((None, None), |file| (file.found_at, file.prefetched_bytes.take()));
+        let was_prefetched = prefetched_bytes.is_some();
+        // Files that nobody ever reads are written off bit by bit.
+        let written_off = if was_cached { 0 } else { self.unread_bytes / WRITE_OFF_READS };
+        self.unread_bytes = self.unread_bytes.saturating_sub(prefetched_bytes.unwrap_or(written_off));
         let credit = self.credit;
         self.credit = MAX_CREDIT.min(credit + if was_prefetched { 2 } else { usize::from(!was_cached) });
         Some((place.filter(|_| !was_cached && !was_prefetched && credit > 0)?, credit))
     }
 
     /// Spends one credit on a neighbour.
-    pub(super) fn on_prefetched(&mut self, inode: Inode) {
+    pub(super) fn on_prefetched(&mut self, inode: Inode, bytes: u64) {
+        self.unread_bytes += bytes;
         self.credit -= 1;
-        self.files.entry(inode).or_default().is_prefetched = true;
+        self.files.entry(inode).or_default().prefetched_bytes = Some(bytes);
+    }
+
+    pub(super) fn unread_bytes(&self) -> u64 {
+        self.unread_bytes
     }
 
     /// The inode's lease has gone back.
     pub(super) fn forget(&mut self, inode: Inode) {
         self.walks.forget(inode);
         self.scans.remove(&inode);
-        self.files.remove(&inode);
+        let unread = self.files.remove(&inode).and_then(|file| file.prefetched_bytes);
+        self.unread_bytes = self.unread_bytes.saturating_sub(unread.unwrap_or(0));
     }
 }
 

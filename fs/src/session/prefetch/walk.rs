@@ -80,7 +80,7 @@ impl Walks {
     pub(in crate::session) fn on_unknown_name(&mut self, dir: Inode, entries: u64) -> bool {
         let visit = self.directories.entry(dir).or_default();
         visit.unknown_names += 1;
-        entries <= MOST_ENTRIES && visit.unknown_names == FEWEST_MISSES.max(entries / ENTRIES_PER_MISS)
+        entries <= MOST_ENTRIES && visit.unknown_names >= FEWEST_MISSES.max(entries / ENTRIES_PER_MISS)
     }
 
     pub(in crate::session) fn want(&mut self, dir: Inode, mode: LeaseMode) {

@@ -1,7 +1,7 @@
 //! Leases coming and going: requests, grants, recalls and releases.
 
-use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use casfs_protocol::Inode;
@@ -31,6 +31,11 @@ impl State {
         // Whoever asks for more extents keeps its lease meanwhile, and so must not ask for more than it has.
         for (&inode, mode) in request.inodes.iter_mut().filter(|_| request.extents.is_none()) {
             *mode = self.leases.mode_to_ask_for(inode, *mode, now);
+        }
+        if request.listing.is_none() {
+            let mut changed = request.inodes.iter().filter(|(_, mode)| **mode == LeaseMode::Exclusive);
+            request.listing =
+                changed.find_map(|(&dir, _)| Some((dir, self.metadata.names_to_catch_up(dir)?)));
         }
         if let Some(speculative) = self.leases_ahead_of(&request) {
             self.prefetcher.walks.on_scan(now);
@@ -165,11 +170,11 @@ impl State {
 
     /// Gives back the recalled leases that are free to go, and flushes what the others wait for.
     pub(super) fn answer_recalls(&mut self) {
-        self.answer_recalls_after(None);
+        self.answer_recalls_after(&BTreeSet::new());
     }
 
-    /// The same, when the kernel has just been `cleared` for one of them.
-    pub(super) fn answer_recalls_after(&mut self, cleared: Option<Inode>) {
+    /// The same, when the kernel has just been `cleared` for some of them.
+    pub(super) fn answer_recalls_after(&mut self, cleared: &BTreeSet<Inode>) {
         if !self.leases.has_recalls() {
             return;
         }
@@ -186,7 +191,7 @@ impl State {
         };
         let is_kernel_clear = |inode, keep| {
             let Entry::Vacant(not_clearing) = self.clearing.entry(inode) else { return false };
-            let is_clear = host.is_kernel_clear(&uses, inode, keep, cleared == Some(inode));
+            let is_clear = host.is_kernel_clear(&uses, inode, keep, cleared.contains(&inode));
             if !is_clear {
                 not_clearing.insert(false);
                 self.effects.followups.push(Followup::ClearKernel(inode, keep));
@@ -207,6 +212,9 @@ impl State {
                 self.effects.wake_waiters |= self.freshness.is_deaf(inode);
                 self.watch_for_removal(&uses, inode, !name_ttl.is_zero());
                 self.leave_kernel(&mut uses, inode);
+                if self.leases.has_interrupted_changes(inode, now) {
+                    self.metadata.keep_names(inode, now);
+                }
                 self.forget(inode);
             }
         }
@@ -222,6 +230,7 @@ impl State {
     /// Gives back the pins and unlinked inodes that nobody here uses, and what overflows the cache.
     pub(super) fn release_unused(&mut self) {
         let now = self.now();
+        self.metadata.drop_old_names(now);
         let unpinned = {
             let mut uses = self.host.uses.lock();
             let forgotten = uses.take_forgotten();

@@ -49,7 +49,9 @@ impl Txn<'_> {
     /// To be called when a file is read from its start. If it is small, its neighbours may be fetched too.
     pub(crate) fn prefetch_neighbours(&mut self, inode: Inode, was_cached: bool) {
         let Some((neighbours, mut credit)) = self.neighbours_to_try(inode, was_cached) else { return };
-        let mut room_bytes = NEIGHBOURS_BYTES.min(self.session.host.options.cache_bytes / 8);
+        let cache_bytes = self.session.host.options.cache_bytes;
+        let unread_room = (cache_bytes / 4).saturating_sub(self.state.prefetcher.unread_bytes());
+        let mut room_bytes = NEIGHBOURS_BYTES.min(cache_bytes / 8).min(unread_room);
         let mut batch: Vec<(Arc<Access>, BlockId)> = Vec::new();
         for Entry { inode: other, .. } in neighbours {
             let Some(file) = self.state.metadata.get(other).filter(|_| other != inode) else { continue };
@@ -64,7 +66,7 @@ impl Txn<'_> {
                 && let Some(access) = self.try_read(other).map(Arc::new)
             {
                 batch.extend(blocks.into_iter().map(|block| (access.clone(), block)));
-                self.state.prefetcher.on_prefetched(other);
+                self.state.prefetcher.on_prefetched(other, size);
                 (room_bytes, credit) = (room_bytes - size, credit - 1);
             }
         }

@@ -45,6 +45,8 @@ pub(in crate::session) struct State {
     pub(super) unrest: Unrest,
     /// The recalled leases for which the kernel is being cleared, and whether that seems to be blocked.
     pub(super) clearing: HashMap<Inode, bool>,
+    /// Those of them for which that has just been done.
+    pub(super) cleared: BTreeSet<Inode>,
     pub(super) metadata: Metadata,
     pub(super) data: Data,
     pub(super) writeback: Writeback,
@@ -66,6 +68,7 @@ impl State {
             freshness: Freshness::default(),
             unrest: Unrest::default(),
             clearing: HashMap::new(),
+            cleared: BTreeSet::new(),
             metadata: Metadata::default(),
             data: Data::new(client, host.options.cache_bytes, block_bytes),
             writeback: Writeback::default(),

@@ -43,15 +43,17 @@ impl State {
         }
     }
 
-    /// If `request` is one of many for single names of a directory that does not change, this fetches the rest.
+    /// If `request` is one of many for single names of a directory, this fetches the rest. Their leases come too, unless the directory
+    /// is being changed.
     pub(super) fn fetch_names_beside(&mut self, request: &LeaseRequest) {
         if let [(dir, ref name, LeaseMode::Shared)] = request.names[..]
             && let Some((cached, entries)) = self.metadata.get(dir).zip(self.entry_count(dir))
             && cached.directory().get(name).is_none()
-            && kernel::is_quiet(cached.attr().ctime, self.host.clock.wall())
+            && let is_quiet = kernel::is_quiet(cached.attr().ctime, self.host.clock.wall())
+            && (is_quiet || self.leases.mode(dir) == LeaseMode::Exclusive)
             && self.prefetcher.walks.on_unknown_name(dir, entries)
         {
-            self.fetch_directory(dir, LeaseMode::Shared);
+            self.fetch_directory(dir, if is_quiet { LeaseMode::Shared } else { LeaseMode::Nothing });
         }
     }
 

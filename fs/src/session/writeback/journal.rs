@@ -100,6 +100,12 @@ impl Journal {
         self.in_flight.as_ref().map(|(batch, _)| batch)
     }
 
+    /// Whether `barrier` keeps a change up to `goal` from being sent.
+    pub(super) fn holds_back(&self, goal: Seq, barrier: Option<Seq>) -> bool {
+        let behind = self.queued.range(self.queued.partition_point(|(seq, _)| seq.is_before(barrier))..);
+        behind.take_while(|(seq, _)| *seq <= goal).any(|(_, change)| change.is_some())
+    }
+
     /// Forms the next batch from the changes before `barrier`, unless one is in flight.
     pub(super) fn next_batch(&mut self, barrier: Option<Seq>) -> Option<&Batch> {
         if self.in_flight.is_some() {

@@ -13,7 +13,7 @@ mod space;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -73,6 +73,8 @@ pub(super) struct Writeback {
     pace: Pace,
     /// All that somebody waits for.
     requested: Goal,
+    /// Each change whose commit somebody waits for.
+    awaited_commits: BTreeSet<Seq>,
 }
 
 impl Writeback {
@@ -231,7 +233,8 @@ impl Writeback {
     pub(super) fn request(&mut self, goal: Goal) -> bool {
         let Goal { data, commit } = self.requested;
         let requested = Goal { data: data.max(goal.data), commit: commit.max(goal.commit) };
-        std::mem::replace(&mut self.requested, requested) != requested
+        let is_new_commit = goal.commit > self.committed() && self.awaited_commits.insert(goal.commit);
+        std::mem::replace(&mut self.requested, requested) != requested || is_new_commit
     }
 
     /// Takes out what somebody waits for, and what else is `due`.
@@ -248,7 +251,12 @@ impl Writeback {
             }
             room = room.saturating_sub(bytes);
         }
-        if due == Due::Tick || self.requested.commit > self.committed() || self.journal.has_full_batch() {
+        // A batch that ends no wait would only cost a round of its own.
+        let ends_a_wait = self
+            .awaited_commits
+            .first()
+            .is_some_and(|&first| !self.journal.holds_back(first, self.dirty.barrier()));
+        if due == Due::Tick || ends_a_wait || self.journal.has_full_batch() {
             flush.batch = self.journal.next_batch(self.dirty.barrier()).cloned();
         }
         flush
@@ -284,6 +292,9 @@ impl Writeback {
 
     fn advance(&mut self) {
         self.journal.commit_data_only_writes(self.dirty.barrier());
+        while self.awaited_commits.first().is_some_and(|&first| first <= self.committed()) {
+            self.awaited_commits.pop_first();
+        }
         debug_assert!(self.committed().is_before(self.dirty.barrier()), "a change committed before its data");
     }
 

@@ -63,13 +63,15 @@ fn commit(writeback: &mut Writeback) -> Vec<Change> {
 #[test]
 fn a_change_and_all_after_it_wait_for_its_data() {
     let mut writeback = Writeback::default();
-    writeback.append(change(OTHER), [], [OTHER]);
+    let earliest = writeback.append(change(OTHER), [], [OTHER]);
     write(&mut writeback, 0);
     let last = writeback.append(change(OTHER), [], [OTHER]);
     assert!(writeback.request(Goal::all_of(last)) && !writeback.request(Goal::all_of(last)));
 
     let flush = writeback.flush(Due::Requested);
-    let first = flush.batch.clone().expect("the first change needs no data");
+    assert!(flush.batch.is_none(), "one batch will do for this wait");
+    assert!(writeback.request(Goal::all_of(earliest)));
+    let first = writeback.flush(Due::Requested).batch.expect("the first change needs no data");
     assert_eq!(first.changes, [change(OTHER)]);
     writeback.on_committed(first.number);
     assert!(writeback.flush(Due::Tick).batch.is_none());

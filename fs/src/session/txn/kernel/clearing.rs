@@ -94,7 +94,10 @@ impl Session {
             }
             self.host.pages.await_evictions(inode).await;
         }
-        self.state().on_cleared(inode);
+        self.state().cleared.insert(inode);
+        // The leases that were recalled together then go back in one message.
+        tokio::task::yield_now().await;
+        self.state().on_cleared();
     }
 }
 
@@ -104,9 +107,12 @@ impl State {
         self.effects.wake_urgent = true;
     }
 
-    fn on_cleared(&mut self, inode: Inode) {
-        self.clearing.remove(&inode);
-        self.link.note_progress();
-        self.answer_recalls_after(Some(inode));
+    fn on_cleared(&mut self) {
+        let cleared = std::mem::take(&mut self.cleared);
+        if !cleared.is_empty() {
+            cleared.iter().for_each(|inode| _ = self.clearing.remove(inode));
+            self.link.note_progress();
+            self.answer_recalls_after(&cleared);
+        }
     }
 }
