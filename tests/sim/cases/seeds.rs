@@ -3,11 +3,17 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
+use parking_lot::Mutex;
+
 use crate::harness::chaos::history::SYNCED_DATA_LOST;
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
 const KINDS: usize = 53;
+
+fn has_all_kinds(totals: &BTreeMap<String, u64>) -> bool {
+    totals.len() == KINDS && totals.values().all(|&count| count > 0)
+}
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().unwrap())
@@ -45,44 +51,37 @@ fn in_a_process(seed: u64, flaw: &str) -> Result<BTreeMap<String, u64>, String> 
     totals.map(|json| serde_json::from_str(json).unwrap()).ok_or(stderr)
 }
 
-/// `CASFS_FIRST_SEED` and `CASFS_SEEDS` make a soak of this.
+/// `CASFS_FIRST_SEED` and `CASFS_SEEDS` make a soak of this. Without them it goes on until the rarest fault has happened.
 #[test]
 fn many_seeds_lose_nothing() {
-    let (first, mut totals) = (number("CASFS_FIRST_SEED").unwrap_or(1), BTreeMap::<String, u64>::new());
-    let mut failed = Vec::new();
-    let seeds = parking_lot::Mutex::new(first..first + number("CASFS_SEEDS").unwrap_or(60));
+    let first = number("CASFS_FIRST_SEED").unwrap_or(1);
+    let (fewest, most) = number("CASFS_SEEDS").map_or((60, 400), |count| (count, count));
+    let (seeds, failed) = (Mutex::new(first..first + most), Mutex::new(Vec::new()));
+    let totals = Mutex::new(BTreeMap::<String, u64>::new());
+    let is_needed = |&seed: &u64| seed < first + fewest || !has_all_kinds(&totals.lock());
     let work = || {
-        let next = || seeds.lock().next();
-        let report = |seed, failure: &String| {
-            eprintln!(
-                "{failure:.600}\nreplay it with: CASFS_SEED={seed} cargo test --workspace --test sim one_seed"
-            )
-        };
-        Vec::from_iter(
-            std::iter::from_fn(next)
-                .map(|seed| (seed, in_a_process(seed, "").inspect_err(|failure| report(seed, failure)))),
-        )
-    };
-    let results: Vec<_> = std::thread::scope(|scope| {
-        let workers: Vec<_> =
-            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
-        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
-    });
-    for (seed, result) in results {
-        match result {
-            Ok(counts) => {
-                counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count)
+        for seed in std::iter::from_fn(|| seeds.lock().next()).take_while(is_needed) {
+            match in_a_process(seed, "") {
+                Ok(counts) => {
+                    let counts = counts.into_iter().filter(|(what, _)| what != "trace");
+                    counts.for_each(|(what, count)| *totals.lock().entry(what).or_default() += count);
+                }
+                Err(failure) => {
+                    let replay = format!("CASFS_SEED={seed} cargo test --workspace --test sim one_seed");
+                    eprintln!("{failure:.600}\nreplay it with: {replay}");
+                    failed.lock().push(seed);
+                }
             }
-            Err(_) => failed.push(seed),
         }
-    }
-    totals.remove("trace");
+    };
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work));
+    });
+    let (totals, failed) = (totals.into_inner(), failed.into_inner());
+
     println!("{totals:?}");
     assert!(failed.is_empty(), "these seeds have failed: {failed:?}");
-    assert!(
-        totals.len() == KINDS && totals.values().all(|&count| count > 0),
-        "some kind of fault never happened: {totals:?}"
-    );
+    assert!(has_all_kinds(&totals), "some kind of fault never happened: {totals:?}");
 }
 
 #[test]
