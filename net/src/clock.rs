@@ -14,6 +14,15 @@ pub trait Clock: Send + Sync + 'static {
     fn wall(&self) -> Timestamp;
 }
 
+impl dyn Clock {
+    /// Sleeps for about `period`, until a multiple of it. Periodic duties that use this wake their process together.
+    pub async fn next_beat(&self, period: Duration) {
+        let (now, period) = (self.now().0.as_nanos(), period.as_nanos());
+        let beat = (now + period / 2).next_multiple_of(period);
+        tokio::time::sleep(Duration::from_nanos((beat - now) as u64)).await;
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct SystemClock;
 

@@ -27,8 +27,8 @@ use crate::tls::agreed_level;
 use crate::{Channel, FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// Only the side that has dialled sends these.
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Only the side that has dialled sends these. Between idle nodes they are most of the packets.
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT_MS: u32 = 6000;
 /// Above about 6550 bytes, segmentation offload silently loses batches of packets.
 const MAX_PACKET_BYTES: u16 = 6400;

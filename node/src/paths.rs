@@ -95,7 +95,7 @@ impl Paths {
     pub(crate) async fn make_way_while_unreachable(&self, consensus: &Consensus) -> Infallible {
         let mut muted = None;
         loop {
-            sleep(CHECK_PERIOD).await;
+            self.membership.clock.next_beat(CHECK_PERIOD).await;
             let was_muted = muted.is_some();
             let start = self.membership.clock.now();
             let is_unreachable = (was_muted || consensus.leader() == Some(self.membership.me))
@@ -119,7 +119,11 @@ impl Paths {
     pub(crate) async fn make_way_while_deaf(&self, consensus: &Consensus) -> Infallible {
         let leads = || consensus.leader() == Some(self.membership.me);
         loop {
-            sleep(if leads() { consensus.followed_for().max(DEAF_CHECK_PAUSE) } else { CHECK_PERIOD }).await;
+            if leads() {
+                sleep(consensus.followed_for().max(DEAF_CHECK_PAUSE)).await;
+            } else {
+                self.membership.clock.next_beat(CHECK_PERIOD).await;
+            }
             let is_in_doubt = || leads() && consensus.followed_for().is_zero();
             // Raft's answers may wait for slow disks, and these do not.
             if is_in_doubt() && !self.hears_a_majority(consensus.voters()).await && is_in_doubt() {

@@ -44,7 +44,7 @@ impl Leader {
         let mut from = Inode(0);
         loop {
             if from == Inode(0) {
-                tokio::time::sleep(PERIOD).await;
+                self.next_beat(PERIOD).await;
             }
             let inodes = self.context.alarm.check(self.unheld_orphans(&mut from))?;
             if inodes.is_empty() {
@@ -124,7 +124,7 @@ impl Leader {
                     continue;
                 }
             }
-            tokio::time::sleep(PERIOD).await;
+            self.next_beat(PERIOD).await;
         }
     }
 

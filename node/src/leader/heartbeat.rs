@@ -136,7 +136,7 @@ impl Leader {
                     self.new_report.notify_one();
                 }
             }
-            let _ = tokio::time::timeout(period, maps.changed()).await;
+            tokio::select! { () = self.next_beat(period) => {}, _ = maps.changed() => {} }
         }
     }
 }

@@ -224,6 +224,10 @@ impl Leader {
         self.context.membership.clock.now()
     }
 
+    async fn next_beat(&self, period: Duration) {
+        self.context.membership.clock.next_beat(period).await;
+    }
+
     /// Runs `work` for each member, present or future, for as long as it is one.
     async fn for_each_member<F: Future<Output = ()>>(&self, work: impl Fn(NodeId) -> F) {
         let (mut maps, mut begun, mut running) =
@@ -265,7 +269,7 @@ impl Leader {
         loop {
             tokio::select! {
                 Some(()) = expulsions.next() => continue,
-                () = tokio::time::sleep(TICK) => {}
+                () = self.next_beat(TICK) => {}
             }
             let now = self.now();
             // A client that holds up a recall is to blame only while the nodes could take its writes.

@@ -111,7 +111,8 @@ impl Leader {
             }
             let mut maps = self.map.subscribe();
             tokio::select! {
-                _ = timeout(PERIOD, self.new_report.notified()) => {}
+                () = self.next_beat(PERIOD) => {}
+                () = self.new_report.notified() => {}
                 _ = maps.changed() => {}
             }
         }
@@ -120,7 +121,7 @@ impl Leader {
     pub(super) async fn choose_voters(&self) {
         let consensus = &self.context.consensus;
         loop {
-            sleep(PERIOD).await;
+            self.next_beat(PERIOD).await;
             let wanted = self.map().wanted_voters();
             if consensus.has_just(&wanted) {
                 if !self.map().voters().eq(wanted.iter().copied()) {

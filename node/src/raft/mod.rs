@@ -12,6 +12,7 @@ mod state_machine;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod ticks;
 mod upkeep;
 mod voters;
 
@@ -70,6 +71,8 @@ pub(crate) struct Consensus {
     catch_ups: CatchUps,
     /// Told when a checkpoint is overdue.
     has_grown: tokio::sync::Notify,
+    /// Told when this node accepts a message from a leader.
+    leader_heard: tokio::sync::Notify,
     disk: Arc<dyn Disk>,
     one_incoming_snapshot: tokio::sync::Mutex<()>,
 }
@@ -138,6 +141,7 @@ impl Consensus {
             is_forgetful: Mutex::new(FORGETFUL.is_raised(&*disk)?),
             catch_ups,
             has_grown: Default::default(),
+            leader_heard: Default::default(),
             disk,
             one_incoming_snapshot: Default::default(),
         })

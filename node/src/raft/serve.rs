@@ -68,7 +68,10 @@ impl Consensus {
         let mut results = std::pin::pin!(self.raft.stream_append(requests));
         loop {
             match results.next().await?.ok()? {
-                Ok(last) => sender.send(Tell::Appended(last.map(LogId::of))).await.ok()?,
+                Ok(last) => {
+                    self.leader_heard.notify_waiters();
+                    sender.send(Tell::Appended(last.map(LogId::of))).await.ok()?;
+                }
                 Err(StreamAppendError::Conflict(id)) => return Some(Tell::Conflict(LogId::of(id))),
                 Err(StreamAppendError::HigherVote(vote)) => return Some(Tell::HigherVote(Vote::of(&vote))),
             }

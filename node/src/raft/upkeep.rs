@@ -80,7 +80,11 @@ impl CatchUps {
 impl Consensus {
     /// Returns only if Raft stops.
     pub(crate) async fn maintain(&self) -> NodeError {
-        tokio::select! { Err(error) = self.keep_up() => error, Err(error) = self.keep_repacking() => error }
+        tokio::select! {
+                   Err(error) = self.keep_up() => error,
+                   Err(error) = self.keep_repacking() => error,
+        never = self.tick_only_when_needed() => match never {},
+        }
     }
 
     /// For whoever makes many changes, between two steps. A checkpoint that outgrows redb's cache takes many times

@@ -144,7 +144,7 @@ impl RegisterService {
     /// Drops the old versions of blocks that have gone idle.
     pub(crate) async fn trim_idle_blocks(&self) -> Result<Infallible, NodeError> {
         loop {
-            tokio::time::sleep(TRIM_PERIOD).await;
+            self.membership.clock.next_beat(TRIM_PERIOD).await;
             let due = self.trim_tracker.lock().take_due(&self.store.map(), self.membership.clock.now());
             for blocks in due.chunks(MAX_CALL_REQUESTS) {
                 let requests: Vec<_> =
