@@ -37,7 +37,19 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "Less than a tenth of the volume is free. Remove files, or add a node."
+          summary: "Less than a tenth of the volume is free. Delete snapshots, remove files, or add a node."
+      - alert: CasfsSnapshotOverdue
+        expr: casfs_volume_snapshots_due > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The schedule cannot take a snapshot. See `casfs status`."
+      - alert: CasfsQuotaNearlyFull
+        expr: casfs_volume_nearly_full_quotas > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A tenth or less of some quota is left. `casfs quota list` shows which."
       - alert: CasfsMountCutOff
         expr: casfs_mount_connected == 0
         for: 1m

@@ -80,7 +80,8 @@ pub(crate) enum Command {
         #[arg(short = 'f')]
         foreground: bool,
         /// Comma-separated: allow_other, ro, suid, dev, noexec, sync, durable_close, page_cache, direct_io,
-        /// inode32, bg, timeout=SECONDS, cache=SIZE, inode_cache=SIZE, subdir=PATH, metrics=HOST:PORT, log=FILE
+        /// inode32, bg, timeout=SECONDS, cache=SIZE, inode_cache=SIZE, subdir=PATH, snapshot=NAME,
+        /// metrics=HOST:PORT, log=FILE
         #[arg(short = 'o', value_name = "OPTS")]
         options: Vec<String>,
         /// What the mount table shows in place of a device
@@ -141,6 +142,36 @@ pub(crate) enum Command {
         action: Keys,
         #[command(flatten)]
         config: AdminConfig,
+    },
+    /// Take, list, compare and delete snapshots of the whole volume; users find them in .snapshot in any folder
+    #[command(after_help = "Example: casfs snapshot create before-upgrade --config cluster/admin.toml")]
+    Snapshot {
+        #[command(subcommand)]
+        action: Snapshots,
+        #[command(flatten)]
+        config: AdminConfig,
+        #[command(flatten)]
+        manner: Manner,
+    },
+    /// Copy a file or a tree with all its attributes, and share its data; from .snapshot, this restores it
+    #[command(after_help = "Example: casfs clone /mnt/data/.snapshot/monday/thesis /mnt/data/thesis")]
+    Clone {
+        source: PathBuf,
+        /// A new name on the same mount. It appears only when the clone is complete
+        target: PathBuf,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Limit the bytes and the files under a folder
+    #[command(after_help = "Example: casfs quota set /home/ada --size 100GiB --config cluster/admin.toml")]
+    Quota {
+        #[command(subcommand)]
+        action: Quotas,
+        #[command(flatten)]
+        config: AdminConfig,
+        #[command(flatten)]
+        manner: Manner,
     },
     /// Show a mount's throughput, latency, cache hits and unsent bytes as they change
     #[command(after_help = "Example: casfs stats /mnt/data")]
@@ -240,6 +271,73 @@ pub(crate) enum Keys {
     /// Shut a key out for good, and expel its mounts; exits 0 only when every node refuses it
     #[command(after_help = "Example: casfs key revoke backup")]
     Revoke { name: String },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Snapshots {
+    /// Take a snapshot: one instant across all mounts, with every call that has returned
+    #[command(after_help = "Example: casfs snapshot create before-upgrade")]
+    Create { name: String },
+    /// List the snapshots, each with its time and the space that deleting it would free
+    #[command(after_help = "Example: casfs snapshot list")]
+    List,
+    /// Delete a snapshot for good; its space returns in the background
+    #[command(after_help = "Example: casfs snapshot delete before-upgrade --yes")]
+    Delete { name: String },
+    /// List the paths that were added (+), removed (-), modified (M) or renamed (R) between two snapshots
+    #[command(after_help = "Example: casfs snapshot diff monday tuesday")]
+    Diff { old: String, new: String },
+    /// Have the cluster take and expire snapshots by itself; without a count, show the schedule
+    ///
+    /// A count that is left out stays as it is. With 0, no more are taken, and those that exist stay.
+    #[command(after_help = "Example: casfs snapshot schedule --hourly 24 --daily 7 --weekly 4")]
+    Schedule {
+        /// How many hourly snapshots to keep
+        #[arg(long, value_name = "N")]
+        hourly: Option<u16>,
+        /// How many daily ones; a day begins at midnight UTC
+        #[arg(long, value_name = "N")]
+        daily: Option<u16>,
+        /// How many weekly ones; a week begins on Monday
+        #[arg(long, value_name = "N")]
+        weekly: Option<u16>,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Quotas {
+    /// Set or change a folder's limits; one that is left out stays as it is
+    #[command(after_help = "Example: casfs quota set /home/ada --size 100GiB --files 1000000")]
+    #[command(group = clap::ArgGroup::new("limit").required(true).multiple(true))]
+    Set {
+        /// From the volume's root, and not through a mount point
+        path: PathBuf,
+        /// For the data of all files, as `du` counts it
+        #[arg(long, group = "limit", value_parser = units::parse_size)]
+        size: Option<u64>,
+        /// For files, folders and links
+        #[arg(long, group = "limit", value_name = "N")]
+        files: Option<u64>,
+    },
+    /// List the quotas, with their use
+    #[command(after_help = "Example: casfs quota list")]
+    List,
+    /// Remove a folder's quota
+    #[command(after_help = "Example: casfs quota remove /home/ada")]
+    Remove {
+        /// From the volume's root
+        path: PathBuf,
+    },
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Manner {
+    /// Go ahead without asking, where snapshots would be deleted
+    #[arg(long, global = true)]
+    pub(crate) yes: bool,
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
 }
 
 #[derive(Subcommand)]

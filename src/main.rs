@@ -19,7 +19,8 @@ use crate::args::{Arguments, Bench, ClusterChange, Command, Keys};
 use crate::commands::cluster::{self, Consent, NewNode};
 use crate::commands::mount::{self, fstab};
 use crate::commands::{
-    bench, check, down, init, key, manual, node, scrub, stats, status, umount, umount_helper, up, upgrade,
+    bench, check, clone, down, init, key, manual, node, quota, scrub, snapshot, stats, status, umount,
+    umount_helper, up, upgrade,
 };
 use crate::config::NodeSpec;
 use crate::nodes::admin::Admin;
@@ -63,6 +64,13 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Stats { mountpoint, interval, count, json } => {
             stats::run(&mountpoint, Duration::from_secs(interval.into()), count, json)?
         }
+        Command::Snapshot { action, config, manner } => {
+            Admin::run(&config.path()?, async |admin| snapshot::run(admin, action, manner).await)?
+        }
+        Command::Quota { action, config, manner } => {
+            Admin::run(&config.path()?, async |admin| quota::run(admin, action, manner.json).await)?
+        }
+        Command::Clone { source, target, json } => clone::run(&source, &target, json)?,
         Command::Manual { dir } => manual::write(&dir)?,
         Command::Key { action, config } => {
             let act = async |admin| match action {

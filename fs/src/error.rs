@@ -18,7 +18,11 @@ pub enum Error {
     Damaged,
     #[error("the volume is full")]
     Full,
-    #[error("this key may only read")]
+    #[error("a quota leaves no room")]
+    OverQuota,
+    #[error("the two places are under different quotas")]
+    CrossesQuota,
+    #[error("this key may only read, or this is a snapshot")]
     ReadOnly,
     #[error("the file is not open")]
     BadHandle,

@@ -65,7 +65,9 @@ pub(crate) fn allow(change: &Change, edits: &[Edit], flags: impl Fn(Inode) -> Fl
         Op::SetAttr { inode, .. } | Op::SetXattr { inode, .. } | Op::Punch { inode, .. } => {
             flags(*inode).forbid(Flags::PROTECTED)
         }
-        Op::Write { inode, .. } | Op::Create { parent: inode, .. } => flags(*inode).forbid(Flags::IMMUTABLE),
+        Op::Write { inode, .. } | Op::Replace { inode, .. } | Op::Create { parent: inode, .. } => {
+            flags(*inode).forbid(Flags::IMMUTABLE)
+        }
         Op::Link { .. } | Op::Remove { .. } | Op::Rename { .. } => Ok(()),
     }
 }

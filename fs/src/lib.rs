@@ -10,6 +10,7 @@ mod meters;
 mod options;
 mod pages;
 mod session;
+mod snapshot_numbers;
 mod uses;
 mod volume;
 
@@ -19,4 +20,4 @@ pub use kernel_cache::EntryTtls;
 pub use meters::{Calls, Stats};
 pub use options::{Durability, VolumeOptions};
 pub use uses::Handle;
-pub use volume::{Allocation, DirEntry, Found, Seek, Volume, WriteAt, settle_for_a_reader};
+pub use volume::{Allocation, Capacity, DirEntry, Found, Seek, Volume, WriteAt, settle_for_a_reader};

@@ -2,6 +2,7 @@
 //! in Raft, and their leader grants leases and locks.
 
 mod error;
+mod flaws;
 mod leader;
 #[cfg(test)]
 mod level_1;
@@ -18,6 +19,7 @@ mod setup;
 mod storage;
 
 pub use error::{NodeError, Remedy};
+pub use flaws::Flaw;
 pub use server::{Node, Vitals};
 pub use setup::{FormatMarker, NodeSetup, Purpose, Settler};
 pub use storage::disk::{Disk, DiskFile, DiskSpace};

@@ -1,15 +1,18 @@
 //! A running node: it opens its stores, and hands each incoming stream to the part that serves it.
 
+use std::collections::BTreeMap;
 use std::future::pending;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Incoming, NetError, Stream};
 use casfs_protocol::level::{Level, NodeLevels, Program, VersionReport};
+use casfs_protocol::manage::Summary;
 use casfs_protocol::repair::{MAX_LISTED_BLOCKS, RepairReport};
 use casfs_protocol::session::{Space, ToClient};
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport, NodeStatus, PathReport, Role, Traffic};
-use casfs_protocol::{Profile, Revision};
+use casfs_protocol::{Inode, Profile, Revision, SnapshotId};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::Semaphore;
@@ -41,8 +44,9 @@ pub struct Vitals {
     pub disk: DiskUsage,
     pub traffic: Traffic,
     pub repair: RepairReport,
-    /// Known to the leader only.
+    /// These two are known to the leader only.
     pub space: Option<Space>,
+    pub summary: Option<Summary>,
 }
 
 pub struct Node {
@@ -375,17 +379,20 @@ impl Node {
                 }
                 Answer::Verdicts(consensus.machine.read().judge(&blocks, |_| false)?, applied)
             }
-            (Call::Settle { inode, bytes }, _) => {
-                let (Some(settle), Ok(_turn)) = (&self.settler, self.settling.try_acquire()) else {
-                    return Ok(None);
-                };
-                return Ok(settle(inode, bytes).await.map(Answer::Settled));
+            (Call::Settle { inode, bytes }, _) => return Ok(self.settle(None, inode, bytes).await),
+            (Call::SettleInSnapshot { snapshot, inode, bytes }, _) => {
+                return Ok(self.settle(Some(snapshot), inode, bytes).await);
             }
             (Call::Scrub { start }, _) => Answer::Scrub(self.repair.scrub_report(start)),
             (call, _) => {
                 return if let Some(leader) = self.leader() { leader.answer(call).await } else { Ok(None) };
             }
         }))
+    }
+
+    async fn settle(&self, snapshot: Option<SnapshotId>, inode: Inode, bytes: Range<u64>) -> Option<Answer> {
+        let (settle, _turn) = (self.settler.as_ref()?, self.settling.try_acquire().ok()?);
+        settle(snapshot, inode, bytes).await.map(Answer::Settled)
     }
 
     fn versions(&self) -> Answer {
@@ -407,6 +414,7 @@ impl Node {
             traffic: self.registers.traffic(),
             repair: self.repair.report(),
             space: self.leader().map(|leader| leader.space()),
+            summary: self.leader().map(|leader| leader.summary()).transpose()?,
         })
     }
 
@@ -414,6 +422,11 @@ impl Node {
     /// the same number. It reads every row.
     pub fn namespace_digest(&self) -> Result<(u64, u32), NodeError> {
         self.context.consensus.machine.digest()
+    }
+
+    /// Fails if the counts of shared blocks or of quotas disagree with the rest of the namespace. Returns how many rows there are of each kind.
+    pub fn audit_namespace(&self) -> Result<BTreeMap<char, usize>, NodeError> {
+        self.context.consensus.machine.read().audit()
     }
 
     async fn status(&self) -> Result<NodeStatus, NodeError> {

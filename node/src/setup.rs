@@ -6,7 +6,7 @@ use std::sync::Arc;
 use casfs_net::{Clock, Transport};
 use casfs_protocol::level::Level;
 use casfs_protocol::wire::Settled;
-use casfs_protocol::{ClusterMap, Inode, NodeId};
+use casfs_protocol::{ClusterMap, Inode, NodeId, SnapshotId};
 use futures::future::BoxFuture;
 
 use crate::Disk;
@@ -21,8 +21,9 @@ pub enum Purpose {
     Measure { trim_idle_blocks: bool },
 }
 
-/// Settles some bytes of a file for a read-only mount. That takes a mount, which this crate knows nothing of.
-pub type Settler = Box<dyn Fn(Inode, Range<u64>) -> BoxFuture<'static, Option<Settled>> + Send + Sync>;
+/// Settles some bytes of a file, live or in a snapshot, for a read-only mount. That takes a mount, which this crate knows nothing of.
+pub type Settler =
+    Box<dyn Fn(Option<SnapshotId>, Inode, Range<u64>) -> BoxFuture<'static, Option<Settled>> + Send + Sync>;
 
 /// Records in the node's settings that its folder is of this level. It may block, and is called again at each start.
 pub type FormatMarker = Arc<dyn Fn(Level) + Send + Sync>;

@@ -1,6 +1,8 @@
 //! The names of things.
 
-use std::{fmt, ops::Add, time::Duration};
+use std::fmt;
+use std::ops::{Add, Range};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +49,22 @@ number! {
     Inode(u64)
 }
 
+number! {
+    /// Counts the snapshots from 1. Never reused.
+    SnapshotId(u32)
+}
+
+impl SnapshotId {
+    /// Stands for the list of snapshots, where that is leased or read like one of them.
+    pub const LIST: Self = Self(0);
+    const BITS: u32 = u32::BITS;
+}
+
+impl ClientId {
+    /// The leader itself, where it takes a lease.
+    pub const LEADER: Self = Self(0);
+}
+
 impl fmt::Display for NodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "node{}", self.0)
@@ -74,6 +92,39 @@ impl Inode {
     pub fn in_range_of(client: ClientId, count: u64) -> Option<Self> {
         let first = u64::from(client.0).checked_mul(1 << Self::RANGE_BITS)?;
         (count < 1 << Self::RANGE_BITS).then(|| Self(first + count))
+    }
+}
+
+/// No mount has the first range of inode numbers. Apart from the root, it holds tokens, which are leased like inodes
+/// and stand for something else, and the numbers that each mount gives to the inodes of snapshots.
+impl Inode {
+    /// Shared while a mount queries blocks, and exclusive while it settles blocks that several files may map.
+    pub const SETTLING: Self = Self(2);
+    pub const IN_SNAPSHOTS: Range<u64> = 1 << 12..1 << 35;
+    const SNAPSHOT_TOKENS: u64 = Self::IN_SNAPSHOTS.end;
+    const MOUNT_TOKENS: u64 = Self::SNAPSHOT_TOKENS + (1 << SnapshotId::BITS);
+
+    /// The token whose shared lease covers all that is in the snapshot.
+    pub fn of_snapshot(snapshot: SnapshotId) -> Self {
+        Self(Self::SNAPSHOT_TOKENS + u64::from(snapshot.0))
+    }
+
+    /// The token that is pinned for as long as the snapshot is mounted.
+    pub fn of_mounted(snapshot: SnapshotId) -> Self {
+        Self(Self::MOUNT_TOKENS + u64::from(snapshot.0))
+    }
+
+    /// The snapshot that either of these tokens is about.
+    pub fn snapshot_of_token(self) -> Option<SnapshotId> {
+        (self.is_token() && self != Self::SETTLING).then_some(SnapshotId(self.0 as u32))
+    }
+
+    pub fn is_token(self) -> bool {
+        self == Self::SETTLING || (Self::SNAPSHOT_TOKENS..1 << Self::RANGE_BITS).contains(&self.0)
+    }
+
+    pub fn is_in_snapshot(self) -> bool {
+        Self::IN_SNAPSHOTS.contains(&self.0)
     }
 }
 

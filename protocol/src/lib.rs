@@ -7,14 +7,19 @@ pub mod keyring;
 mod layout;
 mod lease_mode;
 pub mod level;
+pub mod manage;
 mod map;
 pub mod namespace;
+pub mod quota;
 pub mod register;
 pub mod repair;
 pub mod session;
+pub mod snapshot;
 pub mod wire;
 
-pub use ids::{BlockId, ClientId, Epoch, Inode, Moment, NodeId, NotANodeName, ObjectId, RequestId, Term};
+pub use ids::{
+    BlockId, ClientId, Epoch, Inode, Moment, NodeId, NotANodeName, ObjectId, RequestId, SnapshotId, Term,
+};
 pub use layout::{Algorithm, Layout, LayoutChoices, LayoutError};
 pub use map::{
     BackfillTask, Bucket, ChangeError, ClusterMap, DiskId, Fence, FencedMap, GroupId, MAX_NODES,

@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 use crate::ids::number;
 use crate::keyring::{ClientKey, KeyChange, KeyRefusal, Keyring};
 use crate::level::{Level, NodeLevels, Obstacle, Program, VersionReport};
+use crate::manage::{Manage, ManageError, Managed};
 use crate::namespace::{Cookie, Entry, Extent, Kind, Name};
 use crate::register::{Reply, Request};
 use crate::repair::{Finding, Inquiry, RepairReport, ScrubReport, Verdict};
 use crate::session::Space;
 use crate::{BackfillTask, BlockId, ChangeError, ClientId, ClusterMap, Epoch, FencedMap, Inode};
-use crate::{MemberChange, NodeId, Profile, Revision, Term};
+use crate::{MemberChange, NodeId, Profile, Revision, SnapshotId, Term};
 
 /// The most register requests in one call.
 pub const MAX_CALL_REQUESTS: usize = 4096;
@@ -131,6 +132,14 @@ pub enum Call {
     /// To the leader, from a node that may have forgotten Raft's entries or its votes. A node that has been told
     /// to accept a loss sends what its store has seen, which the namespace may have forgotten.
     Rejoin(Option<FencedMap>),
+    /// To the leader.
+    Manage(Manage),
+    /// Like `Settle`, for a file as a snapshot has it.
+    SettleInSnapshot {
+        snapshot: SnapshotId,
+        inode: Inode,
+        bytes: Range<u64>,
+    },
 }
 
 impl Call {
@@ -152,17 +161,23 @@ impl Call {
             | Self::Witness(_)
             | Self::Rejoin(_)
             | Self::RelayedSession { .. } => is_node,
-            Self::Status | Self::Paths | Self::Versions | Self::Inquire { .. } | Self::Judge(_) => {
-                is_node || role == Role::Admin
-            }
+            Self::Manage(Manage::Summary)
+            | Self::Status
+            | Self::Paths
+            | Self::Versions
+            | Self::Inquire { .. }
+            | Self::Judge(_) => is_node || role == Role::Admin,
             Self::Change(_)
             | Self::ChangeAcceptingLoss(_)
             | Self::Browse { .. }
             | Self::Extents { .. }
             | Self::Scrub { .. }
             | Self::Upgrade(_)
+            | Self::Manage(_)
             | Self::Keys(_) => role == Role::Admin,
-            Self::Settle { bytes, .. } => bytes.end.saturating_sub(bytes.start) <= MAX_SETTLE_BYTES,
+            Self::Settle { bytes, .. } | Self::SettleInSnapshot { bytes, .. } => {
+                bytes.end.saturating_sub(bytes.start) <= MAX_SETTLE_BYTES
+            }
             Self::Leader
             | Self::ReachLeader
             | Self::RelaySession { .. }
@@ -220,6 +235,7 @@ pub enum Answer {
     Paths(PathReport),
     Witnessed(Option<Mark>),
     Rejoin(Rejoin),
+    Managed(Result<Managed, ManageError>),
 }
 
 number! {
@@ -361,6 +377,8 @@ impl Message for Call {
             | Self::ChangeAcceptingLoss(_)
             | Self::Witness(_)
             | Self::Rejoin(_)
+            | Self::Manage(_)
+            | Self::SettleInSnapshot { .. }
             | Self::Paths => Level::TWO.0,
             Self::Registers { requests, .. } | Self::Upkeep { requests }
                 if requests.iter().any(|(_, request)| *request == Request::QueryAndFetch) =>
@@ -386,7 +404,14 @@ impl Message for Answer {
             | Self::ReachedLeader(_)
             | Self::Witnessed(_)
             | Self::Rejoin(_)
+            | Self::Managed(_)
             | Self::Paths(_) => Level::TWO.0,
+            Self::Extents(extents) if extents.iter().any(Extent::is_frozen) => Level::TWO.0,
+            Self::Entries(entries)
+                if entries.iter().flat_map(|entry| &entry.extents).any(Extent::is_frozen) =>
+            {
+                Level::TWO.0
+            }
             Self::TooOld(level) => level.0,
             _ => Level::ONE.0,
         }

@@ -34,7 +34,7 @@ fn a_batch_and_an_inode_are_pinned() {
     let write = Op::Write {
         inode: Inode(8),
         min_size: 10,
-        filled: vec![Extent { start: 0, end: 1, object: OBJECT }],
+        filled: vec![Extent::own(0..1, OBJECT)],
         drop_setid: true,
     };
     let remove = Op::Remove { parent: Inode::ROOT, name: Name::new(b"f").unwrap(), directory: false };

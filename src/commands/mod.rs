@@ -3,6 +3,7 @@
 
 pub(crate) mod bench;
 pub(crate) mod check;
+pub(crate) mod clone;
 pub(crate) mod cluster;
 pub(crate) mod down;
 pub(crate) mod init;
@@ -10,7 +11,9 @@ pub(crate) mod key;
 pub(crate) mod manual;
 pub(crate) mod mount;
 pub(crate) mod node;
+pub(crate) mod quota;
 pub(crate) mod scrub;
+pub(crate) mod snapshot;
 pub(crate) mod stats;
 pub(crate) mod status;
 pub(crate) mod umount;

@@ -62,8 +62,13 @@ pub(crate) fn run(
         let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
         let transport = config.dial()?;
         let settler_transport = transport.clone();
-        let settle = move |inode, bytes| {
-            casfs_fs::settle_for_a_reader(settler_transport.clone(), Arc::new(SystemClock), inode, bytes)
+        let settle = move |snapshot, inode, bytes| {
+            casfs_fs::settle_for_a_reader(
+                settler_transport.clone(),
+                Arc::new(SystemClock),
+                (snapshot, inode),
+                bytes,
+            )
         };
         let file = file.clone();
         let mark_format = move |level| {

@@ -7,7 +7,9 @@ use casfs_net::admin::{self, Caller, Survey};
 use casfs_net::first_failure;
 use casfs_protocol::health::{self, Health, Problem};
 use casfs_protocol::level::Level;
+use casfs_protocol::manage::Summary;
 use casfs_protocol::session::Space;
+use casfs_protocol::snapshot::{MAX_SNAPSHOTS, Schedule};
 use casfs_protocol::wire::{DiskUsage, MountReport};
 use casfs_protocol::{Layout, NodeId};
 use serde::Serialize;
@@ -45,6 +47,14 @@ struct Report {
     /// Raw space, on the filesystems of the nodes that are up.
     raw_total_bytes: u64,
     raw_free_bytes: u64,
+    /// These are unknown while there is no leader, or it runs release 0.1.
+    snapshots: Option<u64>,
+    snapshots_being_deleted: Option<u64>,
+    snapshot_schedule: Option<Schedule>,
+    /// The blocks that are kept for snapshots or mapped by clones.
+    shared_blocks: Option<u64>,
+    quotas: Option<u64>,
+    nearly_full_quotas: Option<u64>,
     nodes: Vec<NodeReport>,
     clients: Vec<ClientReport>,
 }
@@ -94,9 +104,10 @@ pub(crate) async fn run(admin: Admin, json: bool, wait_seconds: Option<u32>) -> 
     let survey = admin.survey(Duration::from_secs(wait_seconds.unwrap_or(0).into()), is_healthy).await;
     waiting.finish_and_clear();
     let survey = survey?;
-    let (levels, paths) =
-        tokio::join!(LevelView::of(&admin, &survey), admin::broken_paths(&admin.transport, &survey));
-    let report = Report::new(&admin, &survey, &levels, &paths);
+    let summary = async { admin::summary(&admin.transport, health::leader(&survey.statuses)?).await };
+    let (levels, paths, summary) =
+        tokio::join!(LevelView::of(&admin, &survey), admin::broken_paths(&admin.transport, &survey), summary);
+    let report = Report::new(&admin, &survey, &levels, &paths, summary);
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
@@ -107,6 +118,7 @@ impl Report {
         Survey { statuses, failures }: &Survey,
         levels: &LevelView,
         paths: &BTreeSet<(Caller, NodeId)>,
+        summary: Option<Summary>,
     ) -> Self {
         let (health, map, leader) =
             (Health::of(statuses), health::newest_map(statuses), health::leader(statuses));
@@ -173,7 +185,11 @@ impl Report {
         Self {
             healthy: health.problems.is_empty(),
             problems: health.problems.iter().map(with_cause).collect(),
-            warnings: leading.and_then(|leading| space_warning(leading.space)).into_iter().collect(),
+            warnings: leading
+                .and_then(|leading| space_warning(leading.space, summary))
+                .into_iter()
+                .chain(summary.into_iter().flat_map(limit_warnings))
+                .collect(),
             broken_paths: paths.iter().map(path).collect(),
             can_lose: health.can_lose,
             can_stop: health.can_stop,
@@ -194,6 +210,12 @@ impl Report {
             free_bytes: leading.map(|leading| leading.space.free_bytes),
             raw_total_bytes: raw(|disk| disk.total_bytes),
             raw_free_bytes: raw(|disk| disk.free_bytes),
+            snapshots: summary.map(|summary| summary.snapshots),
+            snapshots_being_deleted: summary.map(|summary| summary.deleted_snapshots),
+            snapshot_schedule: summary.map(|summary| summary.schedule),
+            shared_blocks: summary.map(|summary| summary.shared_blocks),
+            quotas: summary.map(|summary| summary.quotas),
+            nearly_full_quotas: summary.map(|summary| summary.nearly_full_quotas),
             nodes: addresses.into_iter().map(describe).collect(),
             clients: leading.iter().flat_map(|leading| leading.mounts.clone()).map(client).collect(),
         }
@@ -226,6 +248,7 @@ impl Report {
                 "Space: {free} free of {total} usable; {raw_free} free of {raw_total} raw. Mounts: {mounts}."
             ));
         }
+        lines.extend(self.snapshots_and_quotas());
         let row = |node: &NodeReport| {
             let state = match node.missing_elements {
                 None => "down",
@@ -264,15 +287,43 @@ impl Report {
         }
         lines.join("\n")
     }
+
+    /// `None` where the volume has no snapshots, clones or quotas.
+    fn snapshots_and_quotas(&self) -> Option<String> {
+        let figure = |what, count: Option<u64>| {
+            count.filter(|&count| count > 0).map(|count| format!("{what}: {count}."))
+        };
+        let schedule = self.snapshot_schedule.and_then(super::snapshot::describe);
+        let parts = [
+            figure("Snapshots", self.snapshots),
+            figure("Being deleted", self.snapshots_being_deleted),
+            schedule.map(|kept| format!("Scheduled: {kept}.")),
+            figure("Blocks shared by snapshots and clones", self.shared_blocks),
+            figure("Quotas", self.quotas),
+        ];
+        parts.into_iter().flatten().reduce(|line, part| format!("{line} {part}"))
+    }
 }
 
-fn space_warning(Space { total_bytes, free_bytes, .. }: Space) -> Option<String> {
+fn space_warning(Space { total_bytes, free_bytes, .. }: Space, summary: Option<Summary>) -> Option<String> {
+    let remedy = if summary.is_some_and(|summary| summary.snapshots > 0) {
+        "delete snapshots, remove files"
+    } else {
+        "remove files"
+    };
     (free_bytes <= total_bytes / 10).then(|| {
-        format!(
-            "the volume is nearly full, with {} free; remove files, or add a node",
-            units::size(free_bytes)
-        )
+        format!("the volume is nearly full, with {} free; {remedy}, or add a node", units::size(free_bytes))
     })
+}
+
+fn limit_warnings(summary: Summary) -> impl Iterator<Item = String> {
+    let is_stuck = summary.due_snapshots > 0 && summary.snapshots >= MAX_SNAPSHOTS as u64;
+    let stuck = is_stuck
+        .then(|| format!("the schedule takes no snapshots while there are {MAX_SNAPSHOTS}; delete some"));
+    let full = Some(summary.nearly_full_quotas).filter(|&count| count > 0);
+    stuck.into_iter().chain(full.map(|count| {
+        format!("a tenth or less is left of {}; see `casfs quota list`", units::count(count, "quota"))
+    }))
 }
 
 fn margins(can_lose: i64, can_stop: i64) -> String {

@@ -33,4 +33,20 @@ pub(crate) fn fill(page: &mut Page, vitals: &Vitals) {
         page.gauge("casfs_volume_size_bytes", "That, and what is used", space.total_bytes);
         page.gauge("casfs_volume_inodes", "Files, directories and links", space.inodes);
     }
+    if let Some(summary) = vitals.summary {
+        for (name, help, value) in [
+            ("snapshots", "Snapshots that can be read", summary.snapshots),
+            ("snapshots_being_deleted", "Snapshots whose space has yet to return", summary.deleted_snapshots),
+            ("snapshots_due", "Snapshots that the schedule has yet to take", summary.due_snapshots),
+            (
+                "shared_blocks",
+                "Blocks that are kept for snapshots or mapped by clones",
+                summary.shared_blocks,
+            ),
+            ("quotas", "Directories with a quota", summary.quotas),
+            ("nearly_full_quotas", "Quotas of which a tenth or less is left", summary.nearly_full_quotas),
+        ] {
+            page.gauge(&format!("casfs_volume_{name}"), help, value);
+        }
+    }
 }

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use casfs_fs::{MountOptions, VolumeOptions};
+use casfs_protocol::snapshot::SnapshotName;
 
 use crate::output::{spelling, units};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
 const MAX_CACHE_BYTES: u64 = 1 << 40;
 const FLAGS: &str = "allow_other ro rw suid nosuid dev nodev exec noexec sync async page_cache direct_io durable_close inode32 bg fg remount";
-const VALUED: &str = "cache inode_cache timeout subdir metrics log";
+const VALUED: &str = "cache inode_cache timeout subdir snapshot metrics log";
 /// These are meant for mount(8) and systemd, or ask for what casfs does anyway.
 const IGNORED: &str = "defaults auto noauto nofail _netdev nouser users owner group noatime nodiratime relatime default_permissions";
 /// The same, with a value or without. mount(8) takes the last two from the mount table for a remount.
@@ -23,6 +24,7 @@ pub(crate) struct Options {
     pub(crate) volume: VolumeOptions,
     /// The directory to show at the mount point, relative to the volume's root.
     pub(crate) subdir: PathBuf,
+    pub(crate) snapshot: Option<SnapshotName>,
     pub(crate) metrics: Option<String>,
     pub(crate) log: Option<PathBuf>,
     /// Whether to wait for a cluster that does not answer.
@@ -39,6 +41,7 @@ pub(crate) fn parse(lists: &[String]) -> anyhow::Result<Options> {
             option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
         options.set(name, value)?;
     }
+    options.mount.read_only |= options.snapshot.is_some();
     options.mount.summary = options.summary();
     Ok(options)
 }
@@ -65,6 +68,7 @@ impl Options {
             ("inode_cache", size(volume.inode_cache_bytes as u64, default.inode_cache_bytes as u64)),
             ("timeout", mount.timeout.map(|timeout| timeout.as_secs().to_string())),
             ("subdir", Some(self.subdir.display().to_string()).filter(|path| !path.is_empty())),
+            ("snapshot", self.snapshot.as_ref().map(ToString::to_string)),
             ("metrics", self.metrics.clone()),
             ("log", self.log.as_ref().map(|path| path.display().to_string())),
         ];
@@ -106,6 +110,7 @@ impl Options {
                 let is_name = |part: &Component| !matches!(part, Component::RootDir | Component::CurDir);
                 self.subdir = Path::new(path).components().filter(is_name).collect();
             }
+            ("snapshot", Some(name)) => self.snapshot = Some(name.to_owned().try_into()?),
             ("metrics", Some(address)) => self.metrics = Some(address.into()),
             ("log", Some(path)) => self.log = Some(path.into()),
             ("timeout", Some(seconds)) => {

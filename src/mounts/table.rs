@@ -48,6 +48,17 @@ fn devices() -> Vec<(Vec<u8>, PathBuf)> {
     table.split(|&byte| byte == b'\n').filter_map(whole).collect()
 }
 
+/// Whether the filesystem with this device number is a casfs mount.
+pub(crate) fn is_casfs(device: u64) -> bool {
+    let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').any(|line| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        fields.nth(2) == Some(number.as_bytes())
+            && fields.skip_while(|field| *field != b"-").nth(1) == Some(b"fuse.casfs")
+    })
+}
+
 /// Returns a way to find the filesystem that is mounted on `path` now, wherever it is moved or bound later.
 pub(crate) fn tracker(path: &Path) -> impl Fn() -> Option<PathBuf> + use<> {
     let device = devices().into_iter().rfind(|(_, at)| at == path).map(|(device, _)| device);

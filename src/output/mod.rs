@@ -4,11 +4,13 @@
 mod confirm;
 mod escape;
 pub(crate) mod layout;
+mod path;
 mod print;
+pub(crate) use self::path::VolumePath;
 pub(crate) mod spelling;
 pub(crate) mod table;
 pub(crate) mod units;
 
 pub(crate) use self::confirm::confirm;
 pub(crate) use self::escape::{printable, quoted};
-pub(crate) use self::print::{complain, progress_bar, report_error, say, say_report};
+pub(crate) use self::print::{complain, progress_bar, report_error, say, say_report, while_waiting};

@@ -40,3 +40,12 @@ pub(crate) fn progress_bar(template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     ProgressBar::new(0).with_style(style)
 }
+
+/// Shows a spinner with `message` on a terminal, until `work` has ended.
+pub(crate) async fn while_waiting<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let bar = progress_bar("{spinner} {elapsed} {msg}").with_message(message);
+    bar.enable_steady_tick(std::time::Duration::from_millis(200));
+    let result = work.await;
+    bar.finish_and_clear();
+    result
+}

@@ -68,6 +68,16 @@ impl FileHistory {
 
     pub(crate) fn end_read(&mut self, mount: u32, found: Cells) {
         let call = self.end(mount).unwrap();
+        self.reveal(call, found);
+    }
+
+    /// Ends a read whose result is found out later, as that of a snapshot is. Returns its number.
+    #[allow(dead_code, reason = "only the simulator takes snapshots of it")]
+    pub(crate) fn end_blind_read(&mut self, mount: u32) -> usize {
+        self.end(mount).unwrap()
+    }
+
+    pub(crate) fn reveal(&mut self, call: usize, found: Cells) {
         self.calls[call].action = Action::Read(Some(found));
     }
 

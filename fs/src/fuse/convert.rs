@@ -33,6 +33,8 @@ pub(super) fn errno(error: Error) -> Errno {
         },
         Error::Expelled | Error::Damaged | Error::TimedOut | Error::Closed => libc::EIO,
         Error::Full | Error::LostForRoom => libc::ENOSPC,
+        Error::OverQuota => libc::EDQUOT,
+        Error::CrossesQuota => libc::EXDEV,
         Error::ReadOnly => libc::EROFS,
         Error::BadHandle => libc::EBADF,
         Error::PastEnd => libc::ENXIO,
@@ -69,9 +71,7 @@ pub(super) fn content(mode: u32, device: u32) -> Result<Content, Refusal> {
 
 pub(super) fn file_attr(ino: INodeNo, attr: &Attr, block_bytes: u32) -> FileAttr {
     let (size, used_bytes, rdev) = match attr.content {
-        Content::File { size, mapped_blocks } => {
-            (size, size.min(mapped_blocks.saturating_mul(block_bytes.into())), 0)
-        }
+        Content::File { size, .. } => (size, attr.used_bytes(block_bytes.into()), 0),
         Content::Directory { .. } => (DIRECTORY_BYTES, 0, 0),
         Content::CharDevice { device } | Content::BlockDevice { device } => (0, 0, device),
         Content::Symlink { .. } | Content::Fifo | Content::Socket => (attr.size(), 0, 0),

@@ -118,6 +118,7 @@ impl Adapter {
             shown: convert::file_attr(self.numbers.node(*inode), attr, self.block_bytes),
             attr,
             ttls,
+            generation: self.numbers.generation(*inode),
         }
     }
 

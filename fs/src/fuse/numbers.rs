@@ -17,6 +17,8 @@ pub(super) struct Numbers {
     /// The directory that is at the mount point.
     root: Inode,
     short: Option<Mutex<ShortNumbers>>,
+    /// Random, since the numbers in snapshots mean something else to the next daemon.
+    snapshot_generation: u32,
 }
 
 /// Gives each run of inode numbers a place among those of 32 bits. Unless two runs compete for one, that is the same
@@ -48,7 +50,12 @@ impl ShortNumbers {
 
 impl Numbers {
     pub(super) fn new(root: Inode, are_short: bool) -> Self {
-        Self { root, short: are_short.then(Mutex::default) }
+        Self { root, short: are_short.then(Mutex::default), snapshot_generation: rand::random() }
+    }
+
+    /// A file handle holds this beside the number.
+    pub(super) fn generation(&self, inode: Inode) -> u32 {
+        if inode.is_in_snapshot() && inode != self.root { self.snapshot_generation } else { 0 }
     }
 
     /// The inode that a request is about.

@@ -27,11 +27,10 @@ use super::waits::Wait;
 use super::{Adapter, Filesystem, caller, convert, raw};
 use crate::uses::OpenMode;
 use crate::volume::{Thread, Write};
-use crate::{Error, Found, Handle, flags};
+use crate::{Capacity, Error, Found, Handle, flags};
 
 const STATFS_UNIT_BYTES: u32 = 4096;
-/// There is no fixed number of inodes; this many are reported as free.
-const FREE_INODES: u64 = 1 << 32;
+
 const MIN_DIRENT_BYTES: usize = 32;
 /// The kernel takes the attributes in the reply to a change even if an invalidation has overtaken it.
 const NO_TTL: &Duration = &Duration::ZERO;
@@ -49,8 +48,8 @@ fn reply_ok(_: &Adapter, reply: ReplyEmpty, (): ()) {
 }
 
 fn reply_entry(fs: &Adapter, reply: ReplyEntry, found: Found) {
-    let raw::Entry { shown, ttls, .. } = fs.entry(&found);
-    reply.entry_with_ttls(&ttls.attr, &ttls.name, &shown, Generation(0));
+    let raw::Entry { shown, ttls, generation, .. } = fs.entry(&found);
+    reply.entry_with_ttls(&ttls.attr, &ttls.name, &shown, Generation(generation.into()));
 }
 
 fn reply_created(
@@ -611,24 +610,18 @@ impl fuser::Filesystem for Filesystem {
         );
     }
 
-    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
         self.run(
-            call!(req, "statfs"),
+            call!(req, "statfs", ino),
             reply,
-            async |fs| fs.volume.space().await,
-            |_, reply, space| {
-                let [total, free] =
-                    [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_UNIT_BYTES));
-                reply.statfs(
-                    total,
-                    free,
-                    free,
-                    space.inodes + FREE_INODES,
-                    FREE_INODES,
-                    STATFS_UNIT_BYTES,
-                    MAX_NAME_BYTES as u32,
-                    STATFS_UNIT_BYTES,
-                );
+            async move |fs| fs.volume.capacity_at(fs.inode(ino)).await,
+            |_, reply, capacity| {
+                let Capacity { total_bytes, unused_bytes, available_bytes, total_files, unused_files } =
+                    capacity;
+                let [total, unused, available] = [total_bytes, unused_bytes, available_bytes]
+                    .map(|bytes| bytes / u64::from(STATFS_UNIT_BYTES));
+                let (unit, name_bytes) = (STATFS_UNIT_BYTES, MAX_NAME_BYTES as u32);
+                reply.statfs(total, unused, available, total_files, unused_files, unit, name_bytes, unit);
             },
         );
     }

@@ -49,6 +49,7 @@ pub(super) struct Entry<'a> {
     pub(super) shown: FileAttr,
     pub(super) attr: &'a Attr,
     pub(super) ttls: EntryTtls,
+    pub(super) generation: u32,
 }
 
 fn type_bits(kind: Kind) -> u32 {
@@ -63,10 +64,9 @@ fn type_bits(kind: Kind) -> u32 {
     }
 }
 
-fn put_entry(out: &mut Vec<u8>, Entry { shown, attr, ttls }: &Entry) {
+fn put_entry(out: &mut Vec<u8>, Entry { shown, attr, ttls, generation }: &Entry) {
     let (ttls, times) = ([ttls.name, ttls.attr], [attr.atime, attr.mtime, attr.ctime]);
-    let generation = 0;
-    [shown.ino.0, generation]
+    [shown.ino.0, u64::from(*generation)]
         .into_iter()
         .chain(ttls.map(|ttl| ttl.as_secs()))
         .for_each(|word| out.put_u64_ne(word));

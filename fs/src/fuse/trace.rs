@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use casfs_protocol::namespace::Attr;
-use casfs_protocol::session::Space;
+
 use casfs_protocol::session::lock::Lock;
 
 use super::convert;
@@ -81,6 +81,6 @@ summaries! {
     Vec<DirEntry>: entries => format!("{} entries", entries.len()),
     Vec<(DirEntry, Option<Found>)>: entries => format!("{} entries, {} looked up", entries.len(), entries.iter().flat_map(|entry| &entry.1).count()),
     Pieces: data => format!("{} bytes", data.len()),
-    Space: space => format!("{} bytes free", space.free_bytes),
+    crate::Capacity: capacity => format!("{} bytes free", capacity.available_bytes),
     Option<Lock>: conflict => conflict.map_or("free".into(), |lock| format!("{lock:?}")),
 }

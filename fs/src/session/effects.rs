@@ -1,6 +1,7 @@
 //! What a step under the session's lock wants done outside it.
 
 use casfs_protocol::Inode;
+use casfs_protocol::quota::QuotaAnswer;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::{LockAnswer, ToLeader};
 use tokio::sync::{mpsc, oneshot};
@@ -28,6 +29,7 @@ pub(super) enum Followup {
     DelayRecall(Inode, LeaseMode),
     Grant(oneshot::Sender<LeaseGuard>, InUse),
     AnswerLock(oneshot::Sender<LockAnswer>, LockAnswer),
+    AnswerQuota(oneshot::Sender<QuotaAnswer>, QuotaAnswer),
     /// Has the kernel fetch a file's attributes, under this lease.
     Refresh(Inode, InUse),
     /// Clears the kernel for a lease that is going down to this mode.

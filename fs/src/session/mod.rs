@@ -18,6 +18,7 @@ mod leases;
 mod locks;
 mod metadata;
 mod prefetch;
+mod quotas;
 mod txn;
 mod writeback;
 
@@ -44,6 +45,7 @@ use crate::kernel_cache::KernelCache;
 use crate::lock_order::{self, Ranked, RankedGuard};
 use crate::meters::Meters;
 use crate::pages::Pages;
+use crate::snapshot_numbers::SnapshotNumbers;
 use crate::uses::Uses;
 use crate::{Error, VolumeOptions};
 
@@ -62,6 +64,8 @@ pub(crate) struct Host {
     /// As the leader last gave them.
     pub(crate) levels: parking_lot::Mutex<VolumeLevels>,
     pub(crate) meters: Meters,
+    /// No other lock is taken while this is held.
+    pub(crate) snapshot_numbers: parking_lot::Mutex<SnapshotNumbers>,
 }
 
 pub(crate) struct Session {
@@ -78,6 +82,10 @@ pub(crate) struct Session {
     /// Wakes the flush timer.
     has_work: Notify,
     ended: CancellationToken,
+    /// This mount's part in the lease of [`Inode::SETTLING`].
+    settling: tokio::sync::RwLock<()>,
+    /// Held while a reservation under a quota is replaced.
+    reserving: tokio::sync::Mutex<()>,
 }
 
 /// A session's state, locked. Dropping this unlocks it, and then runs the effects that were recorded.
@@ -139,6 +147,8 @@ impl Session {
             urgent_turn,
             has_work,
             ended,
+            settling: Default::default(),
+            reserving: Default::default(),
         });
         session.spawn(session.clone().flush_on_a_timer());
         session
@@ -169,6 +179,7 @@ impl Session {
             // If the operation has been cancelled, the guard is dropped here.
             Followup::Grant(waiter, leases) => _ = waiter.send(LeaseGuard::new(self, leases)),
             Followup::AnswerLock(waiter, answer) => _ = waiter.send(answer),
+            Followup::AnswerQuota(waiter, answer) => _ = waiter.send(answer),
             Followup::Refresh(inode, lease) => {
                 self.spawn(self.clone().run_refresh(inode, LeaseGuard::new(self, lease)))
             }

@@ -16,6 +16,9 @@ impl Volume {
     }
 
     pub(crate) async fn open_as(&self, inode: Inode, mode: OpenMode) -> Result<Handle, Error> {
+        if mode.writes && inode.is_in_snapshot() {
+            return Err(Error::ReadOnly);
+        }
         self.with(|txn| {
             // A mapping of this handle could store into the pages that the kernel already has.
             let exposes_pages = mode.may_dirty_pages() && self.0.host.pages.has_any(inode);

@@ -16,8 +16,6 @@ use crate::pages::{Reason, WHOLE_FILE};
 use crate::session::{Access, Intent, LeaseGuard, Session, Txn, Urgency};
 use crate::{Durability, Error, Handle};
 
-const MAX_COPY_BYTES: u64 = 4 << 20;
-
 pub(crate) struct Write {
     pub(crate) handle: Handle,
     /// For an append, this is where the kernel believes the file to end.
@@ -88,24 +86,6 @@ impl Volume {
         .await
     }
 
-    /// Copies a part of one file into another, and returns how many bytes. A long copy comes back short.
-    pub(crate) async fn copy(&self, from: (Handle, u64), to: (Handle, u64), len: u64) -> Result<u32, Error> {
-        let data = &self.read(from.0, from.1, len.min(MAX_COPY_BYTES) as u32).await?;
-        if !data.is_empty() {
-            let _timing = self.0.host.meters.writes.start();
-            self.change_for_kernel(
-                to.0,
-                |session, access| async move {
-                    let _large_write = session.begin_write(access.inode, data.len());
-                    write::write(&session, &access, WriteAt::Offset(to.1), data, false).await
-                },
-                false,
-            )
-            .await?;
-        }
-        Ok(data.len() as u32)
-    }
-
     pub(crate) async fn allocate_for_kernel(
         &self,
         handle: Handle,
@@ -116,13 +96,14 @@ impl Volume {
         let allocate = |session, access| async move {
             write::allocate(&session, &access, allocation).await.map(|()| zeroed.clone())
         };
-        self.change_for_kernel(handle, allocate, !zero).await
+        self.change_for_kernel((handle, None), allocate, !zero).await
     }
 
     /// Runs `change`, which returns the bytes that it has changed. `only_adds` says that it overwrites none.
-    async fn change_for_kernel<F: Future<Output = Result<Range<u64>, Error>>>(
+    /// Its access includes the lease of `source`.
+    pub(super) async fn change_for_kernel<F: Future<Output = Result<Range<u64>, Error>>>(
         &self,
-        handle: Handle,
+        (handle, source): (Handle, Option<Inode>),
         change: impl Fn(Arc<Session>, Arc<Access>) -> F,
         only_adds: bool,
     ) -> Result<(), Error> {
@@ -130,7 +111,8 @@ impl Volume {
         self.in_session(|session| async move {
             let (inode, mode) = self.0.host.uses.lock().for_writing(handle)?;
             let _resize = session.begin_resize(inode);
-            let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::Resize).await?);
+            let access =
+                Arc::new(session.access_beside(inode, Intent::Write, Urgency::Resize, source).await?);
             let lease = session.with(Some(&access.lease), |txn| {
                 Flags::of(txn.peek(inode, LeaseMode::Exclusive)?).allow_writing(only_adds)?;
                 txn.hold(inode, LeaseMode::Exclusive)

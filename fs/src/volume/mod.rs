@@ -3,6 +3,8 @@
 //! Every call may wait, for a lease or for a quorum, and may be cancelled by dropping it.
 
 mod attrs;
+mod capacity;
+mod copy;
 mod create_race;
 mod files;
 mod follow;
@@ -14,6 +16,7 @@ mod pages;
 mod pieces;
 mod read;
 mod settle;
+mod snapshots;
 mod write;
 
 use std::sync::Arc;
@@ -25,6 +28,7 @@ use casfs_protocol::session::{Space, VolumeLevels};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+pub use self::capacity::Capacity;
 use self::create_race::LostRaces;
 pub(crate) use self::create_race::Thread;
 pub(crate) use self::kernel_writes::Write;
@@ -73,6 +77,7 @@ impl Volume {
             follower: Default::default(),
             levels: Default::default(),
             meters: Default::default(),
+            snapshot_numbers: Default::default(),
         });
         let (announce, current) = watch::channel(None);
         let link = tokio::spawn(session::keep_registered(host.clone(), announce));
@@ -89,7 +94,7 @@ impl Volume {
     }
 
     /// They are known once any call has succeeded.
-    pub(crate) fn levels(&self) -> VolumeLevels {
+    pub fn levels(&self) -> VolumeLevels {
         *self.0.host.levels.lock()
     }
 

@@ -27,7 +27,7 @@ pub(super) fn reference(txn: &Txn, (parent, name): (Inode, Option<&Name>), inode
     }
 }
 
-fn found(txn: &mut Txn, place: (Inode, Option<&Name>), inode: Inode, attr: Attr) -> Found {
+pub(super) fn found(txn: &mut Txn, place: (Inode, Option<&Name>), inode: Inode, attr: Attr) -> Found {
     reference(txn, place, inode, attr.kind());
     Found { inode, ttls: txn.hand_out_entry(place.0, inode, attr.kind()), attr }
 }
@@ -40,14 +40,17 @@ fn create(txn: &mut Txn, parent: Inode, name: Option<&Name>, new: &NewInode) -> 
 
 impl Volume {
     pub async fn lookup(&self, parent: Inode, name: &Name) -> Result<Found, Error> {
-        self.with(|txn| {
+        let listed = self.with(|txn| {
             txn.hurry_lookup();
-            let entry = txn.entry(parent, name, LeaseMode::Shared)?.ok_or(Refusal::NotFound)?;
+            let Some(entry) = txn.entry(parent, name, LeaseMode::Shared)? else { return Ok(None) };
             let attr = txn.attr(entry.inode, txn.mode_for_attributes(entry.inode))?;
             txn.note_lookup(parent, entry);
-            Ok(found(txn, (parent, Some(name)), entry.inode, attr))
-        })
-        .await
+            Ok(Some(found(txn, (parent, Some(name)), entry.inode, attr)))
+        });
+        match listed.await? {
+            Some(found) => Ok(found),
+            None => self.lookup_unlisted(parent, name).await,
+        }
     }
 
     /// Finds an inode by its number, as for a file handle.

@@ -167,6 +167,7 @@ impl Read<'_> {
     async fn run(&self, access: Arc<Access>) -> Result<Pieces, LoadError> {
         let (session, inode) = (self.session, access.inode);
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
+        let mut to_probe = Vec::new();
         let planned = session.with(Some(&access.lease), |txn| {
             let size = txn.peek(inode, LeaseMode::Shared)?.size();
             // These come first, since the attempt must not stop once it has begun to collect pieces.
@@ -191,6 +192,7 @@ impl Read<'_> {
                                 .then_some(Span { offset: within.start as u32, len: within.len() as u32 }),
                         ));
                         places.push(pieces.len());
+                        to_probe.extend(in_parts.then_some(index));
                     }
                 }
                 pieces.push((piece, within));
@@ -203,6 +205,9 @@ impl Read<'_> {
         planned.await?;
         session.host.meters.cache_hits.add(hits);
         session.host.meters.cache_misses.add(missing.len() as u64);
+        for index in to_probe {
+            session.probe_run(&access, index).await?;
+        }
         if !missing.is_empty() {
             for (place, piece) in places.into_iter().zip(session.load(&access, &missing).await?) {
                 pieces[place].0 = piece;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{Clock, Transport};
-use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
 use casfs_protocol::wire::{Answer, Call, MAX_SETTLE_BYTES, Settled};
+use casfs_protocol::{Inode, SnapshotId};
 use futures::future::BoxFuture;
 use tokio::time::timeout;
 
@@ -24,7 +24,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub fn settle_for_a_reader(
     transport: Arc<dyn Transport>,
     clock: Arc<dyn Clock>,
-    inode: Inode,
+    (snapshot, inode): (Option<SnapshotId>, Inode),
     bytes: Range<u64>,
 ) -> BoxFuture<'static, Option<Settled>> {
     Box::pin(async move {
@@ -36,7 +36,9 @@ pub fn settle_for_a_reader(
         let volume = Volume::connect(transport, clock, options).await.ok()?;
         let settle = async {
             let session = volume.session().await?;
-            let access = Arc::new(session.access(inode, Intent::Write).await?);
+            let (inode, intent) = snapshot
+                .map_or((inode, Intent::Write), |snapshot| (volume.number_in(snapshot, inode), Intent::Read));
+            let access = Arc::new(session.access(inode, intent).await?);
             let blocks = session.with(Some(&access.lease), |txn| {
                 let indices = split(bytes.clone(), session.block_bytes).map(|(index, _)| index);
                 indices.filter_map(|index| txn.mapped(inode, index).transpose()).collect()
@@ -64,7 +66,12 @@ impl Volume {
         for part in starts.map(|start| start..bytes.end.min(start.saturating_add(MAX_SETTLE_BYTES))) {
             for attempt in 0.. {
                 let nodes = self.session().await?.members();
-                let call = Call::Settle { inode, bytes: part.clone() };
+                let call = match self.0.host.snapshot_numbers.lock().real(inode) {
+                    Some((tree, inode)) => {
+                        Call::SettleInSnapshot { snapshot: tree.snapshot, inode, bytes: part.clone() }
+                    }
+                    None => Call::Settle { inode, bytes: part.clone() },
+                };
                 match transport.call_within(TIMEOUT, nodes[attempt % nodes.len()], call).await {
                     Ok(Answer::Settled(Settled::Done)) => break,
                     Ok(Answer::Settled(Settled::Damaged)) => return Err(Error::Damaged),

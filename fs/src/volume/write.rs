@@ -4,6 +4,8 @@
 //! the blocks that are only partly replaced have been loaded. A block's value may be shorter than the
 //! block, the rest being zeros, or may run past the end of the file, the rest being junk; so whoever
 //! extends a file first cuts its last block to size.
+//!
+//! A frozen block is never changed. A new one takes its place.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -13,6 +15,7 @@ use bytes::{Bytes, BytesMut};
 use casfs_protocol::namespace::{
     Attr, Extent, MAX_DROPPED_EXTENTS, MAX_FILE_BYTES, Op, Refusal, SetAttr, Timestamp,
 };
+use casfs_protocol::quota::Usage;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 
@@ -58,16 +61,16 @@ pub struct Allocation {
 }
 
 /// New bytes for a range within one block, or zeros.
-struct Patch {
+pub(super) struct Patch {
     index: u64,
     within: Range<usize>,
     data: Option<Bytes>,
 }
 
-struct Rewrite {
-    op: Op,
-    new_size: u64,
-    patches: Vec<Patch>,
+pub(super) struct Rewrite {
+    pub(super) op: Op,
+    pub(super) new_size: u64,
+    pub(super) patches: Vec<Patch>,
 }
 
 impl Volume {
@@ -181,7 +184,7 @@ pub(super) async fn write(
         let filled = txn
             .extent_map(inode, blocks.clone())?
             .holes(blocks)
-            .map(|hole| Extent { start: hole.start, end: hole.end, object })
+            .map(|hole| Extent::own(hole, object))
             .collect();
         Ok(Rewrite {
             op: Op::Write { inode, min_size: end, filled, drop_setid },
@@ -206,17 +209,15 @@ pub(super) async fn allocate(
 ) -> Result<(), Error> {
     let (inode, end) = (access.inode, end_of(offset, len)?);
     let check_room = |txn: &Txn, size: u64| {
-        if extend && end.saturating_sub(size.max(offset)) > txn.space().free_bytes {
-            Err(Error::Full)
-        } else {
-            Ok(())
+        let bytes = if extend { end.saturating_sub(size.max(offset)) } else { 0 };
+        if bytes > txn.space().free_bytes {
+            return Err(Error::Full.into());
         }
+        txn.need_quota_room(inode, Usage { bytes, files: 0 }).map(drop)
     };
     if zero {
         let size = |txn: &mut Txn| txn.peek(inode, LeaseMode::Exclusive).map(Attr::size);
-        session
-            .with(Some(&access.lease), |txn| size(txn).and_then(|size| Ok(check_room(txn, size)?)))
-            .await?;
+        session.with(Some(&access.lease), |txn| size(txn).and_then(|size| check_room(txn, size))).await?;
         let mut from = offset.div_ceil(session.block_bytes);
         for cut in cuts(session, access, from..end / session.block_bytes).await? {
             step(session, access, |_| Op::Punch { inode, blocks: from..cut }).await?;
@@ -236,7 +237,7 @@ pub(super) async fn allocate(
     Ok(())
 }
 
-fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
+pub(super) fn end_of(offset: u64, len: u64) -> Result<u64, Refusal> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Refusal::FileTooLarge)
 }
 
@@ -278,7 +279,7 @@ fn punch(inode: Inode, range: Range<u64>, size: u64, block_bytes: u64) -> Rewrit
 }
 
 /// Carries out a change. `plan` works it out from the file's size and the time of day. Returns the new attributes.
-async fn rewrite(
+pub(super) async fn rewrite(
     session: &Arc<Session>,
     access: &Arc<Access>,
     plan: impl Fn(&mut Txn, u64, Timestamp) -> Result<Rewrite, Stop>,
@@ -304,52 +305,68 @@ fn attempt(
     txn: &mut Txn,
     access: &Access,
     (size, now): (u64, Timestamp),
-    Rewrite { op, new_size, mut patches }: Rewrite,
+    Rewrite { mut op, new_size, mut patches }: Rewrite,
     loaded: &HashMap<BlockId, Bytes>,
 ) -> Result<Result<Attr, Vec<BlockId>>, Stop> {
     let (inode, block_bytes) = (access.inode, txn.session.block_bytes);
     // How much of a block lies within the file.
     let valid = |index: u64| size.saturating_sub(index * block_bytes).min(block_bytes) as usize;
     let last = size / block_bytes;
-    if new_size > size && valid(last) > 0 && patches.iter().all(|patch| patch.index != last) {
+    let drops_last =
+        matches!(&op, Op::Replace { dropped, .. } if dropped.iter().any(|blocks| blocks.contains(&last)));
+    if new_size > size && valid(last) > 0 && !drops_last && patches.iter().all(|patch| patch.index != last) {
         patches.push(Patch { index: last, within: valid(last)..block_bytes as usize, data: None });
     }
+    let maps_new_blocks = matches!(op, Op::Write { .. } | Op::Replace { .. });
+    // The blocks that must not change, and that `op` cannot replace, are replaced by changes of their own first.
     for patch in &patches {
-        if let Some(block) = txn.mapped(inode, patch.index)?.filter(|&block| txn.is_being_cut(block)) {
-            let Some(old) = txn.block(access, block, true).or(loaded.get(&block)) else {
-                // A block that is replaced whole need not be readable.
-                if patch.within.start == 0 && patch.within.end >= valid(block.index) {
-                    txn.await_cut(block)?;
-                }
-                return Ok(Err(vec![block]));
-            };
-            let kept = old.slice(..old.len().min(valid(block.index)));
-            txn.replace_block(access, (now, block), kept)?;
-            return Ok(Err(Vec::new()));
+        let Some((block, is_frozen)) = mapping(txn, inode, patch.index)? else { continue };
+        if if is_frozen { maps_new_blocks } else { !txn.is_being_cut(block) } {
+            continue;
         }
+        let Some(old) = txn.block(access, block, true).or(loaded.get(&block)) else {
+            // A block that is replaced whole need not be readable.
+            if !is_frozen && patch.within.start == 0 && patch.within.end >= valid(patch.index) {
+                txn.await_cut(block)?;
+            }
+            return Ok(Err(vec![block]));
+        };
+        let kept = old.slice(..old.len().min(valid(patch.index)));
+        match is_frozen {
+            true if patch.changes_nothing_in(old) => continue,
+            true => txn.thaw_block(access, (now, patch.index), kept)?,
+            false => txn.replace_block(access, (now, block), kept)?,
+        }
+        return Ok(Err(Vec::new()));
     }
     let (mut changes, mut missing) = (Vec::new(), Vec::new());
     for patch in patches {
-        let mapped = txn.mapped(inode, patch.index)?;
-        let block = match mapped {
-            Some(block) => block,
-            None if patch.data.is_some() => BlockId { object: txn.fill_object(inode)?, index: patch.index },
-            None => continue,
-        };
-        let valid_bytes = valid(patch.index);
+        let (index, valid_bytes) = (patch.index, valid(patch.index));
+        let mapped = mapping(txn, inode, index)?;
+        let old = mapped.map(|(block, _)| txn.block(access, block, true).or(loaded.get(&block)));
         let replaces_all = patch.within.start == 0 && patch.within.end >= valid_bytes;
-        match mapped.map(|block| txn.block(access, block, true).or(loaded.get(&block))) {
-            Some(None) if !replaces_all => missing.push(block),
-            // The block ends before the zeros would begin.
-            Some(Some(old)) if patch.data.is_none() && old.len() <= patch.within.start => {}
-            _ => changes.push(BlockChange {
-                block,
-                fills_hole: mapped.is_none(),
-                loaded: loaded.get(&block).cloned(),
-                finishes: patch.data.is_some() && patch.within.end as u64 == block_bytes,
-                edit: move |value: &mut BlockValue| patch.apply(value, valid_bytes),
-            }),
-        }
+        let (block, fills_hole, loaded) = match mapped.zip(old) {
+            None if patch.data.is_none() => continue,
+            None => (BlockId { object: txn.fill_object(inode)?, index }, true, None),
+            Some(((block, _), None)) if !replaces_all => {
+                missing.push(block);
+                continue;
+            }
+            Some((_, Some(old))) if patch.changes_nothing_in(old) => continue,
+            Some(((block, false), _)) => (block, false, loaded.get(&block).cloned()),
+            Some((_, old)) => {
+                let (old, object) = (old.filter(|_| !replaces_all).cloned(), txn.fill_object(inode)?);
+                op = replacing(op, Extent::own(index..index + 1, object));
+                (BlockId { object, index }, true, old)
+            }
+        };
+        changes.push(BlockChange {
+            block,
+            fills_hole,
+            loaded,
+            finishes: patch.data.is_some() && patch.within.end as u64 == block_bytes,
+            edit: move |value: &mut BlockValue| patch.apply(value, valid_bytes),
+        });
     }
     if !missing.is_empty() {
         return Ok(Err(missing));
@@ -367,7 +384,42 @@ fn attempt(
     Ok(Ok(attr))
 }
 
+/// The register of a file's block, and whether that is frozen.
+fn mapping(txn: &mut Txn, inode: Inode, index: u64) -> Result<Option<(BlockId, bool)>, Stop> {
+    let extent = txn.extent_map(inode, index..index + 1)?.at(index);
+    Ok(extent.and_then(|extent| Some((extent.blocks().next()?, extent.is_frozen()))))
+}
+
+/// A write that also maps `new` in the place of what is there.
+fn replacing(op: Op, new: Extent) -> Op {
+    match op {
+        Op::Write { inode, min_size, filled, drop_setid } => {
+            replacing(Op::Replace { inode, min_size, dropped: Vec::new(), filled, drop_setid }, new)
+        }
+        Op::Replace { inode, min_size, mut dropped, mut filled, drop_setid } => {
+            match dropped.last_mut().zip(filled.last_mut()) {
+                Some((blocks, last))
+                    if blocks.end == new.start && *last == Extent::own(blocks.clone(), new.object) =>
+                {
+                    (blocks.end, last.end) = (new.end, new.end)
+                }
+                _ => {
+                    dropped.push(new.indices());
+                    filled.push(new);
+                }
+            }
+            Op::Replace { inode, min_size, dropped, filled, drop_setid }
+        }
+        _ => unreachable!("the frozen blocks of any other change have been thawed"),
+    }
+}
+
 impl Patch {
+    /// Whether the block ends before the zeros would begin.
+    fn changes_nothing_in(&self, old: &Bytes) -> bool {
+        self.data.is_none() && old.len() <= self.within.start
+    }
+
     /// Only the first `valid_bytes` of the old value lie within the file.
     fn apply(self, BlockValue { bytes, is_slice }: &mut BlockValue, valid_bytes: usize) {
         bytes.truncate(valid_bytes);

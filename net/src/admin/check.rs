@@ -1,4 +1,4 @@
-//! Walks the namespace, and has the nodes verify the elements of every mapped block.
+//! Walks the namespace and what snapshots keep beside it, and has the nodes verify the elements of every mapped block.
 //!
 //! The volume stays in use meanwhile, so a block that seems short of elements counts only if it is
 //! still mapped, and still short under the same tag, a moment later.
@@ -7,13 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use casfs_protocol::manage::Kept;
 use casfs_protocol::namespace::{Cookie, Extent, Kind};
 use casfs_protocol::register::{Digest, Tag};
 use casfs_protocol::repair::{Finding, Inquiry, MAX_LISTED_BLOCKS, Verdict};
 use casfs_protocol::wire::{Answer, Browsed, Call};
 use casfs_protocol::{BlockId, ClusterMap, Inode, NodeId};
 
-use super::Leader;
+use super::{Failure, Leader};
 use crate::{NetError, Responses};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -33,6 +34,8 @@ pub enum Fault {
 pub struct Check {
     pub paths: u64,
     pub blocks: u64,
+    /// Those of them that were reached through snapshots.
+    pub snapshot_blocks: u64,
     /// Readable, but without all their elements.
     pub degraded_blocks: u64,
     /// By path, from the volume's root.
@@ -42,11 +45,14 @@ pub struct Check {
     pub unheard: BTreeSet<NodeId>,
 }
 
+/// The path of a file, and the number of a block in it.
+type Place = (Arc<[u8]>, u64);
+
 struct Walk<'a> {
     leader: Leader,
     map: Arc<ClusterMap>,
-    /// Blocks to verify, each with its file's path.
-    queue: Vec<(BlockId, Arc<[u8]>)>,
+    /// Blocks to verify, each with its file's path and its index there.
+    queue: Vec<(BlockId, Place)>,
     check: Check,
     progress: &'a (dyn Fn(&Check) + Sync),
 }
@@ -75,6 +81,7 @@ pub async fn check(
         }
         progress(&walk.check);
     }
+    walk.snapshots().await?;
     walk.verify_queue().await?;
     Ok(walk.check)
 }
@@ -96,11 +103,8 @@ impl Walk<'_> {
         path: Arc<[u8]>,
     ) -> Result<(), NetError> {
         while let Some(&Extent { end, .. }) = extents.last() {
-            for block in std::mem::take(&mut extents).iter().flat_map(Extent::blocks) {
-                self.queue.push((block, path.clone()));
-                if self.queue.len() == MAX_LISTED_BLOCKS {
-                    self.verify_queue().await?;
-                }
+            for extent in std::mem::take(&mut extents) {
+                self.extent(extent, &path).await?;
             }
             if has_more {
                 let Answer::Extents(more) =
@@ -109,6 +113,35 @@ impl Walk<'_> {
                     return Err(NetError::Unexpected);
                 };
                 extents = more;
+            }
+        }
+        Ok(())
+    }
+
+    /// The blocks that a snapshot has in the same place as the live file have been verified with that.
+    async fn snapshots(&mut self) -> Result<(), NetError> {
+        let mut after = None;
+        loop {
+            let page = match self.leader.kept(after).await {
+                Ok(page) if !page.is_empty() => page,
+                Ok(_) | Err(Failure::Refused(_)) => return Ok(()),
+                Err(Failure::Net(error)) => return Err(error),
+            };
+            for Kept { inode, extent, until, path } in page {
+                after = Some((inode, extent.end, until));
+                if let Some(path) = path {
+                    self.check.snapshot_blocks += extent.count();
+                    self.extent(extent, &path[..].into()).await?;
+                }
+            }
+        }
+    }
+
+    async fn extent(&mut self, extent: Extent, path: &Arc<[u8]>) -> Result<(), NetError> {
+        for (index, block) in (extent.start..).zip(extent.blocks()) {
+            self.queue.push((block, (path.clone(), index)));
+            if self.queue.len() == MAX_LISTED_BLOCKS {
+                self.verify_queue().await?;
             }
         }
         Ok(())
@@ -129,11 +162,11 @@ impl Walk<'_> {
             let Answer::Verdicts(verdicts, _) = self.leader.ask(Call::Judge(blocks)).await? else {
                 return Err(NetError::Unexpected);
             };
-            for ((((block, path), (earlier, _)), (tag, count)), verdict) in
+            for ((((_, (path, first)), (earlier, _)), (tag, count)), verdict) in
                 suspects.into_iter().zip(counts).zip(verdicts)
             {
                 if tag == earlier && count < layout.k() && verdict == Verdict::Mapped {
-                    self.note(&path, Fault::Unreadable { blocks: 1, first: block.index });
+                    self.note(&path, Fault::Unreadable { blocks: 1, first });
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 mod check;
 mod leader;
+mod manage;
 mod paths;
 mod scrub;
 mod versions;
@@ -16,6 +17,7 @@ use casfs_protocol::wire::{Answer, Call};
 
 pub use self::check::{Check, Fault, check};
 pub use self::leader::Leader;
+pub use self::manage::{Failure, summary};
 pub use self::paths::{Caller, broken_paths};
 pub use self::scrub::{ScrubTotals, Scrubbed, scrub};
 pub use self::versions::Versions;

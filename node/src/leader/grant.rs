@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Attr, Cookie, Kind};
-use casfs_protocol::session::lease::{Granted, LeaseMode, LeaseTable};
+use casfs_protocol::namespace::{Attr, Content, Cookie, Kind, Timestamp};
+use casfs_protocol::session::lease::{Granted, LeaseMode, LeaseRequest};
 use casfs_protocol::session::{ExtentPage, Grant, Lease, Listing};
 
 use crate::NodeError;
-use crate::namespace::Namespace;
+use crate::namespace::Tree;
 
 /// The extents that come with any lease on a file, and those that come when they are asked for.
 const FIRST_EXTENTS: usize = 16;
@@ -17,59 +17,74 @@ const PAGE_ENTRIES: usize = 1024;
 /// For the attributes that come with offered leases.
 const PAGE_ATTR_BYTES: usize = 1 << 20;
 
-pub(super) fn build(
-    Granted { client, id, request, modes }: Granted,
-    releases_seen: u64,
-    namespace: &Namespace,
-    table: &mut LeaseTable,
+/// Adds to `grant`, which is empty. `offer` records a lease that is not needed yet, if it is in nobody's way.
+pub(super) fn fill(
+    grant: &mut Grant,
+    Granted { request, modes, .. }: Granted,
+    tree: Tree,
+    mut offer: impl FnMut(Inode, LeaseMode) -> bool,
     name_ttl: impl Fn(Inode) -> Duration,
-) -> Result<Grant, NodeError> {
+) -> Result<(), NodeError> {
     let lease = |inode, mode, attr: Attr| {
         let asked = request.extents.filter(|(file, _)| *file == inode);
         let (from, most) = asked.map_or((0, FIRST_EXTENTS), |(_, from)| (from, PAGE_EXTENTS));
-        let mut extents = Vec::new();
-        if attr.kind() == Kind::File {
-            extents = namespace.extents(inode, from)?.take(most).collect::<Result<_, _>>()?;
-        }
-        let to = extents.get(most - 1).map_or(u64::MAX, |last: &casfs_protocol::namespace::Extent| last.end);
-        Ok::<_, NodeError>(Lease {
-            inode,
-            mode,
-            attr,
-            extents: ExtentPage { from, to, extents },
-            name_ttl: name_ttl(inode),
-        })
+        let extents = match attr.kind() {
+            Kind::File => tree.extent_page(inode, from, most)?,
+            _ => ExtentPage { from, to: u64::MAX, extents: Vec::new() },
+        };
+        Ok::<_, NodeError>(Lease { inode, mode, attr, extents, name_ttl: name_ttl(inode) })
     };
-    let (leases, pins, gone, names) = Default::default();
-    let mut grant =
-        Grant { id, epoch: namespace.header.epoch, releases_seen, leases, pins, gone, names, listing: None };
+    let of_token = || Attr::new(Content::Fifo, 0, 0, 0, Timestamp::default());
     for (&inode, &mode) in &modes {
-        match namespace.attr(inode)? {
+        match if inode.is_token() { Some(of_token()) } else { tree.attr(inode)? } {
             Some(_) if mode == LeaseMode::Pin => grant.pins.push(inode),
             Some(attr) if mode > LeaseMode::Pin => grant.leases.push(lease(inode, mode, attr)?),
             _ => grant.gone.push(inode),
         }
     }
     for (dir, name, _) in &request.names {
-        grant.names.push((*dir, name.clone(), namespace.entry(*dir, name)?));
+        let entry = if grant.gone.contains(dir) { None } else { tree.entry(*dir, name)? };
+        grant.names.push((*dir, name.clone(), entry));
     }
     let mut offers: Vec<_> =
         request.inodes.iter().filter(|_| request.speculative).map(|(&inode, &mode)| (inode, mode)).collect();
     if let Some((dir, from)) = request.listing {
-        let entries: Vec<_> = namespace.listing(dir, from)?.take(PAGE_ENTRIES).collect::<Result<_, _>>()?;
-        offers.extend(entries.iter().map(|(_, entry)| (entry.inode, LeaseMode::Shared)));
-        let to = entries.get(PAGE_ENTRIES - 1).map_or(Cookie::END, |(_, last)| last.cookie.next());
-        grant.listing = Some(Listing { dir, from, to, entries });
+        let listing = match grant.gone.contains(&dir) {
+            true => Listing { dir, from, to: Cookie::END, entries: Vec::new() },
+            false => tree.listing_page(dir, from, PAGE_ENTRIES)?,
+        };
+        let listed = listing.entries.iter().map(|(_, entry)| entry.inode).filter(|&inode| inode != dir);
+        offers.extend(listed.map(|inode| (inode, LeaseMode::Shared)));
+        grant.listing = Some(listing);
     }
     let mut attr_bytes = 0;
     for (inode, mode) in offers {
         if attr_bytes < PAGE_ATTR_BYTES
-            && let Some(attr) = namespace.attr(inode)?.filter(|attr| attr.links > 0 && mode > LeaseMode::Pin)
-            && table.offer(client, inode, mode)
+            && let Some(attr) = tree.attr(inode)?.filter(|attr| attr.links > 0 && mode > LeaseMode::Pin)
+            && offer(inode, mode)
         {
             attr_bytes += attr.weight_bytes();
             grant.leases.push(lease(inode, mode, attr)?);
         }
     }
-    Ok(grant)
+    Ok(())
+}
+
+/// What a request in a snapshot is granted, once `token` has been: all that it asks for, unless the snapshot is gone.
+pub(super) fn in_snapshot(
+    token: Granted,
+    mut request: LeaseRequest,
+    tree: Tree,
+) -> Result<Granted, NodeError> {
+    let mut modes = token.modes;
+    let mode = modes.values().copied().min().unwrap_or_default();
+    request.inodes.retain(|inode, _| !inode.is_token());
+    request.inodes.values_mut().for_each(|wanted| *wanted = mode);
+    modes.extend(request.inodes.iter().filter(|_| !request.speculative));
+    for (dir, name, _) in request.names.iter().filter(|(.., wanted)| mode.min(*wanted) >= LeaseMode::Shared) {
+        if tree.attr(*dir)?.is_some() {
+            modes.extend(tree.entry(*dir, name)?.map(|entry| (entry.inode, mode)));
+        }
+    }
+    Ok(Granted { request, modes, ..token })
 }

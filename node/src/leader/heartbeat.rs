@@ -6,7 +6,7 @@ use std::time::Duration;
 use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::session::Space;
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
-use casfs_protocol::{ClusterMap, Moment, NodeId, Tally};
+use casfs_protocol::{ClientId, ClusterMap, Moment, NodeId, Tally};
 
 use super::Leader;
 
@@ -17,6 +17,9 @@ const EAGER_PERIOD: Duration = Duration::from_millis(50);
 pub(super) const FRESH: Duration = Duration::from_secs(3);
 /// A mount's share of the free space is no less than this, so that the last of it is soon used.
 const MIN_SHARE_BYTES: u64 = 16 << 20;
+/// Until the others' shares have shrunk, and what they have written shows in the reports, a new mount gets only this part.
+const NEWCOMER_DIVISOR: u64 = 16;
+const NEWCOMER_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(super) struct Heartbeats {
@@ -41,11 +44,16 @@ impl Heartbeats {
         tally
     }
 
-    /// Whether a majority of the voters is full.
-    pub(super) fn are_voters_full(&self, map: &ClusterMap, now: Moment) -> bool {
+    /// Whether the disks of a majority of the voters are so.
+    pub(super) fn are_most_voters(
+        &self,
+        is_so: impl Fn(&DiskUsage) -> bool,
+        map: &ClusterMap,
+        now: Moment,
+    ) -> bool {
         let is_voter = |node| map.members.get(&node).is_some_and(|member| member.voter);
-        let full = self.up(now).filter(|(node, report)| is_voter(*node) && report.disk.is_full());
-        2 * full.count() > map.voters().count()
+        let those = self.up(now).filter(|(node, report)| is_voter(*node) && is_so(&report.disk));
+        2 * those.count() > map.voters().count()
     }
 
     /// Whether every placement group has a quorum of open shards on nodes that are up.
@@ -94,6 +102,15 @@ impl Leader {
         let share_bytes =
             (free_bytes / header.clients.len().max(1) as u64).max(MIN_SHARE_BYTES).min(free_bytes);
         Space { total_bytes: used.saturating_add(free_bytes), free_bytes, share_bytes, inodes: header.inodes }
+    }
+
+    pub(super) fn space_for(&self, client: ClientId) -> Space {
+        let space = self.space();
+        let is_new = self.server.lock().roster.is_newer_than(client, NEWCOMER_TIME, self.now());
+        let is_limited = is_new && self.namespace().header.clients.len() > 1;
+        let most =
+            if is_limited { MIN_SHARE_BYTES.max(space.free_bytes / NEWCOMER_DIVISOR) } else { u64::MAX };
+        Space { share_bytes: space.share_bytes.min(most), ..space }
     }
 
     pub(super) fn update_space(&self) {

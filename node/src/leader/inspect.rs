@@ -40,6 +40,10 @@ impl Leader {
                 keys = self.keys_after(change) => Some(keys),
                 () = self.deposed() => None,
             },
+            Call::Manage(call) => tokio::select! {
+                outcome = self.manage(call) => Some(Answer::Managed(outcome?)),
+                () = self.deposed() => None,
+            },
             Call::Upgrade(target) => tokio::select! {
                 outcome = self.upgrade(target) => Some(Answer::Upgraded(outcome)),
                 () = self.deposed() => None,

@@ -2,17 +2,20 @@
 //! client. None of it is stored. A new leader rebuilds it from what the clients reclaim.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use casfs_protocol::level::{Level, MountVersion, Program};
 use casfs_protocol::namespace::Name;
-use casfs_protocol::session::lease::{LeaseMode, LeaseTable};
+use casfs_protocol::quota::Reservations;
+use casfs_protocol::session::lease::{Barred, Granted, LeaseMode, LeaseRequest, LeaseTable};
 use casfs_protocol::session::lock::Lock;
 use casfs_protocol::session::lock_queue::LockQueue;
 use casfs_protocol::session::roster::Roster;
-use casfs_protocol::session::{MAX_NAME_TTL, Released, ToClient};
-use casfs_protocol::{ClientId, Inode, Moment, NodeId};
-use tokio::sync::mpsc;
+use casfs_protocol::session::{Grant, MAX_NAME_TTL, Policy, Released, ToClient};
+use casfs_protocol::{ClientId, Inode, Moment, NodeId, RequestId, SnapshotId};
+use tokio::sync::{mpsc, oneshot};
 
+use super::grant;
 use super::name_ttls::NameTtls;
 use crate::NodeError;
 use crate::namespace::Namespace;
@@ -25,6 +28,11 @@ struct ClientStream {
     releases_seen: u64,
     /// The nodes that the client says it cannot reach.
     unreachable: BTreeSet<NodeId>,
+    /// The requests in snapshots that wait for their tokens.
+    in_snapshots: BTreeMap<RequestId, (SnapshotId, LeaseRequest)>,
+    /// What the client has been told, and what it has said that it goes by.
+    told: Policy,
+    obeys: Policy,
 }
 
 #[derive(Default)]
@@ -32,6 +40,12 @@ pub(super) struct LeaseServer {
     pub(super) roster: Roster,
     pub(super) leases: LeaseTable,
     pub(super) locks: LockQueue,
+    pub(super) reservations: Reservations,
+    /// The leader's own requests, each with whoever waits for it.
+    own_requests: BTreeMap<RequestId, oneshot::Sender<()>>,
+    last_own_request: RequestId,
+    /// Told when the cut has been reached.
+    cut_waiter: Option<oneshot::Sender<()>>,
     name_ttls: NameTtls,
     streams: BTreeMap<ClientId, ClientStream>,
     /// Each client's label and program, from its last stream in this term.
@@ -58,7 +72,86 @@ impl LeaseServer {
         modes.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
         locks.into_iter().for_each(|(inode, lock)| self.locks.record(client, inode, lock));
         self.roster.mark_reclaimed(client);
-        self.streams.insert(client, ClientStream { outbox, releases_seen: 0, unreachable: BTreeSet::new() });
+        let (unreachable, in_snapshots, told, obeys) = Default::default();
+        self.streams.insert(
+            client,
+            ClientStream { outbox, releases_seen: 0, unreachable, in_snapshots, told, obeys },
+        );
+    }
+
+    pub(super) fn request_in(
+        &mut self,
+        client: ClientId,
+        id: RequestId,
+        snapshot: SnapshotId,
+        request: LeaseRequest,
+    ) {
+        let token = Inode::of_snapshot(snapshot);
+        // A further page of extents does not queue, as for a live file.
+        let extents = request.extents.map(|_| (token, 0));
+        self.leases.request(
+            client,
+            id,
+            LeaseRequest { inodes: [(token, LeaseMode::Shared)].into(), extents, ..LeaseRequest::default() },
+        );
+        self.streams
+            .entry(client)
+            .and_modify(|stream| _ = stream.in_snapshots.insert(id, (snapshot, request)));
+    }
+
+    /// Asks for a lease for the leader itself. The receiver resolves when it is granted.
+    pub(super) fn request_own(&mut self, inode: Inode, mode: LeaseMode) -> oneshot::Receiver<()> {
+        let (waiter, granted) = oneshot::channel();
+        self.last_own_request = self.last_own_request.next();
+        self.own_requests.insert(self.last_own_request, waiter);
+        let request = LeaseRequest { inodes: [(inode, mode)].into(), ..LeaseRequest::default() };
+        self.leases.request(ClientId::LEADER, self.last_own_request, request);
+        granted
+    }
+
+    /// The receiver resolves when the cut has been reached.
+    pub(super) fn begin_cut(&mut self, barred: Barred) -> oneshot::Receiver<()> {
+        let (waiter, reached) = oneshot::channel();
+        self.cut_waiter = Some(waiter);
+        self.leases.begin_cut(barred);
+        reached
+    }
+
+    /// Where a snapshot is mounted. A mount whose leases have run out does not count.
+    pub(super) fn mounts_of(&self, snapshot: SnapshotId, now: Moment) -> Vec<String> {
+        let pinners = self
+            .leases
+            .pinners(Inode::of_mounted(snapshot))
+            .filter(|&client| !self.roster.has_expired(client, now));
+        pinners
+            .map(|client| self.version_of(client).label.unwrap_or_else(|| format!("mount {}", client.0)))
+            .collect()
+    }
+
+    /// Tells the clients that do not know it yet.
+    pub(super) fn announce_policy(&mut self, policy: Policy) {
+        let unaware = self.streams.iter_mut().filter_map(|(&client, stream)| {
+            (std::mem::replace(&mut stream.told, policy) != policy).then_some(client)
+        });
+        unaware
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|client| self.inform(client, ToClient::Policy(policy)));
+    }
+
+    /// A new stream always hears the policy, since the client may have had another.
+    pub(super) fn tell_policy(&mut self, client: ClientId, policy: Policy) {
+        self.streams.entry(client).and_modify(|stream| stream.told = policy);
+        self.inform(client, ToClient::Policy(policy));
+    }
+
+    pub(super) fn note_obeys(&mut self, client: ClientId, policy: Policy) {
+        self.streams.entry(client).and_modify(|stream| stream.obeys = policy);
+    }
+
+    /// Whether every connected client goes by what it was last told.
+    pub(super) fn do_all_obey(&self) -> bool {
+        self.streams.values().all(|stream| stream.obeys == stream.told)
     }
 
     pub(super) fn introduce(&mut self, client: ClientId, label: String, program: Program) {
@@ -110,6 +203,7 @@ impl LeaseServer {
         self.streams.remove(&client);
         self.introductions.remove(&client);
         self.roster.remove(client);
+        self.reservations.forget(client);
         self.leases.forget(client);
         self.locks.forget(client);
     }
@@ -179,15 +273,16 @@ impl LeaseServer {
             return Ok(());
         }
         let decisions = self.leases.decide(namespace)?;
+        self.cut_waiter
+            .take_if(|_| self.leases.has_reached_cut())
+            .into_iter()
+            .for_each(|waiter| _ = waiter.send(()));
         for granted in decisions.granted {
-            debug_assert!(
-                self.roster.clients().any(|client| client == granted.client),
-                "a grant to a client that is gone"
-            );
-            let (client, seen) = (granted.client, self.releases_seen(granted.client));
-            let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
-            let grant = super::grant::build(granted, seen, namespace, &mut self.leases, name_ttl)?;
-            grant.into_parts().into_iter().for_each(|part| self.send(client, ToClient::Grant(part.into())));
+            if granted.client == ClientId::LEADER {
+                self.own_requests.remove(&granted.id).into_iter().for_each(|waiter| _ = waiter.send(()));
+            } else {
+                self.send_grant(granted, namespace, now)?;
+            }
         }
         for (client, recalls) in decisions.recalls {
             recalls
@@ -200,6 +295,33 @@ impl LeaseServer {
         for (client, inode) in self.locks.recalls() {
             self.send(client, ToClient::RecallLocks(inode));
         }
+        Ok(())
+    }
+
+    fn send_grant(&mut self, granted: Granted, namespace: &Namespace, now: Moment) -> Result<(), NodeError> {
+        let Granted { client, id, .. } = granted;
+        debug_assert!(self.roster.clients().any(|known| known == client), "a grant to a client that is gone");
+        let (leases, pins, gone, names, listing) = Default::default();
+        let (epoch, releases_seen) = (namespace.header.epoch, self.releases_seen(client));
+        let mut grant = Grant { id, epoch, releases_seen, leases, pins, gone, names, listing };
+        match self.streams.get_mut(&client).and_then(|stream| stream.in_snapshots.remove(&id)) {
+            Some((snapshot, request)) => {
+                let tree = namespace.tree(Some(snapshot));
+                grant::fill(
+                    &mut grant,
+                    grant::in_snapshot(granted, request, tree)?,
+                    tree,
+                    |_, _| true,
+                    |_| Duration::ZERO,
+                )?;
+            }
+            None => {
+                let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
+                let offer = |inode, mode| self.leases.offer(client, inode, mode);
+                grant::fill(&mut grant, granted, namespace.tree(None), offer, name_ttl)?;
+            }
+        }
+        grant.into_parts().into_iter().for_each(|part| self.send(client, ToClient::Grant(part.into())));
         Ok(())
     }
 }

@@ -6,10 +6,13 @@ mod grant;
 mod heartbeat;
 mod inspect;
 mod lease_server;
+mod manage;
 mod name_ttls;
+mod quotas;
 mod readmit;
 mod rebalancer;
 mod session;
+mod snapshots;
 mod upgrade;
 
 use std::collections::BTreeSet;
@@ -22,7 +25,7 @@ use casfs_protocol::{ClientId, ClusterMap, FencedMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ReadPolicy, ServerState};
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex};
 use tokio::sync::{Notify, watch};
 
 use self::heartbeat::Heartbeats;
@@ -32,7 +35,7 @@ use crate::NodeError;
 use crate::error::Alarm;
 use crate::levels::Levels;
 use crate::membership::Membership;
-use crate::namespace::{Applied, Command, Registration};
+use crate::namespace::{Applied, Command, Namespace, Registration};
 use crate::raft::Consensus;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -67,6 +70,9 @@ pub(crate) struct Leader {
     old_newcomers: Mutex<OldNewcomers>,
     /// Held while one mount's leases are recorded.
     reclaiming: tokio::sync::Mutex<()>,
+    /// Held while a snapshot is taken or deleted.
+    changing_snapshots: tokio::sync::Mutex<()>,
+    new_chores: Notify,
 }
 
 impl LeaderContext {
@@ -160,6 +166,8 @@ impl LeaderContext {
             registering,
             old_newcomers,
             reclaiming: Default::default(),
+            changing_snapshots: Default::default(),
+            new_chores: Default::default(),
         });
         leader.update_space();
         tracing::debug!(term = term.0, "leading");
@@ -170,7 +178,9 @@ impl LeaderContext {
             heartbeats,
             leader.collect(),
             leader.advance_map(),
-            leader.choose_voters()
+            leader.choose_voters(),
+            leader.follow_schedule(),
+            leader.do_chores()
         );
     }
 
@@ -218,6 +228,11 @@ impl Leader {
 
     fn map(&self) -> Arc<ClusterMap> {
         self.map.borrow().clone()
+    }
+
+    /// The lease server must not be locked while this is held.
+    fn namespace(&self) -> MappedMutexGuard<'_, Namespace> {
+        self.context.consensus.machine.read()
     }
 
     fn now(&self) -> Moment {
@@ -272,6 +287,7 @@ impl Leader {
                 () = self.next_beat(TICK) => {}
             }
             let now = self.now();
+            self.announce_policy();
             // A client that holds up a recall is to blame only while the nodes could take its writes.
             let has_blockers = !self.server.lock().leases.blockers().is_empty();
             let can_flush = has_blockers && self.heartbeats.lock().has_quorums(&self.map(), now);

@@ -6,13 +6,14 @@ use std::time::Duration;
 use casfs_net::{NetError, Receiver, Stream};
 use casfs_protocol::level::{Level, MAX_VERSION_BYTES, Program};
 use casfs_protocol::namespace::{Kind, Name, Op};
+use casfs_protocol::quota::QuotaQuestion;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::lock::MAX_LOCKS_PER_CLIENT;
 use casfs_protocol::session::roster::Admission;
 use casfs_protocol::session::{
     Batch, LockAnswer, MAX_BATCH_BYTES, MAX_WAITING_REQUESTS, ToClient, ToLeader, VolumeLevels,
 };
-use casfs_protocol::wire::{Answer, Role};
+use casfs_protocol::wire::{Answer, DiskUsage, Role};
 use casfs_protocol::{ClientId, ClusterMap, Inode, MAX_NODES, Moment};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
@@ -196,9 +197,11 @@ impl Session<'_> {
                 // After a failover all mounts come at once. They take turns, so that Raft runs in between.
                 let _turn = self.leader.reclaiming.lock().await;
                 tokio::task::yield_now().await;
+                let policy = self.leader.policy();
                 let reclaimed = self.with_server(|server| {
                     server.reclaim(self.client, all_modes, all_locks, outbox);
                     server.inform(self.client, ToClient::Levels(self.levels()));
+                    server.tell_policy(self.client, policy);
                     if returning {
                         server.assume_names_cached(self.now());
                     }
@@ -225,7 +228,9 @@ impl Session<'_> {
             }
             let accepted = self.with_server(|server| {
                 match message {
-                    ToLeader::Commit(_) if self.read_only => return false,
+                    ToLeader::Commit(batch) if self.read_only || batch.level() > self.levels().current => {
+                        return false;
+                    }
                     ToLeader::Renew { asked, progress, sealed } => {
                         server.roster.seal(client, sealed);
                         if server.roster.renew(client, progress, self.now()) {
@@ -245,6 +250,33 @@ impl Session<'_> {
                     {
                         server.leases.request_within_turn(client, id, request);
                     }
+                    ToLeader::AcquireIn { snapshot, id, request }
+                        if request.is_sound()
+                            && server.leases.waiting_requests(client) < MAX_WAITING_REQUESTS =>
+                    {
+                        server.request_in(client, id, snapshot, request);
+                    }
+                    ToLeader::Quota { question: QuotaQuestion::Reserve { .. }, .. }
+                    | ToLeader::Reserved(..)
+                        if self.read_only =>
+                    {
+                        return false;
+                    }
+                    ToLeader::Quota { id, question } => {
+                        let answer =
+                            server.answer_about_quota(client, question, &self.leader.namespace(), self.now());
+                        let Some(answer) = self.leader.context.alarm.check(answer) else { return false };
+                        server.send(client, ToClient::Quota { id, answer });
+                    }
+                    ToLeader::Reserved(quota, amount) => {
+                        let Some(chain) =
+                            self.leader.context.alarm.check(self.leader.namespace().limits_on(quota))
+                        else {
+                            return false;
+                        };
+                        server.reservations.restate(client, &chain, amount, self.now());
+                    }
+                    ToLeader::Obeys(policy) => server.note_obeys(client, policy),
                     ToLeader::Release(released) => server.release(client, released, self.now()),
                     ToLeader::Commit(batch)
                         if batch.changes.iter().map(|change| change.weight_bytes()).sum::<usize>()
@@ -289,7 +321,7 @@ impl Session<'_> {
             let (leader, number) = (self.leader, batch.number);
             if !self.counts_names
                 && batch.changes.iter().any(|change| change.op.adds_a_name())
-                && leader.heartbeats.lock().are_voters_full(&leader.map(), self.now())
+                && leader.heartbeats.lock().are_most_voters(DiskUsage::is_full, &leader.map(), self.now())
             {
                 // There is no way to refuse a batch, and these would take the room that removals need.
                 tracing::warn!(
@@ -336,7 +368,7 @@ impl Session<'_> {
         while renewals.changed().await.is_ok() {
             let asked = *renewals.borrow_and_update();
             if self.leader.context.confirm(self.leader.term).await {
-                let (space, levels) = (self.leader.space(), self.levels());
+                let (space, levels) = (self.leader.space_for(self.client), self.levels());
                 self.with_server(|server| {
                     if told.replace(levels) != Some(levels) {
                         server.inform(self.client, ToClient::Levels(levels));

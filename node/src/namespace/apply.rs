@@ -6,18 +6,22 @@ use std::sync::Arc;
 
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
 use casfs_protocol::level::Level;
+use casfs_protocol::manage::ManageError;
 use casfs_protocol::namespace::{
     Attr, Change, Content, Edit, Entry, Extent, MAX_DROPPED_EXTENTS, Name, Op, Refusal, Timestamp, View, plan,
 };
+use casfs_protocol::quota::Limits;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::session::{Batch, BatchNumber};
+use casfs_protocol::snapshot::{Schedule, Snapshot};
 use casfs_protocol::wire::MAX_CALL_REQUESTS;
-use casfs_protocol::{ClientId, ClusterMap, Inode, NodeId, Term};
+use casfs_protocol::{ClientId, ClusterMap, Inode, NodeId, SnapshotId, Term};
 use serde::{Deserialize, Serialize};
 
+use super::history::RowKey;
 use super::{
     EXTENT, FIRST_LEVEL, GARBAGE, GarbageNumber, INODE, LEVEL, LISTING, Namespace, ORPHAN, Registration,
-    mapped_key, name_key,
+    TOTALS, mapped_key, name_key,
 };
 use crate::NodeError;
 use crate::storage::kv::key;
@@ -60,12 +64,36 @@ pub(crate) enum Command {
         members: BTreeSet<NodeId>,
         clients: BTreeSet<ClientId>,
     },
+    /// No client had an exclusive lease in `term`, and none gets one before this is applied. It does nothing in any
+    /// other term.
+    TakeSnapshot {
+        term: Term,
+        snapshot: Snapshot,
+    },
+    /// The same holds for leases on the snapshot.
+    DeleteSnapshot {
+        term: Term,
+        snapshot: SnapshotId,
+    },
+    SetSchedule(Schedule),
+    SetQuota(Inode, Limits),
+    /// One step of each chore: clearing deleted snapshots away, indexing names, and counting for quotas.
+    Tidy,
 }
 
 impl Command {
     /// The level that a program has to know in order to apply this.
     pub(crate) fn level(&self) -> Level {
-        if let Self::RaiseLevel { level, .. } = self { *level } else { Level::ONE }
+        match self {
+            Self::RaiseLevel { level, .. } => *level,
+            Self::Commit(_, batch) => batch.level(),
+            Self::TakeSnapshot { .. }
+            | Self::DeleteSnapshot { .. }
+            | Self::SetSchedule(_)
+            | Self::SetQuota(..)
+            | Self::Tidy => Level::TWO,
+            _ => Level::ONE,
+        }
     }
 }
 
@@ -81,6 +109,7 @@ pub(crate) enum Applied {
     Registered(ClientId),
     NotRegistered,
     KeyRefused(KeyRefusal),
+    Refused(ManageError),
 }
 
 pub(crate) enum Stop {
@@ -126,6 +155,16 @@ impl View for &Namespace {
 impl Namespace {
     /// `term` is that of the log entry.
     pub(crate) fn apply(&mut self, command: Command, term: Term) -> Result<Applied, NodeError> {
+        let totals = self.totals.clone();
+        let applied = self.carry_out(command, term)?;
+        self.apply_share_changes()?;
+        if self.totals != totals {
+            self.put_new(vec![TOTALS], &self.totals.clone());
+        }
+        Ok(applied)
+    }
+
+    fn carry_out(&mut self, command: Command, term: Term) -> Result<Applied, NodeError> {
         match command {
             Command::Found { map, owner: (uid, gid), now } if self.header.map.is_none() => {
                 if self.level > Level::ONE {
@@ -137,7 +176,7 @@ impl Namespace {
                 self.edit(Edit::PutInode(
                     Inode::ROOT,
                     Attr::new(Content::empty_directory(Inode::ROOT), 0o755, uid, gid, now),
-                ));
+                ))?;
             }
             Command::ChangeKeys(change) => {
                 return Ok(self.change_keys(&change).map_or_else(Applied::KeyRefused, |()| Applied::Done));
@@ -171,7 +210,34 @@ impl Namespace {
                 self.header.map = Some(map);
             }
             Command::RaiseLevel { level, members, clients } => self.raise_level(level, &members, &clients),
-            Command::Found { .. } | Command::Remap(_) | Command::Reap { .. } => {}
+            Command::TakeSnapshot { term: decided, snapshot } if decided == term => {
+                if let Err(refusal) = self.snapshots.add(snapshot) {
+                    return Ok(Applied::Refused(refusal));
+                }
+                self.start_indexing();
+                self.save_snapshots();
+            }
+            Command::DeleteSnapshot { term: decided, snapshot } if decided == term => {
+                self.snapshots.deleted.extend(self.snapshots.live.remove(&snapshot).map(|_| snapshot));
+                self.save_snapshots();
+            }
+            Command::SetSchedule(schedule) => {
+                self.snapshots.schedule = schedule;
+                self.save_snapshots();
+            }
+            Command::SetQuota(dir, limits) => {
+                return Ok(self.set_quota(dir, limits)?.map_or_else(Applied::Refused, |()| Applied::Done));
+            }
+            Command::Tidy => {
+                self.clear_deleted_snapshots()?;
+                self.index_names()?;
+                self.count_for_quotas()?;
+            }
+            Command::Found { .. }
+            | Command::Remap(_)
+            | Command::Reap { .. }
+            | Command::TakeSnapshot { .. }
+            | Command::DeleteSnapshot { .. } => {}
         }
         Ok(Applied::Done)
     }
@@ -235,18 +301,34 @@ impl Namespace {
     fn change(&mut self, change: &Change) -> Result<(), Stop> {
         let edits = plan(&mut &*self, change)?;
         match change.op {
+            Op::Create { inode, .. }
+                if (inode.is_token() || inode.is_in_snapshot()) && self.level > Level::ONE =>
+            {
+                Err(Refusal::Invalid)?
+            }
             Op::Create { inode, .. } if Namespace::attr(self, inode)?.is_some() => Err(Refusal::Exists)?,
             Op::Create { .. } => self.header.inodes += 1,
             Op::Link { inode, .. } => self.kv.remove(key(ORPHAN, &[inode.0])),
+            Op::Replace { ref filled, .. } => {
+                // Blocks that nothing maps may be on their way out.
+                for cloned in filled.iter().filter(|extent| extent.is_frozen()) {
+                    self.unmapped(cloned)?.is_empty().then_some(()).ok_or(Refusal::Invalid)?;
+                }
+            }
             _ => {}
         }
-        edits.into_iter().for_each(|edit| self.edit(edit));
-        Ok(())
+        edits.into_iter().try_for_each(|edit| self.edit(edit))?;
+        if let Op::Create { parent, name: None, inode, .. } = change.op {
+            self.charge_under(parent, inode)?;
+        }
+        Ok(self.apply_share_changes()?)
     }
 
-    fn edit(&mut self, edit: Edit) {
+    fn edit(&mut self, edit: Edit) -> Result<(), NodeError> {
+        self.keep_for_snapshots(&edit)?;
         match edit {
             Edit::PutInode(inode, attr) => {
+                self.charge_change(inode, Some(&attr))?;
                 if attr.links == 0 {
                     self.kv.put(key(ORPHAN, &[inode.0]), &inode);
                 }
@@ -255,28 +337,47 @@ impl Namespace {
             Edit::PutEntry(dir, name, entry) => {
                 self.kv.put(name_key(dir, &name), &entry);
                 self.kv.put(key(LISTING, &[dir.0, entry.cookie.0]), &(name, entry));
+                self.put_backlink(dir, entry, None);
+                self.charge_under(dir, entry.inode)?;
             }
             Edit::RemoveEntry(dir, name, entry) => {
                 self.kv.remove(name_key(dir, &name));
                 self.kv.remove(key(LISTING, &[dir.0, entry.cookie.0]));
+                self.remove_backlink(dir, entry, None);
+                self.charge_without(entry)?;
+                self.drop_needless_versions(&RowKey::Listed(dir, entry.cookie))?;
+                self.drop_needless_versions(&RowKey::Name(dir, name))?;
+            }
+            Edit::PutExtent(inode, extent) if extent.is_frozen() => {
+                self.put_new(key(EXTENT, &[inode.0, extent.end]), &extent);
+                self.share_changes.add(&extent);
             }
             Edit::PutExtent(inode, extent) => {
-                debug_assert!(self.is_unmapped(&extent), "two extents of one object overlap");
+                debug_assert!(self.is_nobodys_own(&extent), "two files own one block");
                 self.kv.put(key(EXTENT, &[inode.0, extent.end]), &extent);
                 self.kv.put(mapped_key(inode, &extent), &extent);
             }
             Edit::RemoveExtent(inode, extent) => {
                 self.kv.remove(key(EXTENT, &[inode.0, extent.end]));
-                self.kv.remove(mapped_key(inode, &extent));
-            }
-            Edit::Discard(extent) => {
-                for start in (extent.start..extent.end).step_by(GARBAGE_BLOCKS) {
-                    let number = self.header.garbage.end;
-                    let piece = extent.within(&(start..start + GARBAGE_BLOCKS as u64));
-                    self.kv.put(key(GARBAGE, &[number.0]), &(number, piece));
-                    self.header.garbage.end.0 += 1;
+                if extent.is_frozen() {
+                    self.share_changes.remove(&extent);
+                } else {
+                    self.kv.remove(mapped_key(inode, &extent));
                 }
+                self.drop_needless_versions(&RowKey::Extent(inode, extent.end))?;
             }
+            Edit::Discard(extent) => self.share_changes.discard(extent),
+        }
+        Ok(())
+    }
+
+    /// Lists blocks that nothing maps for deletion.
+    pub(super) fn add_garbage(&mut self, extent: Extent) {
+        for start in (extent.start..extent.end).step_by(GARBAGE_BLOCKS) {
+            let number = self.header.garbage.end;
+            let piece = extent.within(&(start..start + GARBAGE_BLOCKS as u64));
+            self.kv.put(key(GARBAGE, &[number.0]), &(number, piece));
+            self.header.garbage.end.0 += 1;
         }
     }
 
@@ -286,13 +387,15 @@ impl Namespace {
                 Namespace::extents(self, inode, 0)?.take(*budget).collect::<Result<_, _>>()?;
             *budget -= extents.len();
             for extent in extents {
-                self.edit(Edit::RemoveExtent(inode, extent));
-                self.edit(Edit::Discard(extent));
+                self.edit(Edit::RemoveExtent(inode, extent))?;
+                self.edit(Edit::Discard(extent))?;
             }
             if *budget == 0 {
                 return Ok(());
             }
+            self.charge_change(inode, None)?;
             self.kv.remove(key(INODE, &[inode.0]));
+            self.drop_needless_versions(&RowKey::Inode(inode))?;
             self.kv.remove(key(ORPHAN, &[inode.0]));
             self.header.inodes -= 1;
         }

@@ -1,6 +1,15 @@
 //! The replicated state: the namespace, the registered clients and the cluster map, as rows of a table.
 
 mod apply;
+mod audit;
+mod backlinks;
+mod diff;
+mod history;
+mod pages;
+mod quotas;
+mod shares;
+mod tree;
+mod weight;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,13 +18,19 @@ use std::sync::Arc;
 use casfs_protocol::keyring::{KeyId, Keyring};
 use casfs_protocol::level::Level;
 use casfs_protocol::namespace::{Attr, Cookie, Entry, Extent, Name};
+use casfs_protocol::quota::QuotaVersion;
 use casfs_protocol::repair::Verdict;
 use casfs_protocol::session::lease::{Catalog, Existence};
 use casfs_protocol::session::{BatchNumber, VolumeLevels};
-use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, Fence, FencedMap, Inode, ObjectId};
+use casfs_protocol::snapshot::Snapshots;
+use casfs_protocol::{BlockId, ClientId, ClusterMap, Epoch, Fence, FencedMap, Inode, ObjectId, SnapshotId};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::{Applied, Command};
+use self::backlinks::Indexing;
+use self::shares::ShareChanges;
+pub(crate) use self::tree::Tree;
+pub(crate) use self::weight::Scales;
 use crate::NodeError;
 use crate::storage::kv::{Checkpoint, Image, Kv, key};
 
@@ -31,6 +46,19 @@ const ORPHAN: u8 = b'o'; // inode → Inode
 const LEVEL: u8 = b'v'; // → Level, from level 2 on
 const FIRST_LEVEL: u8 = b'f'; // → Level, for a volume that was made above level 1
 const GARBAGE: u8 = b'g'; // number → (GarbageNumber, Extent)
+// These come with the first snapshot, clone or quota.
+const SNAPSHOTS: u8 = b'S'; // → Snapshots
+const TOTALS: u8 = b'T'; // → Totals
+const VERSION: u8 = b'H'; // the key of a row, a zero, snapshot → Version
+const CHANGED: u8 = b'C'; // snapshot, the key of a row → RowKey
+const SHARE: u8 = b's'; // creator, counter, end → Share
+const BACKLINK: u8 = b'b'; // inode, directory, cookie, snapshot → (Inode, Cookie)
+const QUOTA: u8 = b'Q'; // directory → Quota
+const CHARGED: u8 = b'q'; // inode → the directory of its quota
+const UNCOUNTED: u8 = b'w'; // number → (Inode, Cookie)
+
+/// How many rows one step of each chore takes up. It decides what an entry does, so all voters must agree on it.
+const CHORE_ROWS: usize = 1024;
 
 /// Counts the extents that have been dropped and await deletion.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -56,11 +84,29 @@ pub(crate) struct Registration {
     last_batch: BatchNumber,
 }
 
+/// What snapshots, clones and quotas keep in memory beside the [`Header`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Totals {
+    shared_blocks: u64,
+    indexing: Indexing,
+    /// The rows of quotas, and those of them that have limits.
+    quota_rows: u64,
+    quotas: u64,
+    quota_version: QuotaVersion,
+    /// The numbers of the directories whose entries may be charged to the wrong quota.
+    uncounted: Range<u64>,
+}
+
 pub(crate) struct Namespace {
     pub(crate) kv: Kv,
     pub(crate) header: Header,
     level: Level,
     first_level: Level,
+    pub(crate) snapshots: Snapshots,
+    totals: Totals,
+    /// Empty between two changes.
+    share_changes: ShareChanges,
+    detours: pages::Detours,
 }
 
 fn name_key(dir: Inode, name: &Name) -> Vec<u8> {
@@ -82,7 +128,18 @@ impl Namespace {
         let header: Header = image.get(&[HEADER])?.unwrap_or_default();
         let level = image.get(&[LEVEL])?.unwrap_or_default();
         let first_level = image.get(&[FIRST_LEVEL])?.unwrap_or_default();
-        Ok(Self { header, level, first_level, kv: Kv::new(image) })
+        let snapshots = image.get(&[SNAPSHOTS])?.unwrap_or_default();
+        let (totals, share_changes) = (image.get(&[TOTALS])?.unwrap_or_default(), ShareChanges::default());
+        Ok(Self {
+            header,
+            level,
+            first_level,
+            snapshots,
+            totals,
+            share_changes,
+            detours: Default::default(),
+            kv: Kv::new(image),
+        })
     }
 
     /// The cluster's level, as of the last entry applied. It decides what the next entry does.
@@ -92,6 +149,20 @@ impl Namespace {
 
     pub(crate) fn levels(&self) -> VolumeLevels {
         VolumeLevels { current: self.level, first: self.first_level }
+    }
+
+    /// Whether [`Command::Tidy`] has anything to do.
+    pub(crate) fn has_chores(&self) -> bool {
+        !self.snapshots.deleted.is_empty() || self.is_indexing() || self.is_counting()
+    }
+
+    pub(crate) fn shared_blocks(&self) -> u64 {
+        self.totals.shared_blocks
+    }
+
+    /// Stores a row of a kind that level 1 does not have.
+    fn put_new(&mut self, key: Vec<u8>, value: &impl Serialize) {
+        self.kv.put_at(Level::TWO, key, value);
     }
 
     pub(crate) fn start_checkpoint(&mut self) -> Checkpoint {
@@ -120,8 +191,9 @@ impl Namespace {
         is_closed: impl Fn(ObjectId) -> bool,
     ) -> Result<Vec<Verdict>, NodeError> {
         let verdict = |&block: &BlockId| {
-            Ok(match self.next_mapping(block.object, block.index)? {
-                Some(extent) if extent.has(block) => Verdict::Mapped,
+            let alone = Extent::own(block.index..block.index.saturating_add(1), block.object);
+            Ok(match self.unmapped(&alone)?[..] {
+                [] => Verdict::Mapped,
                 _ if is_closed(block.object) => Verdict::Dead,
                 _ => Verdict::Pending,
             })
@@ -129,17 +201,9 @@ impl Namespace {
         blocks.iter().map(verdict).collect()
     }
 
-    /// For assertions: whether no file is known to map any block of `extent`.
+    /// For assertions: whether no file or snapshot is known to map any block of `extent`.
     pub(crate) fn is_unmapped(&self, extent: &Extent) -> bool {
-        !self
-            .next_mapping(extent.object, extent.start)
-            .is_ok_and(|next| next.is_some_and(|next| next.start < extent.end))
-    }
-
-    /// The first extent of `object` that ends after `block`. No two extents of one object overlap.
-    fn next_mapping(&self, object: ObjectId, block: u64) -> Result<Option<Extent>, NodeError> {
-        let ending_at = |end| key(MAPPED, &[object.creator.0.into(), object.counter, end]);
-        self.kv.scan(&ending_at(block.saturating_add(1)), &ending_at(u64::MAX))?.next().transpose()
+        self.unmapped(extent).map_or(true, |parts| parts == [extent.indices()])
     }
 
     pub(crate) fn attr(&self, inode: Inode) -> Result<Option<Attr>, NodeError> {
@@ -163,7 +227,7 @@ impl Namespace {
         self.kv.scan(&key(EXTENT, &[inode.0, from.saturating_add(1)]), &key(EXTENT, &[inode.0, u64::MAX]))
     }
 
-    fn block_bytes(&self) -> u64 {
+    pub(crate) fn block_bytes(&self) -> u64 {
         // Without a map there are no inodes, and so nothing asks.
         self.header.map.as_ref().map_or(1, |map| map.layout.block_bytes())
     }
@@ -188,6 +252,12 @@ impl Catalog for Namespace {
     }
 
     fn existence(&self, inode: Inode) -> Result<Existence, NodeError> {
+        if inode.is_token() {
+            let exists = inode
+                .snapshot_of_token()
+                .is_none_or(|id| id == SnapshotId::LIST || self.snapshots.live.contains_key(&id));
+            return Ok(if exists { Existence::Linked } else { Existence::Absent });
+        }
         Ok(self.attr(inode)?.map_or(Existence::Absent, |attr| {
             if attr.links == 0 { Existence::Orphan } else { Existence::Linked }
         }))

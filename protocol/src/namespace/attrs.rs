@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::plan::Draft;
-use super::{Attr, Content, Edit, Extent, ExtentMap, Kind, Refusal, SetAttr, View, XattrMode, acl};
+use super::{Attr, Content, Edit, Extent, ExtentMap, Kind, Origin, Refusal, SetAttr, View, XattrMode, acl};
 use super::{
     MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_XATTR_LIST_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES,
 };
@@ -78,7 +78,7 @@ impl<V: View> Draft<'_, V> {
         &mut self,
         inode: Inode,
         min_size: u64,
-        filled: &[Extent],
+        (dropped, filled): (&[Range<u64>], &[Extent]),
         drop_setid: bool,
     ) -> Result<(), V::Error> {
         let (size, _) = self.file(inode, min_size)?;
@@ -86,14 +86,20 @@ impl<V: View> Draft<'_, V> {
         let end_block = size.div_ceil(self.view.block_bytes());
         // Later extents may touch earlier ones, so the neighbourhood of all is edited in one map.
         let mut before = ExtentMap::default();
-        for extent in filled {
-            let around = extent.start.saturating_sub(1)..extent.end.saturating_add(1);
+        let neighbourhoods =
+            filled.iter().map(|extent| extent.start.saturating_sub(1)..extent.end.saturating_add(1));
+        for around in dropped.iter().cloned().chain(neighbourhoods) {
             self.view.extents(inode, around)?.into_iter().for_each(|near| before.insert(near));
         }
         let mut after = before.clone();
+        let discarded: Vec<_> = dropped.iter().flat_map(|blocks| after.punch(blocks)).collect();
+        let (_, mapped_blocks) = self.file(inode, 0)?;
+        *mapped_blocks = mapped_blocks.saturating_sub(discarded.iter().map(Extent::count).sum());
         for &(mut extent) in filled {
             if extent.count() == 0
                 || extent.end > end_block
+                || extent.origin == Origin::Frozen
+                || extent.indices().end == u64::MAX
                 || after.overlapping(extent.start..extent.end).count() > 0
             {
                 Err(Refusal::Invalid)?;
@@ -108,8 +114,11 @@ impl<V: View> Draft<'_, V> {
             }
             after.insert(extent);
         }
-        self.edits.extend(before.overlapping(0..u64::MAX).map(|old| Edit::RemoveExtent(inode, old)));
-        self.edits.extend(after.overlapping(0..u64::MAX).map(|new| Edit::PutExtent(inode, new)));
+        let removed = before.overlapping(0..u64::MAX).filter(|old| !after.contains(old));
+        self.edits.extend(removed.map(|old| Edit::RemoveExtent(inode, old)));
+        self.edits.extend(discarded.into_iter().map(Edit::Discard));
+        let added = after.overlapping(0..u64::MAX).filter(|new| !before.contains(new));
+        self.edits.extend(added.map(|new| Edit::PutExtent(inode, new)));
 
         let attr = self.touch(inode)?;
         attr.put_xattr(CAPABILITIES, None);

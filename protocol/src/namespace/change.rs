@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Content, Extent, Name, Timestamp};
 use crate::Inode;
+use crate::level::Level;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
@@ -66,6 +67,16 @@ pub enum Op {
         inode: Inode,
         blocks: Range<u64>,
     },
+
+    // Level 2 begins here.
+    /// Like `Write`, once the `dropped` blocks have become holes. `filled` may be cloned.
+    Replace {
+        inode: Inode,
+        min_size: u64,
+        dropped: Vec<Range<u64>>,
+        filled: Vec<Extent>,
+        drop_setid: bool,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +123,21 @@ impl Op {
 
     /// Whether it may drop any number of extents.
     pub fn drops_extents(&self) -> bool {
-        matches!(self, Self::SetAttr { set: SetAttr { size: Some(_), .. }, .. } | Self::Punch { .. })
+        matches!(
+            self,
+            Self::SetAttr { set: SetAttr { size: Some(_), .. }, .. }
+                | Self::Punch { .. }
+                | Self::Replace { .. }
+        )
+    }
+
+    /// The level that a program has to know in order to apply it.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Replace { .. } => Level::TWO,
+            Self::Write { filled, .. } if filled.iter().any(Extent::is_frozen) => Level::TWO,
+            _ => Level::ONE,
+        }
     }
 
     /// Whether it adds a file, a link or an extended attribute.
@@ -158,6 +183,7 @@ impl Change {
             Op::Rename { from_name, to_name, .. } => name(from_name) + name(to_name),
             Op::SetXattr { name, value, .. } => name.len() + value.as_ref().map_or(0, Bytes::len),
             Op::Write { filled, .. } => 32 * filled.len(),
+            Op::Replace { dropped, filled, .. } => 64 * (dropped.len() + filled.len()),
             Op::SetAttr { .. } | Op::Punch { .. } => 0,
         }
     }

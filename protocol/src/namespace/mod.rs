@@ -14,7 +14,7 @@ mod types;
 
 pub use acl::{ACCESS as ACCESS_ACL, DEFAULT as DEFAULT_ACL};
 pub use change::{Change, NewInode, Op, RenameMode, SetAttr, XattrMode};
-pub use extents::{Extent, ExtentMap, MAX_DROPPED_EXTENTS};
+pub use extents::{Extent, ExtentMap, MAX_DROPPED_EXTENTS, Origin};
 pub use plan::{Edit, Refusal, View, plan};
 pub use types::{Attr, Content, Cookie, Entry, Kind, Name, Timestamp};
 

@@ -64,7 +64,7 @@ pub enum Edit {
     RemoveEntry(Inode, Name, Entry),
     PutExtent(Inode, Extent),
     RemoveExtent(Inode, Extent),
-    /// No file maps these blocks any more.
+    /// The file no longer maps these blocks. A snapshot or a clone still may.
     Discard(Extent),
 }
 
@@ -82,8 +82,12 @@ pub fn plan<V: View>(view: &mut V, change: &Change) -> Result<Vec<Edit>, V::Erro
         Op::SetXattr { inode, name, value, mode, drop_setgid } => {
             draft.set_xattr(*inode, name, value.as_ref(), *mode, *drop_setgid)
         }
+        Op::Write { filled, .. } if filled.iter().any(Extent::is_frozen) => Err(Refusal::Invalid.into()),
         Op::Write { inode, min_size, filled, drop_setid } => {
-            draft.write(*inode, *min_size, filled, *drop_setid)
+            draft.write(*inode, *min_size, (&[], filled), *drop_setid)
+        }
+        Op::Replace { inode, min_size, dropped, filled, drop_setid } => {
+            draft.write(*inode, *min_size, (dropped, filled), *drop_setid)
         }
         Op::Punch { inode, blocks } => draft.punch(*inode, blocks.clone()),
     }?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use time::UtcDateTime;
 
 use super::{MAX_NAME_BYTES, Refusal};
 use crate::Inode;
@@ -15,6 +16,15 @@ use crate::ids::number;
 pub struct Timestamp {
     pub seconds: i64,
     pub nanos: u32,
+}
+
+impl Timestamp {
+    /// As in `2026-01-31T23:59:00Z`.
+    pub fn utc(self) -> String {
+        let time = UtcDateTime::from_unix_timestamp(self.seconds).unwrap_or(UtcDateTime::UNIX_EPOCH);
+        let ((year, month, day), (hour, minute, second)) = (time.to_calendar_date(), time.as_hms());
+        format!("{year:04}-{:02}-{day:02}T{hour:02}:{minute:02}:{second:02}Z", u8::from(month))
+    }
 }
 
 /// One component of a path: 1 to 255 bytes, without `/` or NUL, and neither `.` nor `..`.
@@ -150,6 +160,12 @@ impl Attr {
             Content::Symlink { target } => target.len() as u64,
             _ => 0,
         }
+    }
+
+    /// The bytes of a file that are not holes, as `du` and quotas count them.
+    pub fn used_bytes(&self, block_bytes: u64) -> u64 {
+        let Content::File { size, mapped_blocks } = self.content else { return 0 };
+        size.min(mapped_blocks.saturating_mul(block_bytes))
     }
 
     /// Roughly what it takes to hold or send these attributes.

@@ -10,7 +10,7 @@ use crate::RequestId;
 const PART_BYTES: usize = 256 << 10;
 /// The parts of a huge grant are larger instead, so that they fit the leader's outbox.
 const MAX_PARTS: usize = 512;
-const EXTENT_BYTES: usize = 40;
+const EXTENT_BYTES: usize = 56;
 /// A mount numbers its requests from 1.
 const NO_REQUEST: RequestId = RequestId(0);
 

@@ -14,9 +14,10 @@ use serde::{Deserialize, Serialize};
 use crate::ids::number;
 use crate::level::Level;
 use crate::namespace::{Attr, Change, Cookie, Entry, Extent, Name};
+use crate::quota::{QuotaAnswer, QuotaQuestion, QuotaVersion, Usage};
 use crate::session::lease::{LeaseMode, LeaseRequest};
 use crate::session::lock::Lock;
-use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, NodeId, RequestId, Term};
+use crate::{ClientId, ClusterMap, Epoch, Inode, Moment, NodeId, RequestId, SnapshotId, Term};
 
 /// The most requests for leases, and again for locks, that one client may have waiting.
 pub const MAX_WAITING_REQUESTS: usize = 1024;
@@ -34,6 +35,13 @@ number! {
 pub struct Batch {
     pub number: BatchNumber,
     pub changes: Vec<Change>,
+}
+
+impl Batch {
+    /// The level that a program has to know in order to apply it.
+    pub fn level(&self) -> Level {
+        self.changes.iter().map(|change| change.op.level()).max().unwrap_or_default()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,6 +136,22 @@ pub enum ToLeader {
         id: RequestId,
         request: LeaseRequest,
     },
+    /// Asks for inodes as a snapshot has them. The one lease that the leader records is that of the snapshot's token.
+    /// In [`SnapshotId::LIST`], each directory holds itself, once under the name of each snapshot that has it.
+    AcquireIn {
+        snapshot: SnapshotId,
+        id: RequestId,
+        request: LeaseRequest,
+    },
+    /// It is not repeated on a new stream.
+    Quota {
+        id: RequestId,
+        question: QuotaQuestion,
+    },
+    /// This is what the mount has reserved under a quota. It says so on a new stream, and to give room back.
+    Reserved(Inode, Usage),
+    /// The mount goes by this policy from now on.
+    Obeys(Policy),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,6 +188,21 @@ pub enum ToClient {
     Unlinked(Vec<Inode>),
     /// These pinned directories have been renamed, each to the name that is given with it.
     Moved(Vec<(Inode, Name)>),
+    /// It comes before the first renewal of a stream, and again when it changes.
+    Policy(Policy),
+    Quota {
+        id: RequestId,
+        answer: QuotaAnswer,
+    },
+}
+
+/// What a mount has to check before it changes anything.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    /// `None` while there are no quotas.
+    pub quotas: Option<QuotaVersion>,
+    /// Whether there are snapshots, and the voters have no room for the rows that a change would leave to them.
+    pub is_history_full: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -175,16 +214,28 @@ pub struct VolumeLevels {
 
 impl Message for ToLeader {
     fn version(&self) -> u8 {
-        if let Self::Unreachable(_) | Self::Continue { .. } = self { Level::TWO.0 } else { Level::ONE.0 }
+        match self {
+            Self::Commit(batch) => batch.level().0,
+            Self::Unreachable(_)
+            | Self::Continue { .. }
+            | Self::AcquireIn { .. }
+            | Self::Quota { .. }
+            | Self::Reserved(..)
+            | Self::Obeys(_) => Level::TWO.0,
+            _ => Level::ONE.0,
+        }
     }
 }
 
 impl Message for ToClient {
     fn version(&self) -> u8 {
-        if let Self::Levels(_) | Self::Unlinked(_) | Self::Moved(_) = self {
-            Level::TWO.0
-        } else {
-            Level::ONE.0
+        let is_frozen = |lease: &Lease| lease.extents.extents.iter().any(Extent::is_frozen);
+        match self {
+            Self::Grant(grant) if grant.leases.iter().any(is_frozen) => Level::TWO.0,
+            Self::Levels(_) | Self::Unlinked(_) | Self::Moved(_) | Self::Policy(_) | Self::Quota { .. } => {
+                Level::TWO.0
+            }
+            _ => Level::ONE.0,
         }
     }
 }

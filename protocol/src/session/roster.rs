@@ -16,6 +16,8 @@ struct Record {
     /// When the client was last renewed. All of its leases count from this moment or an earlier one.
     heard: Moment,
     attempt: u64,
+    /// When it registered, if that was with this leader.
+    registered: Option<Moment>,
     reclaimed: bool,
     condemned: bool,
     progress: u64,
@@ -41,6 +43,7 @@ impl Roster {
         let record = Record {
             heard: now,
             attempt: 0,
+            registered: is_new.then_some(now),
             reclaimed: is_new,
             condemned: false,
             progress: 0,
@@ -52,6 +55,11 @@ impl Roster {
 
     pub fn clients(&self) -> impl Iterator<Item = ClientId> {
         self.0.keys().copied()
+    }
+
+    /// Whether the client has registered within `span`.
+    pub fn is_newer_than(&self, client: ClientId, span: Duration, now: Moment) -> bool {
+        self.0.get(&client).and_then(|record| record.registered).is_some_and(|at| now.since(at) < span)
     }
 
     pub fn remove(&mut self, client: ClientId) {

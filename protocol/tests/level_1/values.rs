@@ -37,7 +37,7 @@ pub(crate) fn block(index: u64) -> BlockId {
 }
 
 pub(crate) fn extent(start: u64, end: u64) -> Extent {
-    Extent { start, end, object: OBJECT }
+    Extent::own(start..end, OBJECT)
 }
 
 pub(crate) fn tag(counter: u64) -> Tag {
@@ -198,4 +198,14 @@ pub(crate) fn batches() -> Vec<(&'static str, Batch)> {
         changes: ops.into_iter().map(|op| Change { now: time(3), op }).collect(),
     };
     ops.map(|(kind, ops)| (kind, batch(ops))).into()
+}
+
+/// It clones a block.
+pub(crate) fn later_batch() -> casfs_protocol::session::Batch {
+    let (filled, dropped) = (vec![extent(0, 1).cloned_to(7)], Vec::new());
+    let op = Op::Replace { inode: Inode::ROOT, min_size: 1, dropped, filled, drop_setid: false };
+    casfs_protocol::session::Batch {
+        number: Default::default(),
+        changes: vec![Change { now: Default::default(), op }],
+    }
 }

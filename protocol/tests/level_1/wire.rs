@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use casfs_protocol::keyring::{KeyChange, KeyId, KeyRefusal, Keyring};
 use casfs_protocol::level::{Level, NodeLevels, Program, VersionReport};
+use casfs_protocol::manage::{Manage, Managed};
 use casfs_protocol::namespace::{Attr, Content, Cookie, Entry, Kind};
+use casfs_protocol::quota::{QuotaAnswer, QuotaQuestion};
 use casfs_protocol::register::{Digest, Reply, Request, Slot, VersionDigest};
 use casfs_protocol::repair::{Finding, Inquiry, RepairReport, ScrubReport, Summary, Verdict};
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
@@ -15,7 +17,7 @@ use casfs_protocol::session::{LockRequest, Released, Space, ToClient, ToLeader};
 use casfs_protocol::wire::{Answer, Browsed, Call, DiskUsage, Leading, MountReport, NodeReport};
 use casfs_protocol::wire::{NodeStatus, Rejoin, Settled, Traffic};
 use casfs_protocol::{Algorithm, BackfillTask, Bucket, ChangeError, ClientId, Epoch, GroupId, Inode};
-use casfs_protocol::{MemberChange, Moment, NodeId, RequestId, Revision, Term};
+use casfs_protocol::{MemberChange, Moment, NodeId, RequestId, Revision, SnapshotId, Term};
 
 use super::pins::Pins;
 use super::values::*;
@@ -111,6 +113,11 @@ fn calls_are_pinned() {
     pins.later_frame("Call::Versions", Call::Versions);
     pins.later_frame("Call::SetLevels", Call::SetLevels(NodeLevels::default()));
     pins.later_frame("Call::Upgrade", Call::Upgrade(Level::TWO));
+    pins.later_frame("Call::Manage", Call::Manage(Manage::Summary));
+    pins.later_frame(
+        "Call::SettleInSnapshot",
+        Call::SettleInSnapshot { snapshot: SnapshotId(1), inode: Inode::ROOT, bytes: 0..1 },
+    );
     pins.check("calls.txt");
 }
 
@@ -258,6 +265,7 @@ fn answers_are_pinned() {
     pins.later_frame("Answer::Witnessed", Answer::Witnessed(None));
     pins.later_frame("Answer::Rejoin", Answer::Rejoin(Rejoin { term: Term(1), index: 2, takes_part: true }));
     pins.later_frame("Answer::TooOld", Answer::TooOld(Level::TWO));
+    pins.later_frame("Answer::Managed", Answer::Managed(Ok(Managed::Done)));
     pins.check("answers.txt");
 }
 
@@ -300,6 +308,15 @@ fn messages_to_the_leader_are_pinned() {
         ToLeader::Continue { id: RequestId(1), request: Default::default() },
     );
     pins.later_frame("ToLeader::Unreachable", ToLeader::Unreachable([NodeId(1)].into()));
+    let (id, inode) = (RequestId(1), Inode::ROOT);
+    pins.later_frame(
+        "ToLeader::AcquireIn",
+        ToLeader::AcquireIn { snapshot: SnapshotId(1), id, request: Default::default() },
+    );
+    pins.later_frame("ToLeader::Quota", ToLeader::Quota { id, question: QuotaQuestion::Room(inode) });
+    pins.later_frame("ToLeader::Reserved", ToLeader::Reserved(inode, Default::default()));
+    pins.later_frame("ToLeader::Obeys", ToLeader::Obeys(Default::default()));
+    pins.later_frame("Op::Replace", ToLeader::Commit(later_batch()));
     pins.check("to-leader.txt");
 }
 
@@ -363,5 +380,7 @@ fn messages_to_a_client_are_pinned() {
     pins.later_frame("ToClient::Levels", ToClient::Levels(Default::default()));
     pins.later_frame("ToClient::Unlinked", ToClient::Unlinked(vec![Inode::ROOT]));
     pins.later_frame("ToClient::Moved", ToClient::Moved(Vec::new()));
+    pins.later_frame("ToClient::Policy", ToClient::Policy(Default::default()));
+    pins.later_frame("ToClient::Quota", ToClient::Quota { id: RequestId(1), answer: QuotaAnswer::Exceeded });
     pins.check("to-client.txt");
 }

@@ -9,6 +9,7 @@ use casfs_fs::{ConnectError, Mount, Volume, VolumeOptions};
 use casfs_net::SystemClock;
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Kind, Name, Refusal};
+use casfs_protocol::snapshot::SnapshotName;
 
 use super::checks::{load, prepare};
 use crate::config::Config;
@@ -30,6 +31,7 @@ pub(crate) fn run(
         mount: mut mount_options,
         volume: mut volume_options,
         subdir,
+        snapshot,
         metrics,
         keeps_trying,
         remount,
@@ -60,7 +62,8 @@ pub(crate) fn run(
             endpoint.serve(config.cluster.clone(), move |page| metrics::mount::fill(page, &volume.stats()));
         }
         let served = async {
-            let root = find_directory(&volume, &subdir).await.with_context(|| format!("cannot mount the subdirectory /{}", subdir.display()))?;
+            let top = find_snapshot(&volume, snapshot).await?;
+            let root = find_directory(&volume, top, &subdir).await.with_context(|| format!("cannot mount the subdirectory /{}", subdir.display()))?;
             if keeps_trying {
                 // Something else may have been mounted there meanwhile.
                 prepare(&mountpoint)?;
@@ -105,10 +108,20 @@ async fn connect(
     }
 }
 
+/// The root of the snapshot, or else of the live volume.
+async fn find_snapshot(volume: &Volume, name: Option<SnapshotName>) -> anyhow::Result<Inode> {
+    let Some(name) = name else { return Ok(Inode::ROOT) };
+    match volume.keep_snapshot(&name).await {
+        Err(casfs_fs::Error::Refused(Refusal::NotFound)) => {
+            bail!("there is no snapshot named {:?}; `casfs snapshot list` shows them", name.as_str())
+        }
+        root => Ok(root?),
+    }
+}
+
 /// Looks up the `subdir` option's path without following symbolic links. The lookup's reference to the
 /// directory is kept, so that it stays valid as the mount's root.
-async fn find_directory(volume: &Volume, path: &Path) -> anyhow::Result<Inode> {
-    let mut dir = Inode::ROOT;
+async fn find_directory(volume: &Volume, mut dir: Inode, path: &Path) -> anyhow::Result<Inode> {
     for part in path.components() {
         ensure!(part != Component::ParentDir, "write it without `..`");
         let found = volume.lookup(dir, &Name::new(part.as_os_str().as_encoded_bytes())?).await;

@@ -40,6 +40,29 @@ fn fsx_passes() {
 }
 
 #[test]
+fn fsx_passes_while_its_file_is_put_in_snapshots_and_cloned() {
+    let mut cluster = Cluster::start();
+    let _ = [cluster.mount_with("a", "cache=1M"), cluster.mount("b")];
+    // Each copy is summed when it is new, and again when two more have been made.
+    let copier = "export CASFS_CONFIG=c/admin.toml; until [ -e b/fsx ]; do sleep 0.01; done
+            for ((n = 0; ; n++)); do
+                $CASFS snapshot create $n; $CASFS clone b/fsx b/clone$n; md5sum b/.snapshot/$n/fsx b/clone$n >sums$n
+                if ((n >= 2)); then
+                    old=$((n - 2)); sed 's, b/, a/,' sums$old | md5sum -c
+                    $CASFS snapshot delete $old --yes; rm b/clone$old
+                    if [ -e finished ]; then break; fi
+                fi
+            done";
+    std::thread::scope(|scope| {
+        let copying = scope.spawn(|| cluster.sh(copier));
+        fsx(&cluster, "a/fsx", setting("CASFS_SEED", 5), setting("CASFS_OPERATIONS", 2000));
+        cluster.sh("test -e sums0; touch finished");
+        copying.join().unwrap();
+    });
+    cluster.admin("check");
+}
+
+#[test]
 fn fsx_passes_with_its_mappings_spread_over_two_mounts() {
     let mut cluster = Cluster::start();
     let _ = [cluster.mount("a"), cluster.mount("b")];

@@ -4,7 +4,7 @@
 //! has what the guide takes from outside: ssh, scp, apt-get and systemctl.
 
 use crate::harness::lan::Lan;
-use crate::harness::{Sandbox, succeed};
+use crate::harness::{DESCRIBE, Sandbox, succeed};
 
 const GUIDE: &str = include_str!("../../../docs/operations.md");
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
@@ -52,9 +52,22 @@ fn the_guide_leads_from_nothing_to_a_volume_that_loses_and_replaces_a_node() {
         if mount -t casfs /etc/casfs/client.toml ro; then false; fi; umount ro",
     );
 
+    let as_admin =
+        |script: &str| on_client(&format!("export CASFS_CONFIG=$PWD/cluster/admin.toml\n{script}"));
+    let shared = on_client(&format!("cp -a big /mnt/data/shared; {DESCRIBE} /mnt/data/shared"));
+    as_admin(&commands("Restoring a deleted folder"));
+    assert_eq!(on_client(&format!("{DESCRIBE} /mnt/data/shared")), shared);
+    // At every instant, the first of these files is as far as the second or one ahead.
+    on_client("echo 0 | tee /mnt/data/1 >/mnt/data/2");
+    let counter =
+        "for ((n = 1; ; n++)); do echo $n >>/mnt/data/1; echo $n >>/mnt/data/2; done >/dev/null 2>&1 &";
+    as_admin(&format!("(set +x; {counter} echo $! >counter)\n{}\nkill $(cat counter)", commands("Backup")));
+    on_client("mkdir restored; tar xf backup.tar -C restored; cd restored; cmp ../big shared/big
+        ahead=$(($(wc -l <1) - $(wc -l <2))); ((ahead == 0 || ahead == 1)); (($(wc -l </mnt/data/2) > $(wc -l <1)))");
+
     on_client("kill -9 $(cat casfs-node@node3.pid); rm -r /var/lib/casfs/node3
         echo more >/mnt/data/during; sync /mnt/data; if casfs status --config cluster/admin.toml; then false; fi");
-    on_client(&format!("export CASFS_CONFIG=$PWD/cluster/admin.toml\n{}", commands("Replacing a disk")));
+    as_admin(&commands("Replacing a disk"));
     // With another node gone, every read needs the new one.
     on_client(
         "umount /mnt/data; kill -9 $(cat casfs-node@node1.pid); mount /mnt/data

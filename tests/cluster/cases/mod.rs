@@ -1,6 +1,7 @@
 //! The tests, by subject.
 
 mod algorithms;
+mod clones;
 mod command_line;
 mod conformance;
 mod damage;
@@ -18,7 +19,9 @@ mod model;
 mod mounting;
 mod observing;
 mod outages;
+mod quotas;
 mod scale;
+mod snapshots;
 mod soak;
 mod storage;
 mod versions;

@@ -1,6 +1,8 @@
 //! Random operations, each through one of two mounts, against the same on a local directory.
+//!
+//! There, `cp -a` stands for a snapshot and for `casfs clone`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -10,7 +12,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
-use crate::harness::{Cluster, noise};
+use crate::harness::{Cluster, eventually, noise};
 
 const SLOTS: usize = 3;
 
@@ -31,6 +33,12 @@ enum Step {
     /// Into a slot, where the file stays open, on the mount that opened it.
     Open(String, usize, i32),
     OnFile(usize, FileStep),
+    /// `copy_file_range` between two paths, each with its offset.
+    CopyRange((String, u64), (String, u64), usize),
+    /// Clones from the latest snapshot, or else from the live tree, to a name at the top.
+    Clone(String, bool, &'static str),
+    Snapshot,
+    DeleteOldestSnapshot,
 }
 
 #[derive(Debug, Clone)]
@@ -66,6 +74,12 @@ fn step() -> impl Strategy<Value = Step> {
             .prop_map(|(mode, at, len)| FileStep::Allocate(mode, at, len)),
         1 => select(vec![FileStep::Stat, FileStep::Sync]),
     ];
+    let place = || {
+        (
+            name().prop_map(String::from),
+            prop_oneof![3 => (0..3_u64).prop_map(|block| block << 16), 1 => offset()],
+        )
+    };
     let open_flags = select(vec![
         0,
         libc::O_CREAT,
@@ -75,23 +89,26 @@ fn step() -> impl Strategy<Value = Step> {
         libc::O_TRUNC,
     ]);
     prop_oneof![
-        2 => path().prop_map(Step::Mkdir),
-        1 => path().prop_map(Step::Rmdir),
-        2 => path().prop_map(Step::Unlink),
-        1 => (path(), path()).prop_map(|(target, at)| Step::Symlink(target, at)),
-        2 => (path(), path()).prop_map(|(from, to)| Step::Link(from, to)),
-        4 => (path(), path(), select(vec![RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE]))
-            .prop_map(|(from, to, flags)| Step::Rename(from, to, flags)),
-        1 => (path(), 0..0o10000_u32).prop_map(|(path, mode)| Step::Chmod(path, mode)),
-        1 => (path(), 0..3_u32).prop_map(|(path, id)| Step::Chown(path, id)),
-        1 => (path(), any::<u8>(), select(vec![XattrFlags::empty(), XattrFlags::CREATE, XattrFlags::REPLACE]))
-            .prop_map(|(path, value, flags)| Step::SetXattr(path, value, flags)),
-        1 => path().prop_map(Step::RemoveXattr),
-        2 => path().prop_map(Step::Stat),
-        1 => path().prop_map(Step::List),
-        6 => (path(), 0..SLOTS, open_flags).prop_map(|(path, slot, flags)| Step::Open(path, slot, flags)),
-        16 => (0..SLOTS, file_step).prop_map(|(slot, step)| Step::OnFile(slot, step)),
-    ]
+            2 => path().prop_map(Step::Mkdir),
+            1 => path().prop_map(Step::Rmdir),
+            2 => path().prop_map(Step::Unlink),
+            1 => (path(), path()).prop_map(|(target, at)| Step::Symlink(target, at)),
+            2 => (path(), path()).prop_map(|(from, to)| Step::Link(from, to)),
+            4 => (path(), path(), select(vec![RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE]))
+                .prop_map(|(from, to, flags)| Step::Rename(from, to, flags)),
+            1 => (path(), 0..0o10000_u32).prop_map(|(path, mode)| Step::Chmod(path, mode)),
+            1 => (path(), 0..3_u32).prop_map(|(path, id)| Step::Chown(path, id)),
+            1 => (path(), any::<u8>(), select(vec![XattrFlags::empty(), XattrFlags::CREATE, XattrFlags::REPLACE]))
+                .prop_map(|(path, value, flags)| Step::SetXattr(path, value, flags)),
+            1 => path().prop_map(Step::RemoveXattr),
+            2 => path().prop_map(Step::Stat),
+            1 => path().prop_map(Step::List),
+            6 => (path(), 0..SLOTS, open_flags).prop_map(|(path, slot, flags)| Step::Open(path, slot, flags)),
+            16 => (0..SLOTS, file_step).prop_map(|(slot, step)| Step::OnFile(slot, step)),
+    4 => (place(), place(), offset()).prop_map(|(from, to, len)| Step::CopyRange(from, to, len as usize)),
+    2 => (path(), any::<bool>(), name()).prop_map(|(from, is_old, to)| Step::Clone(from, is_old, to)),
+    2 => select(vec![Step::Snapshot, Step::Snapshot, Step::DeleteOldestSnapshot]),
+        ]
 }
 
 /// What a step shows.
@@ -137,6 +154,26 @@ fn apply(root: &Path, files: &mut [Option<File>; SLOTS], step: &Step, seed: u64)
         Step::Open(path, slot, flags) => {
             files[*slot] = Some(File::options().read(true).write(true).custom_flags(*flags).open(at(path))?)
         }
+        Step::CopyRange((from, source_at), (to, target_at), len) => {
+            let source = File::open(at(from))?;
+            let target = File::options().write(true).create(true).truncate(false).open(at(to))?;
+            let (mut source_at, mut target_at, mut left) = (*source_at, *target_at, *len);
+            // How much one call copies is up to the filesystem, and would show if the source grew meanwhile.
+            left = left.min(
+                source.metadata()?.len().saturating_sub(source_at) as usize
+                    * usize::from(source.metadata()?.is_file()),
+            );
+            while left > 0 {
+                left -= rustix::fs::copy_file_range(
+                    &source,
+                    Some(&mut source_at),
+                    &target,
+                    Some(&mut target_at),
+                    left,
+                )?;
+            }
+        }
+        Step::Clone(..) | Step::Snapshot | Step::DeleteOldestSnapshot => unreachable!("these are commands"),
         Step::OnFile(slot, step) => match (&mut files[*slot], step) {
             (None, _) => {}
             (Some(file), &FileStep::Write(offset, len)) => file.write_all_at(&noise(seed, len), offset)?,
@@ -175,6 +212,46 @@ fn tree(root: &Path) -> BTreeMap<PathBuf, String> {
     all
 }
 
+/// The snapshots of one case, oldest first. Each has a local copy of the same name beside the local directory.
+struct Snapshots<'a> {
+    cluster: &'a Cluster,
+    names: VecDeque<String>,
+}
+
+impl Snapshots<'_> {
+    /// Returns whether the step is one of those that take a command.
+    fn apply(&mut self, step: &Step, name: String, [root, local]: [&Path; 2]) -> bool {
+        let run = |script: String| self.cluster.shell(&script).output().unwrap().status.success();
+        match step {
+            Step::Snapshot => {
+                self.cluster.admin(&format!("snapshot create {name}"));
+                assert!(run(format!("cp -a {local:?} local/{name}")));
+                self.names.push_back(name);
+            }
+            Step::DeleteOldestSnapshot => self.delete_oldest(),
+            Step::Clone(from, is_old, to) => {
+                let [ours, theirs] = match self.names.back().filter(|_| *is_old) {
+                    Some(name) => [root.join(".snapshot").join(name), local.with_file_name(name)],
+                    None => [root.into(), local.into()],
+                };
+                let [ours, theirs, copy, local_copy] =
+                    [ours.join(from), theirs.join(from), root.join(to), local.join(to)];
+                let is_copied = local_copy.symlink_metadata().is_err()
+                    && run(format!("cp -aT {theirs:?} {local_copy:?}"));
+                assert_eq!(run(format!("$CASFS clone {ours:?} {copy:?}")), is_copied, "{step:?}");
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn delete_oldest(&mut self) {
+        if let Some(name) = self.names.pop_front() {
+            self.cluster.admin(&format!("snapshot delete {name} --yes"));
+        }
+    }
+}
+
 /// `CASFS_SEED` picks other cases.
 #[test]
 fn two_mounts_agree_with_a_local_directory() {
@@ -195,7 +272,11 @@ fn two_mounts_agree_with_a_local_directory() {
         case.set(case.get() + 1);
         [&a, &local].map(fs::create_dir_all).into_iter().for_each(Result::unwrap);
         let (mut ours, mut theirs) = Default::default();
+        let mut snapshots = Snapshots { cluster: &cluster, names: VecDeque::new() };
         for (index, (mount, step)) in (0..).zip(&steps) {
+            if snapshots.apply(step, format!("{}-{index}", case.get()), [[&a, &b][*mount], &local]) {
+                continue;
+            }
             let got: Seen =
                 apply([&a, &b][*mount], &mut ours, step, index).map_err(|error| error.raw_os_error());
             let expected: Seen =
@@ -203,10 +284,18 @@ fn two_mounts_agree_with_a_local_directory() {
             succeeded.set(succeeded.get() + u32::from(got.is_ok()));
             prop_assert_eq!(got, expected, "step {}: {:?}", index, step);
         }
+        while let Some(name) = snapshots.names.front() {
+            prop_assert_eq!(tree(&b.join(".snapshot").join(name)), tree(&local.with_file_name(name)));
+            snapshots.delete_oldest();
+        }
         prop_assert_eq!(tree(&a), tree(&local));
         prop_assert_eq!(tree(&b), tree(&local));
         Ok(())
     });
     result.unwrap_or_else(|failure| panic!("with CASFS_SEED={seed}: {failure}"));
     assert!(succeeded.get() > 1000, "nearly every step failed, which shows little");
+    cluster.admin("check");
+    cluster.unmount("b");
+    cluster.sh("rm -r a/*");
+    eventually("nothing is left", || cluster.element_bytes() == 0);
 }

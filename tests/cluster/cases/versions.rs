@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use crate::harness::keys::{keys, table};
 use crate::harness::suites::{SUITES, reads_come_from_pages};
-use crate::harness::{Cluster, Sandbox};
+use crate::harness::{Cluster, DESCRIBE, Sandbox};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
@@ -85,6 +85,13 @@ fn every_stored_cluster_opens_whole_and_is_whole_after_its_upgrade() {
         here.refused("$CASFS cluster upgrade --config c/admin.toml", &["nothing was changed", "--yes"]);
         assert_eq!((formats(), version_told_to_level_one(&here)), ("format = 1\n".into(), 1));
 
+        for words in ["snapshot create early", "quota set / --files 1"] {
+            here.refused(
+                &format!("$CASFS {words} --config c/admin.toml"),
+                &["level 2", "casfs cluster upgrade"],
+            );
+        }
+
         let report = json("$CASFS cluster upgrade --yes --json");
         assert_eq!([&report["previous_level"], &report["level"]], [1, 2]);
         assert_eq!((formats(), version_told_to_level_one(&here)), ("format = 2\n".into(), 2));
@@ -98,6 +105,12 @@ fn every_stored_cluster_opens_whole_and_is_whole_after_its_upgrade() {
         here.sh("mkdir ro; $CASFS mount reader.toml ro -o page_cache; echo new >mnt/new; cmp mnt/new ro/new");
         // Release 0.1 has promised reads that are atomic beyond a page.
         assert_eq!(["mnt/new", "ro/new"].map(|file| reads_come_from_pages(&here, file, "0")), [false, true]);
+        let before = here.sh(&format!("{DESCRIBE} mnt"));
+        admin(
+            "$CASFS quota set / --size 100TiB; $CASFS snapshot create old; find mnt -mindepth 1 -delete
+                $CASFS clone mnt/.snapshot/old mnt/back; $CASFS snapshot delete old --yes; $CASFS check",
+        );
+        assert_eq!(here.sh(&format!("{DESCRIBE} mnt/back")), before);
         here.sh("$CASFS down --dir c");
     }
 }

@@ -171,6 +171,12 @@ impl Cluster {
         report
     }
 
+    /// Runs `casfs` with the administrator's key, and returns what it said.
+    #[track_caller]
+    pub(crate) fn admin(&self, command: &str) -> String {
+        self.sh(&format!("$CASFS {command} --config c/admin.toml"))
+    }
+
     /// The command's JSON, and whether it succeeded.
     pub(crate) fn admin_json(&self, command: &str) -> (Value, bool) {
         let output = self.shell(&format!("$CASFS {command} --json --config c/admin.toml")).output().unwrap();
@@ -208,6 +214,12 @@ impl Cluster {
     pub(crate) fn disk_bytes(&self) -> u64 {
         // A segment may be removed while du looks.
         self.sh("du -sB1 c 2>/dev/null | cut -f1 || true").trim().parse().unwrap()
+    }
+
+    /// The live elements of all nodes.
+    pub(crate) fn element_bytes(&self) -> u64 {
+        let status = self.await_health();
+        self.nodes.iter().map(|node| of_node(&status, node, "element_bytes")).sum()
     }
 
     /// Writes a file through a mount that then ends.

@@ -8,6 +8,10 @@ use std::time::{Duration, Instant};
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 
 pub(crate) const MIB: usize = 1 << 20;
+/// Runs the command after it without root's rights.
+pub(crate) const AS_USER: &str = "setpriv --reuid 1000 --regid 1000 --clear-groups";
+/// Prints all that a copy of the tree after it must have too.
+pub(crate) const DESCRIBE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance/describe_copy");
 const WAIT_LIMIT: Duration = Duration::from_secs(300);
 
 #[track_caller]

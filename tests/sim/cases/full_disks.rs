@@ -124,3 +124,17 @@ fn one_full_node_and_one_that_is_down_give_enospc_and_no_wait() {
     assert_eq!(world.on(&mount, async |fs| fill_with_names(&fs).await), (0, Error::Full));
     world.on(&mount, async |fs| fs.remove(Inode::ROOT, &name("f"), false).await.unwrap());
 }
+
+#[test]
+fn a_new_mount_is_not_offered_the_room_that_another_has_just_been_given() {
+    let mut world = World::started(3);
+    world.disks.values().for_each(|disk| disk.0.lock().reported_free_bytes = Some(2 << 30));
+    world.pass(std::time::Duration::from_secs(3));
+    let space = |world: &mut World| {
+        let mount = world.mount();
+        world.on(&mount, async |fs| fs.space().await.unwrap())
+    };
+    let (first, second) = (space(&mut world), space(&mut world));
+    assert_eq!(first.share_bytes, first.free_bytes);
+    assert!(second.share_bytes <= first.free_bytes / 16, "{second:?}");
+}

@@ -5,11 +5,12 @@ use std::process::Command;
 
 use parking_lot::Mutex;
 
-use crate::harness::chaos::history::SYNCED_DATA_LOST;
+use crate::harness::chaos::copies::COPY_DAMAGED;
+use crate::harness::chaos::history::{NO_INSTANT, SYNCED_DATA_LOST};
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 53;
+const KINDS: usize = 61;
 
 fn has_all_kinds(totals: &BTreeMap<String, u64>) -> bool {
     totals.len() == KINDS && totals.values().all(|&count| count > 0)
@@ -90,11 +91,25 @@ fn a_seed_replays_exactly() {
     assert!(runs[0] == runs[1] && runs[0]["trace"] != runs[2]["trace"], "{runs:?}");
 }
 
+/// Some seed fails with `complaint` when the flaw is planted, and passes without it.
+fn assert_is_caught(flaw: &str, complaint: &str) {
+    let complains = |&seed: &u64| in_a_process(seed, flaw).is_err_and(|failure| failure.contains(complaint));
+    let seed = (1..200).find(complains).expect("no seed has found the flaw");
+    println!("seed {seed} finds {flaw}");
+    in_a_process(seed, "").expect("the seed fails without the flaw too");
+}
+
 #[test]
 fn a_removed_fsync_is_caught() {
-    let loses_synced_data =
-        |&seed: &u64| in_a_process(seed, "no-fsync").is_err_and(|failure| failure.contains(SYNCED_DATA_LOST));
-    let seed = (1..200).find(loses_synced_data).expect("no seed has lost synced data");
-    println!("seed {seed} loses synced data without fsync");
-    in_a_process(seed, "").expect("the seed fails with fsync too");
+    assert_is_caught("no-fsync", SYNCED_DATA_LOST);
+}
+
+#[test]
+fn a_snapshot_that_waits_for_no_mount_is_caught() {
+    assert_is_caught("careless-cut", NO_INSTANT);
+}
+
+#[test]
+fn freeing_a_shared_block_is_caught() {
+    assert_is_caught("careless-freeing", COPY_DAMAGED);
 }

@@ -8,8 +8,9 @@ use casfs_net::Transport;
 use casfs_net::admin::{self, Check, Leader, Survey};
 use casfs_protocol::health::{self, Health, Statuses};
 use casfs_protocol::repair::{Finding, Inquiry};
+use casfs_protocol::snapshot::SnapshotName;
 use casfs_protocol::wire::{Answer, Call, Leading};
-use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId};
+use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId, SnapshotId};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
@@ -18,7 +19,7 @@ use crate::harness::world::{OBSERVER, TIMEOUT, World};
 pub(super) const PAUSE: Duration = Duration::from_millis(200);
 
 /// Any node that says that it leads.
-pub(super) async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
+pub(crate) async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
     loop {
         for node in transport.nodes() {
             let Ok(Answer::Leads { term, voters }) = transport.call_within(PAUSE, node, Call::Leader).await
@@ -35,7 +36,7 @@ pub(super) async fn claimant(transport: &Arc<dyn Transport>) -> NodeId {
 }
 
 impl World {
-    pub(super) fn as_admin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+    pub(crate) fn as_admin<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
         &self,
         work: impl FnOnce(Arc<dyn Transport>) -> F,
     ) -> JoinHandle<T> {
@@ -173,6 +174,48 @@ impl World {
         self.finish(task)
     }
 
+    /// Makes an administrator's calls to the present leader.
+    pub(crate) fn begin_managing<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &mut self,
+        work: impl FnOnce(Leader) -> F,
+    ) -> JoinHandle<T> {
+        let leader = self.leader().0;
+        self.as_admin(|transport| work(Leader::new(transport, leader)))
+    }
+
+    #[track_caller]
+    pub(crate) fn manage<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &mut self,
+        work: impl FnOnce(Leader) -> F,
+    ) -> T {
+        let task = self.begin_managing(work);
+        self.finish(task)
+    }
+
+    #[track_caller]
+    pub(crate) fn snapshot(&mut self, name: &str) -> SnapshotId {
+        let name = SnapshotName::try_from(name.to_owned()).unwrap();
+        self.manage(async move |mut leader| {
+            leader.take_snapshot(name.clone(), 0).await.unwrap();
+            leader.snapshots().await.unwrap().0.named(name.as_str().as_bytes()).unwrap().0
+        })
+    }
+
+    /// Waits until only the root is left of the namespace, and no node has any element.
+    #[track_caller]
+    pub(crate) fn await_emptiness(&mut self) {
+        let deadline = self.elapsed + TIMEOUT;
+        while self.audit() != [('i', 1)].into() {
+            assert!(self.elapsed < deadline, "rows are left: {:?}", self.audit());
+            self.pass(5 * PAUSE);
+        }
+        while self.element_bytes_by_node().iter().any(|&bytes| bytes > 0) {
+            assert!(self.elapsed < deadline, "elements are left: {:?}", self.element_bytes_by_node());
+            self.scrub();
+            self.pass(5 * PAUSE);
+        }
+    }
+
     pub(crate) fn check(&mut self) -> Check {
         let leader = self.leader().0;
         self.check_from(leader)
@@ -195,6 +238,7 @@ impl World {
             "{check:?}"
         );
         self.compare_voters();
+        self.audit();
         statuses
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use casfs_fs::{Error, Handle, Volume, VolumeOptions, WriteAt};
-use casfs_protocol::namespace::{Content, Name, NewInode, SetAttr};
+use casfs_protocol::namespace::{Content, Cookie, Kind, Name, NewInode, SetAttr};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::{Inode, LayoutChoices};
 use tokio::task::JoinHandle;
@@ -113,4 +113,35 @@ pub(crate) fn new(content: Content) -> NewInode {
 /// The first bytes of the file `f`.
 pub(crate) fn read(world: &mut World, mount: &Mount) -> Bytes {
     world.on(mount, async |fs| fs.read(open(&fs, "f").await, 0, 9).await.unwrap())
+}
+
+/// Follows a path from the root.
+pub(crate) async fn resolve(fs: &Volume, path: &str) -> Result<Inode, Error> {
+    let mut inode = ROOT;
+    for part in path.split('/').filter(|part| !part.is_empty()) {
+        inode = fs.lookup(inode, &name(part)).await?.inode;
+    }
+    Ok(inode)
+}
+
+/// All of a small file.
+pub(crate) async fn content(fs: &Volume, inode: Inode) -> Result<Bytes, Error> {
+    let handle = fs.open(inode).await?;
+    let read = fs.read(handle, 0, 1 << 24).await;
+    fs.release(handle).await.unwrap();
+    read
+}
+
+/// Removes all that is in a directory.
+pub(crate) async fn empty(fs: &Volume, dir: Inode) {
+    let handle = fs.open(dir).await.unwrap();
+    while let entries @ [_, ..] = &fs.list(handle, Cookie::FIRST, 1000).await.unwrap()[..] {
+        for entry in entries {
+            if entry.kind == Kind::Directory {
+                Box::pin(empty(fs, entry.inode)).await;
+            }
+            fs.remove(dir, &Name::new(&entry.name).unwrap(), entry.kind == Kind::Directory).await.unwrap();
+        }
+    }
+    fs.release(handle).await.unwrap();
 }

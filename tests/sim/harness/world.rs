@@ -181,9 +181,9 @@ impl World {
             let (accept_loss, settled) = (self.accept_loss, self.settled.clone());
             let (host, transport) = self.boot(Address::Node(id), Vec::new());
             let (as_a_mount, clock) = (transport.clone(), host.clock.clone());
-            let settle = move |inode, bytes| {
+            let settle = move |snapshot, inode, bytes| {
                 settled.next();
-                casfs_fs::settle_for_a_reader(as_a_mount.clone(), clock.clone(), inode, bytes)
+                casfs_fs::settle_for_a_reader(as_a_mount.clone(), clock.clone(), (snapshot, inode), bytes)
             };
             let setup = NodeSetup {
                 settler: Some(Box::new(settle)),
@@ -292,6 +292,12 @@ impl World {
     /// The number of Raft entries that a node has applied. Zero while it is not running.
     pub(crate) fn applied(&self, node: NodeId) -> u64 {
         self.nodes.get(&node).and_then(Process::namespace_digest).map_or(0, |(applied, _)| applied)
+    }
+
+    /// Checks the leader's counts of shared blocks and of quotas, and returns how many rows of each kind it has.
+    pub(crate) fn audit(&mut self) -> BTreeMap<char, usize> {
+        let leader = self.leader().0;
+        self.nodes[&leader].node.get().unwrap().upgrade().unwrap().audit_namespace().unwrap()
     }
 
     /// Checks that the voters have gone through the same states, wherever two were seen at the same entry.

@@ -20,6 +20,10 @@ const ENTRY_BYTES: u64 = 128;
 
 pub(in crate::session) type Key = (LeaseGeneration, BlockId);
 
+/// When a query or a write last showed that no tag is higher. It only orders such moments.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::session) struct Confirmation(u64);
+
 struct Value {
     /// The last lease under which it was known to be current.
     generation: LeaseGeneration,
@@ -39,7 +43,8 @@ impl Weighter<BlockId, Value> for ByLength {
 pub(in crate::session) struct BlockCache {
     values: Cache<BlockId, Value, ByLength>,
     /// The tags of settled blocks.
-    tags: Cache<Key, Tag>,
+    tags: Cache<Key, (Tag, Confirmation)>,
+    now: Confirmation,
     /// The blocks that are being prefetched. The sender is dropped when that is over.
     prefetching: HashMap<Key, watch::Receiver<()>>,
 }
@@ -58,11 +63,29 @@ impl BlockCache {
             DefaultHashBuilder::default(),
             DefaultLifecycle::default(),
         );
-        Self { values, tags: Cache::new(MAX_TAGS), prefetching: HashMap::new() }
+        Self { values, tags: Cache::new(MAX_TAGS), now: Confirmation::default(), prefetching: HashMap::new() }
+    }
+
+    /// It is later than that of every tag so far.
+    pub(super) fn next_confirmation(&mut self) -> Confirmation {
+        self.now.0 += 1;
+        self.now
     }
 
     pub(in crate::session) fn insert(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
-        self.tags.insert(key, tag);
+        self.tags.insert(key, (tag, self.now));
+        self.insert_value(key, tag, value);
+    }
+
+    /// For a read that took its tag as known, and so has confirmed nothing.
+    pub(super) fn insert_unconfirmed(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
+        if self.tag(key) != Some(tag) {
+            self.tags.insert(key, (tag, Confirmation::default()));
+        }
+        self.insert_value(key, tag, value);
+    }
+
+    fn insert_value(&mut self, key: Key, tag: Tag, value: Option<Bytes>) {
         let (generation, block) = key;
         if let Some(bytes) = value {
             return self.values.insert(block, Value { generation, tag, bytes });
@@ -87,7 +110,7 @@ impl BlockCache {
     }
 
     pub(super) fn tag(&self, key: Key) -> Option<Tag> {
-        self.tags.get(&key).copied()
+        self.tags.get(&key).map(|(tag, _)| *tag)
     }
 
     pub(in crate::session) fn has_tag(&self, key: Key) -> bool {
@@ -95,7 +118,7 @@ impl BlockCache {
     }
 
     /// Takes out what is known of a block that is about to change.
-    pub(in crate::session) fn remove(&mut self, key: Key) -> (Option<Bytes>, Option<Tag>) {
+    pub(in crate::session) fn remove(&mut self, key: Key) -> (Option<Bytes>, Option<(Tag, Confirmation)>) {
         let value = self.values.remove(&key.1).filter(|(_, value)| value.generation == key.0);
         (value.map(|(_, value)| value.bytes), self.tags.remove(&key).map(|(_, tag)| tag))
     }

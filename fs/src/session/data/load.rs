@@ -11,6 +11,7 @@ use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode};
 use tokio::sync::watch;
 
+use super::settle::Rewrite;
 use super::{ALL_BLOCKS, Access, BlockCache, Intent, Key};
 use crate::Error;
 use crate::session::{Session, Stop, Txn, Urgency};
@@ -71,8 +72,23 @@ impl Session {
         intent: Intent,
         urgency: Urgency,
     ) -> Result<Access, Error> {
+        self.access_beside(inode, intent, urgency, None).await
+    }
+
+    /// The access also keeps the shared lease of `source`.
+    pub(crate) async fn access_beside(
+        self: &Arc<Self>,
+        inode: Inode,
+        intent: Intent,
+        urgency: Urgency,
+        source: Option<Inode>,
+    ) -> Result<Access, Error> {
         let prepare = |txn: &mut Txn| {
             txn.hurry(inode, urgency);
+            if let Some(source) = source {
+                txn.peek(inode, LeaseMode::Exclusive)?;
+                txn.peek(source, LeaseMode::Shared)?;
+            }
             Ok(LeaseMode::Shared)
         };
         self.access_with(inode, intent, prepare, |_, _| ALL_BLOCKS).await
@@ -112,7 +128,7 @@ impl Session {
     }
 
     /// Ends the session if the nodes will not serve it any more.
-    async fn unless_halted<T>(
+    pub(super) async fn unless_halted<T>(
         self: &Arc<Self>,
         work: impl Future<Output = Result<T, Halt>>,
     ) -> Result<T, Error> {
@@ -135,9 +151,6 @@ impl Session {
         blocks: &[(BlockId, Option<Span>)],
     ) -> Result<Vec<Piece>, LoadError> {
         self.await_prefetches(access, blocks).await?;
-        for (block, _) in blocks.iter().filter(|(_, part)| part.is_some()) {
-            self.probe_run(access, *block).await?;
-        }
         self.revalidate(blocks.iter().map(|(block, _)| access.key(*block))).await?;
         let mut pieces = vec![Piece::default(); blocks.len()];
         let (mut tasks, mut asked) = (Vec::new(), Vec::new());
@@ -150,13 +163,25 @@ impl Session {
                 } else {
                     let known = cache.tag(access.key(block));
                     tasks.push((block, Task::Read { known, part: part.filter(|_| known.is_some()) }));
-                    asked.push(at);
+                    asked.push((at, known.is_some()));
                 }
             }
         }
-        for (at, outcome) in asked.into_iter().zip(self.run_tasks(tasks).await?) {
-            pieces[at] = self.settle_and_cache(access, blocks[at].0, outcome).await?;
+        let (has_queries, mut unsettled) = (asked.iter().any(|(_, is_known)| !is_known), Vec::new());
+        let (turn, outcomes) = self.query_in_turn(has_queries, || self.run_tasks(tasks.clone())).await?;
+        for ((at, was_known), outcome) in asked.into_iter().zip(outcomes) {
+            match self.settle_and_cache(access, (blocks[at].0, was_known), outcome).await? {
+                Some(piece) => pieces[at] = piece,
+                None => unsettled.push(at),
+            }
         }
+        drop(turn);
+        let values = self.settle_frozen(
+            access,
+            unsettled.iter().map(|&at| blocks[at].0).collect(),
+            Rewrite::IfUnsettled,
+        );
+        unsettled.iter().zip(values.await?).for_each(|(&at, value)| pieces[at].data = value);
         Ok(pieces)
     }
 
@@ -178,66 +203,9 @@ impl Session {
         }
     }
 
-    /// Writes the blocks' values again, which settles them even where this mount sees no need.
-    pub(crate) async fn write_again(
-        self: &Arc<Self>,
-        access: &Arc<Access>,
-        blocks: Vec<BlockId>,
-    ) -> Result<(), Error> {
-        debug_assert!(access.may_write());
-        let whole: Vec<_> = blocks.iter().map(|&block| (block, None)).collect();
-        let pieces = self.load(access, &whole).await.map_err(LoadError::for_a_writer)?;
-        let writes = pieces.into_iter().map(|piece| Task::Write { value: piece.data, known: None });
-        self.run_tasks(blocks.into_iter().zip(writes).collect()).await.map(drop)
-    }
-
-    async fn settle_and_cache(
-        self: &Arc<Self>,
-        access: &Arc<Access>,
-        block: BlockId,
-        outcome: Outcome,
-    ) -> Result<Piece, LoadError> {
-        let (mut tag, mut data, offset, whole, highest) = match outcome {
-            // Data is durable before it is mapped, so a mapped block that was never written has been lost.
-            Outcome::Read { tag, data, offset, whole, highest } if tag != Tag::INITIAL => {
-                (tag, data, offset, whole, highest)
-            }
-            Outcome::Unsettled => return Err(LoadError::Unsettled),
-            _ => {
-                tracing::error!(
-                    inode = access.inode.0,
-                    block = block.index,
-                    "too few intact elements of a block are left"
-                );
-                Err(Error::Damaged)?
-            }
-        };
-        if highest > tag {
-            if !access.may_write() || !whole {
-                return Err(LoadError::Unsettled);
-            }
-            data = self.unless_halted(self.registers.rescue(block, tag)).await?.unwrap_or(data);
-            // The half-done write can never take effect once the value stands under a higher tag.
-            let rewrite = Task::Settle { value: data.clone(), highest };
-            // The rewrite is a task of its own and keeps the lease. If it ended with a caller that gives up,
-            // it would be left half-done itself.
-            let (session, access) = (self.clone(), access.clone());
-            let rewriting = tokio::spawn(async move {
-                let outcomes = session.run_tasks(vec![(block, rewrite)]).await;
-                drop(access);
-                outcomes
-            });
-            if let [Outcome::Written(settled)] = rewriting.await.map_err(|_| Error::Closed)??[..] {
-                tag = settled;
-            }
-        }
-        self.state().block_cache().insert(access.key(block), tag, whole.then(|| data.clone()));
-        Ok(Piece { offset, data })
-    }
-
-    /// If the tag of `block` is not known, learns those of its whole run with one query.
-    async fn probe_run(self: &Arc<Self>, access: &Access, block: BlockId) -> Result<(), Error> {
-        let blocks = self.state().untagged_run(access, block, || self.registers.map().run_blocks());
+    /// If the tag of the file's block `index` is not known, learns those of its whole run with one query.
+    pub(crate) async fn probe_run(self: &Arc<Self>, access: &Access, index: u64) -> Result<(), Error> {
+        let blocks = self.state().untagged_run(access, index, || self.registers.map().run_blocks());
         self.probe(blocks.into_iter().map(|block| access.key(block)).collect()).await
     }
 
@@ -254,7 +222,8 @@ impl Session {
         if keys.is_empty() {
             return Ok(());
         }
-        let tags = self.unless_halted(self.registers.probe(keys.iter().map(|key| key.1).collect())).await?;
+        let probe = || self.unless_halted(self.registers.probe(keys.iter().map(|key| key.1).collect()));
+        let (_turn, tags) = self.query_in_turn(true, probe).await?;
         let mut state = self.state();
         for (key, tag) in keys.into_iter().zip(tags) {
             tag.into_iter().for_each(|tag| state.block_cache().insert(key, tag, None));
@@ -273,17 +242,18 @@ impl Session {
                 let missing = keys.iter().filter(|&&key| cache.value(key, false).is_none());
                 missing.map(|&key| (key, (key.1, Task::Read { known: cache.tag(key), part: None }))).unzip()
             };
-            self.run_tasks(reads).await.map(|outcomes| missing.into_iter().zip(outcomes))
+            let turn = self.turn_to_query(true).await?;
+            self.run_tasks(reads).await.map(|outcomes| (turn, missing.into_iter().zip(outcomes)))
         };
-        let fetched = tokio::time::timeout(timeout, fetch).await;
+        let (_turn, fetched) = tokio::time::timeout(timeout, fetch).await.ok().and_then(Result::ok).unzip();
         let mut state = self.state();
         keys.iter().for_each(|&key| state.block_cache().end_prefetch(key));
-        for (key, outcome) in fetched.into_iter().flatten().flatten() {
+        for (key, outcome) in fetched.into_iter().flatten() {
             if let Outcome::Read { tag, data, highest, .. } = outcome
                 && tag == highest
                 && tag != Tag::INITIAL
             {
-                state.block_cache().insert(key, tag, Some(data));
+                state.block_cache().insert_unconfirmed(key, tag, Some(data));
             }
         }
         drop(state);

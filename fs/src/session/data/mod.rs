@@ -5,13 +5,17 @@ mod cache;
 mod io_lock;
 mod load;
 mod objects;
+mod settle;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use casfs_protocol::register::Tag;
 use casfs_protocol::{BlockId, ClientId, Inode};
 
+use self::cache::Confirmation;
 pub(super) use self::cache::{BlockCache, Key};
 pub(super) use self::io_lock::IoLock;
 use self::io_lock::{ALL_BLOCKS, IoGuard};
@@ -72,7 +76,6 @@ impl Access {
 
     /// What a block of this file is cached under.
     pub(super) fn key(&self, block: BlockId) -> Key {
-        debug_assert!(self.covers(block.index..block.index + 1), "the block is not locked");
         (self.generation, block)
     }
 }
@@ -81,12 +84,31 @@ pub(super) struct Data {
     pub(super) cache: BlockCache,
     pub(super) objects: Objects,
     io_locks: HashMap<Inode, Arc<IoLock>>,
+    /// When each lease went from shared to exclusive, if it did.
+    upgrades: HashMap<Inode, Confirmation>,
 }
 
 impl Data {
     pub(super) fn new(client: ClientId, cache_bytes: u64, block_bytes: u64) -> Self {
         let (cache, objects) = (BlockCache::new(cache_bytes, block_bytes), Objects::new(client));
-        Self { cache, objects, io_locks: HashMap::new() }
+        Self { cache, objects, io_locks: HashMap::new(), upgrades: HashMap::new() }
+    }
+
+    pub(super) fn on_upgrade(&mut self, inode: Inode) {
+        self.objects.stop_filling(inode);
+        self.upgrades.insert(inode, self.cache.next_confirmation());
+    }
+
+    /// Takes out the value of a block that is about to change, and its tag if no other mount can have written a higher one.
+    pub(super) fn take_for_writing(
+        &mut self,
+        access: &Access,
+        block: BlockId,
+    ) -> (Option<Bytes>, Option<Tag>) {
+        debug_assert!(access.covers(block.index..block.index + 1), "the block is not locked");
+        let ((value, tag), upgraded) =
+            (self.cache.remove(access.key(block)), self.upgrades.get(&access.inode));
+        (value, tag.filter(|(_, confirmed)| Some(confirmed) >= upgraded).map(|(tag, _)| tag))
     }
 
     pub(super) fn io_lock(&mut self, inode: Inode) -> Arc<IoLock> {
@@ -96,6 +118,7 @@ impl Data {
     /// The inode's lease has gone back. Its cached blocks serve again only if their tags turn out to be the same.
     pub(super) fn forget(&mut self, inode: Inode) {
         self.io_locks.remove(&inode);
+        self.upgrades.remove(&inode);
         self.objects.stop_filling(inode);
     }
 }

@@ -9,14 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use casfs_net::{NetError, Registers};
-use casfs_protocol::RequestId;
+use casfs_protocol::level::Level;
 use casfs_protocol::register::Client;
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
+use casfs_protocol::{Inode, RequestId};
 use tokio::sync::watch;
 
 use self::dialer::{Dialer, Welcome};
 pub(crate) use self::search::await_leader;
 use super::{Host, Session};
+use crate::Error;
 
 /// When the leader says nothing for this long, the mount looks for the leader again.
 pub(super) const SILENCE: Duration = Duration::from_millis(1500);
@@ -26,6 +28,8 @@ const PINS_PER_REQUEST: usize = 4096;
 #[derive(Default)]
 pub(super) struct Link {
     is_open: bool,
+    /// The highest that the leader of the last stream knows.
+    level: Level,
     last_request: RequestId,
     progress: u64,
 }
@@ -37,6 +41,14 @@ impl Link {
 
     pub(super) fn set_open(&mut self, is_open: bool) {
         self.is_open = is_open;
+    }
+
+    pub(super) fn level(&self) -> Level {
+        self.level
+    }
+
+    pub(super) fn set_level(&mut self, level: Level) {
+        self.level = level;
     }
 
     pub(super) fn new_request(&mut self) -> RequestId {
@@ -96,16 +108,19 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
 impl Session {
     /// Pins the inodes that are still in use from an earlier session, whose pins ended with it.
     fn pin_known_inodes(self: &Arc<Self>) {
-        let known = self.host.uses.lock().known_inodes();
+        let mut known = self.host.uses.lock().known_inodes();
+        known.retain(|inode| !inode.is_in_snapshot());
         let session = self.clone();
         self.spawn(async move {
-            let request = |inodes: &[_]| LeaseRequest {
-                inodes: inodes.iter().map(|&inode| (inode, LeaseMode::Pin)).collect(),
-                ..LeaseRequest::default()
-            };
             for inodes in known.chunks(PINS_PER_REQUEST) {
-                let _ = session.acquire(request(inodes)).await;
+                let _ = session.pin(inodes).await;
             }
         });
+    }
+
+    /// The pins last for as long as the inodes are in use.
+    pub(crate) async fn pin(self: &Arc<Self>, inodes: &[Inode]) -> Result<(), Error> {
+        let inodes = inodes.iter().map(|&inode| (inode, LeaseMode::Pin)).collect();
+        self.acquire(LeaseRequest { inodes, ..LeaseRequest::default() }).await.map(drop)
     }
 }

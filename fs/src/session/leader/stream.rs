@@ -26,7 +26,7 @@ impl Session {
         (stream, route): (Stream, Route),
     ) -> Result<(), NetError> {
         let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
-        self.state().on_stream_opened(outbox);
+        self.state().on_stream_opened(outbox, stream.level);
         let result = tokio::select! {
             result = self.listen(stream.receiver) => result,
             result = stream.sender.forward(outgoing) => result.and(Err(NetError::Closed)),
@@ -60,6 +60,8 @@ impl Session {
                     self.registers.enter_level(levels.current);
                     *self.host.levels.lock() = levels;
                 }
+                ToClient::Policy(policy) => self.state().on_policy(policy),
+                ToClient::Quota { id, answer } => self.state().on_quota_answer(id, answer),
                 ToClient::Unlinked(orphans) => self.state().on_unlinked(orphans),
                 ToClient::Moved(moves) => self.state().on_moved(moves),
                 ToClient::Map(map) => self.registers.adopt(map),

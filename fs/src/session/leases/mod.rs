@@ -302,7 +302,7 @@ impl Leases {
             } else {
                 self.held.remove(&inode);
                 self.unlinked.remove(&inode);
-                if needs_pin(inode) { LeaseMode::Pin } else { LeaseMode::Nothing }
+                if needs_pin(inode) && !inode.is_in_snapshot() { LeaseMode::Pin } else { LeaseMode::Nothing }
             };
             self.pins.extend((keep == LeaseMode::Pin).then_some(inode));
             given_up.push((inode, keep));
@@ -341,7 +341,8 @@ impl Leases {
 
     /// All leases and pins, to be reclaimed on a new stream.
     pub(super) fn claims(&self) -> Vec<(Inode, LeaseMode)> {
-        let leases = self.held.iter().map(|(&inode, lease)| (inode, lease.mode));
+        let live = self.held.iter().filter(|(inode, _)| !inode.is_in_snapshot());
+        let leases = live.map(|(&inode, lease)| (inode, lease.mode));
         leases.chain(self.pins.iter().map(|&inode| (inode, LeaseMode::Pin))).collect()
     }
 }

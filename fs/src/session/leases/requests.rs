@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use casfs_protocol::RequestId;
+use casfs_protocol::session::MAX_WAITING_REQUESTS;
 use casfs_protocol::session::lease::LeaseRequest;
-use casfs_protocol::session::{MAX_WAITING_REQUESTS, ToLeader};
 
 /// Each request is kept with the operation that waits for it. A speculative request has none.
 pub(in crate::session) struct Requests<Waiter>(BTreeMap<RequestId, (LeaseRequest, Option<Waiter>)>);
@@ -30,16 +30,13 @@ impl<Waiter> Requests<Waiter> {
         self.0.values().filter(|(_, waiter)| waiter.is_some()).map(|(request, _)| request)
     }
 
-    /// Returns the message to send.
-    pub(in crate::session) fn add(
-        &mut self,
-        id: RequestId,
-        request: LeaseRequest,
-        waiter: Option<Waiter>,
-    ) -> ToLeader {
+    pub(in crate::session) fn add(&mut self, id: RequestId, request: LeaseRequest, waiter: Option<Waiter>) {
         debug_assert!(!self.is_full() && request.is_sound(), "the leader would end the stream");
-        self.0.insert(id, (request.clone(), waiter));
-        ToLeader::Acquire { id, request }
+        self.0.insert(id, (request, waiter));
+    }
+
+    pub(in crate::session) fn get(&self, id: RequestId) -> Option<&LeaseRequest> {
+        self.0.get(&id).map(|(request, _)| request)
     }
 
     /// The request has been granted. Returns who waits for it.
@@ -47,8 +44,8 @@ impl<Waiter> Requests<Waiter> {
         self.0.remove(&id)?.1
     }
 
-    /// The messages that repeat all requests on a new stream.
-    pub(in crate::session) fn repeat(&self) -> impl Iterator<Item = ToLeader> {
-        self.0.iter().map(|(&id, (request, _))| ToLeader::Acquire { id, request: request.clone() })
+    /// A new stream repeats these.
+    pub(in crate::session) fn all(&self) -> impl Iterator<Item = (RequestId, &LeaseRequest)> {
+        self.0.iter().map(|(&id, (request, _))| (id, request))
     }
 }

@@ -178,10 +178,11 @@ fn a_writer_that_was_interrupted_asks_for_the_exclusive_lease_and_a_turn_that_is
 fn requests_are_bounded_and_repeated_until_they_are_granted() {
     let mut requests = Requests::default();
     let ids = (0..MAX_WAITING_REQUESTS as u64).map(RequestId);
-    let sent: Vec<_> = ids.map(|id| requests.add(id, LeaseRequest::default(), Some(id.0))).collect();
+    let sent: Vec<_> = ids.collect();
+    sent.iter().for_each(|&id| requests.add(id, LeaseRequest::default(), Some(id.0)));
     assert!(requests.is_full() && !requests.has_room_to_speculate());
     assert_eq!(requests.remove(RequestId(0)), Some(0));
     assert_eq!(requests.remove(RequestId(0)), None);
     assert!(!requests.is_full());
-    assert_eq!(requests.repeat().collect::<Vec<_>>(), sent[1..]);
+    assert_eq!(requests.all().map(|(id, _)| id).collect::<Vec<_>>(), sent[1..]);
 }

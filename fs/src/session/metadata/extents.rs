@@ -14,12 +14,14 @@ pub(in crate::session) struct FetchedExtents {
     pub(in crate::session) map: ExtentMap,
     /// The gaps between the parts, as ranges of blocks: the start of each, by its end.
     gaps: BTreeMap<u64, u64>,
+    /// Whether all that is fetched counts as frozen, whatever the leader says.
+    pub(super) arrive_frozen: bool,
 }
 
 impl FetchedExtents {
     /// Of a file that has extents, before any has come.
     pub(super) fn none_yet() -> Self {
-        Self { map: ExtentMap::default(), gaps: [(u64::MAX, 0)].into() }
+        Self { gaps: [(u64::MAX, 0)].into(), ..Self::default() }
     }
 
     fn gaps_in(&self, blocks: Range<u64>) -> impl Iterator<Item = Range<u64>> {
@@ -34,9 +36,15 @@ impl FetchedExtents {
 
     pub(super) fn learn(&mut self, ExtentPage { from, to, extents }: ExtentPage) {
         let page = extents.first().map_or(from, |first| first.start.min(from))..to;
+        // An empty page says nothing, and must not split a gap within an extent.
+        if page.is_empty() {
+            return;
+        }
         for gap in self.gaps_in(page.clone()).collect::<Vec<_>>() {
             let within = extents.iter().filter(|extent| gap.start <= extent.start && extent.end <= gap.end);
-            within.for_each(|&extent| self.map.insert(extent));
+            within.for_each(|&extent| {
+                self.map.insert(if self.arrive_frozen { extent.frozen() } else { extent })
+            });
             self.gaps.remove(&gap.end);
             let rest = [gap.start..page.start, page.end..gap.end].into_iter().filter(|rest| !rest.is_empty());
             self.gaps.extend(rest.map(|rest| (rest.end, rest.start)));
@@ -52,7 +60,7 @@ mod tests {
     use super::*;
 
     fn extent(blocks: Range<u64>) -> Extent {
-        Extent { start: blocks.start, end: blocks.end, object: ObjectId { creator: ClientId(1), counter: 1 } }
+        Extent::own(blocks, ObjectId { creator: ClientId(1), counter: 1 })
     }
 
     #[test]

@@ -7,9 +7,10 @@ mod earlier_names;
 mod extents;
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::time::Duration;
 
-use casfs_protocol::namespace::{Attr, Content, Cookie, Edit, Entry, Name};
+use casfs_protocol::namespace::{Attr, Content, Cookie, Edit, Entry, Extent, Name};
 use casfs_protocol::session::{ExtentPage, Listing};
 use casfs_protocol::{Inode, Moment};
 
@@ -42,11 +43,7 @@ impl CachedInode {
         let is_empty = matches!(attr.content, Content::Directory { entries: 0, .. });
         Self {
             directory: if is_empty { Directory::empty() } else { Directory::default() },
-            extents: if mapped_blocks(&attr) > 0 {
-                FetchedExtents::none_yet()
-            } else {
-                FetchedExtents::default()
-            },
+            extents: unfetched_extents(&attr),
             unseen_times_set_at: None,
             attr,
         }
@@ -71,6 +68,10 @@ impl CachedInode {
             + self.directory.weight_bytes()
             + self.extents.map.count() * EXTENT_BYTES
     }
+}
+
+fn unfetched_extents(attr: &Attr) -> FetchedExtents {
+    if mapped_blocks(attr) > 0 { FetchedExtents::none_yet() } else { FetchedExtents::default() }
 }
 
 pub(super) fn mapped_blocks(attr: &Attr) -> u64 {
@@ -103,6 +104,22 @@ impl Metadata {
             cached.directory.earlier = Some(earlier);
         }
         &cached.attr
+    }
+
+    /// Has the extents of a file without uncommitted changes fetched anew. If `are_frozen`, they all count as that.
+    pub(super) fn drop_extents(&mut self, inode: Inode, are_frozen: bool) {
+        self.change(inode, |file| {
+            file.extents = unfetched_extents(&file.attr);
+            file.extents.arrive_frozen = are_frozen;
+        });
+    }
+
+    /// These blocks of the file are being cloned.
+    pub(super) fn freeze(&mut self, inode: Inode, blocks: Range<u64>) {
+        self.change(inode, |file| {
+            let frozen: Vec<_> = file.extents.map.overlapping(blocks).map(Extent::frozen).collect();
+            frozen.into_iter().for_each(|extent| file.extents.map.insert(extent));
+        });
     }
 
     pub(super) fn learn_name(&mut self, dir: Inode, name: Name, entry: Option<Entry>) {
@@ -172,6 +189,7 @@ impl Metadata {
         let mut oldest_first: Vec<_> = self
             .inodes
             .iter()
+            .filter(|(inode, _)| !inode.is_token())
             .map(|(&inode, cached)| (last_used(inode), inode, cached.weight_bytes()))
             .collect();
         oldest_first.sort_unstable();

@@ -1,5 +1,6 @@
 //! How an operation finds a file's blocks, and makes them dirty.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -18,7 +19,7 @@ use crate::session::{Access, LeaseGuard};
 /// A change to one block.
 pub(crate) struct BlockChange<E> {
     pub(crate) block: BlockId,
-    /// Whether the block has been a hole so far.
+    /// Whether the block is new. It then starts as `loaded`, or empty.
     pub(crate) fills_hole: bool,
     /// The block's value, in case the cache has dropped it since it was loaded.
     pub(crate) loaded: Option<Bytes>,
@@ -27,8 +28,13 @@ pub(crate) struct BlockChange<E> {
     pub(crate) edit: E,
 }
 
+fn copy_of(block: BlockId, bytes: Bytes) -> BlockChange<impl FnOnce(&mut BlockValue)> {
+    let edit = |new: &mut BlockValue| *new = BlockValue { bytes, is_slice: true };
+    BlockChange { block, fills_hole: true, loaded: None, finishes: false, edit }
+}
+
 impl Txn<'_> {
-    /// Gets a regular file's lease, and keeps it beyond this attempt.
+    /// Gets a regular file's lease, and keeps it beyond this attempt, with all others that the attempt has needed.
     pub(in crate::session) fn lease_file(
         &mut self,
         inode: Inode,
@@ -40,7 +46,8 @@ impl Txn<'_> {
             _ => Err(Refusal::Invalid)?,
         }
         let generation = self.state.leases.generation(inode).ok_or(Refusal::Gone)?;
-        Ok((generation, self.state.data.io_lock(inode), self.keep_lease(inode, mode)))
+        let leases = self.state.leases.start_using(self.needs.inodes.clone(), Vec::new());
+        Ok((generation, self.state.data.io_lock(inode), LeaseGuard::new(self.session, leases)))
     }
 
     /// The guard has to leave the attempt, since it cannot be dropped under the lock.
@@ -128,26 +135,49 @@ impl Txn<'_> {
         self.extent_map(inode, index.saturating_sub(1)..index + 2)?;
         self.commit(now, Op::Punch { inode, blocks: index..index + 1 })?;
         let object = self.state.data.objects.for_filling(inode);
-        let filled = vec![Extent { start: index, end: index + 1, object }];
+        let filled = vec![Extent::own(index..index + 1, object)];
         self.commit_along(Change { now, op: Op::Write { inode, min_size: 0, filled, drop_setid: false } })?;
-        let edit = |new: &mut BlockValue| *new = BlockValue { bytes: value, is_slice: true };
-        let block = BlockId { object, index };
-        self.change_blocks(
-            access,
-            vec![BlockChange { block, fills_hole: true, loaded: None, finishes: false, edit }],
-        );
+        self.change_blocks(access, vec![copy_of(BlockId { object, index }, value)]);
         Ok(())
+    }
+
+    /// Maps a new block with `value` in the place of a frozen one.
+    pub(crate) fn thaw_block(
+        &mut self,
+        access: &Access,
+        (now, index): (Timestamp, u64),
+        value: Bytes,
+    ) -> Result<(), Stop> {
+        let (inode, object) = (access.inode, self.fill_object(access.inode)?);
+        let filled = Extent::own(index..index + 1, object);
+        let op = Op::Replace {
+            inode,
+            min_size: 0,
+            dropped: vec![filled.indices()],
+            filled: vec![filled],
+            drop_setid: false,
+        };
+        self.commit_blocks(access, (now, op), vec![copy_of(BlockId { object, index }, value)])
+    }
+
+    /// The extents of `blocks`, for a clone. From now on this mount overwrites none of them.
+    pub(crate) fn freeze(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
+        let extents = self.extent_map(inode, blocks.clone())?.overlapping(blocks.clone());
+        let extents = extents.map(|extent| extent.within(&blocks)).collect();
+        self.state.metadata.freeze(inode, blocks);
+        self.state.data.objects.stop_filling(inode);
+        Ok(extents)
     }
 
     fn change_blocks<E: FnOnce(&mut BlockValue)>(&mut self, access: &Access, changes: Vec<BlockChange<E>>) {
         let (inode, State { writeback, data, .. }) = (access.inode, &mut *self.state);
         for BlockChange { block, fills_hole, loaded, finishes, edit } in changes {
             let key = access.key(block);
-            let clean = || match data.cache.remove(key) {
+            let clean = || match data.take_for_writing(access, block) {
                 (cached, tag) if !fills_hole => (cached.or(loaded).unwrap_or_default(), Basis::Mapped(tag)),
                 (_, tag) => {
                     debug_assert!(tag.is_none(), "a block is filled twice");
-                    (Bytes::new(), Basis::Hole)
+                    (loaded.unwrap_or_default(), Basis::Hole)
                 }
             };
             writeback.change_block((inode, key.0, block), finishes, clean, edit);
@@ -159,22 +189,41 @@ impl Txn<'_> {
 }
 
 impl State {
-    /// If the tag of `block` is not known, returns the blocks whose tags are not known among those that are
+    /// Whether the file maps the block in any other way than as its own, as far as this mount knows.
+    pub(in crate::session) fn is_frozen(&self, access: &Access, block: BlockId) -> bool {
+        let extent = self.metadata.get(access.inode).and_then(|file| file.extents().map.at(block.index));
+        // An upgrade of the lease drops the extents, and a cloned block may be anywhere in the file.
+        self.has_tokens() && extent.is_none_or(|extent| extent.is_frozen() || extent.object != block.object)
+    }
+
+    /// The file has come to map these cloned extents.
+    pub(super) fn on_cloned_into<'a>(&mut self, inode: Inode, extents: impl Iterator<Item = &'a Extent>) {
+        // It may have had the same blocks before, and they may have been overwritten in between.
+        let generation = self.leases.generation(inode).unwrap_or_default();
+        extents.flat_map(Extent::blocks).for_each(|block| _ = self.data.cache.remove((generation, block)));
+        self.data.objects.stop_filling(inode);
+    }
+
+    /// If the tag of the file's block `index` is not known, returns the blocks whose tags are not known among those that are
     /// placed together with it, so that one query can fetch them all. Dirty blocks need no tag.
     pub(in crate::session) fn untagged_run(
         &self,
         access: &Access,
-        block: BlockId,
+        index: u64,
         run_blocks: impl FnOnce() -> u64,
     ) -> Vec<BlockId> {
         let is_untagged = |block: &BlockId| {
             !self.data.cache.has_tag(access.key(*block)) && self.writeback.dirty_value(*block).is_none()
         };
-        let Some(file) = self.metadata.get(access.inode).filter(|_| is_untagged(&block)) else {
+        let Some(file) = self
+            .metadata
+            .get(access.inode)
+            .filter(|file| file.extents().map.block(index).is_some_and(|block| is_untagged(&block)))
+        else {
             return Vec::new();
         };
         let run_blocks = run_blocks();
-        let first = block.index / run_blocks * run_blocks;
+        let first = index / run_blocks * run_blocks;
         let run = first..first + run_blocks;
         let extents = file.extents().map.overlapping(run.clone());
         extents.flat_map(|extent| extent.within(&run).blocks()).filter(is_untagged).collect()

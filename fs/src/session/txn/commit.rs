@@ -1,7 +1,7 @@
 //! The last step of an operation that changes something: it takes effect here, and joins the journal.
 
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{self, Change, Edit, Entry, Kind, Op, Timestamp};
+use casfs_protocol::namespace::{self, Change, Edit, Entry, Extent, Kind, Op, Timestamp};
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::{Stop, Txn};
@@ -19,7 +19,9 @@ impl Txn<'_> {
     }
 
     pub(crate) fn commit(&mut self, now: Timestamp, op: Op) -> Result<(), Stop> {
-        if self.session.host.options.read_only {
+        if self.session.host.options.read_only
+            || matches!(op, Op::Create { parent, .. } if parent.is_in_snapshot())
+        {
             return Err(Error::ReadOnly.into());
         }
         let change = Change { now, op };
@@ -29,6 +31,7 @@ impl Txn<'_> {
         flags::allow(&change, &edits, flags_of)?;
         let room_bytes = writeback::room_for_change(&change, &edits);
         self.require(self.state.writeback.room_for_names(room_bytes))?;
+        let charge = self.check_quotas(&change.op, &edits)?;
         self.admit(&edits)?;
         self.state.writeback.take_room(room_bytes);
         self.has_committed = true;
@@ -42,6 +45,9 @@ impl Txn<'_> {
             }
             _ => self.apply(change, edits, Order::After),
         }
+        charge
+            .into_iter()
+            .for_each(|(quota, growth)| self.state.quotas.spend(quota, growth, self.state.writeback.last()));
         Ok(())
     }
 
@@ -104,9 +110,19 @@ impl Txn<'_> {
 
     fn apply(&mut self, change: Change, edits: Vec<Edit>, order: Order) {
         let state = &mut *self.state;
-        let written = if let Op::Write { inode, .. } = change.op { Some(inode) } else { None };
+        let written = if let Op::Write { inode, .. } | Op::Replace { inode, .. } = change.op {
+            Some(inode)
+        } else {
+            None
+        };
+        if let Op::Replace { inode, ref filled, .. } = change.op
+            && filled.iter().any(Extent::is_frozen)
+        {
+            state.on_cloned_into(inode, filled.iter().filter(|extent| extent.is_frozen()));
+        }
         let sets_xattr = matches!(change.op, Op::SetXattr { .. });
-        if let Op::Create { inode, .. } = change.op {
+        if let Op::Create { parent, inode, .. } = change.op {
+            state.quotas.inherit(parent, inode);
             state.inodes_created += 1;
             state.leases.take(inode, LeaseMode::Exclusive, self.now);
         }

@@ -57,14 +57,17 @@ impl State {
         request: LeaseRequest,
         waiter: Option<oneshot::Sender<LeaseGuard>>,
     ) {
+        let (id, request) = (self.link.new_request(), self.part_to_ask_for(request));
         let is_within_turn = self.is_within_turn(&request);
-        self.effects.send(match self.requests.add(self.link.new_request(), request, waiter) {
+        self.requests.add(id, request.clone(), waiter);
+        self.effects.send(match self.host.message_for(id, request) {
             ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
             message => message,
         });
     }
 
     pub(in crate::session) fn on_grant(&mut self, mut grant: Grant) {
+        let snapshot = self.renumber(&mut grant);
         let stands = |inode| self.leases.grant_stands(inode, grant.releases_seen);
         grant.leases.retain(|lease| stands(lease.inode));
         grant.pins.retain(|&inode| stands(inode));
@@ -74,11 +77,14 @@ impl State {
 
         let (now, mut granted) = (self.now(), BTreeMap::new());
         for lease in grant.leases {
-            let is_new = self.leases.mode(lease.inode) == LeaseMode::Nothing;
+            let before = self.leases.mode(lease.inode);
+            if (before, lease.mode) == (LeaseMode::Shared, LeaseMode::Exclusive) {
+                self.on_upgrade(lease.inode);
+            }
             self.leases.take(lease.inode, lease.mode, now);
             let links = self.metadata.learn_inode(lease.inode, lease.attr, lease.extents).links;
             self.note_links(lease.inode, links);
-            if is_new {
+            if before == LeaseMode::Nothing {
                 self.compare_with_kernel(lease.inode);
             }
             self.kernel.note_cached_elsewhere(lease.inode, lease.name_ttl, now);
@@ -92,6 +98,7 @@ impl State {
         // The leader does not know an inode that was created here and has not committed yet.
         grant.gone.retain(|&inode| self.leases.mode(inode) == LeaseMode::Nothing);
 
+        snapshot.into_iter().for_each(|snapshot| self.note_leased_in(snapshot, granted.keys().copied()));
         self.effects.wake_waiters |= self.requests.is_full();
         self.effects.wake_urgent = true;
         if let Some(waiter) = self.requests.remove(grant.id) {
@@ -100,6 +107,14 @@ impl State {
         } else if let Some((dir, listed)) = listed {
             self.fetch_after(dir, listed);
         }
+    }
+
+    /// While the lease was shared, a snapshot or a clone may have come to have the file's blocks, and its readers may have settled them.
+    fn on_upgrade(&mut self, inode: Inode) {
+        // The leader has not seen what this mount has cloned from the file and not yet committed.
+        let is_being_cloned = self.writeback.last_relied_on(inode) > self.writeback.committed();
+        self.metadata.drop_extents(inode, is_being_cloned);
+        self.data.on_upgrade(inode);
     }
 
     pub(super) fn note_links(&mut self, inode: Inode, links: u32) {
@@ -163,8 +178,12 @@ impl State {
     }
 
     /// Starts to give leases back now.
-    fn recall(&mut self, recalls: impl IntoIterator<Item = (Inode, LeaseMode)>) {
-        recalls.into_iter().for_each(|(inode, keep)| self.leases.recall(inode, keep));
+    pub(super) fn recall(&mut self, recalls: impl IntoIterator<Item = (Inode, LeaseMode)>) {
+        for (inode, keep) in recalls {
+            self.leases.recall(inode, keep);
+            let covered = inode.snapshot_of_token().and_then(|snapshot| self.snapshots.get(&snapshot));
+            covered.into_iter().flatten().for_each(|&inode| self.leases.recall(inode, keep));
+        }
         self.answer_recalls();
     }
 
@@ -180,14 +199,15 @@ impl State {
         }
         let (now, committed, host) = (self.now(), self.writeback.committed(), self.host.clone());
         let (mut awaited, mut uses) = (committed, host.uses.lock());
-        let is_flushed = |inode, keep| {
+        let is_flushed = |inode: Inode, keep| {
             // A lease that stays shared still protects the changes that only read the inode.
             let last = match keep {
                 LeaseMode::Shared => self.writeback.last_changed(inode),
                 _ => self.writeback.last_relied_on(inode),
             };
             awaited = awaited.max(last);
-            last <= committed
+            let covered = inode.snapshot_of_token().and_then(|snapshot| self.snapshots.get(&snapshot));
+            last <= committed && covered.is_none_or(BTreeSet::is_empty)
         };
         let is_kernel_clear = |inode, keep| {
             let Entry::Vacant(not_clearing) = self.clearing.entry(inode) else { return false };
@@ -219,18 +239,24 @@ impl State {
             }
         }
         drop(uses);
+        let has_left_a_snapshot = released.extract_if(.., |one| one.inode.is_in_snapshot()).count() > 0;
         if !released.is_empty() {
             // The next holder then finds the last overwrites finalized.
             self.effects.notices.push(Notice::Finalize);
             self.announce(&released);
         }
         self.request_flush(Goal::all_of(awaited));
+        if has_left_a_snapshot {
+            self.thin_out_numbers();
+            self.answer_recalls();
+        }
     }
 
     /// Gives back the pins and unlinked inodes that nobody here uses, and what overflows the cache.
     pub(super) fn release_unused(&mut self) {
         let now = self.now();
         self.metadata.drop_old_names(now);
+        self.release_unused_snapshots();
         let unpinned = {
             let mut uses = self.host.uses.lock();
             let forgotten = uses.take_forgotten();

@@ -12,6 +12,8 @@ mod kernel;
 mod leases;
 mod locks;
 mod prefetch;
+mod quotas;
+mod snapshots;
 mod state;
 mod view;
 mod walk;
@@ -26,6 +28,7 @@ use casfs_protocol::{Inode, Moment};
 pub(crate) use self::blocks::BlockChange;
 pub(crate) use self::kernel::Urgency;
 pub(super) use self::state::State;
+use super::quotas::QuotaNeed;
 use super::writeback::Goal;
 use super::{LeaseGuard, Session};
 use crate::Error;
@@ -42,6 +45,8 @@ pub(crate) enum Stop {
     NameCached(Duration),
     /// Another call on this inode has to end first, and may need the leases to go for that.
     KernelDeaf(Inode),
+    /// The leader has to be asked about a quota first.
+    Quota(QuotaNeed),
 }
 
 impl<E: Into<Error>> From<E> for Stop {
@@ -73,6 +78,7 @@ enum Next<T> {
     Acquire { request: LeaseRequest, is_urgent: bool },
     Sleep(Duration, LeaseGuard),
     AwaitKernel(Inode),
+    Ask(QuotaNeed),
 }
 
 impl Session {
@@ -116,6 +122,10 @@ impl Session {
                     (granted, asked) = (None, None);
                     self.until(|state| (!state.freshness.is_deaf(inode)).then_some(())).await?;
                 }
+                Next::Ask(need) => {
+                    (granted, asked) = (None, None);
+                    Box::pin(self.ask_about_quota(need)).await?;
+                }
                 Next::Sleep(span, kept) => {
                     granted = Some(kept);
                     tokio::time::sleep(span).await;
@@ -123,13 +133,16 @@ impl Session {
                 Next::Acquire { request, is_urgent } => {
                     // An attempt whose grant was void stops early. If it asked only for what it has got to, it might
                     // lose each lease again before it had the rest.
-                    if !last_request.includes(&request) {
+                    if !last_request.includes(&request) || snapshots::is_about_one(&last_request) {
                         last_request = request;
                     }
                     let request = last_request.clone();
                     // Two mounts that each kept one lease while waiting for another could deadlock. Only a
                     // further page of extents is granted without waiting.
-                    let is_next_page = request.extents.is_some() && request.inodes.len() == 1;
+                    let is_held =
+                        |(&inode, &mode)| held.is_some_and(|held| held.leases().covers(inode, mode));
+                    let is_next_page = request.extents.is_some()
+                        && (request.inodes.len() == 1 || request.inodes.iter().all(is_held));
                     debug_assert!(
                         held.is_none() || is_next_page,
                         "waiting for one lease while keeping another"
@@ -165,6 +178,7 @@ impl Txn<'_> {
                 Next::Sleep(span, LeaseGuard::new(self.session, kept))
             }
             Err(Stop::KernelDeaf(inode)) => Next::AwaitKernel(inode),
+            Err(Stop::Quota(need)) => Next::Ask(need),
             Err(Stop::Wait(goal)) => {
                 self.state.request_flush(goal);
                 return None;

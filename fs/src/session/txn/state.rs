@@ -1,10 +1,11 @@
 //! All parts of a session, and the events in the life of the session and its streams.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+use casfs_protocol::level::Level;
 use casfs_protocol::session::{Space, ToLeader};
-use casfs_protocol::{ClientId, Inode, Moment, NodeId};
+use casfs_protocol::{ClientId, Inode, Moment, NodeId, SnapshotId};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Error;
@@ -16,6 +17,7 @@ use crate::session::leases::{Leases, Requests};
 use crate::session::locks::Locks;
 use crate::session::metadata::Metadata;
 use crate::session::prefetch::Prefetcher;
+use crate::session::quotas::Quotas;
 use crate::session::writeback::{Due, Writeback};
 use crate::session::{Host, LeaseGuard};
 
@@ -52,6 +54,9 @@ pub(in crate::session) struct State {
     pub(super) writeback: Writeback,
     pub(super) prefetcher: Prefetcher,
     pub(super) locks: Locks,
+    pub(super) quotas: Quotas,
+    /// The snapshots whose tokens are held, each with its inodes that are leased.
+    pub(super) snapshots: BTreeMap<SnapshotId, BTreeSet<Inode>>,
     pub(super) effects: Effects,
 }
 
@@ -74,6 +79,8 @@ impl State {
             writeback: Writeback::default(),
             prefetcher: Prefetcher::default(),
             locks: Locks::new(client),
+            quotas: Quotas::default(),
+            snapshots: BTreeMap::new(),
             effects: Effects::default(),
             host,
         }
@@ -96,6 +103,15 @@ impl State {
         &mut self.data.cache
     }
 
+    /// Whether the leader knows of tokens, even if the cluster is not at that level yet.
+    pub(in crate::session) fn has_tokens(&self) -> bool {
+        self.link.level() >= Level::TWO
+    }
+
+    pub(in crate::session) fn is_recalled(&self, inode: Inode) -> bool {
+        self.leases.is_recalled(inode)
+    }
+
     /// The unsent bytes, and whether the leases are valid.
     pub(in crate::session) fn gauges(&self) -> (u64, bool) {
         (self.writeback.dirty_bytes(), self.leases.are_valid(self.now()))
@@ -108,11 +124,14 @@ impl State {
         self.data.forget(inode);
         self.writeback.forget(inode);
         self.prefetcher.forget(inode);
+        self.forget_in_snapshot(inode);
     }
 
     /// Starts a stream with all that this client holds, and all that it is still waiting for.
-    pub(in crate::session) fn on_stream_opened(&mut self, outbox: mpsc::Sender<ToLeader>) {
+    pub(in crate::session) fn on_stream_opened(&mut self, outbox: mpsc::Sender<ToLeader>, level: Level) {
         self.link.set_open(true);
+        self.link.set_level(level);
+        self.effects.wake_waiters = true;
         self.leases.forget_stream();
         self.suspect_moves();
         self.effects.notices.push(Notice::Stream(Some(outbox)));
@@ -126,8 +145,9 @@ impl State {
         });
         let commit = self.writeback.batch_in_flight().cloned().map(ToLeader::Commit);
         let goodbye = (self.phase == Phase::Leaving).then_some(ToLeader::Goodbye);
+        let requests = self.requests.all().map(|(id, request)| self.host.message_for(id, request.clone()));
         let repeated =
-            commit.into_iter().chain(self.requests.repeat()).chain(self.locks.repeat()).chain(goodbye);
+            self.quotas.restate().chain(commit).chain(requests).chain(self.locks.repeat()).chain(goodbye);
         self.effects.notices.extend(repeated.map(Notice::Send));
     }
 
@@ -135,6 +155,7 @@ impl State {
         self.link.set_open(false);
         self.effects.notices.push(Notice::Stream(None));
         self.hang_up_locks();
+        self.quotas.hang_up();
     }
 
     /// Asks for a renewal, and gives back what is no longer used.
@@ -143,6 +164,10 @@ impl State {
         let sealed = self.data.objects.seal(self.writeback.last(), self.writeback.committed(), asked);
         self.effects.send(ToLeader::Renew { asked, progress: self.link.progress(), sealed });
         self.release_unused();
+        self.quotas
+            .give_back(self.writeback.committed(), asked)
+            .into_iter()
+            .for_each(|message| self.effects.send(message));
         self.locks.return_idle_delegations().into_iter().for_each(|message| self.effects.send(message));
     }
 

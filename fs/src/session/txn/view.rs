@@ -19,7 +19,7 @@ use crate::session::metadata::{CachedInode, Directory};
 impl Txn<'_> {
     /// Notes that the attempt needs a lease, and stops it unless that is held.
     pub(super) fn need(&mut self, inode: Inode, mode: LeaseMode) -> Result<(), Stop> {
-        if mode == LeaseMode::Exclusive && self.session.host.options.read_only {
+        if mode == LeaseMode::Exclusive && (self.session.host.options.read_only || inode.is_in_snapshot()) {
             return Err(Error::ReadOnly.into());
         }
         let needed = self.needs.inodes.entry(inode).or_default();
@@ -35,7 +35,9 @@ impl Txn<'_> {
             self.now,
         ) {
             Ok(())
-        } else if leases.mode(inode) == LeaseMode::Nothing && in_use().any(|leases| leases.is_gone(inode)) {
+        } else if leases.mode(inode) == LeaseMode::Nothing && in_use().any(|leases| leases.is_gone(inode))
+            || inode.is_in_snapshot() && self.session.host.snapshot_numbers.lock().real(inode).is_none()
+        {
             Err(Refusal::Gone.into())
         } else {
             Err(Stop::Missing)
@@ -72,6 +74,19 @@ impl Txn<'_> {
     /// The register of a file's block, unless it is a hole.
     pub(crate) fn mapped(&mut self, inode: Inode, index: u64) -> Result<Option<BlockId>, Stop> {
         Ok(self.extent_map(inode, index..index + 1)?.block(index))
+    }
+
+    /// The blocks at the start of `blocks` that are mapped by no more than `most` extents, which are at hand. There is one at least.
+    pub(crate) fn first_extents(
+        &mut self,
+        inode: Inode,
+        blocks: Range<u64>,
+        most: usize,
+    ) -> Result<Range<u64>, Stop> {
+        self.extent_map(inode, blocks.start..blocks.start + 1)?;
+        let extents = self.cached(inode)?.extents();
+        let known = blocks.start..extents.first_unknown(blocks.clone()).unwrap_or(blocks.end);
+        Ok(known.start..extents.map.overlapping(known.clone()).nth(most).map_or(known.end, |next| next.start))
     }
 
     /// The first block from `from` on that `find` gives. No more of the extent map is fetched than that takes.

@@ -27,7 +27,7 @@ const EXTENT_BYTES: u64 = 64;
 pub(in crate::session) fn room_for_change(change: &Change, edits: &[Edit]) -> u64 {
     let count = |is_counted: fn(&&Edit) -> bool| edits.iter().filter(is_counted).count() as u64;
     let bytes = match change.op {
-        Op::Write { .. } | Op::Punch { .. } => {
+        Op::Write { .. } | Op::Replace { .. } | Op::Punch { .. } => {
             let removed = count(|edit| matches!(edit, Edit::RemoveExtent(..)));
             count(|edit| matches!(edit, Edit::PutExtent(..))).saturating_sub(removed) * EXTENT_BYTES
         }

@@ -2,6 +2,7 @@
 
 use casfs_protocol::keyring::{KeyChange, KeyId};
 use casfs_protocol::level::Level;
+use casfs_protocol::snapshot::{Snapshot, Taker};
 use casfs_protocol::{Algorithm, ClientId, Inode, Term};
 use openraft::RaftLogReader;
 use openraft::impls::leader_id_std::LeaderId;
@@ -10,7 +11,7 @@ use tempfile::TempDir;
 
 use super::{log_id, membership};
 use crate::level_1::pins::{Pins, hex};
-use crate::level_1::values::{ALGORITHMS, batches, issue, map, time};
+use crate::level_1::values::{ALGORITHMS, batches, issue, later_batch, map, time};
 use crate::level_1::{disk, pin_segment, read_as};
 use crate::namespace::{Command, GarbageNumber};
 use crate::raft::log_store::{Event, LogStore};
@@ -90,6 +91,18 @@ fn messages_between_voters_are_pinned() {
     let later = |command| append(vec![Entry { id: log_id(399, 1000), payload: Payload::Command(command) }]);
     let raise = Command::RaiseLevel { level: Level::TWO, members: [].into(), clients: [].into() };
     pins.later_frame("Command::RaiseLevel", later(raise));
+    let (term, name) = (Term(1), "s".to_owned().try_into().unwrap());
+    let snapshot = Snapshot { name, time: Default::default(), taker: Taker::Admin(1) };
+    for (variant, command) in [
+        ("Command::TakeSnapshot", Command::TakeSnapshot { term, snapshot }),
+        ("Command::DeleteSnapshot", Command::DeleteSnapshot { term, snapshot: Default::default() }),
+        ("Command::SetSchedule", Command::SetSchedule(Default::default())),
+        ("Command::SetQuota", Command::SetQuota(Default::default(), Default::default())),
+        ("Command::Tidy", Command::Tidy),
+        ("Op::Replace", Command::Commit(Default::default(), later_batch())),
+    ] {
+        pins.later_frame(variant, later(command));
+    }
     pins.check("raft-messages.txt");
 }
 

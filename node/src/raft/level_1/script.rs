@@ -127,11 +127,8 @@ fn xattr(inode: Inode, name: &str, value: Option<&[u8]>, mode: XattrMode) -> Op 
 
 /// Each extent is an object's counter, a start and an end.
 fn write(inode: Inode, size_blocks: u64, extents: &[(u64, u64, u64)], drop_setid: bool) -> Op {
-    let extent = |&(counter, start, end): &_| Extent {
-        start,
-        end,
-        object: ObjectId { creator: ClientId(258), counter },
-    };
+    let extent =
+        |&(counter, start, end): &_| Extent::own(start..end, ObjectId { creator: ClientId(258), counter });
     Op::Write {
         inode,
         min_size: size_blocks * BLOCK_BYTES - 1,

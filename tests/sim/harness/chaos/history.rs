@@ -9,11 +9,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use porcupine_rs::{Model, Operation, check_operations};
 
+use super::copies::Copies;
 use crate::common::file_history::FileHistory;
 use crate::harness::world::Sequence;
 
 /// Starts the message of a failure in which a read missed a write that a sync had confirmed.
 pub(crate) const SYNCED_DATA_LOST: &str = "synced data was lost";
+
+pub(crate) const NO_INSTANT: &str = "a snapshot has what the volume had at no instant";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cell {
@@ -41,8 +44,16 @@ struct Event {
     span: (i64, Option<i64>),
 }
 
+/// What a snapshot has turned out to hold, and between which two moments it was taken.
+struct Instant {
+    cells: Vec<(Cell, Stamp)>,
+    span: (i64, i64),
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct History {
+    instants: Arc<Mutex<Vec<Instant>>>,
+    pub(super) copies: Arc<Mutex<Copies>>,
     events: Arc<Mutex<Vec<Event>>>,
     sequence: Sequence,
     /// The shared file changes its size, so it is checked as a whole and not by cells.
@@ -90,6 +101,14 @@ impl History {
         self.events.lock().push(Event { mount, cell, kind: Kind::Read, stamp, span });
     }
 
+    /// A snapshot counts as a mount that has read all its cells at one instant.
+    pub(crate) fn read_at_once(&self, mount: u32, cells: Vec<(Cell, Stamp)>, span: (i64, i64)) {
+        let read =
+            |&(cell, stamp): &_| Event { mount, cell, kind: Kind::Read, stamp, span: (span.0, Some(span.1)) };
+        self.events.lock().extend(cells.iter().map(read));
+        self.instants.lock().push(Instant { cells, span });
+    }
+
     /// A read has found too few elements of these cells' blocks.
     pub(crate) fn fail_as_unreadable(&self, cells: &[Cell]) -> ! {
         let events = self.events.lock();
@@ -111,6 +130,7 @@ impl History {
 
     pub(crate) fn check(&self) {
         let events = self.events.lock();
+        self.instants.lock().iter().for_each(|instant| instant.check(&events));
         let unconfirmed: BTreeSet<_> = events
             .iter()
             .filter(|event| event.kind == Kind::MaybeWrite)
@@ -140,6 +160,23 @@ impl History {
                 lines()
             );
         }
+    }
+}
+
+impl Instant {
+    /// It is after the start of each write that the snapshot has, and before the end of each later one that was not lost.
+    fn check(&self, events: &[Event]) {
+        let (mut earliest, mut latest) = self.span;
+        for &(cell, stamp) in &self.cells {
+            let writes = || events.iter().filter(|event| event.cell == cell && event.kind != Kind::Read);
+            let (began, ended) =
+                writes().find(|write| write.stamp == stamp).map_or((0, Some(0)), |write| write.span);
+            let is_later =
+                |write: &&Event| write.kind == Kind::Write && ended.is_some_and(|ended| ended < write.span.0);
+            earliest = earliest.max(began);
+            latest = writes().filter(is_later).filter_map(|write| write.span.1).fold(latest, i64::min);
+        }
+        assert!(earliest < latest, "{NO_INSTANT}: {:?}, taken in {:?}", self.cells, self.span);
     }
 }
 

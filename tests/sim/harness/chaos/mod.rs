@@ -1,5 +1,6 @@
 //! A seeded run: random faults, a random workload, and the check of its history.
 
+pub(crate) mod copies;
 mod faults;
 mod harm;
 pub(crate) mod history;

@@ -7,19 +7,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::VolumeOptions;
-use casfs_node::Remedy;
+use casfs_node::{Flaw, Remedy};
 use casfs_protocol::level::Obstacle;
 use casfs_protocol::register::Shortcuts;
 use casfs_protocol::wire::NodeStatus;
-use casfs_protocol::{Algorithm, LayoutChoices};
+use casfs_protocol::{Algorithm, Inode, LayoutChoices};
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
 
 use super::faults::{Faults, pick};
-use super::harm;
 use super::history::History;
 use super::rollout::Rollout;
 use super::workload::{self, BLOCK_BYTES, Worker};
+use super::{copies, harm};
+use crate::harness::mount::empty;
 use crate::harness::network::Address;
 use crate::harness::world::{TIMEOUT, World};
 
@@ -40,6 +41,8 @@ pub(crate) struct Run {
     started_workers: u32,
     rollout: Rollout,
     faults: Faults,
+    /// Whether there are snapshots, clones and a quota, once the level allows.
+    has_copies: bool,
 }
 
 impl Run {
@@ -78,6 +81,8 @@ impl Run {
                 world.disks.values().for_each(|disk| disk.0.lock().ignores_syncs_of = Some("elements-"))
             }
 
+            "careless-cut" => Flaw::CutWaitsForNobody.plant(),
+            "careless-freeing" => Flaw::FreesWhatIsShared.plant(),
             other => panic!("unknown flaw {other}"),
         }
         let rollout = Rollout::new(&mut world);
@@ -94,6 +99,7 @@ impl Run {
             started_workers: 0,
             rollout,
             faults: Faults::default(),
+            has_copies: random_bool(0.8),
         }
     }
 
@@ -118,9 +124,10 @@ impl Run {
             read_only,
             ..Default::default()
         };
-        let (address, task) = self
-            .world
-            .spawn_mount(options, move |volume| Worker::new(volume, id, history).work(stop, read_only));
+        let makes_copies = self.has_copies;
+        let (address, task) = self.world.spawn_mount(options, move |volume| {
+            Worker::new(volume, id, history).work(stop, read_only, makes_copies)
+        });
         self.workers.insert(address, (id, task));
         self.world.new_mounts_are_old = false;
         if is_old {
@@ -220,9 +227,30 @@ impl Run {
         self.faults.heal(&mut self.world);
     }
 
+    fn delete_everything(&mut self) {
+        // The next leader expels the mounts that have died, so their pins and their unmapped blocks go.
+        let leader = self.world.leader().0;
+        self.world.crash_node(leader, false);
+        self.world.start_nodes();
+        let task = self.world.as_admin(copies::clear_up);
+        self.world.finish(task);
+        let (_, task) = self.world.spawn_mount(VolumeOptions::default(), async |volume| {
+            empty(&volume, Inode::ROOT).await;
+            volume.shut_down().await.unwrap();
+        });
+        self.world.finish(task);
+        self.world.await_health();
+        self.world.await_emptiness();
+        self.faults.count("emptied");
+    }
+
     /// Returns what happened, for the totals.
     pub(crate) fn run(mut self) -> BTreeMap<&'static str, u32> {
         (0..3).for_each(|_| self.start_worker());
+        let (history, stop) = (self.history.clone(), self.stop.clone());
+        let administrator = self
+            .has_copies
+            .then(|| self.world.as_admin(|transport| copies::administer(transport, history, stop)));
         while self.world.elapsed < FAULTY_TIME {
             self.world.pass(Duration::from_millis(random_range(200..1500)));
             for _ in 0..random_range(1..5) {
@@ -243,6 +271,7 @@ impl Run {
         for (_, task) in std::mem::take(&mut self.workers).into_values() {
             self.world.finish(task);
         }
+        administrator.into_iter().for_each(|task| self.world.finish(task));
         self.faults.conclude_change(&mut self.world, true);
         self.finish_rollout();
         let history = self.history.clone();
@@ -264,6 +293,11 @@ impl Run {
                 self.world.disks.values().all(|disk| disk.newest_row_version() == 1),
                 "a node cannot go back"
             );
+        }
+
+        self.faults.counts.extend(self.history.copies.lock().counts.clone());
+        if random_bool(0.2) {
+            self.delete_everything();
         }
 
         let total = |part: fn(&NodeStatus) -> u64| statuses.values().map(part).sum::<u64>() as u32;

@@ -7,11 +7,15 @@ use rand::random_bool;
 
 use super::faults::pick;
 use super::workload::BLOCK_BYTES;
-use crate::common::change::{BLOCK_CELLS, Change, READ_CELLS, decode, encode};
+use crate::common::change::{BLOCK_CELLS, Cells, Change, READ_CELLS, decode, encode};
 use crate::common::file_history::FileHistory;
 use crate::harness::mount::truncate;
 
 const CELL_BYTES: usize = BLOCK_BYTES / BLOCK_CELLS;
+
+pub(super) fn cells_in(bytes: &[u8]) -> Cells {
+    decode(&bytes[..bytes.len().min(READ_CELLS * CELL_BYTES)], CELL_BYTES)
+}
 
 pub(super) struct SharedFile<'a> {
     pub(super) volume: &'a Volume,
@@ -46,7 +50,7 @@ impl SharedFile<'_> {
     pub(super) async fn read(&self) -> Result<(), Error> {
         self.history.lock().begin_read(self.mount);
         let bytes = self.volume.read(self.handle, 0, (READ_CELLS * CELL_BYTES) as u32).await?;
-        self.history.lock().end_read(self.mount, decode(&bytes, CELL_BYTES));
+        self.history.lock().end_read(self.mount, cells_in(&bytes));
         Ok(())
     }
 }

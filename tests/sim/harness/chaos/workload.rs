@@ -16,14 +16,14 @@ use super::history::{Cell, History, Stamp};
 use super::shared_file::SharedFile;
 use crate::harness::mount::{create, name, new};
 
-const FILES: usize = 2;
+pub(super) const FILES: usize = 2;
 /// The number of the shared file, which follows the files of cells.
-const SHARED: usize = FILES;
-const NAMES: usize = 2;
-const CELLS: usize = 6;
+pub(super) const SHARED: usize = FILES;
+pub(super) const NAMES: usize = 2;
+pub(super) const CELLS: usize = 6;
 pub(super) const BLOCK_BYTES: usize = 4096;
 /// Two to a block, so that no cell is half of one write and half of another after a crash.
-const CELL_BYTES: usize = BLOCK_BYTES / 2;
+pub(super) const CELL_BYTES: usize = BLOCK_BYTES / 2;
 
 pub(crate) async fn create_files(volume: Volume) {
     for file in 0..=SHARED {
@@ -34,10 +34,21 @@ pub(crate) async fn create_files(volume: Volume) {
     volume.shut_down().await.unwrap();
 }
 
+/// What is in so many cells. They are zeros where the file ends before them.
+pub(super) fn stamps_in(bytes: &[u8], cells: usize) -> Vec<Stamp> {
+    let mut data = bytes.to_vec();
+    data.resize(cells * CELL_BYTES, 0);
+    let stamp = |cell: &[u8]| {
+        assert!(cell.chunks(4).all(|word| *word == cell[..4]), "bytes that nobody wrote");
+        Stamp(u32::from_le_bytes(*cell.first_chunk().unwrap()))
+    };
+    data.chunks(CELL_BYTES).map(stamp).collect()
+}
+
 pub(crate) struct Worker {
-    volume: Volume,
-    id: u32,
-    history: History,
+    pub(super) volume: Volume,
+    pub(super) id: u32,
+    pub(super) history: History,
     handles: [Option<(Inode, Handle)>; SHARED + 1],
     /// The writes since the last sync, by file, and then those of names.
     unsynced: [Vec<Stamp>; FILES + 1],
@@ -48,7 +59,7 @@ impl Worker {
         Self { volume, id, history, handles: Default::default(), unsynced: Default::default() }
     }
 
-    pub(crate) async fn work(mut self, stop: Arc<AtomicBool>, read_only: bool) {
+    pub(crate) async fn work(mut self, stop: Arc<AtomicBool>, read_only: bool, makes_copies: bool) {
         let (longest_pause_ms, favourite) = ([20, 200, 1000][random_range(0..3)], random_range(0..FILES));
         while !stop.load(Relaxed) {
             let file = if rand::random_bool(0.7) { favourite } else { random_range(0..FILES) };
@@ -66,6 +77,10 @@ impl Worker {
                 let result = if read_only { self.read_shared().await } else { self.change_shared().await };
                 self.recover(result).await;
             }
+            if makes_copies && rand::random_bool(0.2) {
+                let result = self.use_a_copy(read_only).await;
+                self.recover(result).await;
+            }
             tokio::time::sleep(Duration::from_millis(random_range(0..longest_pause_ms))).await;
         }
         let result = self.sync_all().await;
@@ -74,7 +89,7 @@ impl Worker {
         assert!(matches!(left, Ok(()) | Err(Error::Expelled | Error::LostForRoom)), "{left:?}");
     }
 
-    /// Reads every cell, and the shared file.
+    /// Reads every cell, the shared file, and all snapshots and clones.
     pub(crate) async fn audit(mut self) {
         for file in 0..FILES {
             self.read_cells(file, 0..CELLS).await.unwrap();
@@ -83,6 +98,7 @@ impl Worker {
             self.read_name(index).await.unwrap();
         }
         self.read_shared().await.unwrap();
+        self.read_all_copies().await;
         self.volume.shut_down().await.unwrap();
     }
 
@@ -155,16 +171,8 @@ impl Worker {
         if read == Err(Error::Damaged) {
             self.history.fail_as_unreadable(&Vec::from_iter(cells.map(|index| Cell::Bytes { file, index })));
         }
-        let mut data = read?.to_vec();
-        data.resize(len, 0);
-        for (index, bytes) in cells.zip(data.chunks(CELL_BYTES)) {
-            assert!(bytes.chunks(4).all(|word| *word == bytes[..4]), "bytes that nobody wrote");
-            self.history.read(
-                self.id,
-                Cell::Bytes { file, index },
-                Stamp(u32::from_le_bytes(*bytes.first_chunk().unwrap())),
-                called,
-            );
+        for (index, stamp) in cells.clone().zip(stamps_in(&read?, cells.len())) {
+            self.history.read(self.id, Cell::Bytes { file, index }, stamp, called);
         }
         Ok(())
     }

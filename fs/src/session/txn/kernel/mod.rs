@@ -154,8 +154,9 @@ impl State {
     pub(in crate::session::txn) fn suspect_moves(&self) {
         if self.host.kernel.get().is_some() {
             let uses = self.host.uses.lock();
-            let unleased =
-                uses.known_directories().filter(|&dir| self.leases.mode(dir) == LeaseMode::Nothing);
+            let unleased = uses
+                .known_directories()
+                .filter(|&dir| !dir.is_in_snapshot() && self.leases.mode(dir) == LeaseMode::Nothing);
             unleased
                 .take(MAX_SUSPECT_DIRECTORIES)
                 .for_each(|dir| self.host.follower.follow_directory(dir, None));

@@ -5,11 +5,15 @@
 //! arrival wherever they conflict, so none starves. A lease ends only when its client gives it back
 //! or is expelled: the table never takes one away.
 
+mod cut;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::cut::Barred;
+use self::cut::Cut;
 pub use crate::lease_mode::LeaseMode;
 use crate::namespace::{Cookie, Name};
 use crate::{ClientId, Inode, RequestId};
@@ -96,6 +100,8 @@ struct Holding {
     recalled_to: Option<LeaseMode>,
     /// Whether the client has been told that the inode has no links.
     knows_orphan: bool,
+    /// Whether the cut waits for it to be shared.
+    holds_up_cut: bool,
 }
 
 /// Whether a request queues for the leases that its client holds.
@@ -126,6 +132,7 @@ pub struct LeaseTable {
     claims: BTreeMap<Inode, Vec<(ClientId, LeaseMode)>>,
     /// The clients that they wait for.
     blockers: BTreeSet<ClientId>,
+    cut: Option<Cut>,
 }
 
 impl LeaseTable {
@@ -165,14 +172,21 @@ impl LeaseTable {
                 mode,
                 recalled_to: None,
                 knows_orphan: false,
+                holds_up_cut: false,
             });
             (holding.mode, holding.knows_orphan) = (holding.mode.max(mode), false);
             self.held_by.entry(client).or_default().insert(inode);
+            if let Some(cut) = self.cut.as_mut().filter(|cut| cut.bars(client)) {
+                cut.await_return((inode, client), holding);
+            }
         }
     }
 
     /// The client now holds `keep` at most.
     pub fn release(&mut self, client: ClientId, inode: Inode, keep: LeaseMode) {
+        if let Some(cut) = self.cut.as_mut().filter(|_| keep < LeaseMode::Exclusive) {
+            self.holdings.entry((inode, client)).and_modify(|holding| cut.on_return(client, holding));
+        }
         if keep == LeaseMode::Nothing {
             self.holdings.remove(&(inode, client));
             self.held_by.entry(client).and_modify(|inodes| _ = inodes.remove(&inode));
@@ -190,6 +204,7 @@ impl LeaseTable {
     /// Forgets a client that has left, was expelled, or is about to reclaim what it holds.
     pub fn forget(&mut self, client: ClientId) {
         self.cancel_requests(client);
+        self.cut.iter_mut().for_each(|cut| cut.forget(client));
         for inode in self.held_by.remove(&client).unwrap_or_default() {
             self.holdings.remove(&(inode, client));
         }
@@ -223,8 +238,9 @@ impl LeaseTable {
         let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
             holder != client && held.mode > mode.leaves()
         };
-        let free =
-            !self.claims.contains_key(&inode) && !self.holdings.range(Self::holders(inode)).any(conflicts);
+        let free = !self.is_barred(client, inode, mode)
+            && !self.claims.contains_key(&inode)
+            && !self.holdings.range(Self::holders(inode)).any(conflicts);
         if free {
             self.record(client, inode, mode);
         }
@@ -237,7 +253,12 @@ impl LeaseTable {
         self.claims.clear();
         self.decide_speculative(&mut decisions);
         self.blockers.clear();
+        self.advance_cut(&mut decisions);
         for (client, id, request, turn) in std::mem::take(&mut self.waiting) {
+            if self.waits_for_cut(client, &request) {
+                self.waiting.push_back((client, id, request, turn));
+                continue;
+            }
             let mut modes = request.inodes.clone();
             let mut clear = self.is_next_page(client, &request)
                 || self.clear_the_way((client, turn), &modes, &mut decisions);
