@@ -48,12 +48,16 @@ pub(crate) enum Command {
     Down {
         #[command(flatten)]
         dir: LocalDir,
+        /// Stop even if the mount is in use; what has been written is saved, and open files then fail
+        #[arg(long, short)]
+        lazy: bool,
     },
     /// Write a new cluster's keys and settings: a folder for each node, client.toml and admin.toml
     #[command(after_help = "Example: casfs init cluster --node a:7000 --node b:7000 --node c:7000")]
     Init {
         dir: PathBuf,
-        /// A node's UDP address, with ,zone=NAME and ,capacity=SIZE behind it if wanted; repeat it for each node
+        /// A node's UDP address; repeat it for each node. Behind it may come ,zone=NAME and ,limit=SIZE, the most that
+        /// it stores, and ,capacity=SIZE, which only weighs it against the others
         #[arg(long = "node", value_name = "HOST:PORT", required = true)]
         nodes: Vec<String>,
         #[command(flatten)]
@@ -90,7 +94,12 @@ pub(crate) enum Command {
     },
     /// Flush a mount and unmount it; fails if the flush does. One whose daemon has died goes with a warning
     #[command(after_help = "Example: casfs umount /mnt/data")]
-    Umount { mountpoint: PathBuf },
+    Umount {
+        mountpoint: PathBuf,
+        /// If it is in use, detach it now; its open files work until they are closed
+        #[arg(long, short)]
+        lazy: bool,
+    },
     /// Show the cluster's health; exits 0 only when it is healthy
     #[command(after_help = "Example: casfs status --config cluster/admin.toml --wait-healthy 60")]
     Status {
@@ -103,7 +112,7 @@ pub(crate) enum Command {
         #[arg(long, value_name = "SECONDS")]
         wait_healthy: Option<u32>,
     },
-    /// Add, replace or remove a node, or upgrade the cluster, while the volume is in use
+    /// Add, replace or remove a node, change the layout, or upgrade the cluster, while the volume is in use
     #[command(after_help = "Example: casfs cluster replace node3 --with host7:7000 --out node7")]
     Cluster {
         #[command(subcommand)]
@@ -135,7 +144,7 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Issue, list and revoke the keys of mounts
+    /// Issue, list and revoke the keys of mounts, or recover the administrator's
     #[command(after_help = "Example: casfs key issue backup --read-only --out backup.toml")]
     Key {
         #[command(subcommand)]
@@ -172,6 +181,18 @@ pub(crate) enum Command {
         config: AdminConfig,
         #[command(flatten)]
         manner: Manner,
+    },
+    /// Serve a read-only web page that shows the cluster as it changes
+    #[command(after_help = "Example: casfs dashboard --config cluster/admin.toml")]
+    Dashboard {
+        #[command(flatten)]
+        config: AdminConfig,
+        /// Whoever reaches this address sees the page, without a key
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7080")]
+        listen: String,
+        /// Print the page's address as one JSON object
+        #[arg(long)]
+        json: bool,
     },
     /// Show a mount's throughput, latency, cache hits and unsent bytes as they change
     #[command(after_help = "Example: casfs stats /mnt/data")]
@@ -218,7 +239,7 @@ pub(crate) enum ClusterChange {
     /// Write a new node's folder; once it runs, its share of the data moves to it
     #[command(after_help = "Example: casfs cluster add host7:7000,zone=rack2 --out node7")]
     Add {
-        /// Its UDP address, with ,zone=NAME and ,capacity=SIZE behind it if wanted
+        /// Its UDP address, with ,zone=NAME ,limit=SIZE or ,capacity=SIZE behind it as for `init`
         #[arg(value_name = "HOST:PORT")]
         address: String,
         /// The folder to write
@@ -239,6 +260,50 @@ pub(crate) enum ClusterChange {
     /// Move a node's data to the others, or rebuild it there if the node is down, and drop the node
     #[command(after_help = "Example: casfs cluster remove node3")]
     Remove { name: String },
+    /// Call off an add, a replace or a remove that is under way
+    #[command(after_help = "Example: casfs cluster cancel node7")]
+    Cancel {
+        name: String,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change a node's address, in running nodes and mounts too
+    #[command(after_help = "Example: casfs cluster set node3 --address 192.0.2.13:7000")]
+    Set {
+        name: String,
+        #[arg(long, value_name = "HOST:PORT")]
+        address: String,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Code all data anew, for more safety or less space; what is left out gets the default for the number of nodes
+    #[command(after_help = "Example: casfs cluster layout --width 6 --k 4 --tolerate 1")]
+    Layout {
+        /// How many nodes hold each block
+        #[arg(long, value_name = "N")]
+        width: Option<u16>,
+        /// How many of them are enough to read it
+        #[arg(long)]
+        k: Option<u16>,
+        /// How many nodes may be down
+        #[arg(long, value_name = "F")]
+        tolerate: Option<u16>,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show or set for how long a node may be down before the others rebuild its data
+    #[command(after_help = "Example: casfs cluster heal --after 2h")]
+    Heal {
+        /// Such as 90s, 30m, 12h or 2d, or `off`; it is 30m at first
+        #[arg(long, value_name = "TIME")]
+        after: Option<String>,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Raise the cluster to the newest level, once all nodes and mounts run this version; it cannot be undone
     #[command(after_help = "Example: casfs cluster upgrade --config cluster/admin.toml")]
     Upgrade {
@@ -271,6 +336,23 @@ pub(crate) enum Keys {
     /// Shut a key out for good, and expel its mounts; exits 0 only when every node refuses it
     #[command(after_help = "Example: casfs key revoke backup")]
     Revoke { name: String },
+    /// Make a new admin.toml, from the files of a majority of the nodes, which it changes
+    ///
+    /// Run it again with the same --out for more nodes, or to shut the older keys out later.
+    #[command(after_help = "Example: casfs key recover --out new-keys --shut-out node1 node2 node3")]
+    Recover {
+        /// The nodes' folders, or copies of their node.toml
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<PathBuf>,
+        /// The folder for the new admin.toml and client.toml
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        /// Refuse the old admin.toml, and every key that it has signed
+        #[arg(long)]
+        shut_out: bool,
+        #[command(flatten)]
+        manner: Manner,
+    },
 }
 
 #[derive(Subcommand)]
@@ -332,7 +414,7 @@ pub(crate) enum Quotas {
 
 #[derive(Args, Clone, Copy)]
 pub(crate) struct Manner {
-    /// Go ahead without asking, where snapshots would be deleted
+    /// Go ahead without asking
     #[arg(long, global = true)]
     pub(crate) yes: bool,
     /// Print one JSON object

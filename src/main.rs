@@ -4,6 +4,7 @@
 mod args;
 mod commands;
 mod config;
+mod http;
 mod metrics;
 mod mounts;
 mod nodes;
@@ -13,14 +14,15 @@ mod process;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use casfs_protocol::LayoutChoices;
 use clap::Parser;
 
-use crate::args::{Arguments, Bench, ClusterChange, Command, Keys};
+use crate::args::{Arguments, Bench, ClusterChange, Command, Keys, Manner};
 use crate::commands::cluster::{self, Consent, NewNode};
 use crate::commands::mount::{self, fstab};
 use crate::commands::{
-    bench, check, clone, down, init, key, manual, node, quota, scrub, snapshot, stats, status, umount,
-    umount_helper, up, upgrade,
+    bench, check, clone, dashboard, down, init, key, manual, node, quota, recover, reshape, scrub, snapshot,
+    stats, status, umount, umount_helper, up, upgrade,
 };
 use crate::config::NodeSpec;
 use crate::nodes::admin::Admin;
@@ -58,7 +60,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Up { mountpoint, dir, nodes, layout, options } => {
             up::run(&mountpoint, &dir.path()?, nodes, layout.choices(), &options)?
         }
-        Command::Down { dir } => down::run(&dir.path()?)?,
+        Command::Down { dir, lazy } => down::run(&dir.path()?, lazy)?,
         Command::Init { dir, nodes, layout } => init::run(&dir, &nodes, layout.choices())?,
         Command::Node { dir, accept_loss, metrics } => node::run(&dir, accept_loss, metrics, readiness)?,
         Command::Stats { mountpoint, interval, count, json } => {
@@ -72,16 +74,20 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         }
         Command::Clone { source, target, json } => clone::run(&source, &target, json)?,
         Command::Manual { dir } => manual::write(&dir)?,
-        Command::Key { action, config } => {
-            let act = async |admin| match action {
-                Keys::Issue { name, read_only, out } => {
-                    key::issue(admin, name, read_only, &out).await.map(|()| true)
-                }
-                Keys::List { json } => key::list(admin, json).await.map(|()| true),
-                Keys::Revoke { name } => key::revoke(admin, &name).await,
-            };
-            return Admin::run(&config.path()?, act).map(exit_code);
+        Command::Dashboard { config, listen, json } => {
+            Admin::run(&config.path()?, async |admin| dashboard::run(admin, &listen, json).await)?
         }
+        Command::Key { action, config } => match action {
+            Keys::Issue { name, read_only, out } => {
+                Admin::run(&config.path()?, async |admin| key::issue(admin, name, read_only, &out).await)?
+            }
+            Keys::List { json } => Admin::run(&config.path()?, async |admin| key::list(admin, json).await)?,
+            Keys::Revoke { name } => {
+                return Admin::run(&config.path()?, async |admin| key::revoke(admin, &name).await)
+                    .map(exit_code);
+            }
+            Keys::Recover { nodes, out, shut_out, manner } => recover::run(&nodes, &out, shut_out, manner)?,
+        },
         Command::Mount { config, mountpoint, foreground: true, options, source } => {
             mount::run(&config, &mountpoint, &options, source, readiness)?
         }
@@ -95,7 +101,7 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
         Command::Bench { other: None, mountpoint, size, files, json } => {
             bench::volume::run(&mountpoint.unwrap_or_default(), size, files, json)?
         }
-        Command::Umount { mountpoint } => umount::run(&mountpoint)?,
+        Command::Umount { mountpoint, lazy } => umount::run(&mountpoint, lazy)?,
         Command::Status { config, json, wait_healthy } => {
             return Admin::run(&config.path()?, async |admin| status::run(admin, json, wait_healthy).await)
                 .map(exit_code);
@@ -107,22 +113,50 @@ fn run(command: Command, readiness: &mut Readiness) -> anyhow::Result<ExitCode> 
             return Admin::run(&config.path()?, async |admin| check::run(admin, json).await).map(exit_code);
         }
         Command::Cluster { change, config, yes, accept_loss } => {
-            let parse = |address: &str, out| NodeSpec::parse(address).map(|spec| Some(NewNode { spec, out }));
-            let (new_node, remove) = match change {
-                ClusterChange::Add { address, out } => (parse(&address, out)?, None),
-                ClusterChange::Replace { name, with, out } => (parse(&with, out)?, Some(name.parse()?)),
-                ClusterChange::Remove { name } => (None, Some(name.parse()?)),
-                ClusterChange::Upgrade { json } => {
-                    return Admin::run(&config.path()?, async |admin| upgrade::run(admin, yes, json).await)
-                        .map(exit_code);
-                }
-            };
-            Admin::run(&config.path()?, async |admin| {
-                cluster::run(admin, new_node, remove, Consent { yes, accept_loss }).await
-            })?
+            return Admin::run(&config.path()?, async |admin| {
+                change_cluster(admin, change, Consent { yes, accept_loss }).await
+            })
+            .map(exit_code);
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Returns whether it has succeeded.
+async fn change_cluster(
+    admin: Admin,
+    change: ClusterChange,
+    consent @ Consent { yes, .. }: Consent,
+) -> anyhow::Result<bool> {
+    let new = |address: &str, out| NodeSpec::parse(address).map(|spec| Some(NewNode { spec, out }));
+    match change {
+        ClusterChange::Add { address, out } => {
+            cluster::run(admin, new(&address, out)?, None, consent).await?
+        }
+        ClusterChange::Replace { name, with, out } => {
+            cluster::run(admin, new(&with, out)?, Some(name.parse()?), consent).await?
+        }
+        ClusterChange::Remove { name } => cluster::run(admin, None, Some(name.parse()?), consent).await?,
+        ClusterChange::Cancel { name, json } => {
+            reshape::cancel(admin, name.parse()?, Manner { yes, json }).await?
+        }
+        ClusterChange::Set { name, address, json } => {
+            reshape::set_address(admin, name.parse()?, &address, Manner { yes, json }).await?
+        }
+        ClusterChange::Layout { width, k, tolerate, json } => {
+            reshape::layout(
+                admin,
+                LayoutChoices { width, k, tolerate, ..Default::default() },
+                Manner { yes, json },
+            )
+            .await?
+        }
+        ClusterChange::Heal { after, json } => {
+            reshape::heal(admin, after.as_deref(), Manner { yes, json }).await?
+        }
+        ClusterChange::Upgrade { json } => return upgrade::run(admin, yes, json).await,
+    }
+    Ok(true)
 }
 
 fn exit_code(succeeded: bool) -> ExitCode {

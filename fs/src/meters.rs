@@ -23,6 +23,9 @@ pub struct Stats {
     pub unsent_bytes: u64,
     /// Whether its leases hold.
     pub is_connected: bool,
+    /// Whether it has stopped for good, as when its key has been revoked.
+    #[serde(default)]
+    pub is_closed: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -84,7 +87,7 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    pub(crate) fn stats(&self, unsent_bytes: u64, is_connected: bool) -> Stats {
+    pub(crate) fn stats(&self, unsent_bytes: u64, is_connected: bool, is_closed: bool) -> Stats {
         Stats {
             reads: self.reads.get(),
             writes: self.writes.get(),
@@ -97,6 +100,7 @@ impl Meters {
             expulsions: self.expulsions.get(),
             unsent_bytes,
             is_connected,
+            is_closed,
         }
     }
 }

@@ -23,9 +23,13 @@ pub enum KeyError {
 }
 
 /// One member's keys, in PEM.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Keys {
+    /// The cluster's id, once it is no longer the hash of the authority.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cluster: Option<String>,
+    /// The certificate of each authority that is trusted.
     pub(crate) authority: String,
     pub(crate) certificate: String,
     pub(crate) private_key: String,
@@ -33,7 +37,9 @@ pub struct Keys {
 
 pub struct Authority {
     issuer: Issuer<'static, KeyPair>,
+    /// What the keys that it issues trust, and the id that they name.
     certificate: String,
+    cluster: Option<String>,
 }
 
 fn authority_params() -> CertificateParams {
@@ -47,15 +53,48 @@ fn authority_params() -> CertificateParams {
 impl Authority {
     pub fn generate() -> Result<Self, KeyError> {
         let (params, key) = (authority_params(), KeyPair::generate()?);
-        Ok(Self { certificate: params.self_signed(&key)?.pem(), issuer: Issuer::new(params, key) })
+        Ok(Self {
+            certificate: params.self_signed(&key)?.pem(),
+            issuer: Issuer::new(params, key),
+            cluster: None,
+        })
+    }
+
+    /// A new authority for the cluster of `keys`, which trusts no other.
+    pub fn succeeding(keys: &Keys) -> Result<Self, KeyError> {
+        Ok(Self { cluster: Some(keys.cluster()?), ..Self::generate()? })
+    }
+
+    /// The same authority, whose keys also trust those that `keys` do.
+    #[must_use]
+    pub fn also_trusting(self, keys: &Keys) -> Self {
+        let mut trusted: Vec<_> = certificates_in(&self.certificate).collect();
+        let others: Vec<_> =
+            certificates_in(&keys.authority).filter(|other| !trusted.contains(other)).collect();
+        trusted.extend(others);
+        Self { certificate: trusted.concat(), ..self }
+    }
+
+    /// The same authority, trusting no other. Its own certificate is always the first.
+    #[must_use]
+    pub fn alone(self) -> Self {
+        Self { certificate: String::from_iter(certificates_in(&self.certificate).take(1)), ..self }
+    }
+
+    /// The same certificate and private key, with this authority's trust.
+    pub fn adopt(&self, keys: &Keys) -> Keys {
+        Keys { cluster: self.cluster.clone(), authority: self.certificate.clone(), ..keys.clone() }
     }
 
     /// The authority that issued `keys`, given its private key.
     pub fn of(keys: &Keys, private_key: &str) -> Result<Self, KeyError> {
         let damaged = |cause: &str| KeyError::Damaged { field: "authority_key", cause: cause.into() };
         let key = KeyPair::from_pem(private_key).map_err(|_| damaged("it is not a key in PEM"))?;
-        let authority =
-            Self { issuer: Issuer::new(authority_params(), key), certificate: keys.authority.clone() };
+        let authority = Self {
+            issuer: Issuer::new(authority_params(), key),
+            certificate: keys.authority.clone(),
+            cluster: keys.cluster.clone(),
+        };
         authority.issue(Role::Admin)?.role().map_err(|_| damaged("it belongs to another cluster"))?;
         Ok(authority)
     }
@@ -70,13 +109,25 @@ impl Authority {
         }
         let key = KeyPair::generate()?;
         let certificate = params.signed_by(&key, &self.issuer)?.pem();
-        Ok(Keys { authority: self.certificate.clone(), certificate, private_key: key.serialize_pem() })
+        Ok(Keys {
+            cluster: self.cluster.clone(),
+            authority: self.certificate.clone(),
+            certificate,
+            private_key: key.serialize_pem(),
+        })
     }
 
     /// The key that signs all others, in PEM.
     pub fn private_key(&self) -> String {
         self.issuer.key().serialize_pem()
     }
+}
+
+fn certificates_in(pem: &str) -> impl Iterator<Item = String> {
+    pem.split_inclusive("-----END CERTIFICATE-----")
+        .map(str::trim)
+        .filter(|one| !one.is_empty())
+        .map(|one| format!("{one}\n"))
 }
 
 pub(crate) fn name_of(role: Role) -> String {

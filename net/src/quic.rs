@@ -9,9 +9,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
 use casfs_codec::frame;
-use casfs_protocol::NodeId;
 use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
+use casfs_protocol::{NodeId, Readdressed, Revision};
 use futures::future::{FutureExt, join_all, select_ok};
 use quinn::congestion::CubicConfig;
 use quinn::{
@@ -81,9 +81,29 @@ fn endpoint(
 }
 
 struct Peer {
-    resolver: Arc<Resolver>,
+    addresses: parking_lot::Mutex<Addresses>,
     /// By [`Channel`].
     links: [Link; 2],
+}
+
+struct Addresses {
+    /// The one that was known first, until it turns out to be out of date. It may be another way to the node, as through NAT.
+    listed: Option<Arc<Resolver>>,
+    /// The one that an administrator has set, with when.
+    set: Option<(Arc<Resolver>, Revision)>,
+}
+
+impl Peer {
+    fn resolvers(&self) -> Vec<Arc<Resolver>> {
+        let Addresses { listed, set } = &*self.addresses.lock();
+        listed.iter().chain(set.iter().map(|(set, _)| set)).cloned().collect()
+    }
+
+    async fn resolve(&self) -> Result<Vec<SocketAddr>, NetError> {
+        let found = join_all(self.resolvers().iter().map(Resolver::resolve)).await;
+        let addresses: Vec<_> = found.iter().flatten().flatten().copied().collect();
+        found.into_iter().find_map(Result::err).filter(|_| addresses.is_empty()).map_or(Ok(addresses), Err)
+    }
 }
 
 #[derive(Default)]
@@ -168,7 +188,7 @@ impl Transport for Dialer {
         let (connection, level) = match link.live() {
             Some(live) => live,
             None => {
-                let addresses = peer.resolver.resolve().await?;
+                let addresses = peer.resolve().await?;
                 let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect(node, link, addresses));
                 connected.await.map_err(|_| unreachable("no answer"))??
             }
@@ -181,12 +201,24 @@ impl Transport for Dialer {
     }
 
     fn introduce(&self, node: NodeId, address: &str) {
-        let peer = || Arc::new(Peer { resolver: Resolver::new(address), links: Default::default() });
-        self.peers.write().entry(node).or_insert_with(peer);
+        let addresses = || Addresses { listed: Some(Resolver::new(address)), set: None }.into();
+        self.peers
+            .write()
+            .entry(node)
+            .or_insert_with(|| Arc::new(Peer { addresses: addresses(), links: Default::default() }));
+    }
+
+    fn readdress(&self, node: NodeId, address: &str, Readdressed { since, former }: &Readdressed) {
+        let Some(peer) = self.peers.read().get(&node).cloned() else { return };
+        let Addresses { listed, set } = &mut *peer.addresses.lock();
+        if set.as_ref().is_none_or(|(_, known)| known < since) {
+            *set = Some((Resolver::new(address), *since));
+            listed.take_if(|listed| listed.address == address || former.contains(&listed.address));
+        }
     }
 
     async fn await_lookups(&self) {
-        let resolvers: Vec<_> = self.peers.read().values().map(|peer| peer.resolver.clone()).collect();
+        let resolvers: Vec<_> = self.peers.read().values().flat_map(|peer| peer.resolvers()).collect();
         join_all(resolvers.iter().filter(|resolver| !resolver.has_tried()).map(Resolver::resolve)).await;
     }
 }

@@ -69,6 +69,9 @@ impl Task {
     }
 }
 
+/// Starts the operation on one of several blocks, given the client for its layout and the servers to avoid.
+type Start<'a> = dyn Fn(&Arc<Client>, usize, SlotSet) -> Option<Operation> + Sync + 'a;
+
 /// One client's access to all registers.
 pub struct Registers {
     transport: Arc<dyn Transport>,
@@ -80,7 +83,7 @@ pub struct Registers {
 }
 
 impl Registers {
-    /// `map` must be sound, and have the client's layout.
+    /// `map` must be sound.
     pub fn new(transport: Arc<dyn Transport>, map: Arc<ClusterMap>, client: Arc<Client>) -> Self {
         let routes = watch::Sender::new(Routes::new(&transport, &client, map));
         Self { transport, client, routes, unfinalized: Mutex::default(), level: Mutex::default() }
@@ -128,12 +131,12 @@ impl Registers {
         }
         let blocks: Vec<_> = tasks.iter().map(|(block, _)| *block).collect();
         let may_fetch_early = *self.level.lock() >= Level::TWO;
-        let start = |at: usize, avoid: SlotSet| match tasks[at].1.clone() {
-            Task::Write { value, known } => Some(self.client.write_avoiding(value, known, avoid)),
-            Task::Settle { value, highest } => Some(self.client.settle(value, highest)),
-            Task::Fill { value } => Some(self.client.fill(value)),
+        let start = |client: &Arc<Client>, at: usize, avoid: SlotSet| match tasks[at].1.clone() {
+            Task::Write { value, known } => Some(client.write_avoiding(value, known, avoid)),
+            Task::Settle { value, highest } => Some(client.settle(value, highest)),
+            Task::Fill { value } => Some(client.fill(value)),
             Task::Read { known, part } => {
-                Some(self.client.read(ReadHints { known, part, avoid, may_fetch_early }))
+                Some(client.read(ReadHints { known, part, avoid, may_fetch_early }))
             }
         };
         let mut outcomes = vec![None; tasks.len()];
@@ -152,16 +155,16 @@ impl Registers {
     /// Sends the finalizes that are waiting for another write. One that is lost is made up for by the
     /// next reader, or by repair.
     pub fn finalize(&self) {
-        let finalizes = self.take_finalizes();
+        let routes = self.routes();
+        let finalizes = self.take_finalizes(&routes);
         if !finalizes.is_empty() {
-            self.routes().send(finalizes.into_iter(), &mpsc::channel(1).0);
+            routes.send(finalizes.into_iter(), &mpsc::channel(1).0);
         }
     }
 
-    fn take_finalizes(&self) -> Vec<Sent> {
-        let slots = SlotSet::first(self.routes.borrow().map.layout.n());
+    fn take_finalizes(&self, routes: &Routes) -> Vec<Sent> {
         let to_all = |(block, tag)| {
-            slots
+            SlotSet::first(routes.shards(block).len())
                 .iter()
                 .map(move |slot| (ReplyTo { slot, awaited_by: None }, block, Request::Finalize { tag }))
         };
@@ -171,7 +174,7 @@ impl Registers {
     /// Queries many blocks at once. Returns for each the tag that later reads can be given as known, if there is one.
     pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<Option<Tag>>, Halt> {
         let mut outcomes = vec![None; blocks.len()];
-        self.complete((&blocks, false), &|_, avoid| self.client.probe(avoid), &mut outcomes).await?;
+        self.complete((&blocks, false), &|client, _, avoid| client.probe(avoid), &mut outcomes).await?;
         let known = |outcome| if let Some(Outcome::Probed(tag)) = outcome { tag } else { None };
         Ok(outcomes.into_iter().map(known).collect())
     }
@@ -179,7 +182,7 @@ impl Registers {
     /// See [`Client::rescue`].
     pub async fn rescue(&self, block: BlockId, read: Tag) -> Result<Option<Bytes>, Halt> {
         let mut outcomes = [None];
-        self.complete((&[block], false), &|_, _| self.client.rescue(read), &mut outcomes).await?;
+        self.complete((&[block], false), &|client, _, _| client.rescue(read), &mut outcomes).await?;
         Ok(if let [Some(Outcome::Rescued(value))] = outcomes { value } else { None })
     }
 
@@ -187,7 +190,7 @@ impl Registers {
     async fn complete(
         &self,
         (blocks, writes): (&[BlockId], bool),
-        start: &(dyn Fn(usize, SlotSet) -> Option<Operation> + Sync),
+        start: &Start<'_>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
         let mut news = self.routes.subscribe();
@@ -195,12 +198,14 @@ impl Registers {
             let routes = news.borrow_and_update().clone();
             let unfinished = (0..blocks.len()).filter(|&at| outcomes[at].is_none());
             let operations: Vec<_> = unfinished
-                .filter_map(|at| Some((at, start(at, routes.to_avoid(blocks[at], writes))?)))
+                .filter_map(|at| {
+                    Some((at, start(routes.client(blocks[at]), at, routes.to_avoid(blocks[at], writes))?))
+                })
                 .collect();
             if operations.is_empty() {
                 return Ok(());
             }
-            let extra = if writes { self.take_finalizes() } else { Vec::new() };
+            let extra = if writes { self.take_finalizes(&routes) } else { Vec::new() };
             tokio::select! {
                 biased;
                 _ = news.changed() => {}

@@ -27,7 +27,7 @@ struct Lookups {
 }
 
 pub(crate) struct Resolver {
-    address: String,
+    pub(crate) address: String,
     lookups: watch::Sender<Lookups>,
 }
 

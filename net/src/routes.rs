@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use casfs_protocol::register::{Client, Request, Slot, SlotSet};
-use casfs_protocol::{Algorithm, BlockId, ClusterMap, NodeId, Shard};
+use casfs_protocol::{Algorithm, BlockId, ClusterMap, Coding, NodeId, Shard};
 use tokio::sync::mpsc;
 
 use crate::Transport;
@@ -27,6 +27,7 @@ pub(crate) struct Routes {
     pub(crate) map: Arc<ClusterMap>,
     link: Arc<Link>,
     queues: BTreeMap<NodeId, PeerQueues>,
+    clients: BTreeMap<Coding, Arc<Client>>,
 }
 
 impl Routes {
@@ -53,12 +54,22 @@ impl Routes {
             writes: PeerQueue::new(node, link.clone(), writes),
         };
         let queues = map.members.keys().map(|&node| (node, queues(node))).collect();
-        Arc::new(Self { map, link, queues })
+        let clients = map.layouts().map(|(coding, layout)| (coding, client.with_layout(layout))).collect();
+        Arc::new(Self { map, link, queues, clients })
+    }
+
+    /// The client in the layout that the block has now.
+    pub(crate) fn client(&self, block: BlockId) -> &Arc<Client> {
+        &self.clients[&Coding::of(self.map.stored(block))]
+    }
+
+    pub(crate) fn shards(&self, block: BlockId) -> &[Shard] {
+        self.map.shards_of(self.map.stored(block))
     }
 
     /// The block's servers that are closed, or seem slow or down.
     pub(crate) fn to_avoid(&self, block: BlockId, for_writing: bool) -> SlotSet {
-        let shards = (0..).map(Slot).zip(self.map.shards_of(block));
+        let shards = (0..).map(Slot).zip(self.shards(block));
         let avoided =
             shards.filter(|(_, shard)| !shard.is_open() || self.queue(shard.node, for_writing).is_suspect());
         avoided.map(|(slot, _)| slot).collect()
@@ -66,9 +77,9 @@ impl Routes {
 
     /// Whether a node of the block is full, and the others that work are no quorum.
     pub(crate) fn lacks_room_for(&self, block: BlockId) -> bool {
-        let (shards, writes) = (self.map.shards_of(block), |shard: &Shard| &self.queues[&shard.node].writes);
+        let (shards, writes) = (self.shards(block), |shard: &Shard| &self.queues[&shard.node].writes);
         let working = shards.iter().filter(|shard| !writes(shard).has_failed()).count();
-        working < self.map.layout.quorum() && shards.iter().any(|shard| writes(shard).is_full())
+        working < self.client(block).layout().quorum() && shards.iter().any(|shard| writes(shard).is_full())
     }
 
     /// The nodes that the last call to did not reach.
@@ -93,6 +104,7 @@ impl Routes {
                 request.is_known_to(self.map.layout.algorithm()),
                 "no node would serve this request"
             );
+            let block = self.map.stored(block);
             let shard = self.map.shards_of(block)[reply_to.slot.index()];
             if !shard.is_open() {
                 continue;
@@ -103,7 +115,7 @@ impl Routes {
                 bytes: 0,
                 inbox: inbox.clone(),
             });
-            batch.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(&request);
+            batch.bytes += REQUEST_OVERHEAD_BYTES + self.element_bytes(block, &request);
             batch.requests.push((reply_to, block, request));
             if (batch.bytes >= CALL_BYTES || batch.requests.len() >= BATCH_REQUESTS)
                 && let Some(full) = open.remove(&key)
@@ -115,8 +127,8 @@ impl Routes {
     }
 
     /// The most element bytes that a request and its reply carry.
-    fn element_bytes(&self, request: &Request) -> usize {
-        request.reply_bytes(&self.map.layout)
+    fn element_bytes(&self, stored: BlockId, request: &Request) -> usize {
+        request.reply_bytes(self.clients[&Coding::of(stored)].layout())
             + request.element().map_or(0, |element| element.data.bytes().len())
     }
 

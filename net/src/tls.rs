@@ -66,8 +66,19 @@ impl Keys {
         role_of(&certificate).ok_or_else(|| damaged("it names no role".into()))
     }
 
+    /// Whether they come from another authority than the cluster's first.
+    pub fn is_recovered(&self) -> bool {
+        self.cluster.is_some()
+    }
+
     /// A short name for the cluster, the same in all of its keys.
     pub fn cluster(&self) -> Result<String, KeyError> {
+        if let Some(id) = &self.cluster {
+            let is_id = id.len() == 12 && id.bytes().all(|digit| digit.is_ascii_hexdigit());
+            let damaged =
+                || KeyError::Damaged { field: "cluster", cause: "it is not 12 hexadecimal digits".into() };
+            return is_id.then(|| id.clone()).ok_or_else(damaged);
+        }
         let authority: CertificateDer = parse("authority", &self.authority)?;
         let digest = ::ring::digest::digest(&::ring::digest::SHA256, &authority);
         Ok(digest.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect())
@@ -85,6 +96,9 @@ impl Keys {
         let mut roots = RootCertStore::empty();
         let added = roots.add(parse("authority", &self.authority)?);
         added.map_err(|error| KeyError::Damaged { field: "authority", cause: error.to_string() })?;
+        roots.add_parsable_certificates(
+            CertificateDer::pem_slice_iter(self.authority.as_bytes()).skip(1).flatten(),
+        );
         Ok(Arc::new(roots))
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use casfs_codec::{FormatError, Message, frame};
 use casfs_protocol::level::{Level, Program};
 use casfs_protocol::wire::{Answer, Call, Role};
-use casfs_protocol::{ClusterMap, NodeId};
+use casfs_protocol::{ClusterMap, NodeId, Readdressed};
 use tokio::sync::mpsc;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -140,13 +140,19 @@ pub trait Transport: Send + Sync + 'static {
     /// Adds a node's address, unless one is known.
     fn introduce(&self, node: NodeId, address: &str);
 
+    /// Uses `address` for new connections, in the place of any former one. Only a transport that has addresses has to.
+    fn readdress(&self, _node: NodeId, _address: &str, _change: &Readdressed) {}
+
     /// Waits until each node's host name has been looked up once, which may take longer than a call waits.
     async fn await_lookups(&self) {}
 }
 
 impl dyn Transport {
     pub fn introduce_members(&self, map: &ClusterMap) {
-        map.members.iter().for_each(|(&node, member)| self.introduce(node, &member.address));
+        for (&node, member) in &map.members {
+            self.introduce(node, &member.address);
+            map.readdressed(node).inspect(|change| self.readdress(node, &member.address, change));
+        }
     }
 
     /// Like [`Self::call`], but gives up after `timeout`.

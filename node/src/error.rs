@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use casfs_codec::{CodeError, FormatError};
+use casfs_codec::FormatError;
 use casfs_protocol::NodeId;
 use tokio::sync::watch;
 
@@ -17,8 +17,7 @@ pub enum NodeError {
     Newer { file: String, cause: FormatError },
     #[error("consensus stopped: {0}")]
     Raft(String),
-    #[error(transparent)]
-    Code(CodeError),
+
     #[error("internal error: {0}")]
     Bug(String),
     #[error("it holds the data of another cluster; use the settings that belong to it, or an empty folder")]

@@ -122,7 +122,7 @@ impl Node {
             purpose,
             registers: RegisterService::new(membership.clone()),
             paths: Paths::new(membership.clone()),
-            repair: Repair::new(membership.clone(), disk.clone(), consensus.files())?,
+            repair: Repair::new(membership.clone(), disk.clone(), consensus.files()),
             recovery,
             witness: Witness::open(membership.clone(), disk),
             context: LeaderContext::new(membership.clone(), levels, consensus, root_owner, alarm.clone()),
@@ -252,6 +252,9 @@ impl Node {
             (Call::Upkeep { requests }, Role::Node(peer)) => {
                 self.registers.serve(Caller::Node(peer), &requests).await
             }
+            (Call::Recoded { task, requests }, _) => {
+                Box::pin(self.registers.serve(Caller::Recoder(task), &requests)).await
+            }
             (Call::Session, _) => {
                 return self.serve_session(role, role, Program::of_level_one(), stream).await;
             }
@@ -366,6 +369,7 @@ impl Node {
                 callers: self.paths.recent_callers(),
                 mounts: self.leader().map(|leader| leader.broken_paths()).unwrap_or_default(),
             }),
+            (Call::Pulse, _) => Answer::Pulse(self.registers.pulse()),
             (Call::Versions, _) => self.versions(),
             (Call::SetLevels(levels), _) if levels.folder.max(levels.cluster) <= Level::NEWEST => {
                 self.context.levels.raise(levels).await?;

@@ -38,6 +38,8 @@ pub enum Problem {
     Comparing(NodeId),
     #[error("data is being rebalanced: {left} of {shards} shares have yet to move")]
     Moving { left: usize, shards: usize },
+    #[error("the layout is being changed: {left} of {groups} placement groups have yet to be coded anew")]
+    Recoding { left: usize, groups: usize },
     #[error("{0} is leaving")]
     Leaving(NodeId),
     #[error("the voters are being changed")]
@@ -85,6 +87,9 @@ impl Health {
         if moves_left > 0 {
             problems.push(Problem::Moving { left: moves_left, shards: map.shard_count() });
         }
+        if map.next_layout().is_some() {
+            problems.push(Problem::Recoding { left: map.recodings_left(), groups: map.groups().len() });
+        }
         if map.wanted_voters() != map.voters().collect::<BTreeSet<_>>() {
             problems.push(Problem::Voters);
         }
@@ -105,13 +110,35 @@ pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
         map.groups()
             .filter(|(_, shards)| shards.iter().any(|shard| shard.node == node && shard.remembers()))
             .all(|(group, shards)| {
-                let holders = shards[..map.layout.elements()]
+                let layout = map.layout_of(group);
+                let holders = shards[..layout.elements()]
                     .iter()
                     .filter(|shard| shard.remembers() && is_sure(&shard.node));
                 holders.filter(|shard| !statuses[&shard.node].repair.behind.contains(&group)).count()
-                    >= map.layout.k()
+                    >= layout.k()
             })
     })
+}
+
+/// A node whose filesystem cannot take what it and its neighbours there would gain, and how many bytes are lacking.
+pub fn short_of_room(statuses: &Statuses, gain: impl Fn(NodeId) -> u64) -> Option<(NodeId, u64)> {
+    let mut gains = BTreeMap::<u64, u64>::new();
+    statuses.iter().find_map(|(&node, NodeStatus { disk, .. })| {
+        let total = gains.entry(disk.filesystem).or_default();
+        *total = total.saturating_add(gain(node));
+        let room = disk.free_bytes.saturating_sub(disk.reserve_bytes());
+        (*total > room).then(|| (node, *total - room))
+    })
+}
+
+/// The file data that the nodes hold, going by those that answer.
+pub fn data_bytes(statuses: &Statuses, map: &ClusterMap) -> u64 {
+    let answering = |(group, shards): (_, &[Shard])| {
+        shards.iter().filter(|shard| statuses.contains_key(&shard.node)).count() as f64
+            / map.layout_of(group).k() as f64
+    };
+    let copies = map.groups().map(answering).sum::<f64>() / map.groups().len() as f64;
+    (statuses.values().map(|status| status.disk.element_bytes as f64).sum::<f64>() / copies) as u64
 }
 
 pub fn is_trusted(node: NodeId, map: &ClusterMap, statuses: &Statuses) -> bool {
@@ -131,7 +158,10 @@ fn node_problems(node: NodeId, map: &ClusterMap, statuses: &Statuses, problems: 
     let groups = map.groups().filter(|(_, shards)| shards.iter().any(is_learning)).count();
     let missing = repair.missing_blocks.saturating_sub(repair.lost_blocks);
     let checks = [
-        (leader.is_some() && member.voter && status.follows != leader, Problem::Astray(node)),
+        (
+            leader.is_some() && member.voter && status.follows != leader || map.is_absent(node),
+            Problem::Astray(node),
+        ),
         (status.disk.is_full(), Problem::Full(node)),
         (member.leaving, Problem::Leaving(node)),
         (groups > 0, Problem::Learning { node, groups }),
@@ -145,7 +175,6 @@ fn node_problems(node: NodeId, map: &ClusterMap, statuses: &Statuses, problems: 
 }
 
 fn margins(map: &ClusterMap, statuses: &Statuses) -> (i64, i64) {
-    let layout = &map.layout;
     let answers = |shard: &&Shard| shard.remembers() && is_trusted(shard.node, map, statuses);
     let is_whole = |group: GroupId, shard: &Shard| {
         statuses.get(&shard.node).is_some_and(|status| !status.repair.behind.contains(&group))
@@ -157,7 +186,7 @@ fn margins(map: &ClusterMap, statuses: &Statuses) -> (i64, i64) {
         |node: &NodeId| statuses.get(node).is_some_and(|status| leader.is_none() || status.follows.is_some());
     let names = spare(map.voters().filter(votes).count(), map.voters().count() / 2 + 1);
     map.groups().fold((names, names), |(can_lose, can_stop), (group, shards)| {
-        let up = shards.iter().filter(answers).count();
+        let (layout, up) = (map.layout_of(group), shards.iter().filter(answers).count());
         let holders = &shards[..layout.elements()];
         let whole = holders.iter().filter(answers).filter(|shard| is_whole(group, shard)).count();
         (

@@ -190,6 +190,10 @@ impl Layout {
         self.block_bytes
     }
 
+    pub fn code(&self) -> casfs_codec::Code {
+        casfs_codec::Code::new(self.n, self.k).expect("1 ≤ k ≤ N ≤ 32 in every layout")
+    }
+
     /// ⌈(N+k)/2⌉, so that any two quorums share k servers: with whole copies, a majority. CCOAS's is N−f.
     pub fn quorum(&self) -> usize {
         if self.algorithm == Algorithm::Ccoas { self.n - self.f } else { (self.n + self.k).div_ceil(2) }
@@ -198,6 +202,27 @@ impl Layout {
     /// The fewest servers that are sure to include one of every quorum.
     pub fn witnesses(&self) -> usize {
         self.n - self.quorum() + 1
+    }
+
+    /// How many other servers it takes to rebuild one that is lost: to learn its tags, and to decode.
+    pub fn needed_to_rebuild(&self) -> usize {
+        self.witnesses().max(self.k)
+    }
+
+    /// Where queries roll forward, a pre-write on so many servers may be a complete write that up to f others have lost. No
+    /// majority can have missed it, so nobody has read past it.
+    pub fn enough_to_keep(&self) -> usize {
+        (self.quorum() - self.f).max(self.n.div_ceil(2))
+    }
+
+    /// Whether all but N, k and f is the same.
+    pub fn differs_only_in_shape(&self, other: &Self) -> bool {
+        *other == Self { n: other.n, k: other.k, f: other.f, ..*self }
+    }
+
+    /// Whether some block would be lost with any one of its nodes.
+    pub fn lacks_redundancy(&self) -> bool {
+        self.k == self.elements()
     }
 
     /// Whether a tag that a quorum has only pre-written counts as finalized. With k > f, a half-done

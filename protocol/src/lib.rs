@@ -25,4 +25,6 @@ pub use map::{
     BackfillTask, Bucket, ChangeError, ClusterMap, DiskId, Fence, FencedMap, GroupId, MAX_NODES,
     MAX_ZONE_BYTES,
 };
-pub use map::{Member, MemberChange, Profile, Revision, Shard, Stage, Tally};
+pub use map::{
+    Coding, Member, MemberChange, Profile, Readdressed, Reshape, ReshapeError, Revision, Shard, Stage, Tally,
+};

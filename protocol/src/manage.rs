@@ -1,4 +1,6 @@
-//! An administrator's calls about snapshots and quotas. All go to the leader, and each is safe to repeat.
+//! An administrator's calls about snapshots, quotas and the map. All go to the leader, and each is safe to repeat.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -7,7 +9,7 @@ use crate::level::Level;
 use crate::namespace::{Extent, Kind, Name};
 use crate::quota::{Limits, MAX_QUOTAS, Quota};
 use crate::snapshot::{MAX_SNAPSHOTS, Schedule, SnapshotName, Snapshots};
-use crate::{Inode, SnapshotId};
+use crate::{ClusterMap, Inode, Reshape, ReshapeError, SnapshotId};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Manage {
@@ -35,6 +37,7 @@ pub enum Manage {
     Quotas {
         from: Inode,
     },
+    Reshape(Reshape),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,13 +56,12 @@ pub enum Managed {
     Quotas(Vec<(Bytes, Quota)>),
     /// The answer needs the index of names, which is still being built.
     NotYet,
+    Map(Arc<ClusterMap>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum ManageError {
-    #[error(
-        "snapshots and quotas need level 2, and the cluster is at level {0}; raise it with `casfs cluster upgrade`"
-    )]
+    #[error("this needs level 2, and the cluster is at level {0}; raise it with `casfs cluster upgrade`")]
     Level(Level),
     #[error("a snapshot named {:?} exists already; choose another name, or delete that one first", .0.as_str())]
     NameTaken(SnapshotName),
@@ -79,6 +81,8 @@ pub enum ManageError {
     NotDirectory,
     #[error("a volume has {MAX_QUOTAS} quotas at most; remove one first")]
     TooManyQuotas,
+    #[error(transparent)]
+    Reshape(#[from] ReshapeError),
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

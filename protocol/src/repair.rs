@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::map::hash;
 use crate::register::{Digest, Element, Register, Request, Slot, SlotSet, Tag, VersionDigest};
-use crate::{Algorithm, BlockId, Bucket, Epoch, Fence, GroupId, Layout, NodeId};
+use crate::{Algorithm, BlockId, Bucket, Coding, Epoch, Fence, GroupId, Layout, NodeId};
 
 /// The most blocks in one listing, and in one question about blocks.
 pub const MAX_LISTED_BLOCKS: usize = 2048;
@@ -36,7 +36,8 @@ impl Summary {
         if register.is_initial() {
             return Self::default();
         }
-        let name = hash([block.object.creator.0.into(), block.object.counter, block.index]);
+        // Without the coding, so that a group and its draft can be compared.
+        let name = hash([block.object.creator.0.into(), block.object.counter, Coding::strip(block).index]);
         let with = |tag: Tag, detail| hash([name, tag.epoch.0, tag.counter, tag.writer.0.into(), detail]);
         let current = register.highest_finalized();
         let exact = register.version_digests().map(|version| {
@@ -251,6 +252,22 @@ impl<'a> Comparison<'a> {
         let current = Some(self.current()).filter(|&tag| tag > self.mine.finalized());
         highest.into_iter().chain(current).collect()
     }
+}
+
+/// The one version of a block that goes into the next coding, given what all N shards of its group have.
+///
+/// A pre-write goes along if it may have been acknowledged. Any other is dropped, and so never takes effect.
+pub fn tag_to_recode(layout: &Layout, digests: &[&Digest]) -> Tag {
+    let finalized = digests.iter().map(|digest| digest.finalized()).max().unwrap_or_default();
+    let versions = || digests.iter().flat_map(|digest| &digest.versions);
+    let may_be_complete = |&tag: &Tag| {
+        let with_tag = versions().filter(|version| version.tag == tag).count();
+        let is_decodable = digests.iter().filter_map(|digest| digest.element(tag)).count() >= layout.k();
+        with_tag >= layout.quorum() || with_tag >= layout.enough_to_keep() && is_decodable
+    };
+    let pre_written =
+        versions().map(|version| version.tag).filter(|&tag| layout.rolls_forward() && tag > finalized);
+    pre_written.filter(may_be_complete).max().unwrap_or(finalized)
 }
 
 /// How a node's share compares with the others'.

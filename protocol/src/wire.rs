@@ -140,6 +140,12 @@ pub enum Call {
         inode: Inode,
         bytes: Range<u64>,
     },
+    /// From the node that fills a draft. It is refused once the task is over.
+    Recoded {
+        task: BackfillTask,
+        requests: Vec<(BlockId, Request)>,
+    },
+    Pulse,
 }
 
 impl Call {
@@ -152,6 +158,12 @@ impl Call {
             Self::Upkeep { requests } => {
                 is_node && requests.iter().all(|(_, request)| request.is_for_peers())
             }
+            Self::Recoded { requests, .. } => {
+                is_node
+                    && requests
+                        .iter()
+                        .all(|(_, request)| matches!(request, Request::Delete | Request::Restore { .. }))
+            }
             Self::Raft
             | Self::FencedMap
             | Self::Heartbeat(_)
@@ -163,6 +175,7 @@ impl Call {
             | Self::RelayedSession { .. } => is_node,
             Self::Manage(Manage::Summary)
             | Self::Status
+            | Self::Pulse
             | Self::Paths
             | Self::Versions
             | Self::Inquire { .. }
@@ -236,6 +249,7 @@ pub enum Answer {
     Witnessed(Option<Mark>),
     Rejoin(Rejoin),
     Managed(Result<Managed, ManageError>),
+    Pulse(Pulse),
 }
 
 number! {
@@ -345,6 +359,21 @@ pub struct Traffic {
     pub element_bytes_out: u64,
 }
 
+/// What a node has done for mounts since it started.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pulse {
+    pub reads: Work,
+    pub writes: Work,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Work {
+    pub calls: u64,
+    pub element_bytes: u64,
+    /// From each call's arrival to its answer.
+    pub nanos: u64,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MountReport {
     pub client: ClientId,
@@ -379,7 +408,10 @@ impl Message for Call {
             | Self::Rejoin(_)
             | Self::Manage(_)
             | Self::SettleInSnapshot { .. }
+            | Self::Recoded { .. }
+            | Self::Pulse
             | Self::Paths => Level::TWO.0,
+            Self::Heartbeat(Some(FencedMap { map, .. })) => map.level().0,
             Self::Registers { requests, .. } | Self::Upkeep { requests }
                 if requests.iter().any(|(_, request)| *request == Request::QueryAndFetch) =>
             {
@@ -390,7 +422,11 @@ impl Message for Call {
     }
 
     fn blobs(&mut self) -> Vec<&mut Blob> {
-        let (Self::Registers { requests, .. } | Self::Upkeep { requests }) = self else { return Vec::new() };
+        let (Self::Registers { requests, .. } | Self::Upkeep { requests } | Self::Recoded { requests, .. }) =
+            self
+        else {
+            return Vec::new();
+        };
         requests.iter_mut().filter_map(|(_, request)| Some(&mut request.element_mut()?.data)).collect()
     }
 }
@@ -405,6 +441,7 @@ impl Message for Answer {
             | Self::Witnessed(_)
             | Self::Rejoin(_)
             | Self::Managed(_)
+            | Self::Pulse(_)
             | Self::Paths(_) => Level::TWO.0,
             Self::Extents(extents) if extents.iter().any(Extent::is_frozen) => Level::TWO.0,
             Self::Entries(entries)
@@ -413,6 +450,10 @@ impl Message for Answer {
                 Level::TWO.0
             }
             Self::TooOld(level) => level.0,
+            Self::Outdated(map) | Self::Changed(Ok(map)) | Self::FencedMap(FencedMap { map, .. }, _) => {
+                map.level().0
+            }
+            Self::Status(status) => status.map.level().0,
             _ => Level::ONE.0,
         }
     }

@@ -1,23 +1,24 @@
 //! `casfs cluster add`, `remove` and `replace`: each shows its plan, and then has the leader start it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use casfs_net::NetError;
 use casfs_net::admin::Survey;
 use casfs_protocol::wire::Role;
-use casfs_protocol::{ChangeError, ClusterMap, MemberChange, NodeId, Profile, health};
+use casfs_protocol::{ChangeError, ClusterMap, Layout, LayoutChoices, MemberChange, NodeId, Profile, health};
 
-use crate::config::{self, CLIENT_FILE, Config, NodeSettings, NodeSpec, RollbackGuard};
+use crate::config::{NodeSettings, NodeSpec, RollbackGuard};
 use crate::nodes::admin::{Admin, ClusterView};
 use crate::nodes::levels::LevelView;
-use crate::output::{complain, confirm, quoted, say, units};
+use crate::output::{confirm, quoted, say, units};
 
 /// How long to wait for the other nodes to show that they can do without a lost one.
 const REDUNDANCY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// What the user has agreed to in advance, with `--yes` and `--accept-loss`.
+#[derive(Clone, Copy)]
 pub(crate) struct Consent {
     pub(crate) yes: bool,
     pub(crate) accept_loss: bool,
@@ -98,7 +99,7 @@ pub(crate) async fn run(
     }
     let map =
         outcome.context("the leader was lost, and the change may have been made; see `casfs status`")??;
-    update_address_lists(&admin, &map);
+    admin.update_address_lists(&map);
     say(match added {
         Some((node, NewNode { out, .. })) => {
             format!("Move {0} to the host of {node}, and run it there:  casfs node {0}", quoted(&out))
@@ -130,7 +131,7 @@ fn plan(
         let mean_capacity = (capacities().sum::<u128>() / capacities().count().max(1) as u128) as u64;
         let guess = Profile {
             zone: spec.zone.clone(),
-            capacity_bytes: spec.capacity.unwrap_or(mean_capacity),
+            capacity_bytes: spec.capacity.or(spec.limit).unwrap_or(mean_capacity),
             ..Profile::default()
         };
         planned.members.entry(*node).and_modify(|member| member.profile = Some(guess));
@@ -148,23 +149,26 @@ fn plan(
         .extend((moves > 0).then(|| {
             format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(shards), size(moves))
         }));
+    if change.remove.is_none() {
+        let nodes = planned.members.values().filter(|member| !member.leaving).count();
+        let now = map.next_layout().unwrap_or(map.layout);
+        let is_safer = |other: &Layout| other.f() > now.f() || other.n() > now.n();
+        let advice = match LayoutChoices::default().resolve(nodes).ok().filter(is_safer) {
+            Some(_) => {
+                format!(" Once it runs, `casfs cluster layout` spreads each block over more of the {nodes}.")
+            }
+            None => " `casfs cluster layout` changes that.".into(),
+        };
+        let layout = if now.lacks_redundancy() {
+            "the loss of any one node loses data".into()
+        } else {
+            format!("each block stays on {} nodes", now.n())
+        };
+        lines.push(format!("This adds room, and no redundancy: {layout}.{advice}"));
+    }
+    lines.extend(spec.and_then(NodeSpec::capacity_note).map(String::from));
     format!(
         "The plan, with the volume in use throughout:{}",
         lines.iter().map(|line| format!("\n  - {line}")).collect::<String>()
     )
-}
-
-/// Updates `[nodes]` in admin.toml and in the client.toml beside it. A failure is only a warning: one working
-/// address is enough to find the other nodes, so an old list works until all its nodes have been replaced.
-fn update_address_lists(admin: &Admin, map: &ClusterMap) {
-    let client_file = admin.file.with_file_name(CLIENT_FILE);
-    let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == admin.config.cluster);
-    for file in [Some(&*admin.file), is_ours.then_some::<&Path>(&client_file)].into_iter().flatten() {
-        if let Err(error) = config::set_nodes(file, &map.addresses()) {
-            complain(format!(
-                "the change is made, but [nodes] in {} was not updated: {error:#}",
-                quoted(file)
-            ));
-        }
-    }
 }

@@ -13,11 +13,17 @@ use casfs_protocol::{Layout, LayoutChoices, MAX_NODES, NodeId};
 
 use crate::config::{ADMIN_FILE, CLIENT_FILE, NODE_FILE, NodeSettings, NodeSpec, RollbackGuard, Settings};
 use crate::output::{layout, quoted, say};
+use crate::process;
 
 pub(crate) fn run(dir: &Path, addresses: &[String], choices: LayoutChoices) -> anyhow::Result<()> {
     let layout = create(dir, addresses, choices)?;
     say(next_steps(dir, addresses.len(), &layout));
     layout::warnings(&layout).for_each(say);
+    addresses
+        .iter()
+        .find_map(|address| NodeSpec::parse(address).ok()?.capacity_note())
+        .into_iter()
+        .for_each(say);
     Ok(())
 }
 
@@ -44,6 +50,7 @@ pub(super) fn create(dir: &Path, addresses: &[String], choices: LayoutChoices) -
             );
         }
     }
+    let _uninterrupted = process::HeldSignals::new();
     write(dir, &nodes, layout).with_context(|| format!("cannot write the cluster to {}", dir.display()))?;
     Ok(layout)
 }

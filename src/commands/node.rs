@@ -58,7 +58,11 @@ pub(crate) fn run(
     let metrics = metrics.or(settings.metrics.clone());
     let serve = async |start: Start<'_>| {
         let Start { mut signals, accept_loss, readiness } = start;
-        let disk = Arc::new(LocalDisk::new(data.clone())?.with_cache(settings.cache.map(|size| size.0)));
+        let disk = Arc::new(
+            LocalDisk::new(data.clone())?
+                .with_cache(settings.cache.map(|size| size.0))
+                .with_limit(settings.limit.map(|size| size.0)),
+        );
         let endpoint = metrics.as_deref().map(Endpoint::bind).transpose()?;
         let transport = config.dial()?;
         let settler_transport = transport.clone();

@@ -17,7 +17,7 @@ use crate::output::{VolumePath, complain, say, table, units, while_waiting};
 
 /// The fields of `--json`.
 #[derive(Serialize)]
-struct Report {
+pub(super) struct Report {
     #[serde(flatten)]
     path: VolumePath,
     used_bytes: u64,
@@ -30,7 +30,7 @@ struct Report {
 }
 
 impl Report {
-    fn new(path: &[u8], quota: &Quota) -> Self {
+    pub(super) fn new(path: &[u8], quota: &Quota) -> Self {
         Self {
             path: VolumePath::new(path),
             used_bytes: quota.linked().bytes,

@@ -14,11 +14,11 @@ use serde_json::json;
 use crate::args::{self, Manner};
 use crate::nodes::admin::Admin;
 use crate::output::units::{count, size};
-use crate::output::{VolumePath, complain, confirm, say, table, while_waiting};
+use crate::output::{VolumePath, complain, propose, say, table, while_waiting};
 
 /// The fields of `--json`.
 #[derive(Serialize)]
-struct Report {
+pub(super) struct Report {
     name: String,
     /// Seconds since 1970, and the same in UTC.
     created: i64,
@@ -58,7 +58,7 @@ struct ChangeReport {
 pub(crate) async fn run(admin: Admin, action: args::Snapshots, manner: Manner) -> anyhow::Result<()> {
     let leader = async || admin.find_leader().await.map(|view| view.leader);
     match action {
-        args::Snapshots::Create { name } => create(name.try_into()?, leader().await?, manner.json).await,
+        args::Snapshots::Create { name } => create(name.try_into()?, &admin, manner.json).await,
         args::Snapshots::List => list(leader().await?, manner.json).await,
         args::Snapshots::Delete { name } => delete(leader().await?, &name, manner).await,
         args::Snapshots::Diff { old, new } => diff(leader().await?, [&old, &new], manner.json).await,
@@ -77,19 +77,29 @@ fn mounts_of(snapshot: SnapshotId, mounted: &[(SnapshotId, String)]) -> Vec<Stri
     mounted.iter().filter(|(id, _)| *id == snapshot).map(|(_, at)| at.clone()).collect()
 }
 
-async fn create(name: SnapshotName, mut leader: Leader, json: bool) -> anyhow::Result<()> {
+async fn create(name: SnapshotName, admin: &Admin, json: bool) -> anyhow::Result<()> {
+    let mut leader = admin.find_leader().await?.leader;
+    let before = leader.keys_after(None).await??.1;
     while_waiting("Waiting for the mounts to flush", leader.take_snapshot(name.clone(), rand::random()))
         .await?;
+    let has_expelled = leader.keys_after(None).await??.1 > before;
+    if has_expelled {
+        complain(
+            "a mount has been expelled meanwhile. What it had not synced is lost, and is not in the snapshot either",
+        );
+    }
     if json {
-        let (snapshots, _) = leader.snapshots().await?;
-        say(json!(Report::new(named(&snapshots, name.as_str())?.1, 0, Vec::new())));
+        let mut report =
+            json!(Report::new(named(&leader.snapshots().await?.0, name.as_str())?.1, 0, Vec::new()));
+        report["mount_expelled"] = has_expelled.into();
+        say(report);
     } else {
         say(format!("Took the snapshot {name}. Each folder has its files of now in .snapshot/{name}/"));
     }
     Ok(())
 }
 
-async fn list(mut leader: Leader, json: bool) -> anyhow::Result<()> {
+pub(super) async fn reports(leader: &mut Leader) -> Result<(Snapshots, Vec<Report>), Failure> {
     let ((snapshots, mounted), mut reports) = (leader.snapshots().await?, Vec::new());
     for (&id, snapshot) in &snapshots.live {
         match leader.weigh(id).await {
@@ -97,6 +107,11 @@ async fn list(mut leader: Leader, json: bool) -> anyhow::Result<()> {
             bytes => reports.push(Report::new(snapshot, bytes?, mounts_of(id, &mounted))),
         }
     }
+    Ok((snapshots, reports))
+}
+
+async fn list(mut leader: Leader, json: bool) -> anyhow::Result<()> {
+    let (snapshots, reports) = reports(&mut leader).await?;
     if json {
         say(
             json!({ "snapshots": reports, "being_deleted": snapshots.deleted.len(), "schedule": snapshots.schedule }),
@@ -111,16 +126,6 @@ async fn list(mut leader: Leader, json: bool) -> anyhow::Result<()> {
         say(table::of(["NAME", "TAKEN", "DELETING FREES", "MOUNTED ON"], reports.into_iter().map(row)));
     }
     Ok(())
-}
-
-/// The plan goes to standard error where standard output is for JSON.
-fn propose(plan: String, Manner { yes, json }: Manner) -> anyhow::Result<()> {
-    match (json, yes) {
-        (true, true) => {}
-        (true, false) => complain(plan),
-        (false, _) => say(plan),
-    }
-    confirm(yes)
 }
 
 async fn delete(mut leader: Leader, name: &str, manner: Manner) -> anyhow::Result<()> {

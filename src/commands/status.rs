@@ -11,7 +11,7 @@ use casfs_protocol::manage::Summary;
 use casfs_protocol::session::Space;
 use casfs_protocol::snapshot::{MAX_SNAPSHOTS, Schedule};
 use casfs_protocol::wire::{DiskUsage, MountReport};
-use casfs_protocol::{Layout, NodeId};
+use casfs_protocol::{ClusterMap, Layout, NodeId};
 use serde::Serialize;
 
 use crate::nodes::admin::Admin;
@@ -20,7 +20,7 @@ use crate::output::{layout, printable, progress_bar, say_report, table, units};
 
 /// The fields of `--json`. Scripts rely on them.
 #[derive(Serialize)]
-struct Report {
+pub(super) struct Report {
     healthy: bool,
     problems: Vec<String>,
     /// What needs attention, though the cluster may be healthy.
@@ -34,6 +34,10 @@ struct Report {
     moves_left: usize,
     cluster: String,
     layout: Option<Layout>,
+    /// During a change of layout: the one to come, and how many of the placement groups are yet to get it.
+    next_layout: Option<Layout>,
+    groups_to_recode: Option<usize>,
+    groups: Option<usize>,
     /// The cluster's level, the highest that this program knows, and what to do while that is higher.
     level: Option<Level>,
     newest_level: Level,
@@ -90,6 +94,7 @@ struct NodeReport {
     stored_bytes: Option<u64>,
     element_bytes: Option<u64>,
     free_bytes: Option<u64>,
+    total_bytes: Option<u64>,
     missing_elements: Option<u64>,
     restored_elements: Option<u64>,
 }
@@ -103,16 +108,22 @@ pub(crate) async fn run(admin: Admin, json: bool, wait_seconds: Option<u32>) -> 
     };
     let survey = admin.survey(Duration::from_secs(wait_seconds.unwrap_or(0).into()), is_healthy).await;
     waiting.finish_and_clear();
-    let survey = survey?;
-    let summary = async { admin::summary(&admin.transport, health::leader(&survey.statuses)?).await };
-    let (levels, paths, summary) =
-        tokio::join!(LevelView::of(&admin, &survey), admin::broken_paths(&admin.transport, &survey), summary);
-    let report = Report::new(&admin, &survey, &levels, &paths, summary);
+    let report = Report::gather(&admin, &survey?).await;
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
 }
 
 impl Report {
+    pub(super) async fn gather(admin: &Admin, survey: &Survey) -> Self {
+        let summary = async { admin::summary(&admin.transport, health::leader(&survey.statuses)?).await };
+        let (levels, paths, summary) = tokio::join!(
+            LevelView::of(admin, survey),
+            admin::broken_paths(&admin.transport, survey),
+            summary
+        );
+        Self::new(admin, survey, &levels, &paths, summary)
+    }
+
     fn new(
         admin: &Admin,
         Survey { statuses, failures }: &Survey,
@@ -159,6 +170,7 @@ impl Report {
                 stored_bytes: status.map(|status| status.disk.stored_bytes),
                 element_bytes: status.map(|status| status.disk.element_bytes),
                 free_bytes: status.map(|status| status.disk.free_bytes),
+                total_bytes: status.map(|status| status.disk.total_bytes),
                 missing_elements: status.map(|status| status.repair.missing_blocks),
                 restored_elements: status.map(|status| status.repair.restored_blocks),
             }
@@ -174,6 +186,9 @@ impl Report {
         let with_cause = |problem: &Problem| match problem {
             Problem::Down(node) if paths.contains(&(Caller::Admin, *node)) => {
                 format!("{node} runs, but does not answer; check that UDP reaches its port")
+            }
+            Problem::Down(node) if map.is_some_and(|map| map.is_absent(*node)) => {
+                format!("{problem}, and the others have taken over its data; start it, or remove it")
             }
             Problem::Down(node) if failures.contains_key(node) => format!("{problem}: {}", failures[node]),
             Problem::Silence => format!(
@@ -200,6 +215,9 @@ impl Report {
             moves_left: health.moves_left,
             cluster: admin.config.cluster.clone(),
             layout: map.map(|map| map.layout),
+            next_layout: map.and_then(ClusterMap::next_layout),
+            groups_to_recode: map.map(ClusterMap::recodings_left),
+            groups: map.map(|map| map.groups().len()),
             level: levels.level(),
             newest_level: Level::NEWEST,
             next_step: levels.next_step(&admin.file),
@@ -237,6 +255,7 @@ impl Report {
         );
         lines.extend(self.warnings.iter().map(|warning| format!("Warning: {warning}.")));
         lines.extend(self.layout.map(|layout| format!("Layout: {}.", layout::describe(&layout))));
+        lines.extend(self.next_layout.map(|layout| format!("Changing to: {}.", layout::describe(&layout))));
         lines.extend(self.level.map(|level| match &self.next_step {
             Some(step) => format!("Level: {level} of {}. {}", self.newest_level, printable(step)),
             None => format!("Level: {level}."),
@@ -326,7 +345,7 @@ fn limit_warnings(summary: Summary) -> impl Iterator<Item = String> {
     }))
 }
 
-fn margins(can_lose: i64, can_stop: i64) -> String {
+pub(super) fn margins(can_lose: i64, can_stop: i64) -> String {
     let nodes =
         |count| if count == 0 { "no more nodes".into() } else { units::count(count as u64, "more node") };
     match (can_lose, can_stop) {

@@ -10,7 +10,8 @@ use crate::{mounts, process};
 
 const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
+/// With `lazily`, a mount that is in use is detached, and its daemon serves the files that are open until they are closed.
+pub(crate) fn run(mountpoint: &Path, lazily: bool) -> anyhow::Result<()> {
     let mounted = mounts::table::require(mountpoint)?;
     let path = mounted.path.clone();
     let Some(daemon) = mounted.daemon()? else {
@@ -26,7 +27,18 @@ pub(crate) fn run(mountpoint: &Path) -> anyhow::Result<()> {
             path.display()
         )
     })?;
-    mounts::unmount(&path, false)?;
+    match mounts::unmount(&path, false) {
+        Err(_) if lazily => {
+            mounts::unmount(&path, true)?;
+            complain(format!(
+                "{} is detached. Process {} serves its open files until they are closed",
+                quoted(&path),
+                daemon.as_raw_nonzero()
+            ));
+            return Ok(());
+        }
+        unmounted => unmounted?,
+    }
     ensure!(
         process::await_exit(daemon, EXIT_TIMEOUT),
         "unmounted, but the daemon (process {}) is still running",

@@ -14,7 +14,8 @@ use crate::mounts;
 use crate::nodes::admin::Admin;
 use crate::nodes::levels::upgrade_command;
 use crate::nodes::local::{member_folders, start_nodes, stop_nodes};
-use crate::output::{layout, quoted, say};
+use crate::nodes::lock;
+use crate::output::{complain, layout, quoted, say, units};
 
 const DEFAULT_NODES: u16 = 6;
 /// These are below the kernel's ephemeral ports, so they are likely to be free again at the next `up`.
@@ -47,6 +48,7 @@ pub(crate) fn run(
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
     let (mut rollback, mut started) = (RollbackGuard::default(), Vec::new());
+    let mut missing = 0;
     let mut bring_up = || {
         if existing.is_none() {
             rollback
@@ -60,12 +62,19 @@ pub(crate) fn run(
         let config = Config::load(&dir.join(CLIENT_FILE))?;
         if let Some(live) = &live {
             ensure!(live.is_of(&config), taken());
+            ensure!(
+                !live.is_shut_out()?,
+                "the mount on {} fails every call, since its key has been revoked; unmount it with `fusermount3 -u`, and put a new key in {}",
+                quoted(&mountpoint),
+                quoted(&dir.join(CLIENT_FILE))
+            );
             if !options.is_empty() {
                 live.check_options(&asked)?;
             }
         }
         let folders = member_folders(dir, &config);
         let layout = check_unchanged(dir, &folders, nodes, choices)?;
+        missing = config.addresses.len().saturating_sub(folders.len());
         start_nodes(&folders, &mut started)?;
         if live.is_none() {
             mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir), None)?;
@@ -77,12 +86,39 @@ pub(crate) fn run(
     rollback.commit();
     let is_default = config::folders::local_cluster().is_some_and(|default| default == dir);
     let dir_flag = if is_default { String::new() } else { format!(" --dir {}", quoted(dir)) };
+    let (layout, stopped) =
+        (current_layout(&dir.join(ADMIN_FILE)).unwrap_or(layout), stopped_nodes(&folders)?);
     say(format!("Mounted on {}: {}.", quoted(&mountpoint), layout::describe(&layout)));
     layout::warnings(&layout).for_each(say);
-    say(format!("The data and logs of its {} local node(s) are in {}", folders.len(), quoted(dir)));
+    say(format!(
+        "The data and logs of its {} local node(s) are in {}",
+        folders.len() - stopped.len(),
+        quoted(dir)
+    ));
+    stopped.iter().for_each(|folder| {
+        complain(format!("the node in {} has stopped; its node.log says why", quoted(folder)))
+    });
+    if missing > 0 {
+        complain(format!(
+            "the cluster has {} without a folder here; `casfs status` shows whether that is up",
+            units::count(missing as u64, "node")
+        ));
+    }
     level_hint(&dir.join(ADMIN_FILE), &dir_flag).into_iter().for_each(say);
     say(format!("To stop, keeping the data:  casfs down{dir_flag}"));
     Ok(())
+}
+
+/// The layout in the nodes' settings is the one that they began with.
+fn current_layout(admin_file: &Path) -> Option<Layout> {
+    let ask = async |admin: Admin| Ok(admin.find_leader().await?.map);
+    Admin::run(admin_file, ask).ok().map(|map| map.next_layout().unwrap_or(map.layout))
+}
+
+/// A node with a new data folder finds out only from the others that it was not always empty, and stops then.
+fn stopped_nodes(folders: &[PathBuf]) -> anyhow::Result<Vec<&PathBuf>> {
+    let stopped = folders.iter().map(|folder| Ok(lock::holder(folder)?.is_none().then_some(folder)));
+    stopped.filter_map(Result::transpose).collect()
 }
 
 /// How to raise the level, if the cluster is below the newest. The volume is mounted by now, so a failure

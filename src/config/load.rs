@@ -13,7 +13,7 @@ use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::node_spec::{check_address, check_zone};
+use super::node_spec::{check_address, check_limit, check_zone};
 use super::settings::{NodeSettings, Settings};
 use crate::output::spelling;
 
@@ -32,6 +32,11 @@ pub(crate) struct Config {
 
 impl Config {
     pub(crate) fn load(path: &Path) -> anyhow::Result<Self> {
+        ensure!(
+            !path.is_dir(),
+            "{} is a folder, where a settings file such as client.toml or admin.toml is needed",
+            path.display()
+        );
         let mut bytes = Vec::new();
         let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
         read.with_context(|| format!("cannot read {}", path.display()))?;
@@ -59,6 +64,7 @@ impl Config {
         if let Some(zone) = node.as_mut().and_then(|node| node.zone.as_mut()) {
             *zone = check_zone(zone)?;
         }
+        node.as_ref().and_then(|node| node.limit).map(|limit| check_limit(limit.0)).transpose()?;
         let mut addresses = BTreeMap::new();
         for (name, address) in nodes {
             addresses.insert(name.parse()?, check_address(&address)?);
@@ -102,6 +108,22 @@ fn from_toml<T: DeserializeOwned>(text: &str) -> anyhow::Result<T> {
     // The parser's full message quotes the line, which may be part of a secret key.
     toml::from_str(text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        anyhow!("line {}: {}", before.matches('\n').count() + 1, spelling::with_hint(error.message()))
+        let number = before.matches('\n').count();
+        let entry = text.lines().nth(number).and_then(|line| line.split_once('='));
+        let value = entry.and_then(|(key, value)| Some((key.trim(), value.split('#').next()?.trim())));
+        // An address, a size or a name is short, unlike a key.
+        let is_bare_text = |(key, value): &(&str, &str)| {
+            let is_plain = |text: &str, others: &str| {
+                (1..64).contains(&text.len())
+                    && text.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
+            };
+            is_plain(key, "_") && is_plain(value, ".:-_*[] ") && value.parse::<toml::Value>().is_err()
+        };
+        match value.filter(is_bare_text) {
+            Some((key, value)) => {
+                anyhow!("line {}: text needs quotes; write {key} = \"{value}\"", number + 1)
+            }
+            None => anyhow!("line {}: {}", number + 1, spelling::with_hint(error.message())),
+        }
     })
 }

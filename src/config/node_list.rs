@@ -1,63 +1,39 @@
-//! Edits the list of nodes in a settings file, and leaves every other byte as its owner wrote it.
-//!
-//! `toml_edit` finds the table and its entries, and whole lines are then added or dropped. Its printer is
-//! not used, because it turns CRLF into LF and drops the comments above a removed key.
+//! Edits the list of nodes in a settings file.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
 use casfs_protocol::NodeId;
-use toml_edit::Document;
 
-use super::load::{Config, normalize};
+use super::load::Config;
 use super::replace::replace_file;
+use super::table::with_entries;
 
 const NOT_PLAIN: &str = "it is not a plain list";
 
 /// Makes `[nodes]` in a file list exactly these nodes. One that is listed already keeps its line, and so
-/// its address.
-pub(crate) fn set_nodes(path: &Path, addresses: &BTreeMap<NodeId, String>) -> anyhow::Result<()> {
-    let (path, listed) = (path.canonicalize()?, Config::load(path)?.addresses);
-    let text = fs::read_to_string(&path)?;
-    let edited =
-        if listed.keys().eq(addresses.keys()) { text } else { edit(&text, addresses).context(NOT_PLAIN)? };
+/// its address, unless that `is_outdated`.
+pub(crate) fn set_nodes(
+    path: &Path,
+    addresses: &BTreeMap<NodeId, String>,
+    is_outdated: impl Fn(NodeId, &str) -> bool,
+) -> anyhow::Result<()> {
+    let (path, mut listed) = (path.canonicalize()?, Config::load(path)?.addresses);
+    let (text, count) = (fs::read_to_string(&path)?, listed.len());
+    listed.retain(|&node, address| addresses.contains_key(&node) && !is_outdated(node, address));
+    let is_right = listed.len() == count && count == addresses.len();
+    let edited = if is_right { text } else { edit(&text, addresses, &listed).context(NOT_PLAIN)? };
     ensure!(Config::parse(edited.as_bytes())?.addresses.keys().eq(addresses.keys()), NOT_PLAIN);
     replace_file(&path, &edited)
 }
 
-/// Drops the lines of nodes that are not in `addresses`, and adds new nodes right below the header.
-/// Returns `None` unless the list has a `[nodes]` header, which an inline table or dotted keys lack.
-fn edit(text: &str, addresses: &BTreeMap<NodeId, String>) -> Option<String> {
-    let normalized = normalize(text);
-    let line_at = |offset: usize| normalized.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-    let document = Document::parse(normalized.as_str()).ok()?;
-    let (header, list) = document.get_key_value("nodes")?;
-    let list = list.as_table().filter(|table| !table.is_dotted())?;
-    let header_line = line_at(header.span()?.start);
-
-    let mut dropped_lines = BTreeSet::new();
-    for (name, address) in list {
-        if !addresses.contains_key(&name.parse().ok()?) {
-            let span = address.span()?;
-            dropped_lines.extend(line_at(span.start)..=line_at(span.end));
-        }
-    }
-    let mut edited = String::new();
-    for (number, line) in text.split_inclusive('\n').enumerate() {
-        if !dropped_lines.contains(&number) {
-            edited += line;
-        }
-        if number == header_line {
-            let ending = if line.ends_with("\r\n") { "\r\n" } else { "\n" };
-            for (node, address) in addresses.iter().filter(|(node, _)| !list.contains_key(&node.to_string()))
-            {
-                edited += &format!("{node} = {}{ending}", toml::Value::from(address.as_str()));
-            }
-        }
-    }
-    Some(edited)
+fn edit(text: &str, addresses: &BTreeMap<NodeId, String>, kept: &BTreeMap<NodeId, String>) -> Option<String> {
+    let new = addresses.iter().filter(|(node, _)| !kept.contains_key(node));
+    let lines: String =
+        new.map(|(node, address)| format!("{node} = {}\n", toml::Value::from(address.as_str()))).collect();
+    with_entries(text, "nodes", |name| name.parse().is_ok_and(|node| kept.contains_key(&node)), &lines)
 }
 
 #[cfg(test)]
@@ -73,7 +49,7 @@ mod tests {
         let rest = toml::to_string_pretty(&BTreeMap::from([("keys", keys)]))?.replace('\n', "\r\n");
         let file = tempfile::NamedTempFile::new()?;
         fs::write(&file, format!("{start}{rest}"))?;
-        let result = set_nodes(file.path(), &addresses());
+        let result = set_nodes(file.path(), &addresses(), |_, _| false);
         let text = fs::read_to_string(&file)?;
         let after = text.strip_suffix(&rest).expect("the keys are untouched");
         assert!(result.is_ok() || after == start, "a refused file is untouched");
@@ -110,7 +86,9 @@ mod tests {
 
     #[test]
     fn the_list_may_end_the_file_without_a_newline() {
-        let after = edit("[nodes]\nnode2 = 'b:2'\nnode1 = 'a:1'", &addresses()).unwrap();
+        let after =
+            edit("[nodes]\nnode2 = 'b:2'\nnode1 = 'a:1'", &addresses(), &[(NodeId(1), String::new())].into())
+                .unwrap();
         assert_eq!(after, "[nodes]\nnode3 = \"c:3\"\nnode1 = 'a:1'");
     }
 

@@ -34,8 +34,10 @@ pub(crate) struct NodeSettings {
     #[serde(default)]
     pub(crate) joins: bool,
     pub(crate) zone: Option<String>,
-    /// The node's weight when data is placed. By default, the size of its disk.
+    /// The node's weight when data is placed, and no limit. By default, the size of its disk or else its limit.
     pub(crate) capacity: Option<Size>,
+    /// The most that its data folder may take.
+    pub(crate) limit: Option<Size>,
     /// Memory for caching pages of the element index and of the namespace.
     pub(crate) cache: Option<Size>,
     /// Where to serve metrics.
@@ -66,7 +68,7 @@ fn typed_layout<'de, D: Deserializer<'de>>(input: D) -> Result<Layout, D::Error>
 }
 
 impl NodeSettings {
-    pub(crate) fn new(NodeSpec { address, zone, capacity }: &NodeSpec, layout: Layout) -> Self {
+    pub(crate) fn new(NodeSpec { address, zone, capacity, limit }: &NodeSpec, layout: Layout) -> Self {
         // A host's name often resolves to a loopback address on the host itself. So a node that is given
         // by name listens on every address.
         let listen = match address.rsplit_once(':') {
@@ -81,6 +83,7 @@ impl NodeSettings {
             joins: false,
             zone: zone.clone(),
             capacity: capacity.map(Size),
+            limit: limit.map(Size),
             cache: None,
             metrics: None,
             root_uid,

@@ -3,6 +3,7 @@
 pub(crate) mod options;
 pub(crate) mod table;
 mod unmount;
+mod users;
 
 pub(crate) use self::unmount::unmount;
 

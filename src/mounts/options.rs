@@ -121,6 +121,9 @@ impl Options {
                 mount.timeout = Some(Duration::from_secs(seconds.get().into()));
             }
             _ if is_in(IGNORED) || is_in(IGNORED_VALUED) || name.starts_with("x-") => {}
+            ("uid" | "gid" | "umask" | "fmask" | "dmask", _) => bail!(
+                "casfs has no mount option {name}, since each file keeps its own owner and mode; use chown and chmod, and allow_other to let other users in"
+            ),
             _ => {
                 let hint = spelling::hint(
                     name,

@@ -129,6 +129,12 @@ impl Mounted {
         root.sync_all()
     }
 
+    /// Whether the daemon runs, and fails every call.
+    pub(crate) fn is_shut_out(&self) -> anyhow::Result<bool> {
+        let stats: serde_json::Value = serde_json::from_str(&self.ask(casfs_fs::STATS_XATTR)?)?;
+        Ok(stats["is_closed"] == true)
+    }
+
     /// One of the attributes through which the daemon describes itself.
     pub(crate) fn ask(&self, attribute: &str) -> std::io::Result<String> {
         let mut text = vec![0; MAX_XATTR_VALUE_BYTES];

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -25,14 +25,21 @@ pub(crate) fn unmount(path: &Path, lazily: bool) -> anyhow::Result<()> {
     };
     match (0..BUSY_TRIES).find_map(unless_busy).unwrap_or(Err(Errno::BUSY)) {
         Err(Errno::PERM) => {}
-        Err(Errno::BUSY) => bail!("{}: it is in use; close its files, and leave its folders", context()),
+        Err(Errno::BUSY) => return Err(in_use(path)).with_context(context),
         result => return result.with_context(context),
     }
     let output =
         Command::new("fusermount3").arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(path).output();
     let output = output.context("without root this needs fusermount3").with_context(context)?;
     if !output.status.success() {
-        bail!("{}: {}", context(), String::from_utf8_lossy(&output.stderr).trim());
+        let said = String::from_utf8_lossy(&output.stderr);
+        let cause = if said.contains("busy") { in_use(path) } else { anyhow!("{}", said.trim()) };
+        return Err(cause).with_context(context);
     }
     Ok(())
+}
+
+fn in_use(path: &Path) -> anyhow::Error {
+    let by = super::users::describe(path).map(|users| format!(" by {users}")).unwrap_or_default();
+    anyhow!("it is in use{by}; close its files and leave its folders, or detach it with --lazy")
 }

@@ -11,7 +11,8 @@ use casfs_net::{NetError, Transport, first_failure};
 use casfs_protocol::wire::Role;
 use casfs_protocol::{ClusterMap, NodeId, health};
 
-use crate::config::Config;
+use crate::config::{self, CLIENT_FILE, Config};
+use crate::output::{complain, quoted};
 use crate::process;
 
 const LEADER_TIMEOUT: Duration = Duration::from_secs(15);
@@ -30,6 +31,10 @@ pub(crate) struct ClusterView {
     pub(crate) survey: Survey,
 }
 
+fn is_former(map: &ClusterMap, node: NodeId, address: &str) -> bool {
+    map.readdressed(node).is_some_and(|change| change.former.iter().any(|former| former == address))
+}
+
 impl Admin {
     /// Loads `file`, and runs `command` with a connection to its cluster.
     pub(crate) fn run<T>(
@@ -46,10 +51,28 @@ impl Admin {
             .block_on(async { command(Self { file: file.into(), transport: config.dial()?, config }).await })
     }
 
-    /// The members' addresses. An address in the file wins, because the one in the map is never updated.
+    /// The members' addresses. One in the file wins, unless the node has been given another since.
     pub(crate) fn addresses(&self, map: &ClusterMap) -> BTreeMap<NodeId, String> {
-        let current = |(node, address)| (node, self.config.addresses.get(&node).cloned().unwrap_or(address));
+        let listed = |node| self.config.addresses.get(&node).filter(|listed| !is_former(map, node, listed));
+        let current = |(node, address)| (node, listed(node).cloned().unwrap_or(address));
         map.addresses().into_iter().map(current).collect()
+    }
+
+    /// Updates `[nodes]` in admin.toml and in the client.toml beside it. A failure is only a warning: one working
+    /// address is enough to find the other nodes, so an old list works until all its nodes have been replaced.
+    pub(crate) fn update_address_lists(&self, map: &ClusterMap) {
+        let client_file = self.file.with_file_name(CLIENT_FILE);
+        let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == self.config.cluster);
+        for file in [Some(&self.file), is_ours.then_some(&client_file)].into_iter().flatten() {
+            if let Err(error) =
+                config::set_nodes(file, &map.addresses(), |node, listed| is_former(map, node, listed))
+            {
+                complain(format!(
+                    "the change is made, but [nodes] in {} was not updated: {error:#}",
+                    quoted(file)
+                ));
+            }
+        }
     }
 
     /// Asks all nodes for their status until `is_done` accepts the survey or `timeout` passes. Returns the

@@ -11,6 +11,6 @@ pub(crate) mod spelling;
 pub(crate) mod table;
 pub(crate) mod units;
 
-pub(crate) use self::confirm::confirm;
+pub(crate) use self::confirm::{confirm, propose};
 pub(crate) use self::escape::{printable, quoted};
 pub(crate) use self::print::{complain, progress_bar, report_error, say, say_report, while_waiting};

@@ -30,7 +30,9 @@ pub(crate) fn complain(text: impl Display) {
 /// Prints an error and its causes as one line, and returns that line. Control characters, which may come
 /// from a path or a peer, are escaped.
 pub(crate) fn report_error(error: &anyhow::Error) -> String {
-    let line = printable(&format!("{error:#}"));
+    // What another program has said ends in a line break.
+    let causes: Vec<_> = error.chain().map(|cause| cause.to_string().trim_end().to_owned()).collect();
+    let line = printable(&causes.join(": "));
     complain(&line);
     line
 }

@@ -13,4 +13,4 @@ pub(crate) use self::exit::await_exit;
 pub(crate) use self::invocation::{is_in_mount_unit, is_invoked_as};
 pub(crate) use self::logging::start_logging;
 pub(crate) use self::runtime::{runtime, serving_runtime};
-pub(crate) use self::signals::StopSignals;
+pub(crate) use self::signals::{HeldSignals, StopSignals};

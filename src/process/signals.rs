@@ -45,3 +45,28 @@ impl StopSignals {
         self.next().await;
     }
 }
+
+/// Puts off the signals that ask the process to stop, until it is dropped. The process must have no other thread.
+pub(crate) struct HeldSignals(libc::sigset_t);
+
+impl HeldSignals {
+    pub(crate) fn new() -> Self {
+        // SAFETY: a set of signals is plain bits, for which zeros are valid, and each call gets only sets that are alive.
+        unsafe {
+            let (mut held, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+            libc::sigemptyset(&mut held);
+            for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+                libc::sigaddset(&mut held, signal);
+            }
+            libc::pthread_sigmask(libc::SIG_BLOCK, &held, &mut before);
+            Self(before)
+        }
+    }
+}
+
+impl Drop for HeldSignals {
+    fn drop(&mut self) {
+        // SAFETY: the set is alive, and the call accepts a null pointer for the one that it would give back.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &self.0, std::ptr::null_mut()) };
+    }
+}

@@ -123,7 +123,7 @@ impl Volume {
     pub fn stats(&self) -> Stats {
         let session = self.0.current.borrow().clone().filter(|session| !session.has_ended());
         let (unsent_bytes, is_connected) = session.map_or((0, false), |session| session.gauges());
-        self.0.host.meters.stats(unsent_bytes, is_connected)
+        self.0.host.meters.stats(unsent_bytes, is_connected, self.0.current.has_changed().is_err())
     }
 
     pub async fn space(&self) -> Result<Space, Error> {

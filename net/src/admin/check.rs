@@ -45,6 +45,14 @@ pub struct Check {
     pub unheard: BTreeSet<NodeId>,
 }
 
+/// How many elements of a block the nodes have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Held {
+    TooFew,
+    Enough,
+    All,
+}
+
 /// The path of a file, and the number of a block in it.
 type Place = (Arc<[u8]>, u64);
 
@@ -148,13 +156,12 @@ impl Walk<'_> {
     }
 
     async fn verify_queue(&mut self) -> Result<(), NetError> {
-        let (queue, layout) = (std::mem::take(&mut self.queue), self.map.layout);
+        let queue = std::mem::take(&mut self.queue);
         let counts = self.count_elements(queue.iter().map(|(block, _)| *block).collect()).await;
         self.check.blocks += queue.len() as u64;
-        let is_degraded = |(_, count): &&(Tag, usize)| (layout.k()..layout.elements()).contains(count);
-        self.check.degraded_blocks += counts.iter().filter(is_degraded).count() as u64;
+        self.check.degraded_blocks += counts.iter().filter(|(_, held)| *held == Held::Enough).count() as u64;
         let suspects: Vec<_> =
-            queue.into_iter().zip(counts).filter(|(_, (_, count))| *count < layout.k()).collect();
+            queue.into_iter().zip(counts).filter(|(_, (_, held))| *held == Held::TooFew).collect();
         if !suspects.is_empty() {
             tokio::time::sleep(SECOND_LOOK_AFTER).await;
             let blocks: Vec<_> = suspects.iter().map(|((block, _), _)| *block).collect();
@@ -162,10 +169,10 @@ impl Walk<'_> {
             let Answer::Verdicts(verdicts, _) = self.leader.ask(Call::Judge(blocks)).await? else {
                 return Err(NetError::Unexpected);
             };
-            for ((((_, (path, first)), (earlier, _)), (tag, count)), verdict) in
+            for ((((_, (path, first)), (earlier, _)), (tag, held)), verdict) in
                 suspects.into_iter().zip(counts).zip(verdicts)
             {
-                if tag == earlier && count < layout.k() && verdict == Verdict::Mapped {
+                if tag == earlier && held == Held::TooFew && verdict == Verdict::Mapped {
                     self.note(&path, Fault::Unreadable { blocks: 1, first });
                 }
             }
@@ -175,16 +182,23 @@ impl Walk<'_> {
     }
 
     /// Each block's current tag, and how many different intact elements of it there are.
-    async fn count_elements(&mut self, blocks: Vec<BlockId>) -> Vec<(Tag, usize)> {
+    async fn count_elements(&mut self, blocks: Vec<BlockId>) -> Vec<(Tag, Held)> {
         let found = loop {
             if let Some(found) = self.ask_nodes(&blocks).await {
                 break found;
             }
         };
         let count = |block: &BlockId| {
-            let digests = || found.iter().filter_map(|digests| digests.get(block));
+            let stored = self.map.stored(*block);
+            let (layout, digests) = (self.map.layout_of(self.map.bucket_of(stored).group), || {
+                found.iter().filter_map(|digests| digests.get(&stored))
+            });
             let current = digests().map(Digest::finalized).max().unwrap_or(Tag::INITIAL);
-            (current, digests().filter_map(|digest| digest.element(current)).collect::<BTreeSet<_>>().len())
+            match digests().filter_map(|digest| digest.element(current)).collect::<BTreeSet<_>>().len() {
+                count if count < layout.k() => (current, Held::TooFew),
+                count if count < layout.elements() => (current, Held::Enough),
+                _ => (current, Held::All),
+            }
         };
         blocks.iter().map(count).collect()
     }
@@ -192,7 +206,7 @@ impl Walk<'_> {
     /// `None` if the map has changed.
     async fn ask_nodes(&mut self, blocks: &[BlockId]) -> Option<Vec<BTreeMap<BlockId, Digest>>> {
         let mut shares = BTreeMap::<NodeId, Vec<BlockId>>::new();
-        for &block in blocks {
+        for block in blocks.iter().map(|&block| self.map.stored(block)) {
             let shards =
                 self.map.shards_of(block).iter().filter(|shard| !self.check.unheard.contains(&shard.node));
             shards.for_each(|shard| shares.entry(shard.node).or_default().push(block));

@@ -1,4 +1,4 @@
-//! The calls about snapshots and quotas.
+//! The calls about snapshots, quotas and the map.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use casfs_protocol::namespace::Name;
 use casfs_protocol::quota::{Limits, Quota};
 use casfs_protocol::snapshot::{Schedule, SnapshotName, Snapshots};
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{Inode, NodeId, SnapshotId};
+use casfs_protocol::{ClusterMap, Inode, NodeId, Reshape, SnapshotId};
 
 use super::{Leader, STATUS_TIMEOUT};
 use crate::{NetError, Transport};
@@ -50,6 +50,15 @@ impl Leader {
     pub async fn summary(&mut self) -> Result<Summary, Failure> {
         if let Managed::Summary(summary) = self.manage(Manage::Summary).await? {
             Ok(summary)
+        } else {
+            Err(UNEXPECTED)
+        }
+    }
+
+    /// Returns the map that has the change in it.
+    pub async fn reshape(&mut self, change: Reshape) -> Result<Arc<ClusterMap>, Failure> {
+        if let Managed::Map(map) = self.manage(Manage::Reshape(change)).await? {
+            Ok(map)
         } else {
             Err(UNEXPECTED)
         }

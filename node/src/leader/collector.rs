@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use casfs_protocol::register::Request;
 use casfs_protocol::wire::{Answer, Call, MAX_CALL_REQUESTS};
-use casfs_protocol::{BlockId, Inode, NodeId};
+use casfs_protocol::{BlockId, ClusterMap, GroupId, Inode, NodeId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -30,12 +30,27 @@ struct Progress {
     /// The garbage before this may be deleted.
     due: GarbageNumber,
     deleted: BTreeMap<NodeId, GarbageNumber>,
+    /// The groups that it was deleted in. A draft may have got a block that only some nodes had deleted, so when one takes
+    /// its group's place, all nodes start again.
+    groups: Vec<GroupId>,
+}
+
+impl Progress {
+    /// Returns whether `map` has the groups that were known.
+    fn follow(&mut self, map: &ClusterMap) -> bool {
+        let groups = || map.groups().map(|(group, _)| group);
+        let are_same = groups().eq(self.groups.iter().copied());
+        if !are_same {
+            (self.groups, self.deleted) = (groups().collect(), BTreeMap::new());
+        }
+        are_same
+    }
 }
 
 impl Leader {
     pub(super) async fn collect(&self) {
         let start = self.context.consensus.machine.read().header.garbage.start;
-        let progress = Mutex::new(Progress { due: start, deleted: BTreeMap::new() });
+        let progress = Mutex::new(Progress { due: start, deleted: BTreeMap::new(), groups: Vec::new() });
         let deleters = self.for_each_member(async |node| _ = self.delete_on(node, &progress).await);
         tokio::join!(self.reap_orphans(), self.keep_list(&progress), deleters);
     }
@@ -96,6 +111,11 @@ impl Leader {
             }
             let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
             let deleted_by_all = self.map().members.keys().map(deleted_by).min();
+            // The map is looked at afterwards: what was deleted everywhere before a group was closed is not in its draft.
+            let map = self.map();
+            if !progress.lock().follow(&map) || map.is_closed_for_recoding() {
+                continue;
+            }
             let (mut collected, deleted) = (garbage.start, deleted_by_all.unwrap_or_default());
             while collected < deleted {
                 debug_assert!(deleted <= progress.lock().due, "garbage was deleted before it was due");
@@ -109,17 +129,21 @@ impl Leader {
     async fn delete_on(&self, node: NodeId, progress: &Mutex<Progress>) -> Option<()> {
         loop {
             let start = self.context.consensus.machine.read().header.garbage.start;
+            let map = self.map();
             let todo = {
-                let progress = progress.lock();
+                let mut progress = progress.lock();
+                progress.follow(&map);
                 progress.deleted.get(&node).map_or(start, |&deleted| deleted.max(start))..progress.due
             };
             if !todo.is_empty() {
                 let began = Instant::now();
-                let (requests, next) = self.context.alarm.check(self.deletions(node, todo))?;
+                let (requests, next) = self.context.alarm.check(self.deletions(&map, node, todo))?;
                 if let Ok(Answer::Replies(_)) =
                     self.context.membership.transport.call(node, Call::Upkeep { requests }).await
                 {
-                    progress.lock().deleted.insert(node, next);
+                    if self.map().groups().map(|(group, _)| group).eq(map.groups().map(|(group, _)| group)) {
+                        progress.lock().deleted.insert(node, next);
+                    }
                     tokio::time::sleep(PERIOD.min(REST_FACTOR * began.elapsed())).await;
                     continue;
                 }
@@ -131,10 +155,11 @@ impl Leader {
     /// One call's worth of deletions, and the number of the first item that they leave out.
     fn deletions(
         &self,
+        map: &ClusterMap,
         node: NodeId,
         todo: std::ops::Range<GarbageNumber>,
     ) -> Result<(Vec<(BlockId, Request)>, GarbageNumber), NodeError> {
-        let (mut requests, mut blocks, mut items, map) = (Vec::new(), 0, 0, self.map());
+        let (mut requests, mut blocks, mut items) = (Vec::new(), 0, 0);
         let namespace = self.context.consensus.machine.read();
         for item in namespace.garbage(todo.clone())? {
             let (number, extent) = item?;
@@ -145,6 +170,7 @@ impl Leader {
             }
             let here = extent
                 .blocks()
+                .map(|block| map.stored(block))
                 .filter(|&block| map.shards_of(block).iter().any(|shard| shard.involves(node)));
             requests.extend(here.map(|block| (block, Request::Delete)));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::session::Space;
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
-use casfs_protocol::{ClientId, ClusterMap, Moment, NodeId, Tally};
+use casfs_protocol::{ClientId, ClusterMap, Layout, Moment, NodeId, Tally};
 
 use super::Leader;
 
@@ -32,6 +32,10 @@ impl Heartbeats {
     fn up(&self, now: Moment) -> impl Iterator<Item = (NodeId, &NodeReport)> {
         let fresh = self.reports.iter().filter(move |(_, (_, seen))| now.since(*seen) < FRESH);
         fresh.map(|(&node, (report, _))| (node, report))
+    }
+
+    pub(super) fn last_heard(&self, node: NodeId) -> Option<Moment> {
+        self.reports.get(&node).map(|(_, seen)| *seen)
     }
 
     pub(super) fn tally(&self, now: Moment) -> Tally {
@@ -62,7 +66,7 @@ impl Heartbeats {
         let serving = |shards: &[casfs_protocol::Shard]| {
             shards.iter().filter(|shard| shard.is_open() && up.binary_search(&shard.node).is_ok()).count()
         };
-        map.groups().all(|(_, shards)| serving(shards) >= map.layout.quorum())
+        map.groups().all(|(group, shards)| serving(shards) >= map.layout_of(group).quorum())
     }
 
     /// Data spreads by shards, so the filesystem with the least room for each of its shards decides.
@@ -82,10 +86,12 @@ impl Heartbeats {
                 (disk.free_bytes.saturating_sub(disk.reserve_bytes()).min(*free), *sharing + load);
             (stored, shards) = (stored + u128::from(disk.stored_bytes), shards + load);
         }
-        let all_shards = map.shard_count();
+        // While the layout changes, the one with the larger elements counts.
+        let layout = map.layouts().map(|(_, layout)| layout).min_by_key(Layout::k).unwrap_or(map.layout);
+        let all_shards = map.groups().len() * layout.n();
         let as_file_data = |bytes: u128, shards: usize| {
-            let bytes = bytes * (all_shards * map.layout.k()) as u128
-                / (shards.max(1) * map.layout.elements()) as u128;
+            let bytes =
+                bytes * (all_shards * layout.k()) as u128 / (shards.max(1) * layout.elements()) as u128;
             bytes.try_into().unwrap_or(u64::MAX)
         };
         let free = filesystems.into_values().map(|(free, shards)| as_file_data(free.into(), shards)).min();
@@ -143,6 +149,7 @@ impl Leader {
                 (known, known_level) = (Some((report.epoch, report.revision)), level);
                 if map
                     .backfills()
+                    .chain(map.recodings())
                     .any(|(worker, backfill)| worker == node && !report.done.contains(&backfill))
                 {
                     period = EAGER_PERIOD;

@@ -1,4 +1,4 @@
-//! Answers an administrator's calls about snapshots and quotas, and works off the chores that they leave.
+//! Answers an administrator's calls about snapshots, quotas and the map, and works off the chores that they leave.
 
 use std::time::Duration;
 
@@ -23,6 +23,10 @@ impl Leader {
         let done = |result: Result<(), ManageError>| Ok(result.map(|()| Managed::Done));
         match call {
             Manage::Summary => Ok(Ok(Managed::Summary(self.summary()?))),
+            Manage::Reshape(change) if change.level() <= self.level() => {
+                Ok(self.remap(|map| map.reshaped(&change)).await.map(Managed::Map).map_err(ManageError::from))
+            }
+            Manage::Reshape(_) => Ok(Err(ManageError::Level(self.level()))),
             _ if self.level() < Level::TWO => Ok(Err(ManageError::Level(self.level()))),
             Manage::Snapshots => {
                 let (snapshots, server) = (self.namespace().snapshots.clone(), &self.server);

@@ -3,6 +3,7 @@
 
 mod collector;
 mod grant;
+mod healer;
 mod heartbeat;
 mod inspect;
 mod lease_server;
@@ -179,6 +180,7 @@ impl LeaderContext {
             leader.collect(),
             leader.advance_map(),
             leader.choose_voters(),
+            leader.heal_around_absent_nodes(),
             leader.follow_schedule(),
             leader.do_chores()
         );

@@ -80,9 +80,12 @@ impl Leader {
             let is_handover = |backfill: &BackfillTask| {
                 map.shard_for(*backfill).is_some_and(|shard| matches!(shard.stage, Stage::Handing(_)))
             };
-            let handovers = map.backfills().map(|(_, backfill)| backfill).filter(is_handover);
+            let recodings = || map.recodings().map(|(_, task)| task);
+            let closed = recodings().filter(|_| map.is_closed_for_recoding());
+            let handovers = map.backfills().map(|(_, backfill)| backfill).filter(is_handover).chain(closed);
             timeouts.retain(|&(group, slot): &(_, Slot), _| {
-                map.shards(group)[slot.index()].successor().is_some()
+                map.shards(group).get(slot.index()).is_some_and(|shard| shard.successor().is_some())
+                    || recodings().any(|task| task.group == group)
             });
             let mut begin = |backfill: BackfillTask| {
                 let timeout = timeouts.entry((backfill.group, backfill.slot));

@@ -87,6 +87,7 @@ impl Command {
         match self {
             Self::RaiseLevel { level, .. } => *level,
             Self::Commit(_, batch) => batch.level(),
+            Self::Remap(map) => map.level(),
             Self::TakeSnapshot { .. }
             | Self::DeleteSnapshot { .. }
             | Self::SetSchedule(_)

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_protocol::register::{Element, Reply, Request, TrimTracker};
-use casfs_protocol::wire::{Answer, MAX_CALL_BYTES, MAX_CALL_REQUESTS, Traffic};
-use casfs_protocol::{Algorithm, BlockId, ClientId, Epoch, Layout, NodeId, Revision};
+use casfs_protocol::wire::{Answer, MAX_CALL_BYTES, MAX_CALL_REQUESTS, Pulse, Traffic};
+use casfs_protocol::{Algorithm, BackfillTask, BlockId, ClientId, Coding, Epoch, NodeId, Revision};
 use parking_lot::Mutex;
 
 use crate::NodeError;
@@ -26,23 +26,25 @@ const TRIM_PERIOD: Duration = Duration::from_secs(1);
 pub(crate) enum Caller {
     Client { client: ClientId, epoch: Epoch, revision: Revision },
     Node(NodeId),
+    Recoder(BackfillTask),
 }
 
 pub(crate) struct RegisterService {
     membership: Arc<Membership>,
-    layout: Layout,
+    algorithm: Algorithm,
     store: Arc<Store>,
     gossip: Mutex<Gossip>,
     trim_tracker: Mutex<TrimTracker>,
     waiting: WaitingRoom,
     bytes_in: AtomicU64,
     bytes_out: AtomicU64,
+    pulse: Mutex<Pulse>,
 }
 
 impl RegisterService {
     pub(crate) fn new(membership: Arc<Membership>) -> Self {
         Self {
-            layout: membership.store.map().layout,
+            algorithm: membership.store.map().layout.algorithm(),
             store: membership.store.clone(),
             gossip: Mutex::new(Gossip::new(membership.me, membership.transport.clone())),
             membership,
@@ -50,6 +52,7 @@ impl RegisterService {
             waiting: WaitingRoom::default(),
             bytes_in: 0.into(),
             bytes_out: 0.into(),
+            pulse: Mutex::default(),
         }
     }
 
@@ -60,14 +63,18 @@ impl RegisterService {
         caller: Caller,
         requests: &[(BlockId, Request)],
     ) -> Result<Option<Answer>, NodeError> {
-        if !self.is_within_bounds(requests) {
-            return Ok(None);
-        }
+        let began = self.membership.clock.now();
         let requester = match caller {
             Caller::Client { epoch, revision, .. } if !self.membership.catch_up(epoch, revision).await => {
                 return Ok(None);
             }
-            _ if !self.membership.is_trusted() => return Ok(None),
+            Caller::Recoder(task) if !self.membership.catch_up(Epoch(0), task.since).await => {
+                return Ok(None);
+            }
+            _ if !self.membership.is_trusted() || !self.is_within_bounds(caller, requests) => {
+                return Ok(None);
+            }
+            Caller::Recoder(task) => Requester::Recoder(task),
             Caller::Client { client, revision, .. } => Requester::Client(client, revision),
             Caller::Node(_) => Requester::Node,
         };
@@ -77,7 +84,7 @@ impl RegisterService {
             Err(Refusal::Outdated) => return Ok(Some(Answer::Outdated(self.store.map()))),
             Err(Refusal::Full) => return Ok(Some(Answer::Full)),
             Err(Refusal::UnknownRequest(at)) => {
-                let (request, algorithm) = (requests[at].1.map(|_| ()), self.layout.algorithm().name());
+                let (request, algorithm) = (requests[at].1.map(|_| ()), self.algorithm.name());
                 tracing::warn!(
                     ?caller,
                     ?request,
@@ -90,9 +97,18 @@ impl RegisterService {
         let (now, map) = (self.membership.clock.now(), self.store.map());
         let (mut trim_tracker, mut gossip) = (self.trim_tracker.lock(), self.gossip.lock());
         let size = |element: Option<&Element>| element.map_or(0, |element| element.data.bytes().len() as u64);
+        let bytes_in: u64 = requests.iter().map(|(_, request)| size(request.element())).sum();
+        let bytes_out: u64 = handled.iter().map(|handled| size(handled.reply.element())).sum();
+        self.bytes_in.fetch_add(bytes_in, Relaxed);
+        self.bytes_out.fetch_add(bytes_out, Relaxed);
+        if matches!(caller, Caller::Client { .. }) && bytes_in + bytes_out > 0 {
+            let Pulse { reads, writes } = &mut *self.pulse.lock();
+            let work = if bytes_in > 0 { writes } else { reads };
+            work.calls += 1;
+            work.element_bytes += bytes_in + bytes_out;
+            work.nanos = work.nanos.saturating_add(now.since(began).as_nanos() as u64);
+        }
         for ((block, request), handled) in requests.iter().zip(&handled) {
-            self.bytes_in.fetch_add(size(request.element()), Relaxed);
-            self.bytes_out.fetch_add(size(handled.reply.element()), Relaxed);
             let held_by = match (caller, request, handled.gossip) {
                 (Caller::Node(peer), &Request::Gossip { tag, held }, _) => held.then_some((peer, tag)),
                 (_, _, Some((tag, held))) => {
@@ -102,7 +118,7 @@ impl RegisterService {
                 _ => None,
             };
             if let Some((holder, tag)) =
-                held_by.filter(|_| handled.has_older && self.layout.algorithm() == Algorithm::Casgc)
+                held_by.filter(|_| handled.has_older && self.algorithm == Algorithm::Casgc)
             {
                 trim_tracker.note(*block, tag, holder, now);
             }
@@ -116,7 +132,7 @@ impl RegisterService {
         requester: Requester,
         requests: &[(BlockId, Request)],
     ) -> Result<Result<Vec<Handled>, Refusal>, NodeError> {
-        if self.layout.algorithm() != Algorithm::Ccoas {
+        if self.algorithm != Algorithm::Ccoas {
             return self.store.serve(requester, requests).await;
         }
         let registration = self.waiting.register(requests);
@@ -131,14 +147,22 @@ impl RegisterService {
         }
     }
 
-    fn is_within_bounds(&self, requests: &[(BlockId, Request)]) -> bool {
-        let layout = &self.layout;
-        requests.len() <= MAX_CALL_REQUESTS
-            && requests.iter().map(|(_, request)| request.reply_bytes(layout)).sum::<usize>()
-                <= MAX_CALL_BYTES
-            && requests
-                .iter()
-                .all(|(_, request)| request.element().is_none_or(|element| element.fits(layout)))
+    /// The store refuses a coding that the map does not have, except to a node that fetches or deletes.
+    fn is_within_bounds(&self, caller: Caller, requests: &[(BlockId, Request)]) -> bool {
+        let (map, mut reply_bytes) = (self.store.map(), 0);
+        for (block, request) in requests {
+            reply_bytes += match map.layout_in(Coding::of(*block)) {
+                Some(layout) if request.element().is_some_and(|element| !element.fits(&layout)) => {
+                    return false;
+                }
+                Some(layout) => request.reply_bytes(&layout),
+                None if matches!((caller, request), (Caller::Node(_), Request::Fetch { .. })) => {
+                    map.layout.block_bytes() as usize
+                }
+                None => 0,
+            };
+        }
+        requests.len() <= MAX_CALL_REQUESTS && reply_bytes <= MAX_CALL_BYTES
     }
 
     /// Drops the old versions of blocks that have gone idle.
@@ -152,6 +176,10 @@ impl RegisterService {
                 self.store.serve(Requester::Node, &requests).await?.ok();
             }
         }
+    }
+
+    pub(crate) fn pulse(&self) -> Pulse {
+        *self.pulse.lock()
     }
 
     pub(crate) fn traffic(&self) -> Traffic {

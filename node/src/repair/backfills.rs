@@ -31,7 +31,7 @@ struct Sources {
 
 impl Repair {
     pub(crate) fn backfills_done(&self) -> BTreeSet<BackfillTask> {
-        self.done.lock().clone()
+        self.done.lock().union(&self.recoded.lock()).copied().collect()
     }
 
     pub(super) async fn do_backfills(&self) -> Result<Infallible, NodeError> {
@@ -64,7 +64,7 @@ impl Repair {
         let _permit = match shard.stage {
             Stage::Learning => learning.acquire().await.ok(),
             Stage::Copying(_) => copying.acquire().await.ok(),
-            Stage::Handing(_) | Stage::Serving => None,
+            Stage::Handing(_) | Stage::Serving | Stage::Recoding => None,
         };
         let mut silent = BTreeSet::new();
         // The second pass of a copy picks up what was written during the first.
@@ -109,7 +109,7 @@ impl Repair {
         // A quorum has whatever the lost shard acknowledged, and any `needed` others meet that quorum.
         // A group has fewer only once an administrator has accepted the loss, and then all of them have to do.
         let mut nodes = Vec::from_iter(self.partners(map, backfill.group));
-        let needed = self.layout.witnesses().min(nodes.len());
+        let needed = map.layout_of(backfill.group).witnesses().min(nodes.len());
         if nodes.iter().filter(|node| !silent.contains(node)).count() < needed {
             silent.clear();
         }
@@ -174,7 +174,7 @@ impl Repair {
 
     /// Makes this node's registers equal to those of the shard's present node. Returns whether all are.
     async fn copy(&self, map: &ClusterMap, backfill: BackfillTask, page: &Page) -> Result<bool, NodeError> {
-        let blocks: Vec<_> = page.compare(&self.layout, backfill.slot).collect();
+        let blocks: Vec<_> = page.compare(backfill.slot).collect();
         let (mut removals, mut missing) = (Vec::new(), Vec::new());
         for &(block, ref comparison) in &blocks {
             removals.extend(comparison.discard_foreign().map(|request| (block, request)));
@@ -196,14 +196,14 @@ impl Repair {
                 });
             }
         }
-        Ok(self.apply(map, &removals).await? && self.restore(map, &missing).await?.is_complete)
+        Ok(self.apply(map, &removals).await? && self.restore(map, &page.layout, &missing).await?.is_complete)
     }
 
     /// Stores the tags that the lost shard may have acknowledged. Returns whether all are stored.
     async fn learn(&self, map: &ClusterMap, backfill: BackfillTask, page: &Page) -> Result<bool, NodeError> {
         let silent = self.partners(map, backfill.group).count().saturating_sub(page.theirs.answers.len());
         let blocks: Option<Vec<_>> = page
-            .compare(&self.layout, backfill.slot)
+            .compare(backfill.slot)
             .map(|(block, comparison)| Some((block, comparison.for_learning(silent)?)))
             .collect();
         let Some(blocks) = blocks else { return Ok(false) };
@@ -212,7 +212,7 @@ impl Repair {
             removals.extend(comparison.discard_foreign().map(|request| (block, request)));
             for tag in comparison.tags_to_learn() {
                 debug_assert!(
-                    !self.layout.rolls_forward()
+                    !page.layout.rolls_forward()
                         || matches!(comparison.restore(tag, None), Request::Restore { finalized: true, .. }),
                     "a copied pre-write would count towards rolling it forward"
                 );
@@ -229,7 +229,7 @@ impl Repair {
         if !self.apply(map, &removals).await? {
             return Ok(false);
         }
-        let Restored { is_complete, with_element } = self.restore(map, &missing).await?;
+        let Restored { is_complete, with_element } = self.restore(map, &page.layout, &missing).await?;
         Ok(is_complete
             && missing
                 .iter()

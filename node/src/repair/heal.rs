@@ -176,21 +176,19 @@ impl Repair {
         let Some((slot, _)) = map.shard_of(self.me, group).filter(|(_, shard)| shard.remembers()) else {
             return Ok(Default::default());
         };
-        let mut partners: Vec<_> = self.partners(&map, group).collect();
+        let (layout, mut partners) = (map.layout_of(group), Vec::from_iter(self.partners(&map, group)));
         let all = partners.len();
         partners.retain(|node| !unheard.contains(node));
         // The fence is read before the listings, so that every node which answers has it too.
-        let fence = if self.layout.rolls_forward() {
+        let fence = if layout.rolls_forward() {
             Some(self.store.fenced_map().await?.fence)
         } else {
             self.store.sync_fenced_map().await?;
             None
         };
         let page = self.page(&map, &partners, from).await?;
-        let blocks: Vec<_> = page
-            .compare(&self.layout, slot)
-            .map(|(block, comparison)| (block, comparison.for_healing()))
-            .collect();
+        let blocks: Vec<_> =
+            page.compare(slot).map(|(block, comparison)| (block, comparison.for_healing())).collect();
         // Without the verdict, a node that missed a deletion would bring the block back.
         let in_doubt = blocks.iter().filter(|(_, block)| block.is_behind() || block.is_unknown_to_some());
         let verdicts = self.judge(in_doubt.map(|(block, _)| *block).collect()).await.unwrap_or_default();
@@ -207,7 +205,7 @@ impl Repair {
             removals.extend(dropping.map(|request| (block, request)));
             if comparison.is_behind() && verdict != Some(Verdict::Pending) {
                 let mut sources = comparison.sources(tag);
-                let is_short = comparison.lacks_element() && sources.len() < self.layout.k();
+                let is_short = comparison.lacks_element() && sources.len() < layout.k();
                 if is_short || !comparison.lacks_element() {
                     sources.clear();
                 }
@@ -219,7 +217,7 @@ impl Repair {
                     ));
                 }
                 // An ABD tag may stand on one node alone, and must not displace a value that a majority has.
-                let element_is_optional = self.layout.algorithm() != Algorithm::Abd;
+                let element_is_optional = layout.algorithm() != Algorithm::Abd;
                 missing.extend(verdict.map(|_| MissingVersion {
                     block,
                     tag,
@@ -230,7 +228,7 @@ impl Repair {
             }
         }
         self.apply(&map, &removals).await?;
-        let restored = self.restore(&map, &missing).await?;
+        let restored = self.restore(&map, &layout, &missing).await?;
         unhealed.retain(|(block, ..)| !restored.with_element.contains(block));
         if !restored.is_complete {
             let unsure = missing.iter().filter(|version| !version.comparison.lacks_element());

@@ -1,12 +1,13 @@
 //! Keeps this node's data complete, with no command: it compares with the other nodes and restores
 //! what it lacks, takes over the shards that the map gives it, and scrubs and sweeps.
 //!
-//! A node only ever changes its own store. The others just answer its questions.
+//! A node only ever changes its own store, and the others just answer its questions. Recoding is the one exception.
 
 mod backfills;
 mod files;
 mod heal;
 mod peers;
+mod recode;
 mod scrub;
 mod survey;
 
@@ -14,10 +15,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use casfs_codec::Code;
 use casfs_protocol::repair::{Finding, Inquiry, MAX_INQUIRED_GROUPS, MAX_LISTED_BLOCKS, ScrubReport};
 use casfs_protocol::wire::Answer;
-use casfs_protocol::{BackfillTask, Epoch, Layout, NodeId, Revision};
+use casfs_protocol::{BackfillTask, Epoch, NodeId, Revision};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -29,8 +29,7 @@ use crate::{Disk, NodeError};
 
 pub(crate) struct Repair {
     me: NodeId,
-    layout: Layout,
-    code: Code,
+
     membership: Arc<Membership>,
     store: Arc<Store>,
     disk: Arc<dyn Disk>,
@@ -40,33 +39,15 @@ pub(crate) struct Repair {
     progress: watch::Sender<Progress>,
     restored_blocks: AtomicU64,
     done: Mutex<BTreeSet<BackfillTask>>,
+    recoded: Mutex<BTreeSet<BackfillTask>>,
     scrub: watch::Sender<ScrubReport>,
 }
 
 impl Repair {
-    pub(crate) fn new(
-        membership: Arc<Membership>,
-        disk: Arc<dyn Disk>,
-        raft: RaftFiles,
-    ) -> Result<Self, NodeError> {
+    pub(crate) fn new(membership: Arc<Membership>, disk: Arc<dyn Disk>, raft: RaftFiles) -> Self {
         let (me, store) = (membership.me, membership.store.clone());
-        let layout = store.map().layout;
-        let code = Code::new(layout.n(), layout.k()).map_err(NodeError::Code)?;
-        let (asked, progress, restored_blocks, done, scrub) = Default::default();
-        Ok(Self {
-            me,
-            layout,
-            code,
-            membership,
-            store,
-            disk,
-            raft,
-            asked,
-            progress,
-            restored_blocks,
-            done,
-            scrub,
-        })
+        let (asked, progress, restored_blocks, done, recoded, scrub) = Default::default();
+        Self { me, membership, store, disk, raft, asked, progress, restored_blocks, done, recoded, scrub }
     }
 
     /// Returns only when the store fails.
@@ -75,11 +56,13 @@ impl Repair {
         // It cannot fail while the store holds the sender.
         let _ = self.store.maps().wait_for(|map| map.revision > Revision::FOUNDING).await;
         tokio::select! {
-            Err(error) = self.heal() => error,
-            Err(error) = self.do_backfills() => error,
-            Err(error) = self.keep_scrubbing() => error,
-            Err(error) = self.keep_sweeping() => error,
-        }
+                    Err(error) = self.heal() => error,
+                    Err(error) = self.do_backfills() => error,
+                    Err(error) = self.do_recodings() => error,
+        Err(error) = self.follow_layouts() => error,
+        Err(error) = self.keep_scrubbing() => error,
+                    Err(error) = self.keep_sweeping() => error,
+                }
     }
 
     /// Answers only if `revision` is this node's and is on disk. From then on, no mount with an older map

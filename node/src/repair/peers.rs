@@ -8,7 +8,7 @@ use casfs_net::{NetError, Responses};
 use casfs_protocol::register::{Digest, Elements, Reply, Request, Slot, Tag};
 use casfs_protocol::repair::{Comparison, Finding, Inquiry, MAX_LISTED_BLOCKS, Summary, Verdict};
 use casfs_protocol::wire::{Answer, Call};
-use casfs_protocol::{BlockId, Bucket, ClusterMap, GroupId, Layout, NodeId};
+use casfs_protocol::{BlockId, Bucket, ClusterMap, Coding, GroupId, Layout, NodeId};
 use futures::stream::{FuturesUnordered, StreamExt};
 
 use super::Repair;
@@ -17,10 +17,11 @@ use crate::storage::store::{Cursor, Requester};
 
 /// The timeouts for a question that the peer answers from memory, and for one that needs its disk.
 pub(super) const MEMORY_TIMEOUT: Duration = Duration::from_secs(2);
-const DISK_TIMEOUT: Duration = Duration::from_secs(20);
+pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A stretch of one bucket, as this node and others have it.
 pub(super) struct Page {
+    pub(super) layout: Layout,
     mine: BTreeMap<BlockId, Digest>,
     pub(super) theirs: Responses<BTreeMap<BlockId, Digest>>,
     /// The last block that all listings reach, unless they reach the bucket's end.
@@ -29,21 +30,23 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub(super) fn compare<'a>(
-        &'a self,
-        layout: &'a Layout,
-        slot: Slot,
-    ) -> impl Iterator<Item = (BlockId, Comparison<'a>)> {
+    pub(super) fn compare<'a>(&'a self, slot: Slot) -> impl Iterator<Item = (BlockId, Comparison<'a>)> {
         let listed = self.theirs.answers.values().chain([&self.mine]).flat_map(BTreeMap::keys);
         let blocks: BTreeSet<_> =
             listed.filter(|&&block| self.last.is_none_or(|last| block <= last)).collect();
         let compare = move |block: &BlockId| {
             let digest = |listing: &'a BTreeMap<_, _>| listing.get(block).unwrap_or(&self.absent);
             let others = self.theirs.answers.iter().map(|(node, listing)| (*node, digest(listing))).collect();
-            (*block, Comparison::new(layout, slot, digest(&self.mine), others))
+            (*block, Comparison::new(&self.layout, slot, digest(&self.mine), others))
         };
         blocks.into_iter().map(compare)
     }
+}
+
+/// The last block that all listings reach, unless they reach the bucket's end.
+pub(super) fn reach_of<'a>(listings: impl Iterator<Item = &'a BTreeMap<BlockId, Digest>>) -> Option<BlockId> {
+    let cut_short = listings.filter(|listing| listing.len() >= MAX_LISTED_BLOCKS);
+    cut_short.filter_map(|listing| listing.keys().next_back()).min().copied()
 }
 
 /// A version that this node lacks. Its element is fetched from `sources`, or rebuilt from theirs.
@@ -102,6 +105,20 @@ impl Repair {
         Responses::gather(nodes, ask).await
     }
 
+    pub(super) async fn listings(
+        &self,
+        map: &ClusterMap,
+        nodes: &[NodeId],
+        from: Cursor,
+    ) -> Responses<BTreeMap<BlockId, Digest>> {
+        let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
+        let list = async |node| match self.inquire(map, node, inquiry.clone(), DISK_TIMEOUT).await? {
+            Finding::Digests(listing) => Ok(listing),
+            _ => Err(NetError::Unexpected),
+        };
+        Responses::gather(nodes, list).await
+    }
+
     /// What `nodes` and this one have from `from` on.
     pub(super) async fn page(
         &self,
@@ -109,27 +126,21 @@ impl Repair {
         nodes: &[NodeId],
         from: Cursor,
     ) -> Result<Page, NodeError> {
-        let inquiry = Inquiry::List { epoch: self.store.epoch(), bucket: from.bucket, after: from.after };
-        let list = async |node| match self.inquire(map, node, inquiry.clone(), DISK_TIMEOUT).await? {
-            Finding::Digests(listing) => Ok(listing),
-            _ => Err(NetError::Unexpected),
-        };
-        let theirs = Responses::gather(nodes, list).await;
+        let theirs = self.listings(map, nodes, from).await;
         // Last, so that a write under way is more likely to be here than missed.
         let mine = BTreeMap::from_iter(self.store.list(from, Some(from.bucket), MAX_LISTED_BLOCKS)?);
-        let listings = theirs.answers.values().chain([&mine]);
-        let cut_short = listings.filter(|listing| listing.len() >= MAX_LISTED_BLOCKS);
-        let last = cut_short.filter_map(|listing| listing.keys().next_back()).min().copied();
-        Ok(Page { mine, theirs, last, absent: Digest::default() })
+        let last = reach_of(theirs.answers.values().chain([&mine]));
+        Ok(Page { layout: map.layout_of(from.bucket.group), mine, theirs, last, absent: Digest::default() })
     }
 
     /// Asks the leader whether files map the blocks, and a second voter about the dead ones. `None` if they
     /// do not answer.
     pub(super) async fn judge(&self, blocks: Vec<BlockId>) -> Option<BTreeMap<BlockId, Verdict>> {
+        let as_mapped = |stored: &[BlockId]| stored.iter().copied().map(Coding::strip).collect();
         let mut verdicts = BTreeMap::new();
         for some in blocks.chunks(MAX_LISTED_BLOCKS) {
             let leader = self.membership.leader()?;
-            let (mut given, applied) = self.verdicts_of(leader, some, Call::Judge(some.into())).await?;
+            let (mut given, applied) = self.verdicts_of(leader, some, Call::Judge(as_mapped(some))).await?;
             let dead: Vec<_> = given
                 .iter()
                 .filter(|(_, verdict)| **verdict == Verdict::Dead)
@@ -140,7 +151,7 @@ impl Repair {
             let others = map.voters().filter(|&voter| voter != leader && !dead.is_empty());
             let mut opinions: FuturesUnordered<_> = others
                 .map(|voter| {
-                    self.verdicts_of(voter, &dead, Call::SecondOpinion { blocks: dead.clone(), applied })
+                    self.verdicts_of(voter, &dead, Call::SecondOpinion { blocks: as_mapped(&dead), applied })
                 })
                 .collect();
             while !opinions.is_empty() {
@@ -176,7 +187,7 @@ impl Repair {
         map: &ClusterMap,
         requests: &[(BlockId, Request)],
     ) -> Result<bool, NodeError> {
-        debug_assert!(requests.iter().all(|(_, request)| request.is_known_to(self.layout.algorithm())));
+        debug_assert!(requests.iter().all(|(_, request)| request.is_known_to(map.layout.algorithm())));
         Ok(requests.is_empty() || self.store.serve(Requester::Repair(map.revision), requests).await?.is_ok())
     }
 
@@ -184,6 +195,7 @@ impl Repair {
     pub(super) async fn restore(
         &self,
         map: &ClusterMap,
+        layout: &Layout,
         missing: &[MissingVersion<'_>],
     ) -> Result<Restored, NodeError> {
         let mut restored = Restored { is_complete: true, ..Restored::default() };
@@ -194,9 +206,11 @@ impl Repair {
         for missing in
             missing.chunks(if needs_fetching { map.run_blocks() as usize } else { MAX_LISTED_BLOCKS })
         {
-            let (fetched, all_answered) = self.fetch(missing).await;
+            let wanted: Vec<_> =
+                missing.iter().map(|version| (version.block, version.tag, &version.sources[..])).collect();
+            let (code, (fetched, all_answered)) = (layout.code(), self.fetch(layout, &wanted).await);
             let requests = missing.iter().zip(fetched).filter_map(|(version, elements)| {
-                let element = elements.of_slot(&self.code, version.comparison.slot);
+                let element = elements.of_slot(&code, version.comparison.slot);
                 (element.is_some() || version.element_is_optional)
                     .then(|| (version.block, version.comparison.restore(version.tag, element)))
             });
@@ -212,19 +226,18 @@ impl Repair {
         Ok(restored)
     }
 
-    /// The elements that came for each version, and whether all sources answered.
-    async fn fetch(&self, missing: &[MissingVersion<'_>]) -> (Vec<Elements>, bool) {
+    /// Asks the first k sources of each version. Returns the elements that came, and whether all answered.
+    pub(super) async fn fetch(
+        &self,
+        layout: &Layout,
+        wanted: &[(BlockId, Tag, &[NodeId])],
+    ) -> (Vec<Elements>, bool) {
         let mut shares = BTreeMap::<NodeId, Vec<usize>>::new();
-        for (at, version) in missing.iter().enumerate() {
-            version
-                .sources
-                .iter()
-                .take(self.layout.k())
-                .for_each(|&node| shares.entry(node).or_default().push(at));
+        for (at, (.., sources)) in wanted.iter().enumerate() {
+            sources.iter().take(layout.k()).for_each(|&node| shares.entry(node).or_default().push(at));
         }
         let ask = async |node| {
-            let fetch =
-                |&at: &usize| (missing[at].block, Request::Fetch { tag: missing[at].tag, part: None });
+            let fetch = |&at: &usize| (wanted[at].0, Request::Fetch { tag: wanted[at].1, part: None });
             let call = Call::Upkeep { requests: shares[&node].iter().map(fetch).collect() };
             match self.membership.transport.call_within(DISK_TIMEOUT, node, call).await? {
                 Answer::Replies(replies) => Ok(replies),
@@ -233,14 +246,14 @@ impl Repair {
         };
         let nodes: Vec<_> = shares.keys().copied().collect();
         let Responses { answers, failures } = Responses::gather(&nodes, ask).await;
-        let mut fetched = vec![Elements::default(); missing.len()];
+        let (code, mut fetched) = (layout.code(), vec![Elements::default(); wanted.len()]);
         for (node, replies) in answers {
             for (&at, reply) in shares[&node].iter().zip(replies) {
                 if let Reply::Element { tag, element } = reply
-                    && tag == missing[at].tag
-                    && element.fits(&self.layout)
+                    && tag == wanted[at].1
+                    && element.fits(layout)
                 {
-                    fetched[at].add(&self.code, element);
+                    fetched[at].add(&code, element);
                 }
             }
         }

@@ -77,13 +77,14 @@ impl Survey<'_> {
         let (mine, (slot, _)) = (sum(mine), self.map.shard_of(self.repair.me, group)?);
         let others: Vec<_> =
             self.repair.partners(self.map, group).filter_map(|node| theirs.get(&node)).map(sum).collect();
-        let lacking = if slot.index() < self.map.layout.elements() { mine.lacking_element } else { 0 };
+        let lacking =
+            if slot.index() < self.map.layout_of(group).elements() { mine.lacking_element } else { 0 };
         let differing = others.iter().filter(|other| other.finalized != mine.finalized).count();
         let is_odd_one_out = 2 * differing > others.len();
         let absent =
             others.iter().map(|other| other.registers.saturating_sub(mine.registers)).max().unwrap_or(0);
         // A mount may have left a pre-write, to be rolled forward or abandoned.
-        let has_pre_writes = self.map.layout.rolls_forward() && mine.with_pre_writes > 0;
+        let has_pre_writes = self.map.layout_of(group).rolls_forward() && mine.with_pre_writes > 0;
         (lacking > 0 || differing > 0 || has_pre_writes)
             .then(|| if is_odd_one_out { lacking.saturating_add(absent).max(1) } else { lacking })
     }
@@ -92,7 +93,7 @@ impl Survey<'_> {
 impl Repair {
     /// The buckets with older versions that may be due for trimming.
     pub(super) fn buckets_to_trim(&self) -> BTreeMap<Bucket, Summary> {
-        let trims = self.layout.algorithm() == Algorithm::Casgc;
+        let trims = self.store.map().layout.algorithm() == Algorithm::Casgc;
         let groups = self
             .store
             .groups()

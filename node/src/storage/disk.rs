@@ -52,6 +52,11 @@ pub trait DiskFile: Send + Sync {
 
     fn write_at(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()>;
 
+    /// Like `write_at`, at the end of the file, for many bytes that are unlikely to be read soon.
+    fn append_uncached(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
+        self.write_at(pieces, offset)
+    }
+
     fn truncate(&self, len: u64) -> io::Result<()>;
 
     /// Returns once all that was written, and the length, will survive power loss.

@@ -11,9 +11,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, FallocateFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::ReadWriteFlags;
 
+use super::allowance::Allowance;
 use crate::{Disk, DiskFile, DiskSpace};
 
 const DEFAULT_CACHE_BYTES: u64 = 64 << 20;
@@ -59,6 +60,7 @@ pub struct LocalDisk {
     filesystem: u64,
     cache_bytes: u64,
     ballast: Arc<Ballast>,
+    allowance: Option<Arc<Allowance>>,
     runtime: tokio::runtime::Handle,
 }
 
@@ -81,6 +83,7 @@ impl LocalDisk {
             filesystem,
             cache_bytes: DEFAULT_CACHE_BYTES,
             ballast,
+            allowance: None,
             runtime: tokio::runtime::Handle::current(),
         })
     }
@@ -91,9 +94,20 @@ impl LocalDisk {
         Self { cache_bytes: bytes.unwrap_or(self.cache_bytes), ..self }
     }
 
+    /// Has the disk seem no larger than this.
+    #[must_use]
+    pub fn with_limit(self, bytes: Option<u64>) -> Self {
+        Self { allowance: bytes.map(|bytes| Allowance::new(bytes).into()), ..self }
+    }
+
     fn file(&self, name: &str, options: &OpenOptions) -> io::Result<LocalFile> {
         let file = self.ballast.making_room(|| options.open(self.folder.join(name)))?;
-        Ok(LocalFile { file, ballast: self.ballast.clone() })
+        Ok(LocalFile {
+            file,
+            path: self.folder.join(name),
+            ballast: self.ballast.clone(),
+            allowance: self.allowance.clone(),
+        })
     }
 }
 
@@ -135,7 +149,11 @@ impl Disk for LocalDisk {
         if free_bytes > BALLAST_MARGIN * BALLAST_BYTES {
             self.ballast.put_back();
         }
-        Ok(DiskSpace { free_bytes, total_bytes, filesystem: self.filesystem })
+        let space = DiskSpace { free_bytes, total_bytes, filesystem: self.filesystem };
+        match &self.allowance {
+            Some(allowance) => allowance.narrow(&self.folder, space),
+            None => Ok(space),
+        }
     }
 
     fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
@@ -144,7 +162,9 @@ impl Disk for LocalDisk {
 }
 
 struct LocalFile {
+    path: PathBuf,
     file: File,
+    allowance: Option<Arc<Allowance>>,
     ballast: Arc<Ballast>,
 }
 
@@ -174,10 +194,36 @@ impl DiskFile for LocalFile {
             if written == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }
+            self.allowance.iter().for_each(|allowance| allowance.note_written(written));
             offset += written as u64;
             IoSlice::advance_slices(&mut rest, written);
         }
         Ok(())
+    }
+
+    /// Whole pages go around the page cache. The file grows in order, so no reader can cache a page before it is written.
+    fn append_uncached(&self, pieces: &[&[u8]], offset: u64) -> io::Result<()> {
+        let len: usize = pieces.iter().map(|piece| piece.len()).sum();
+        let Ok(direct) = options().custom_flags(OFlags::DIRECT.bits() as i32).open(&self.path) else {
+            return self.write_at(pieces, offset);
+        };
+        let page_bytes = rustix::param::page_size();
+        let mut buffer = Vec::<u8>::with_capacity(len + page_bytes);
+        // Each byte gets the same place in a page of memory as in a page of the file.
+        let lead = (offset as usize).wrapping_sub(buffer.as_ptr().addr()) % page_bytes;
+        buffer.resize(lead, 0);
+        pieces.iter().for_each(|piece| buffer.extend_from_slice(piece));
+        let (head, rest) = buffer[lead..].split_at(len.min((offset as usize).wrapping_neg() % page_bytes));
+        let (pages, tail) = rest.split_at(rest.len() / page_bytes * page_bytes);
+        self.write_at(&[head], offset)?;
+        let offset = offset + head.len() as u64;
+        match self.ballast.making_room(|| direct.write_all_at(pages, offset)) {
+            // The device has larger blocks.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => self.write_at(&[pages], offset)?,
+            written => written
+                .map(|()| self.allowance.iter().for_each(|allowance| allowance.note_written(pages.len())))?,
+        }
+        self.write_at(&[tail], offset + pages.len() as u64)
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

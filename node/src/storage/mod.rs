@@ -3,6 +3,7 @@
 //! [`log`] and [`kv`] are the two kinds of file. The element [`store`] is built from one of each, and so is Raft.
 //! The other files only help to notice that one of those has been damaged.
 
+mod allowance;
 mod database;
 pub(crate) mod disk;
 pub(crate) mod kv;

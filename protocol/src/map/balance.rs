@@ -46,6 +46,11 @@ pub(super) struct Planner {
 
 impl Planner {
     pub(super) fn new(map: &ClusterMap) -> Self {
+        Self::counting(map, |_| true)
+    }
+
+    /// The groups that do not count are taken to have no shards yet.
+    pub(super) fn counting(map: &ClusterMap, counts: impl Fn(usize) -> bool) -> Self {
         let mut zones = BTreeMap::new();
         let entry = |(place, (&node, member)): (usize, (_, &super::Member))| {
             let profile = member.profile.as_ref();
@@ -53,7 +58,7 @@ impl Planner {
                 node,
                 zone: map.zone(node).map_or(place, |zone| *zones.entry(zone).or_insert(place)),
                 capacity: profile.map_or(1, |profile| profile.capacity_bytes.max(1)) as f64,
-                closed: member.leaving || profile.is_none(),
+                closed: member.leaving || profile.is_none() || map.is_absent(node),
                 leaving: member.leaving,
                 load: 0.0,
             }
@@ -65,7 +70,10 @@ impl Planner {
             loads[place].load += 1.0;
             place
         };
-        let groups = map.groups.iter().map(|shards| shards.iter().map(&mut place).collect()).collect();
+        let placed = |(group, shards): (_, &Vec<Shard>)| {
+            shards.iter().filter(|_| counts(group)).map(&mut place).collect()
+        };
+        let groups = map.groups.iter().enumerate().map(placed).collect();
         Self { loads, groups }
     }
 
@@ -112,6 +120,18 @@ impl Planner {
         Some(self.assign(group, slot, place))
     }
 
+    /// Finds nodes for a group that has no shards yet. Each group starts one slot further on, so a node gets data and parity alike.
+    pub(super) fn place_anew(&mut self, group: usize, width: usize) -> Option<Vec<NodeId>> {
+        let takers = self.takers();
+        for slot in 0..width {
+            let (_, place) = self.best_taker(&takers, group, slot)?;
+            self.groups[group].push(place);
+            self.loads[place].load += 1.0;
+        }
+        self.groups[group].rotate_left(group % width);
+        Some(self.groups[group].iter().map(|&place| self.loads[place].node).collect())
+    }
+
     /// The most useful move among the groups that are `free`, which it then counts as made.
     pub(super) fn next_move(&mut self, free: impl Fn(usize) -> bool) -> Option<Move> {
         let takers = self.takers();
@@ -153,16 +173,17 @@ impl ClusterMap {
     pub fn moves_left(&self) -> usize {
         let mut planner = Planner::new(self);
         self.groups.iter().flatten().filter(|shard| shard.successor().is_some()).count()
-            + std::iter::from_fn(|| planner.next_move(|_| true)).count()
+            + std::iter::from_fn(|| planner.next_move(|_| self.next_layout().is_none())).count()
     }
 
     /// Spread over the zones, and otherwise those who vote already. A voter that is leaving stays until
     /// a node that has run can take its place.
     pub fn wanted_voters(&self) -> BTreeSet<NodeId> {
         let staying = || self.members.iter().filter(|(_, member)| !member.leaving);
-        let has_run = staying().filter(|(_, member)| member.profile.is_some());
+        let has_run = staying().filter(|&(&node, member)| member.profile.is_some() && !self.is_absent(node));
         let mut candidates: BTreeSet<_> = has_run.map(|(&node, _)| node).collect();
-        let (mut chosen, count) = (BTreeSet::new(), self.layout.voters(staying().count()));
+        let count = self.layouts().map(|(_, layout)| layout.voters(staying().count())).max().unwrap_or(1);
+        let mut chosen = BTreeSet::new();
         let stand_ins: Vec<_> = self.voters().filter(|voter| !candidates.contains(voter)).collect();
         candidates.extend(stand_ins.into_iter().take(count.saturating_sub(candidates.len())));
         for _ in 0..count {

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::balance::Planner;
 use super::{ClusterMap, MAX_NODES, Member, Shard, Stage};
-use crate::NodeId;
+use crate::{Layout, NodeId};
 
-const MAX_ADDRESS_BYTES: usize = 300;
+pub(super) const MAX_ADDRESS_BYTES: usize = 300;
 
 /// Adds a node, removes one, or with both parts replaces one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,19 +49,19 @@ pub enum ChangeError {
 impl ClusterMap {
     /// The next revision, with the change made. The same one, if it has been made already.
     pub fn changed(&self, change: &MemberChange) -> Result<Self, ChangeError> {
-        self.changed_with(change, self.layout.witnesses().max(self.layout.k()))
+        self.changed_with(change, Layout::needed_to_rebuild)
     }
 
     /// Like [`Self::changed`], but a node is given up even if too few others are left to rebuild its data.
     pub fn changed_accepting_loss(&self, change: &MemberChange) -> Result<Self, ChangeError> {
-        self.changed_with(change, 0)
+        self.changed_with(change, |_| 0)
     }
 
     /// Each group of a node that is given up must keep `needed` other shards that are up.
     fn changed_with(
         &self,
         MemberChange { add, remove, up }: &MemberChange,
-        needed: usize,
+        needed: fn(&Layout) -> usize,
     ) -> Result<Self, ChangeError> {
         let is_added = |(node, address): &(NodeId, String)| {
             self.members.get(node).is_some_and(|member| member.address == *address)
@@ -69,7 +69,7 @@ impl ClusterMap {
         if add.as_ref().map_or(remove.is_some_and(|node| self.has_retired(node)), is_added) {
             return Ok(self.clone());
         }
-        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        let mut next = self.successor();
         if let Some(node) = *remove {
             next.members.get_mut(&node).ok_or(ChangeError::Unknown(node))?.leaving = true;
         }
@@ -77,12 +77,13 @@ impl ClusterMap {
         if let Some((node, address)) = add {
             next.admit(*node, address, lost)?;
         }
-        let (width, left) = (self.layout.n(), next.members.values().filter(|member| !member.leaving).count());
+        let (width, left) = (self.widest(), next.members.values().filter(|member| !member.leaving).count());
         if left < width {
             return Err(ChangeError::TooFew { width, left });
         }
         if let Some(node) = lost {
             if !self.can_do_without(node, needed, |other| up.contains(&other)) {
+                let needed = self.layouts().map(|(_, layout)| needed(&layout)).max().unwrap_or(0);
                 return Err(ChangeError::Irreplaceable { node, needed });
             }
             if 2 * self.voters().filter(|voter| up.contains(voter)).count() <= self.voters().count() {
@@ -91,6 +92,11 @@ impl ClusterMap {
             next.give_up(node, add.as_ref().map(|(heir, _)| *heir))?;
         }
         Ok(next)
+    }
+
+    /// The most nodes that a block needs, now or in the next layout.
+    pub(super) fn widest(&self) -> usize {
+        self.next_layout().map_or(0, |next| next.n()).max(self.layout.n())
     }
 
     fn admit(&mut self, node: NodeId, address: &str, lost: Option<NodeId>) -> Result<(), ChangeError> {
@@ -113,20 +119,22 @@ impl ClusterMap {
     pub(super) fn can_do_without(
         &self,
         node: NodeId,
-        needed: usize,
+        needed: fn(&Layout) -> usize,
         counts: impl Fn(NodeId) -> bool,
     ) -> bool {
         let remembering = |shards: &[Shard], which: &dyn Fn(NodeId) -> bool| {
             shards.iter().filter(|shard| shard.remembers() && which(shard.node)).count()
         };
-        self.groups.iter().all(|shards| {
+        self.groups().all(|(group, shards)| {
             remembering(shards, &|other| other == node) == 0
-                || remembering(shards, &|other| other != node && counts(other)) >= needed
+                || remembering(shards, &|other| other != node && counts(other))
+                    >= needed(&self.layout_of(group))
         })
     }
 
-    /// Calls off the moves in every group that `node` is involved in.
+    /// Calls off the moves and the recoding of every group that `node` is involved in.
     pub(super) fn call_off_moves_around(&mut self, node: NodeId) {
+        self.call_off_recodings(|shard| shard.node == node);
         let groups = self.groups.iter_mut().filter(|shards| shards.iter().any(|shard| shard.involves(node)));
         for shard in groups.flatten().filter(|shard| shard.successor().is_some()) {
             (shard.stage, shard.since) = (Stage::Serving, self.revision);
@@ -134,7 +142,7 @@ impl ClusterMap {
     }
 
     /// Hands the node's shards, empty, to `heir`, or else to the others.
-    fn give_up(&mut self, node: NodeId, heir: Option<NodeId>) -> Result<(), ChangeError> {
+    pub(super) fn give_up(&mut self, node: NodeId, heir: Option<NodeId>) -> Result<(), ChangeError> {
         self.call_off_moves_around(node);
         let mut planner = Planner::new(self);
         for (group, shards) in self.groups.iter_mut().enumerate() {

@@ -4,8 +4,12 @@
 //! is one server of the paper's protocol, and outlives the nodes that fill it. Every request names a
 //! revision of the map and is served in that revision only, so no operation counts one shard twice.
 
+mod absence;
 mod balance;
 mod change;
+mod encoding;
+mod recoding;
+mod reshape;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -14,7 +18,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use self::absence::Patience;
 pub use self::change::{ChangeError, MemberChange};
+pub use self::recoding::Coding;
+use self::recoding::Recoding;
+pub use self::reshape::{Readdressed, Reshape, ReshapeError};
 pub use self::steps::Tally;
 use crate::ids::Slot;
 use crate::ids::number;
@@ -33,7 +41,7 @@ number! {
     Revision(u64)
 }
 number! {
-    /// A placement group.
+    /// A placement group in one [`Coding`]. Each coding has the next run of numbers.
     GroupId(u16)
 }
 number! {
@@ -97,6 +105,9 @@ pub enum Stage {
     Handing(NodeId),
     /// Its state was lost. It is closed until its node has learnt the tags from the other shards.
     Learning,
+    // Level 2 begins here.
+    /// Closed for a moment, with the rest of its group, while the last changes are stored under the next layout.
+    Recoding,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,7 +131,7 @@ impl Shard {
     pub fn successor(&self) -> Option<NodeId> {
         match self.stage {
             Stage::Copying(node) | Stage::Handing(node) => Some(node),
-            Stage::Serving | Stage::Learning => None,
+            Stage::Serving | Stage::Learning | Stage::Recoding => None,
         }
     }
 
@@ -143,14 +154,29 @@ pub struct BackfillTask {
     pub since: Revision,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ClusterMap {
+    /// While it is being changed, some groups have [the next one](Self::layout_of) already.
     pub layout: Layout,
     pub revision: Revision,
     pub members: BTreeMap<NodeId, Member>,
     /// The highest name given out so far. None is used twice.
     newest: NodeId,
     groups: Vec<Vec<Shard>>,
+    later: Later,
+}
+
+/// What level 2 adds. At level 1 it keeps its default.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Later {
+    /// That of the map's layout, and the highest given out so far.
+    coding: Coding,
+    last_coding: Coding,
+    recoding: Option<Recoding>,
+    readdressed: BTreeMap<NodeId, Readdressed>,
+    /// The members that have stayed down, and whose shards the others have taken.
+    absent: BTreeSet<NodeId>,
+    patience: Patience,
 }
 
 impl ClusterMap {
@@ -174,7 +200,7 @@ impl ClusterMap {
             |at: usize| Shard { node: nodes[at % nodes.len()], stage: Stage::Serving, since: revision };
         let group = |first: usize| (first..first + layout.n()).map(shard).collect();
         let groups = (0..groups.max(1).next_multiple_of(nodes.len())).map(group).collect();
-        Some(Self { layout, revision, members, newest, groups })
+        Some(Self { layout, revision, members, newest, groups, later: Later::default() })
     }
 
     /// The founding map. Its voters depend on the names alone, so that all founders choose the same.
@@ -191,13 +217,15 @@ impl ClusterMap {
 
     /// Whether a map from a disk or the network is safe to use.
     pub fn is_sound(&self) -> bool {
-        let sound = |group: &Vec<Shard>| {
+        let sound = |(group, shards): (GroupId, &[Shard])| {
             let mut seen = BTreeSet::new();
-            let mut nodes = group.iter().flat_map(|shard| shard.successor().into_iter().chain([shard.node]));
-            group.len() == self.layout.n()
+            let mut nodes = shards.iter().flat_map(|shard| shard.successor().into_iter().chain([shard.node]));
+            shards.len() == self.layout_of(group).n()
                 && nodes.all(|node| self.members.contains_key(&node) && seen.insert(node))
         };
-        (1..=usize::from(u16::MAX)).contains(&self.groups.len()) && self.groups.iter().all(sound)
+        (1..=usize::from(u16::MAX)).contains(&self.groups.len())
+            && self.has_sound_codings()
+            && self.groups().chain(self.drafts()).all(sound)
     }
 
     pub fn addresses(&self) -> BTreeMap<NodeId, String> {
@@ -222,15 +250,21 @@ impl ClusterMap {
         self.newest.next()
     }
 
+    /// Each in the coding that mounts use.
     pub fn groups(&self) -> impl ExactSizeIterator<Item = (GroupId, &[Shard])> {
-        self.groups.iter().enumerate().map(|(group, shards)| (GroupId(group as u16), &shards[..]))
+        self.groups
+            .iter()
+            .enumerate()
+            .map(|(group, shards)| (self.group_at(group, self.coding_at(group)), &shards[..]))
     }
 
     /// By slot. Empty if there is no such group.
     pub fn shards(&self, group: GroupId) -> &[Shard] {
-        self.groups.get(usize::from(group.0)).map_or(&[], Vec::as_slice)
+        let (place, coding) = self.locate(group);
+        if coding == self.coding_at(place) { &self.groups[place] } else { self.draft_at(place, coding) }
     }
 
+    /// `block` is as the nodes [store](Self::stored) it.
     pub fn shards_of(&self, block: BlockId) -> &[Shard] {
         self.shards(self.bucket_of(block).group)
     }
@@ -241,12 +275,12 @@ impl ClusterMap {
     }
 
     pub fn shard_count(&self) -> usize {
-        self.groups.len() * self.layout.n()
+        self.groups.iter().map(Vec::len).sum()
     }
 
     /// Whether this map, from the network, may take the place of `current`.
     pub fn supersedes(&self, current: &Self) -> bool {
-        self.revision > current.revision && self.layout == current.layout && self.is_sound()
+        self.revision > current.revision && self.descends_from(&current.layout) && self.is_sound()
     }
 
     /// Whether the map has the node's present disk id and data-loss generation.
@@ -261,7 +295,7 @@ impl ClusterMap {
         loads
     }
 
-    /// All unfinished work, each with the node that has to do it.
+    /// All unfinished moves and learning, each with the node that has to do it.
     pub fn backfills(&self) -> impl Iterator<Item = (NodeId, BackfillTask)> + '_ {
         self.groups().flat_map(|(group, shards)| {
             let backfill = move |(slot, shard): (_, &Shard)| {
@@ -281,11 +315,32 @@ impl ClusterMap {
         RUN_BYTES / self.layout.block_bytes()
     }
 
-    pub fn bucket_of(&self, BlockId { object, index }: BlockId) -> Bucket {
+    /// `block` is as the nodes [store](Self::stored) it.
+    pub fn bucket_of(&self, block: BlockId) -> Bucket {
+        let (place, part) = self.place_of(block);
+        Bucket { group: self.group_at(place, Coding::of(block)), part }
+    }
+
+    /// The block's place among the groups and its part of that group, which are the same in every coding.
+    fn place_of(&self, block: BlockId) -> (usize, u8) {
+        let BlockId { object, index } = Coding::strip(block);
         let run = index / self.run_blocks();
         let counter = if run == 0 { object.counter / NEIGHBOURS } else { object.counter };
         let hash = hash([object.creator.0.into(), counter, run]);
-        Bucket { group: GroupId((hash % self.groups.len() as u64) as u16), part: (hash >> 56) as u8 }
+        ((hash % self.groups.len() as u64) as usize, (hash >> 56) as u8)
+    }
+
+    /// A copy to make the next revision of.
+    fn successor(&self) -> Self {
+        Self { revision: self.revision.next(), ..self.clone() }
+    }
+
+    /// `next`, unless it differs from this map only in its revision.
+    fn if_changed(&self, mut next: Self) -> Option<Self> {
+        next.later.readdressed.retain(|node, _| next.members.contains_key(node));
+        next.later.absent.retain(|node| next.members.contains_key(node));
+        (next.members != self.members || next.groups != self.groups || next.later != self.later)
+            .then_some(next)
     }
 }
 

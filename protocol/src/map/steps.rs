@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::balance::{Move, Planner};
 use super::{BackfillTask, ClusterMap, MAX_ZONE_BYTES, Profile, Shard, Stage};
-use crate::NodeId;
+use crate::{Layout, NodeId};
 
 const MOVES_AT_ONCE: usize = 32;
 /// Some filesystems report a size that wanders. Less than this share is not worth moving data for.
@@ -27,26 +27,32 @@ pub struct Tally {
 impl ClusterMap {
     /// The next revision, if anything is due.
     pub fn advanced(&self, tally @ Tally { up, crowded, .. }: &Tally) -> Option<Self> {
-        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        let mut next = self.successor();
         for (&node, profile) in up {
             next.hear(node, profile);
         }
-        let is_fit = |node: &NodeId| next.knows(*node, &up[node]);
-        let fit: BTreeSet<_> = up.keys().copied().filter(is_fit).collect();
+        let fit = next.fit(tally);
+        next.later.absent.retain(|node| !fit.contains(node));
         let takers = fit.difference(crowded).copied().filter(|node| !next.members[node].leaving).collect();
         next.end_stages(&fit, &takers, tally);
+        next.advance_recoding(&fit, &takers, tally);
         next.start_moves(&fit, &takers);
         let Self { members, groups, .. } = &mut next;
         members.retain(|&node, member| {
             let votes = member.voter || tally.in_raft.contains(&node);
             !member.leaving || votes || groups.iter().flatten().any(|shard| shard.involves(node))
         });
-        (next.members != self.members || next.groups != self.groups).then_some(next)
+        self.if_changed(next)
+    }
+
+    /// The members that answer, and have the data that the map expects.
+    pub(super) fn fit(&self, tally: &Tally) -> BTreeSet<NodeId> {
+        tally.up.iter().filter(|&(&node, says)| self.knows(node, says)).map(|(&node, _)| node).collect()
     }
 
     /// The next revision, if Raft's voters are not those that the map names.
     pub fn with_voters(&self, voters: &BTreeSet<NodeId>) -> Option<Self> {
-        let mut next = Self { revision: self.revision.next(), ..self.clone() };
+        let mut next = self.successor();
         next.members.iter_mut().for_each(|(node, member)| member.voter = voters.contains(node));
         (next.members != self.members).then_some(next)
     }
@@ -72,7 +78,7 @@ impl ClusterMap {
 
     /// Closes the shards of a node that has lost data. Returns whether it can learn them from the others.
     fn relearn(&mut self, node: NodeId) -> bool {
-        let possible = self.can_do_without(node, self.layout.witnesses(), |_| true);
+        let possible = self.can_do_without(node, Layout::witnesses, |_| true);
         if possible {
             self.call_off_moves_around(node);
             for shard in self.groups.iter_mut().flatten().filter(|shard| shard.node == node) {
@@ -89,7 +95,8 @@ impl ClusterMap {
         Tally { done, overdue, .. }: &Tally,
     ) {
         for (_, backfill) in self.backfills().collect::<Vec<_>>() {
-            let shards = &mut self.groups[usize::from(backfill.group.0)];
+            let place = self.locate(backfill.group).0;
+            let shards = &mut self.groups[place];
             // Closing a shard must not use up the last failure that the group can tolerate.
             let can_spare = is_whole(shards, fit);
             let (shard, is_done) = (&mut shards[backfill.slot.index()], done.contains(&backfill));
@@ -113,8 +120,10 @@ impl ClusterMap {
     }
 
     fn start_moves(&mut self, fit: &BTreeSet<NodeId>, takers: &BTreeSet<NodeId>) {
-        // Until a new node has run, its share is not known.
-        if self.members.values().any(|member| member.profile.is_none() && !member.leaving) {
+        // Until a new node has run, its share is not known. A change of layout places every group anew.
+        if self.next_layout().is_some()
+            || self.members.values().any(|member| member.profile.is_none() && !member.leaving)
+        {
             return;
         }
         let mut planner = Planner::new(self);
@@ -132,7 +141,7 @@ impl ClusterMap {
     }
 }
 
-fn is_whole(shards: &[Shard], fit: &BTreeSet<NodeId>) -> bool {
+pub(super) fn is_whole(shards: &[Shard], fit: &BTreeSet<NodeId>) -> bool {
     shards.iter().all(|shard| shard.remembers() && fit.contains(&shard.node))
 }
 

@@ -68,8 +68,8 @@ pub struct Client {
     pub(super) quorum: usize,
     pub(super) shortcuts: Shortcuts,
     pub(super) read_only: bool,
-    epoch: AtomicU64,
-    last_counter: AtomicU64,
+    epoch: Arc<AtomicU64>,
+    last_counter: Arc<AtomicU64>,
 }
 
 impl Client {
@@ -96,9 +96,22 @@ impl Client {
             quorum: layout.quorum(),
             shortcuts,
             read_only,
-            epoch: 0.into(),
-            last_counter: 0.into(),
+            epoch: Arc::default(),
+            last_counter: Arc::default(),
         }))
+    }
+
+    /// The same client, for registers with another layout. No two tags of both are alike.
+    pub fn with_layout(self: &Arc<Self>, layout: Layout) -> Arc<Self> {
+        if layout == self.layout {
+            return self.clone();
+        }
+        let (epoch, last_counter) = (self.epoch.clone(), self.last_counter.clone());
+        Arc::new(Self { layout, code: layout.code(), quorum: layout.quorum(), epoch, last_counter, ..**self })
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     pub fn id(&self) -> ClientId {

@@ -23,7 +23,7 @@ impl Elements {
     }
 
     /// Inverts Φ, if there are k elements.
-    pub(super) fn decode(&self, code: &Code) -> Option<Bytes> {
+    pub fn decode(&self, code: &Code) -> Option<Bytes> {
         code.decode(&self.by_slot, self.value_bytes? as usize).ok()
     }
 

@@ -31,12 +31,6 @@ impl Rescuer {
     pub(super) fn new(client: Arc<Client>, read: Tag) -> Self {
         Self { client, read, untried: BTreeSet::new(), trying: None }
     }
-
-    /// No majority can have missed a write with this many elements, so nobody has read past it.
-    fn enough(&self) -> usize {
-        let layout = &self.client.layout;
-        (self.client.quorum - layout.f()).max(layout.n().div_ceil(2))
-    }
 }
 
 impl Machine for Rescuer {
@@ -45,7 +39,7 @@ impl Machine for Rescuer {
     }
 
     fn on_reply(&mut self, _from: Slot, reply: Reply, out: &mut Outbox) -> Option<Outcome> {
-        let enough = self.enough();
+        let enough = self.client.layout.enough_to_keep();
         match (&mut self.trying, reply) {
             (None, Reply::Tags { finalized, highest }) => {
                 self.untried.extend([finalized, highest].into_iter().filter(|&tag| tag > self.read));

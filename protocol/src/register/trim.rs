@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::Tag;
-use crate::{BlockId, ClusterMap, Moment, NodeId};
+use crate::{BlockId, ClusterMap, Coding, Moment, NodeId};
 
 /// Long enough for the reads that began before the write to finish without a restart.
 const IDLE: Duration = Duration::from_secs(3);
@@ -49,7 +49,8 @@ impl TrimTracker {
             let idle = now.since(seen.since);
             let holding =
                 || map.shards_of(block).iter().filter(|shard| seen.holders.contains(&shard.node)).count();
-            let ready = idle >= IDLE && holding() >= map.layout.quorum();
+            let ready = idle >= IDLE
+                && map.layout_in(Coding::of(block)).is_some_and(|layout| holding() >= layout.quorum());
             due.extend(ready.then_some((block, seen.tag)));
             !ready && idle < TIMEOUT
         });

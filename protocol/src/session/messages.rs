@@ -231,6 +231,7 @@ impl Message for ToClient {
     fn version(&self) -> u8 {
         let is_frozen = |lease: &Lease| lease.extents.extents.iter().any(Extent::is_frozen);
         match self {
+            Self::Map(map) | Self::Welcome { map, .. } => map.level().0,
             Self::Grant(grant) if grant.leases.iter().any(is_frozen) => Level::TWO.0,
             Self::Levels(_) | Self::Unlinked(_) | Self::Moved(_) | Self::Policy(_) | Self::Quota { .. } => {
                 Level::TWO.0

@@ -64,6 +64,10 @@ pub(crate) fn profile() -> Profile {
 
 /// A sound map of three groups, with a shard in every stage.
 pub(crate) fn map(algorithm: Algorithm, revision: u64) -> Arc<ClusterMap> {
+    map_with(algorithm, revision, Stage::Learning)
+}
+
+pub(crate) fn map_with(algorithm: Algorithm, revision: u64, last: Stage) -> Arc<ClusterMap> {
     let choices = LayoutChoices {
         algorithm: Some(algorithm),
         width: Some(5),
@@ -85,8 +89,7 @@ pub(crate) fn map(algorithm: Algorithm, revision: u64) -> Arc<ClusterMap> {
         let serving = [NODE.0, 1, 2, 3].map(|node| shard(node, Stage::Serving));
         [&serving[..], &[shard(4, stage)]].concat()
     };
-    let groups =
-        Vec::from([Stage::Copying(NodeId(5)), Stage::Handing(NodeId(5)), Stage::Learning].map(group));
+    let groups = Vec::from([Stage::Copying(NodeId(5)), Stage::Handing(NodeId(5)), last].map(group));
     // The newest name and the groups are private, so they are given by position.
     let fields = (layout, Revision(revision), &members, NodeId(301), groups);
     let map: ClusterMap = casfs_codec::decode(&casfs_codec::encode(&fields)).unwrap();

@@ -118,6 +118,14 @@ fn calls_are_pinned() {
         "Call::SettleInSnapshot",
         Call::SettleInSnapshot { snapshot: SnapshotId(1), inode: Inode::ROOT, bytes: 0..1 },
     );
+    pins.later_frame("Call::Pulse", Call::Pulse);
+    let task = BackfillTask { group: GroupId(1), slot: Slot(0), since: Revision(2) };
+    pins.later_frame("Call::Recoded", Call::Recoded { task, requests: Vec::new() });
+    let closed = casfs_protocol::FencedMap {
+        map: crate::values::map_with(Algorithm::Casgc, 1, casfs_protocol::Stage::Recoding),
+        fence: Default::default(),
+    };
+    pins.later_frame("Stage::Recoding", Call::Heartbeat(Some(closed)));
     pins.check("calls.txt");
 }
 
@@ -266,6 +274,11 @@ fn answers_are_pinned() {
     pins.later_frame("Answer::Rejoin", Answer::Rejoin(Rejoin { term: Term(1), index: 2, takes_part: true }));
     pins.later_frame("Answer::TooOld", Answer::TooOld(Level::TWO));
     pins.later_frame("Answer::Managed", Answer::Managed(Ok(Managed::Done)));
+    pins.later_frame("Answer::Pulse", Answer::Pulse(Default::default()));
+    pins.later_frame(
+        "Stage::Recoding",
+        Answer::Outdated(crate::values::map_with(Algorithm::Casgc, 1, casfs_protocol::Stage::Recoding)),
+    );
     pins.check("answers.txt");
 }
 
@@ -377,6 +390,10 @@ fn messages_to_a_client_are_pinned() {
     ] {
         pins.frame(name, message);
     }
+    pins.later_frame(
+        "Stage::Recoding",
+        ToClient::Map(crate::values::map_with(Algorithm::Casgc, 1, casfs_protocol::Stage::Recoding)),
+    );
     pins.later_frame("ToClient::Levels", ToClient::Levels(Default::default()));
     pins.later_frame("ToClient::Unlinked", ToClient::Unlinked(vec![Inode::ROOT]));
     pins.later_frame("ToClient::Moved", ToClient::Moved(Vec::new()));

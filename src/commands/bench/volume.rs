@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use rand::RngCore;
 use serde::Serialize;
 
@@ -34,6 +34,18 @@ struct Report {
 pub(crate) fn run(mountpoint: &Path, size_bytes: u64, files: u32, json: bool) -> anyhow::Result<()> {
     let scratch = tempfile::TempDir::with_prefix_in("casfs-bench-", mountpoint)
         .with_context(|| format!("cannot create a scratch folder in {}", mountpoint.display()))?;
+    let space = rustix::fs::statvfs(scratch.path())?;
+    let (free, needed) = (
+        space.f_bavail.saturating_mul(space.f_frsize),
+        size_bytes.saturating_add(u64::from(files) * PAGE as u64),
+    );
+    ensure!(
+        needed <= free,
+        "this needs {}, and {} has {} free; lower --size or --files",
+        units::size(needed),
+        mountpoint.display(),
+        units::size(free)
+    );
     let report = Workload::new(scratch.path(), size_bytes.div_ceil(MIB as u64).max(1), files).run()?;
     scratch.close().context("cannot remove the scratch folder")?;
     say_report(&report, json, Report::text)?;

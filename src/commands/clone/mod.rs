@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, bail, ensure};
-use rustix::fs::{AtFlags, Mode, OFlags, RenameFlags};
+use rustix::fs::{AtFlags, FileType, IFlags, Mode, OFlags, RenameFlags};
 use serde::Serialize;
 
 use self::tree::{Cloner, Place};
@@ -49,7 +49,13 @@ fn open_parent(path: &Path) -> anyhow::Result<(OwnedFd, CString)> {
 pub(crate) fn run(source: &Path, target: &Path, json: bool) -> anyhow::Result<()> {
     let (from_dir, from_name) = open_parent(source)?;
     let found = rustix::fs::statat(&from_dir, &from_name, AtFlags::SYMLINK_NOFOLLOW);
-    let device = found.with_context(|| format!("cannot clone {}", quoted(source)))?.st_dev;
+    let found = found.with_context(|| format!("cannot clone {}", quoted(source)))?;
+    let (device, is_folder) = (found.st_dev, FileType::from_raw_mode(found.st_mode).is_dir());
+    ensure!(
+        is_folder || !target.as_os_str().as_encoded_bytes().ends_with(b"/"),
+        "{} is no folder, so give the clone's whole name, without a last slash",
+        quoted(source)
+    );
     let exists = || {
         format!(
             "{} exists, and a clone replaces nothing; move it away, or choose another name",
@@ -64,6 +70,19 @@ pub(crate) fn run(source: &Path, target: &Path, json: bool) -> anyhow::Result<()
         quoted(source),
         quoted(target)
     );
+
+    let readable = rustix::fs::openat(&to_dir, c".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok();
+    let flags = readable.as_ref().and_then(|dir| rustix::fs::ioctl_getflags(dir).ok());
+    ensure!(
+        !flags.is_some_and(|flags| flags.contains(IFlags::APPEND)),
+        "{} is in an append-only folder; clone to another, and move it there",
+        quoted(target)
+    );
+    // Syncing any folder of a mount waits for all that the mount has done, and reports each loss once.
+    let sync = || readable.as_ref().map_or(Ok(()), rustix::fs::fsync);
+    if let Err(error) = sync() {
+        complain(format!("some earlier change through this mount was lost: {error}"));
+    }
 
     let (stop, bar) =
         (watch_for_signals()?, progress_bar("{spinner} {elapsed} [{wide_bar}] {pos}/{len} files, {msg}"));
@@ -86,10 +105,7 @@ pub(crate) fn run(source: &Path, target: &Path, json: bool) -> anyhow::Result<()
         complain(format!("cannot remove {:?} beside the target: {error}", draft.name));
     }
     let report = cloned?;
-    // Syncing any folder of a mount waits for all that the mount has done.
-    let synced = rustix::fs::openat(&to_dir, c".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())
-        .map_or(Ok(()), rustix::fs::fsync);
-    synced.context("the clone may not have been saved")?;
+    sync().context("the clone may not have been saved")?;
     if report.incomplete_attributes > 0 {
         complain(format!(
             "only root can keep the owner or some other attribute of {}",

@@ -179,7 +179,16 @@ impl<'a> Cloner<'a> {
         self.bar.inc_length(names.len() as u64);
         for name in names {
             self.path.push(name.clone());
-            self.entry(Place { dir: source.as_fd(), name: &name }, Place { dir: copy.as_fd(), name: &name })?;
+            let (from, to) =
+                (Place { dir: source.as_fd(), name: &name }, Place { dir: copy.as_fd(), name: &name });
+            if name.as_bytes() == casfs_protocol::snapshot::DIRECTORY {
+                // Once a snapshot has the new folder, only a rename can give an entry that name.
+                let other = CString::new(format!(".casfs-clone-{:016x}", rand::random::<u64>()))?;
+                self.entry(from, Place { name: &other, ..to })?;
+                fs::renameat(to.dir, &other, to.dir, to.name)?;
+            } else {
+                self.entry(from, to)?;
+            }
             self.path.pop();
         }
         Ok(copy)

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use super::checks::{load, prepare};
+use super::checks::{check_order, load, prepare, warn_of_hiding};
 use crate::config::folders;
 use crate::mounts;
 use crate::process::StartingDaemon;
@@ -20,8 +20,10 @@ pub(crate) fn start(
     source: Option<&str>,
 ) -> anyhow::Result<PathBuf> {
     let log = mounts::options::parse(options)?.log;
+    check_order(config, mountpoint)?;
     let cluster = load(config)?.cluster;
     let (config, mountpoint) = (std::path::absolute(config)?, prepare(mountpoint)?);
+    warn_of_hiding(&mountpoint);
     let log = match log {
         Some(log) => log,
         None => {

@@ -9,6 +9,7 @@ use casfs_protocol::wire::Role;
 
 use crate::config::Config;
 use crate::mounts;
+use crate::output::{complain, quoted};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 
@@ -48,6 +49,26 @@ pub(super) fn prepare(mountpoint: &Path) -> anyhow::Result<PathBuf> {
     }
     ensure!(path.is_dir(), "cannot mount on {}: it is not a folder", path.display());
     Ok(path)
+}
+
+pub(super) fn check_order(config: &Path, mountpoint: &Path) -> anyhow::Result<()> {
+    ensure!(
+        !(config.is_dir() && mountpoint.is_file()),
+        "the settings file comes first, and then the mount point:  casfs mount {} {}",
+        quoted(mountpoint),
+        quoted(config)
+    );
+    Ok(())
+}
+
+/// Warns if mounting on the folder would hide something.
+pub(super) fn warn_of_hiding(folder: &Path) {
+    if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        complain(format!(
+            "{} is not empty. What it holds is hidden until the volume is unmounted",
+            quoted(folder)
+        ));
+    }
 }
 
 /// Loads a settings file, and refuses that of a node.

@@ -11,7 +11,7 @@ use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Kind, Name, Refusal};
 use casfs_protocol::snapshot::SnapshotName;
 
-use super::checks::{load, prepare};
+use super::checks::{check_order, load, prepare, warn_of_hiding};
 use crate::config::Config;
 use crate::metrics::{self, Endpoint};
 use crate::mounts::{self, options::Options};
@@ -38,7 +38,9 @@ pub(crate) fn run(
         ..
     } = mounts::options::parse(options)?;
     ensure!(!remount, "the option remount is for mount(8): `mount -o remount,ro {}`", mountpoint.display());
+    check_order(config_file, mountpoint)?;
     let (config, mountpoint) = (load(config_file)?, prepare(mountpoint)?);
+    warn_of_hiding(&mountpoint);
     volume_options.read_only = config.role.is_read_only();
     mount_options.read_only |= volume_options.read_only;
     volume_options.label =

@@ -238,3 +238,33 @@ fn a_live_mounts_options_are_compared_by_what_they_mean() {
     here.sh("$CASFS init other --node 127.0.0.1:7001");
     here.refused("$CASFS up mnt --dir other -o ro", &["another casfs volume"]);
 }
+
+#[test]
+fn a_newcomers_slips_are_named() {
+    let here = Sandbox::new().in_memory();
+    here.sh("mkdir mnt; echo mine >mnt/f");
+    let said = here.sh("$CASFS up mnt --dir c --nodes 3 2>&1");
+    assert!(said.contains("not empty") && said.contains("its 3 local"), "{said}");
+    here.refused("$CASFS mount c c/client.toml", &["comes first", "casfs mount c/client.toml c"]);
+    here.refused("$CASFS mount c/client.toml c -o uid=5", &["no mount option uid", "chown"]);
+    here.refused("$CASFS init d --node host", &["no port", "host:7000"]);
+    here.refused(
+        "sed '/^node1/s/\"//g' c/client.toml >bare.toml; $CASFS mount bare.toml c",
+        &["needs quotes", "node1 = \"127.0.0.1:"],
+    );
+    assert!(here.sh("$CASFS init d --node host:1,capacity=3.84TB").contains("only weighs"));
+
+    let mut busy = here.shell("exec 3>mnt/open; echo saved >&3; exec sleep 1000").spawn().unwrap();
+    crate::harness::eventually("it is in use", || {
+        here.shell("grep -q saved mnt/open").output().unwrap().status.success()
+    });
+    here.refused("$CASFS down --dir c", &[&format!("(process {})", busy.id()), "--lazy"]);
+    here.sh("$CASFS down --dir c --lazy; grep mine mnt/f; rm -r c/node3/data");
+    busy.kill().unwrap();
+    busy.wait().unwrap();
+    let said = here.sh("$CASFS up mnt --dir c 2>&1; grep saved mnt/open");
+    assert!(said.contains("node3 has stopped") && said.contains("its 2 local"), "{said}");
+    here.shell("$CASFS key revoke client --config c/admin.toml").output().unwrap();
+    crate::harness::eventually("the mount knows", || here.mount_stats("mnt")["is_closed"] == true);
+    here.refused("$CASFS up mnt --dir c", &["revoked"]);
+}

@@ -7,6 +7,7 @@ mod file_checker;
 mod full_disks;
 mod healing;
 mod large_messages;
+mod layouts;
 mod links;
 mod quotas;
 mod regressions;

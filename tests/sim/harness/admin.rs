@@ -49,11 +49,14 @@ impl World {
         self.finish(task)
     }
 
-    /// The bytes of elements on each node. Every node has to answer.
+    /// The bytes of elements on each node. Every member has to answer.
     #[track_caller]
     pub(crate) fn element_bytes_by_node(&mut self) -> Vec<u64> {
         let statuses = self.statuses();
-        assert_eq!(Vec::from_iter(statuses.keys().copied()), self.node_ids(), "not all nodes answer");
+        assert!(
+            statuses.keys().eq(health::newest_map(&statuses).unwrap().members.keys()),
+            "not all nodes answer"
+        );
         statuses.values().map(|status| status.disk.element_bytes).collect()
     }
 

@@ -33,6 +33,10 @@ use crate::{Disk, DiskFile, NodeError};
 
 const OPEN_FILES: usize = 128;
 const SMALL_COMMIT_BYTES: u32 = 96 << 10;
+/// Such commits come from streams, which would only push everything else out of the page cache.
+const BULK_COMMIT_BYTES: u32 = 384 << 10;
+/// Only for this log, since Raft reads its entries back at once.
+const BULK_LOG: &str = "elements";
 const SMALL_COMMITS_BEFORE_PADDING: u32 = 32;
 const FREE_BYTES_FOR_PADDING: u64 = 256 << 20;
 static PADDING: [u8; 512 << 10] = [0; _];
@@ -256,7 +260,14 @@ impl Log {
         };
         pieces.push(self.padding_behind(start..end)?);
         let file = self.file(start.segment)?;
-        file.write_at(&pieces, start.offset.into())?;
+        if end.offset - start.offset >= BULK_COMMIT_BYTES
+            && self.name == BULK_LOG
+            && file.size()? == u64::from(start.offset)
+        {
+            file.append_uncached(&pieces, start.offset.into())?;
+        } else {
+            file.write_at(&pieces, start.offset.into())?;
+        }
         file.sync()?;
         self.mark.write(&end);
         self.tail.lock().segments.insert(start.segment, end.offset.into());

@@ -115,7 +115,7 @@ impl Index {
         }
         let map: Option<ClusterMap> = kv.get(&[MAP])?;
         match &map {
-            Some(map) if map.layout != unformed.layout => return Err(NodeError::OtherLayout),
+            Some(map) if !map.descends_from(&unformed.layout) => return Err(NodeError::OtherLayout),
             Some(map) if !map.is_sound() => {
                 return Err(NodeError::damaged(FILE, "its cluster map is unsound"));
             }

@@ -20,6 +20,9 @@ use crate::{Disk, NodeError};
 
 /// Raised from when the index is set aside until the cluster has told the node its disk id, which was in there.
 const NAMELESS: Flag = Flag("elements.rebuilt");
+/// Once the layout is no longer that of the settings, one of these tells a node without its index whether others have its data.
+const ONLY_COPY: Flag = Flag("elements.only-copy");
+const HAS_COPIES: Flag = Flag("elements.has-copies");
 const SCAN_STEP_ROWS: usize = 4096;
 
 impl Store {
@@ -38,7 +41,9 @@ impl Store {
         };
         match opened {
             Err(damage) if damage.is_damage_to(index::FILE) => {
-                if unformed.layout.k() == unformed.layout.elements() && !accept_loss {
+                let is_only_copy = ONLY_COPY.is_raised(&*disk)?
+                    || unformed.layout.lacks_redundancy() && !HAS_COPIES.is_raised(&*disk)?;
+                if is_only_copy && !accept_loss {
                     return Err(NodeError::OnlyCopyOfData(damage.into()));
                 }
                 tracing::warn!(%damage, "rebuilding the index from the log, and then from the other nodes");
@@ -93,6 +98,12 @@ impl Store {
         self.checkpoint().await?;
         let (on_disk, in_use) = (self.log.segments(), self.index.lock().live.clone());
         self.salvage(&in_use.into_keys().filter(|segment| !on_disk.contains_key(segment)).collect()).await
+    }
+
+    pub(crate) fn note_redundancy(&self, is_lacking: bool) -> Result<(), NodeError> {
+        let (true_one, other) = if is_lacking { (ONLY_COPY, HAS_COPIES) } else { (HAS_COPIES, ONLY_COPY) };
+        true_one.raise(&*self.disk)?;
+        other.lower(&*self.disk)
     }
 
     /// Whether the folder was empty when it was opened.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::register::{Reply, Request, Span, Tag};
-use casfs_protocol::{BlockId, ClientId, Revision};
+use casfs_protocol::{BackfillTask, BlockId, ClientId, Revision};
 
 use super::index::{Index, Stored};
 use super::{Event, Store};
@@ -17,6 +17,8 @@ pub(crate) enum Requester {
     Client(ClientId, Revision),
     /// Repair, whose requests are valid only in the revision of the map that it compared under.
     Repair(Revision),
+    /// The node that fills a draft.
+    Recoder(BackfillTask),
     /// This node or another, with requests that are valid in any revision.
     Node,
 }
@@ -62,6 +64,12 @@ impl Index {
                 Err(Refusal::Outdated)
             }
             Requester::Client(..) if !requests.iter().all(is_served_here) => Err(Refusal::Outdated),
+            Requester::Recoder(task)
+                if !self.map.is_recoding(task)
+                    || requests.iter().any(|(block, _)| self.map.bucket_of(*block).group != task.group) =>
+            {
+                Err(Refusal::Outdated)
+            }
             _ => {
                 let algorithm = self.map.layout.algorithm();
                 let unknown = requests.iter().position(|(_, request)| !request.is_known_to(algorithm));

@@ -5,13 +5,15 @@
 
 use std::collections::BTreeMap;
 
-use casfs_protocol::{ChangeError, NodeId};
+use casfs_net::admin::Leader;
+use casfs_protocol::{ChangeError, LayoutChoices, NodeId, Reshape};
 use futures::FutureExt;
 use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 use tokio::task::JoinHandle;
 
 use super::harm;
+use crate::harness::admin::claimant;
 use crate::harness::disk::{Backup, Fullness};
 use crate::harness::network::Address;
 use crate::harness::world::World;
@@ -43,6 +45,9 @@ pub(crate) struct Faults {
     change: Option<Change>,
     /// Nodes that are being drained, or have been.
     leaving: Vec<NodeId>,
+    /// The widest layout that has been asked for, and the calls that have asked.
+    widest: usize,
+    reshapes: Vec<JoinHandle<Option<&'static str>>>,
 }
 
 impl Faults {
@@ -70,7 +75,18 @@ impl Faults {
         let fault = if random_bool(0.6) {
             pick(&transient)
         } else {
-            pick(&["damage", "damage", "damage", "backup", "failed sync", "full disk", "members", "members"])
+            pick(&[
+                "damage",
+                "damage",
+                "damage",
+                "backup",
+                "failed sync",
+                "full disk",
+                "members",
+                "members",
+                "layout",
+                "layout",
+            ])
         };
         match fault {
             "node crash" => world.crash_node(node, false),
@@ -101,6 +117,7 @@ impl Faults {
                 return world.disks[&node].0.lock().fails_a_sync_of =
                     Some(pick(&[".log", ".log", ".redb", ".sums"]));
             }
+            "layout" => return self.reshape(world),
             "backup" => {
                 // A node that has yet to join would come back as another.
                 let victim = self.victim.unwrap_or(node);
@@ -119,12 +136,41 @@ impl Faults {
         self.count(fault);
     }
 
+    /// Asks for another layout, in which one node may be lost too. Asking for the first one turns a change around.
+    fn reshape(&mut self, world: &mut World) {
+        let staying = world.node_ids().into_iter().filter(|node| !self.leaving.contains(node)).count();
+        if self.change.is_some() || !self.are_all_nodes_new {
+            return;
+        }
+        let width = random_range(3..=staying as u16);
+        let tolerate = if width >= 5 && random_bool(0.3) { 2 } else { 1 };
+        let k = random_range(1..=width - 2 * tolerate);
+        let choices =
+            LayoutChoices { width: Some(width), k: Some(k), tolerate: Some(tolerate), ..world.layout.into() };
+        let Ok(layout) = choices.resolve(staying) else { return };
+        self.widest = self.widest.max(layout.n());
+        let layout = if random_bool(0.25) { world.layout } else { layout };
+        self.reshapes.push(world.as_admin(async move |transport| {
+            let map = Leader::new(transport.clone(), claimant(&transport).await)
+                .reshape(Reshape::Layout(layout))
+                .await
+                .ok()?;
+            map.next_layout().map(|_| "layout changed")
+        }));
+    }
+
+    pub(crate) fn conclude_reshapes(&mut self, world: &mut World) {
+        for task in std::mem::take(&mut self.reshapes) {
+            world.finish(task).into_iter().for_each(|change| self.count(change));
+        }
+    }
+
     fn change_members(&mut self, world: &mut World, node: NodeId) {
         if self.change.is_some() {
             return;
         }
         let staying = world.node_ids().into_iter().filter(|node| !self.leaving.contains(node)).count();
-        let has_spare = staying > world.layout.n();
+        let has_spare = staying > world.layout.n().max(self.widest);
         let name = pick(&["added", "drained", "given up"]);
         let adds = name == "added" || !has_spare || random_bool(0.5);
         let target = if name == "given up" { self.victim.unwrap_or(node) } else { node };

@@ -273,6 +273,7 @@ impl Run {
         }
         administrator.into_iter().for_each(|task| self.world.finish(task));
         self.faults.conclude_change(&mut self.world, true);
+        self.faults.conclude_reshapes(&mut self.world);
         self.finish_rollout();
         let history = self.history.clone();
         let (_, audit) = self

@@ -1,0 +1,134 @@
+//! Follows the guide from one machine to a cluster, to other addresses, and to new keys.
+
+use std::time::Duration;
+
+use crate::harness::churn::Churn;
+use crate::harness::{Cluster, eventually};
+
+#[test]
+fn one_node_grows_to_three_and_to_six_under_load_and_then_loses_two() {
+    let mut cluster = Cluster::with_layout(1, "");
+    let mounts = [cluster.mount("a"), cluster.mount("b")];
+    cluster.sh("head -c 30M /dev/urandom >data; cp data a/f; cp a/f a/clone");
+    cluster.admin("snapshot create old");
+    cluster.sh("rm a/f");
+    let mut churn = Churn::start(&mounts, 1, Duration::from_millis(20));
+    cluster.refused("$CASFS cluster layout --width 3 --config c/admin.toml", &["number of nodes"]);
+    for (numbers, k) in [(2..=3, 1), (4..=6, 4)] {
+        for number in numbers.clone() {
+            let said = cluster.change(&format!("add 127.0.0.1:700{number}"), Some(&format!("node{number}")));
+            assert!(said.contains("no redundancy") && said.contains("casfs cluster layout"), "{said}");
+        }
+        assert!(cluster.change("layout", None).contains(&format!("To N={}, k={k}", numbers.end())));
+        assert_eq!(cluster.await_health()["layout"]["k"], k);
+        churn.await_progress();
+    }
+    churn.stop();
+    cluster.sh("sync a b");
+    assert_eq!((cluster.await_health()["can_lose"].as_i64(), cluster.epoch()), (Some(2), 0));
+    cluster.kill(&["node1", "node2"]);
+    cluster.change("replace node1 --with 127.0.0.1:7007", Some("node7"));
+    cluster.change("replace node2 --with 127.0.0.1:7008", Some("node8"));
+    assert!(churn.verify(&cluster.mount("fresh")) > 0);
+    cluster.sh("cmp data fresh/.snapshot/old/f; cmp data fresh/clone");
+}
+
+#[test]
+fn a_limit_bounds_a_node_and_a_layout_that_does_not_fit_is_refused() {
+    let addresses = [1, 2, 3, 4].map(|number| format!("127.0.0.1:700{number},limit=0.25G"));
+    let mut cluster = Cluster::at(crate::harness::Sandbox::new().in_memory(), &addresses, "");
+    cluster.mount("a");
+    cluster.refused("$CASFS bench a --size 100T", &["100", "TiB", "free"]);
+    cluster.refused("cat /dev/zero >a/f", &["No space left"]);
+    cluster.sh("sync a/f; test $(stat -c %s a/f) -gt 200000000; test $(du -sm c/node1 | cut -f1) -le 256");
+    cluster.refused("$CASFS cluster layout --k 1 --yes --config c/admin.toml", &["does not fit"]);
+}
+
+#[test]
+fn addresses_change_under_a_running_mount_and_all_at_once() {
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster.mount("a");
+    cluster.sh("cp c/client.toml old.toml; echo one >a/f");
+    for number in 1..=3 {
+        let node = format!("node{number}");
+        cluster.kill(&[&node]);
+        cluster.sh(&format!("sed -i '/^listen/s/700/710/' c/{node}/node.toml"));
+        cluster.start_nodes(&[&node]);
+        cluster.change(&format!("set {node} --address 127.0.0.1:710{number}"), None);
+        cluster.await_health();
+        cluster.sh("echo more >>a/f; sync a");
+    }
+    cluster.sh("test $(grep -c :710 c/client.toml) = 3");
+    cluster.unmount("a");
+    cluster.kill(&cluster.nodes.clone());
+    cluster.sh("sed -i 's/:7[01]0/:720/' c/*.toml c/node*/node.toml");
+    cluster.start_nodes(&cluster.nodes.clone());
+    (1..=3).for_each(|number| {
+        _ = cluster.change(&format!("set node{number} --address 127.0.0.1:720{number}"), None)
+    });
+    cluster.await_health();
+    cluster.mount("b");
+    assert_eq!(cluster.sh("wc -l <b/f"), "4\n");
+}
+
+#[test]
+fn a_mistyped_add_or_replace_is_called_off() {
+    let cluster_of = |cluster: &Cluster| cluster.await_health()["nodes"].as_array().unwrap().len();
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster
+        .refused("$CASFS cluster cancel node1 --yes --config c/admin.toml", &["neither added nor removed"]);
+    cluster.change("add 127.0.0.1:9 --out typo", None);
+    cluster.change("cancel node4", None);
+    assert_eq!(cluster_of(&cluster), 3);
+    for (folder, name) in [("first", "node2"), ("second", "node6")] {
+        cluster.change(&format!("replace node2 --with 127.0.0.1:9 --out {folder}"), None);
+        assert!(cluster.change(&format!("cancel {name}"), None).contains("Keep node2"));
+        assert_eq!(cluster_of(&cluster), 3);
+    }
+}
+
+#[test]
+fn a_node_that_stays_down_is_healed_around() {
+    let mut cluster = Cluster::with_layout(4, "--width 3");
+    cluster.put("f", &crate::harness::noise(1, 20 << 20));
+    assert_eq!(cluster.admin_json("cluster heal").0["heal_after_seconds"], 1800);
+    cluster.admin("cluster heal --after 5s");
+    cluster.kill(&["node4"]);
+    eventually("only its absence is left", || {
+        let problems = cluster.status()["problems"].clone();
+        problems[1].is_null() && problems[0].as_str().unwrap().contains("taken over")
+    });
+    cluster.start_nodes(&["node4"]);
+    assert!(cluster.await_health()["nodes"][3]["share"].as_f64() > Some(0.2));
+}
+
+#[test]
+fn a_lost_admin_key_is_made_anew_and_the_old_keys_are_shut_out() {
+    let mut cluster = Cluster::with_layout(3, "");
+    let id = cluster.status()["cluster"].clone();
+    cluster.mount("a");
+    cluster.sh("mv c/admin.toml leaked.toml; mv c/client.toml old.toml; echo kept >a/f");
+    cluster.refused("$CASFS key recover --out c --yes c/node1", &["majority"]);
+    cluster.sh("$CASFS key recover --out c --yes c/node?");
+    for node in cluster.nodes.clone() {
+        cluster.kill(&[&node]);
+        cluster.start_nodes(&[&node]);
+        cluster.sh("$CASFS status --config leaked.toml --wait-healthy 100; echo more >>a/f; sync a");
+    }
+    assert_eq!(cluster.await_health()["cluster"], id);
+    cluster.unmount("a");
+
+    cluster.sh("$CASFS key recover --out c --shut-out --yes c/node?");
+    cluster.kill(&cluster.nodes.clone());
+    cluster.start_nodes(&cluster.nodes.clone());
+    assert_eq!(cluster.await_health()["cluster"], id);
+    // Even one who trusts the new authority gets nowhere with what the old one has signed.
+    cluster.sh("python3 -c \"import re; t = open('c/client.toml').read(); a = re.search(r'authority = (.{3}).*?\\1', t, re.S)[0]
+print(open('leaked.toml').read().replace('-----END CERTIFICATE-----', '-----END CERTIFICATE-----' + a[15:-3], 1))\" >patched.toml");
+    for command in ["status --config leaked.toml", "status --config patched.toml", "mount old.toml a"] {
+        cluster.refused(&format!("$CASFS {command}"), &["node"]);
+    }
+    cluster.admin("key issue laptop --out laptop.toml");
+    cluster.mount("b");
+    cluster.sh("grep kept b/f");
+}
