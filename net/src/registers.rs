@@ -182,7 +182,12 @@ impl Registers {
     /// See [`Client::rescue`].
     pub async fn rescue(&self, block: BlockId, read: Tag) -> Result<Option<Bytes>, Halt> {
         let mut outcomes = [None];
-        self.complete((&[block], false), &|client, _, _| client.rescue(read), &mut outcomes).await?;
+        let start = |client: &Arc<Client>, _, _| {
+            client
+                .rescue(read)
+                .or_else(|| self.map().has_had_other_layouts().then(|| client.rescue_in_any_layout(read)))
+        };
+        self.complete((&[block], false), &start, &mut outcomes).await?;
         Ok(if let [Some(Outcome::Rescued(value))] = outcomes { value } else { None })
     }
 

@@ -104,6 +104,11 @@ impl Health {
 
 /// Whether the nodes that answer have shown that they hold enough of every block, without `node`.
 pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
+    can_spare_with(0, statuses, node)
+}
+
+/// The same, with `margin` more elements of each block, as far as the layout has them.
+pub fn can_spare_with(margin: usize, statuses: &Statuses, node: NodeId) -> bool {
     let is_sure =
         |other: &NodeId| *other != node && statuses.get(other).is_some_and(|status| status.repair.is_fresh);
     newest_map(statuses).is_some_and(|map| {
@@ -115,7 +120,7 @@ pub fn can_spare(statuses: &Statuses, node: NodeId) -> bool {
                     .iter()
                     .filter(|shard| shard.remembers() && is_sure(&shard.node));
                 holders.filter(|shard| !statuses[&shard.node].repair.behind.contains(&group)).count()
-                    >= layout.k()
+                    >= layout.k() + margin.min((layout.elements() - layout.k()).saturating_sub(1))
             })
     })
 }

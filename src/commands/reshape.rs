@@ -47,7 +47,7 @@ pub(crate) async fn layout(admin: Admin, shape: LayoutChoices, manner: Manner) -
     let mut view = admin.find_leader().await?;
     let (map, statuses) = (view.map.clone(), &view.survey.statuses);
     let fixed = LayoutChoices { width: None, k: None, tolerate: None, ..map.layout.into() };
-    let new = shape.or(fixed).resolve(map.members.values().filter(|member| !member.leaving).count())?;
+    let new = shape.or(fixed).resolve(map.usable_nodes())?;
     let (old, planned) = (map.next_layout().unwrap_or(map.layout), map.reshaped(&Reshape::Layout(new))?);
     let data = health::data_bytes(statuses, &map);
     let groups = map.groups().len() as u64;

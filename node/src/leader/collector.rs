@@ -110,7 +110,10 @@ impl Leader {
                 progress.lock().due = recent_ends.pop_front().unwrap_or(garbage.start);
             }
             let deleted_by = |node| progress.lock().deleted.get(node).copied().unwrap_or_default();
-            let deleted_by_all = self.map().members.keys().map(deleted_by).min();
+            // A node whose shards the others have taken drops all that it has when it returns.
+            let members = self.map();
+            let deleted_by_all =
+                members.members.keys().filter(|&&node| !members.is_absent(node)).map(deleted_by).min();
             // The map is looked at afterwards: what was deleted everywhere before a group was closed is not in its draft.
             let map = self.map();
             if !progress.lock().follow(&map) || map.is_closed_for_recoding() {

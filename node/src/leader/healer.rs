@@ -31,12 +31,12 @@ impl Leader {
         }
     }
 
-    /// It takes what giving the node up takes, and room on the others.
+    /// A node that returns drops what it had. So it takes room on the others, and one element more than a rebuild needs.
     async fn heal_around(&self, node: NodeId) -> Option<()> {
         let healed = |map: &ClusterMap| map.healed_around(node, &self.heartbeats.lock().tally(self.now()));
         healed(&self.map())?;
         let statuses = Survey::take(&self.context.membership.transport).await.statuses;
-        (!statuses.contains_key(&node) && health::can_spare(&statuses, node)).then_some(())?;
+        (!statuses.contains_key(&node) && health::can_spare_with(1, &statuses, node)).then_some(())?;
         let surveyed = health::newest_map(&statuses)?.revision;
         let if_it_fits = |map: &ClusterMap| {
             let next = healed(map).filter(|_| map.revision == surveyed)?;

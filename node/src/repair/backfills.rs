@@ -155,7 +155,9 @@ impl Repair {
     ) -> Result<bool, NodeError> {
         let Some(&from) = cursors.last() else { return Ok(true) };
         let page = self.page(map, &sources.nodes, from).await?;
-        let is_taken = if !sources.are_enough(&page.theirs, silent) {
+        let is_taken = if !sources.are_enough(&page.theirs, silent)
+            || self.drop_leftovers(map, backfill, shard, &page).await?
+        {
             false
         } else if shard.remembers() {
             self.copy(map, backfill, &page).await?
@@ -170,6 +172,25 @@ impl Repair {
             silent.clear();
         }
         Ok(is_taken)
+    }
+
+    /// A draft that was called off may have left a finalized tag here which its group then dropped. Returns whether there was any.
+    async fn drop_leftovers(
+        &self,
+        map: &ClusterMap,
+        backfill: BackfillTask,
+        shard: Shard,
+        page: &Page,
+    ) -> Result<bool, NodeError> {
+        let would_know = shard.remembers() || page.theirs.answers.len() >= page.layout.witnesses();
+        if !map.has_had_other_layouts() || !would_know {
+            return Ok(false);
+        }
+        let leftovers = page.compare(backfill.slot).filter(|(_, block)| {
+            block.others.iter().all(|(_, other)| other.highest() < block.mine.finalized())
+        });
+        let deletions: Vec<_> = leftovers.map(|(block, _)| (block, Request::Delete)).collect();
+        self.apply(map, &deletions).await.map(|_| !deletions.is_empty())
     }
 
     /// Makes this node's registers equal to those of the shard's present node. Returns whether all are.

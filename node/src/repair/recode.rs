@@ -205,7 +205,9 @@ impl Recoder<'_> {
         let [old, new] = [old, new].map(|listings| {
             Vec::from_iter(listings.iter().map(|listing| listing.get(&block).unwrap_or(&absent)))
         });
-        let tag = tag_to_recode(&self.old.layout, &old);
+        // While the group is open, a pre-write may yet be finalized or dropped.
+        let finalized = old.iter().map(|digest| digest.finalized()).max().unwrap_or_default();
+        let tag = if self.is_closed { tag_to_recode(&self.old.layout, &old) } else { finalized };
         let holders =
             old.iter().zip(&self.old.nodes).filter_map(|(digest, &node)| Some((digest.element(tag)?, node)));
         let mut sources: Vec<_> = holders.collect::<BTreeMap<_, _>>().into_values().collect();
@@ -238,10 +240,9 @@ impl Recoder<'_> {
         for (&Difference { block, tag, ref sources, ref slots }, elements) in differences.iter().zip(fetched)
         {
             let coded = elements.decode(&old_code).map(|value| (value.len() as u32, new_code.encode(&value)));
-            if coded.is_none() && !sources.is_empty() {
-                is_complete = false;
-                continue;
-            }
+            // What could not be fetched is only deleted from the draft, so that the sums go on differing.
+            let is_known = coded.is_some() || sources.is_empty();
+            is_complete &= is_known;
             for &slot in slots {
                 let element = coded.as_ref().map(|(len, all)| Element {
                     slot,
@@ -249,7 +250,8 @@ impl Recoder<'_> {
                     data: all[slot.index()].clone().into(),
                 });
                 let restore = Request::Restore { tag, finalized: true, holders: SlotSet::default(), element };
-                let requests = [Request::Delete].into_iter().chain((tag != Tag::INITIAL).then_some(restore));
+                let requests =
+                    [Request::Delete].into_iter().chain((is_known && tag != Tag::INITIAL).then_some(restore));
                 let call = calls.entry(self.new.nodes[slot.index()]).or_default();
                 call.extend(requests.map(|request| (self.new.coding.name(block), request)));
             }

@@ -92,6 +92,11 @@ impl ClusterMap {
         }
     }
 
+    /// The members that can take shards, now or once they are up.
+    pub fn usable_nodes(&self) -> usize {
+        self.members.iter().filter(|&(&node, member)| !member.leaving && !self.is_absent(node)).count()
+    }
+
     /// How many groups have yet to get the next layout.
     pub fn recodings_left(&self) -> usize {
         self.later.recoding.as_ref().map_or(0, |recoding| self.groups.len() - recoding.switched.len())
@@ -186,14 +191,14 @@ impl ClusterMap {
 
     /// Asking for the old layout during a change turns that change around.
     pub(super) fn begin_recoding(&mut self, layout: Layout) -> Result<(), ReshapeError> {
-        let staying = self.members.values().filter(|member| !member.leaving).count();
+        let staying = self.usable_nodes();
         if layout == self.next_layout().unwrap_or(self.layout) {
             return Ok(());
         } else if !matches!(layout.algorithm(), Algorithm::Casgc | Algorithm::Cas)
             || !layout.differs_only_in_shape(&self.layout)
         {
             return Err(ReshapeError::FixedLayout);
-        } else if staying < layout.n() {
+        } else if staying < layout.n() && layout != self.layout {
             return Err(ReshapeError::TooFew { width: layout.n(), left: staying });
         }
         self.call_off_recodings(|_| true);

@@ -145,7 +145,12 @@ impl Client {
 
     /// Looks for a write above `read` that settling must not undo. `None` where there can be no such write.
     pub fn rescue(self: &Arc<Self>, read: Tag) -> Option<Operation> {
-        self.rolls_forward().then(|| Operation::start(Rescuer::new(self.clone(), read)))
+        self.rolls_forward().then(|| self.rescue_in_any_layout(read))
+    }
+
+    /// For a block that may have had another layout when it was read.
+    pub fn rescue_in_any_layout(self: &Arc<Self>, read: Tag) -> Operation {
+        Operation::start(Rescuer::new(self.clone(), read))
     }
 
     /// `after` and `may_end_early` matter only to a [`RollingWriter`].
