@@ -56,8 +56,7 @@ fn an_interrupted_clone_leaves_nothing_under_the_targets_name() {
     for (signal, left) in [(Signal::INT, 1), (Signal::KILL, 2)] {
         let mut clone = cluster.shell("exec $CASFS clone a/t a/copy").spawn().unwrap();
         eventually("it is under way", || {
-            cluster.shell("ls a/.casfs-clone-*/clone 2>&- | grep -q ^[0-9]").status().unwrap().code()
-                != Some(2)
+            cluster.shell("ls -d a/.casfs-clone-*/clone").output().unwrap().status.success()
         });
         kill_process(Pid::from_child(&clone), signal).unwrap();
         assert!(!clone.wait().unwrap().success());

@@ -28,7 +28,11 @@ fn a_voter_with_a_rotten_key_fetches_the_namespace_again() {
     cluster.sh(&format!("{CHECKPOINT} a"));
     cluster.unmount("a");
     let table = cluster.path("c/node1/data/namespace.redb");
-    eventually("there is a checkpoint", || fs::metadata(&table).unwrap().blocks() > 16_000);
+    // One that is cut short has the key in pages that nothing will ever read.
+    eventually("a checkpoint has been finished", || {
+        let table = fs::metadata(&table).unwrap();
+        table.blocks() > 16_000 && table.modified().unwrap().elapsed().is_ok_and(|age| age.as_secs() >= 2)
+    });
     cluster.signal("node1", Signal::TERM);
     assert!(cluster.wait("node1").success());
     flip(&table, &key, 8);

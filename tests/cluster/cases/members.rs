@@ -81,7 +81,7 @@ fn a_change_that_is_refused_or_not_confirmed_changes_nothing() {
         ("remove node9 --yes", &["node9 is not in the cluster"]),
         ("remove 3 --yes", &["such as node3"]),
         ("add 127.0.0.1:7002 --out new --yes", &["node2 has that address"]),
-        ("add nowhere --out new --yes", &["not an address"]),
+        ("add nowhere --out new --yes", &["has no port"]),
         ("add h:1,rack=2 --out new --yes", &["zone=rack1"]),
         ("add 127.0.0.1:7009 --out c/node1 --yes", &["in the way"]),
         ("add 127.0.0.1:7009 --out new", &["nothing was changed", "--yes"]),

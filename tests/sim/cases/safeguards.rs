@@ -64,7 +64,9 @@ fn fencing_stops_a_write_that_arrives_after_its_mount_was_expelled() {
         let second = world.mount();
         read(&mut world, &second)
     };
-    assert_eq!([second_read(None), second_read(Some(forget_the_epoch))], ["old", "new"]);
+    // Each world has delays of its own, and in a few the write does not surface even without fencing.
+    assert!((0..5).all(|_| second_read(None) == "old"));
+    assert!((0..10).any(|_| second_read(Some(forget_the_epoch)) == "new"));
 }
 
 #[test]

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::{log_id, membership};
 use crate::level_1::pins::{Pins, hex};
-use crate::level_1::values::{ALGORITHMS, batches, issue, later_batch, map, time};
+use crate::level_1::values::{ALGORITHMS, batches, issue, later_batch, map, map_with, time};
 use crate::level_1::{disk, pin_segment, read_as};
 use crate::namespace::{Command, GarbageNumber};
 use crate::raft::log_store::{Event, LogStore};
@@ -99,6 +99,7 @@ fn messages_between_voters_are_pinned() {
         ("Command::SetSchedule", Command::SetSchedule(Default::default())),
         ("Command::SetQuota", Command::SetQuota(Default::default(), Default::default())),
         ("Command::Tidy", Command::Tidy),
+        ("Stage::Recoding", Command::Remap(map_with(Algorithm::Casgc, 1, casfs_protocol::Stage::Recoding))),
         ("Op::Replace", Command::Commit(Default::default(), later_batch())),
     ] {
         pins.later_frame(variant, later(command));
