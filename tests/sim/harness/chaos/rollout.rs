@@ -1,5 +1,8 @@
 //! A seeded run's way from level 1 to the newest, in the middle of its faults.
 
+use std::time::Duration;
+
+use casfs_protocol::health::Problem;
 use casfs_protocol::level::{Level, Obstacle};
 use futures::FutureExt;
 use rand::random_bool;
@@ -51,6 +54,19 @@ impl Rollout {
             world.install(node, to_old);
             world.start_node(node);
             faults.count(if to_old { "node stepped back" } else { "node taken over" });
+        }
+    }
+
+    /// Rot in a last commit looks like an old copy of the folder, and an old leader takes no such voter back.
+    pub(crate) fn help_a_forgetful_voter(world: &mut World) {
+        let leader = world.leader().0;
+        if world.runs_old(Address::Node(leader))
+            && world.statuses().values().any(|status| status.profile.loss_generation > 0)
+        {
+            world.pass(Duration::from_secs(10));
+            if world.health().problems.iter().any(|problem| matches!(problem, Problem::Astray(_))) {
+                replace_old_programs(world);
+            }
         }
     }
 

@@ -284,6 +284,7 @@ impl Run {
         let tally = self.history.shared_file.lock().check().unwrap_or_else(|complaint| panic!("{complaint}"));
         self.faults.counts.extend(tally.changes());
 
+        Rollout::help_a_forgetful_voter(&mut self.world);
         self.world.await_health();
         let damaged = if self.faults.has_had_rot { self.world.scrub() } else { 0 };
         let statuses = self.world.assert_heals();
