@@ -5,7 +5,9 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use casfs_protocol::namespace::Name;
-use casfs_protocol::session::lease::{Catalog, Existence, LEASE, LeaseMode, LeaseRequest, LeaseTable};
+use casfs_protocol::session::lease::{
+    Barred, Catalog, Existence, LEASE, LeaseMode, LeaseRequest, LeaseTable,
+};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner, LockTable, MAX_LOCKS_PER_CLIENT};
 use casfs_protocol::session::lock_queue::LockQueue;
 use casfs_protocol::session::roster::{Admission, Roster};
@@ -220,4 +222,24 @@ fn a_request_within_a_turn_passes_the_queue_only_for_what_its_client_holds() {
     table.release(A, dir, LeaseMode::Nothing);
     table.request_within_turn(A, RequestId(5), exclusive(&[dir]));
     assert_eq!(granted(&mut table), [1]);
+}
+
+#[test]
+fn a_lease_that_a_cut_has_recalled_is_not_granted_again_before_it_is_back() {
+    let (mut table, [busy, other]) = (LeaseTable::default(), [Inode(5), Inode(6)]);
+    table.record(A, busy, LeaseMode::Exclusive);
+    table.begin_cut(Barred::Nobody);
+    for (id, inode) in [(RequestId(1), busy), (RequestId(2), other)] {
+        table.request(
+            A,
+            id,
+            LeaseRequest { inodes: [(inode, LeaseMode::Exclusive)].into(), ..Default::default() },
+        );
+    }
+    let granted = |table: &mut LeaseTable| {
+        Vec::from_iter(table.decide(&Chain).unwrap().granted.iter().map(|grant| grant.id))
+    };
+    assert_eq!((granted(&mut table), table.has_reached_cut()), (vec![RequestId(2)], false));
+    table.release(A, busy, LeaseMode::Shared);
+    assert_eq!((granted(&mut table), table.has_reached_cut()), (vec![RequestId(1)], true));
 }

@@ -21,7 +21,7 @@ const POLL_PAUSE: Duration = Duration::from_millis(50);
 pub enum Failure {
     #[error(transparent)]
     Refused(#[from] ManageError),
-    #[error("the leader was lost ({0}), so it may or may not have been done; see `casfs status`")]
+    #[error("the leader was lost, so it may or may not have been done; see `casfs status`")]
     Net(#[from] NetError),
 }
 

@@ -15,6 +15,8 @@ use crate::namespace::{Applied, Command};
 
 /// All writers wait this long at most for the slowest.
 const CUT_TIMEOUT: Duration = Duration::from_millis(250);
+/// A mount that has not given its leases back by then is stopped until it has.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const SCHEDULE_PERIOD: Duration = Duration::from_secs(2);
 
 /// A lease that the leader has itself, until this is dropped.
@@ -56,7 +58,10 @@ impl Leader {
         }
         let _cut = CutUnderWay(self);
         // Idle leases, which are nearly all, go back while everybody works on. This also deals with dead mounts.
-        self.cut(Barred::Nobody).await;
+        if timeout(DRAIN_TIMEOUT, self.cut(Barred::Nobody)).await.is_err() {
+            let slow = self.server.lock().leases.laggards();
+            self.cut(Barred::These(slow)).await;
+        }
         let _list = self.hold(Inode::of_snapshot(SnapshotId::LIST), LeaseMode::Exclusive).await;
         let mut slow = BTreeSet::new();
         while timeout(CUT_TIMEOUT, self.cut(Barred::All)).await.is_err() {

@@ -94,12 +94,20 @@ impl LeaseTable {
         changes_the_volume(inode, mode) && self.cut.as_ref().is_some_and(|cut| cut.bars(client))
     }
 
+    /// A busy client that was granted a lease again before it had given it back would never finish flushing.
+    fn is_awaited(&self, client: ClientId, inode: Inode, mode: LeaseMode) -> bool {
+        changes_the_volume(inode, mode)
+            && self.holdings.get(&(inode, client)).is_some_and(|holding| holding.holds_up_cut)
+    }
+
     /// Such a request stands aside, so that nobody queues behind it.
     pub(super) fn waits_for_cut(&self, client: ClientId, request: &LeaseRequest) -> bool {
         let modes = request.inodes.iter().map(|(&inode, &mode)| (inode, mode));
         let mut wanted = modes.chain(request.names.iter().map(|&(dir, _, mode)| (dir, mode)));
         self.cut.is_some()
-            && wanted.any(|(inode, mode)| self.is_barred(client, inode, mode))
+            && wanted.any(|(inode, mode)| {
+                self.is_barred(client, inode, mode) || self.is_awaited(client, inode, mode)
+            })
             && !self.is_next_page(client, request)
     }
 
