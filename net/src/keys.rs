@@ -75,10 +75,14 @@ impl Authority {
         Self { certificate: trusted.concat(), ..self }
     }
 
-    /// The same authority, trusting no other. Its own certificate is always the first.
-    #[must_use]
-    pub fn alone(self) -> Self {
-        Self { certificate: String::from_iter(certificates_in(&self.certificate).take(1)), ..self }
+    /// Whether it trusts no other.
+    pub fn is_alone(&self) -> bool {
+        certificates_in(&self.certificate).count() == 1
+    }
+
+    /// Whether `keys` trust just those that this authority does.
+    pub fn agrees_with(&self, keys: &Keys) -> bool {
+        certificates_in(&self.certificate).eq(certificates_in(&keys.authority))
     }
 
     /// The same certificate and private key, with this authority's trust.

@@ -73,7 +73,7 @@ struct State {
     /// Since when the node has had calls and answered none.
     silent_since: Option<Instant>,
     failed: bool,
-    /// Whether the last call found no way to the node, as opposed to being turned down.
+    /// Whether the last call found no way to the node, or no key in common, as opposed to being turned down.
     is_unreachable: bool,
     /// Whether the last call was turned down for lack of room.
     is_full: bool,
@@ -184,7 +184,8 @@ impl PeerQueue {
                 other => {
                     {
                         let mut state = self.state.lock();
-                        state.is_unreachable = matches!(other, Err(NetError::Unreachable(_)));
+                        state.is_unreachable =
+                            matches!(other, Err(NetError::Unreachable(_) | NetError::WrongKey));
                         state.is_full = other == Ok(Answer::Full);
                     }
                     let hint = if other == Ok(Answer::Full) { Delivery::Full } else { Delivery::Unreachable };

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -86,21 +87,26 @@ struct Peer {
     links: [Link; 2],
 }
 
+#[derive(Default)]
 struct Addresses {
     /// The one that was known first, until it turns out to be out of date. It may be another way to the node, as through NAT.
     listed: Option<Arc<Resolver>>,
     /// The one that an administrator has set, with when.
     set: Option<(Arc<Resolver>, Revision)>,
+    /// The listed one, once it is out of date. It is tried only after the others have failed: if all nodes have gone
+    /// back to their former addresses, nobody could say so until they had found each other there.
+    former: Option<Arc<Resolver>>,
 }
 
 impl Peer {
-    fn resolvers(&self) -> Vec<Arc<Resolver>> {
-        let Addresses { listed, set } = &*self.addresses.lock();
-        listed.iter().chain(set.iter().map(|(set, _)| set)).cloned().collect()
+    fn resolvers(&self, is_retry: bool) -> Vec<Arc<Resolver>> {
+        let Addresses { listed, set, former } = &*self.addresses.lock();
+        let last_resort = former.iter().filter(|_| is_retry);
+        listed.iter().chain(set.iter().map(|(set, _)| set)).chain(last_resort).cloned().collect()
     }
 
-    async fn resolve(&self) -> Result<Vec<SocketAddr>, NetError> {
-        let found = join_all(self.resolvers().iter().map(Resolver::resolve)).await;
+    async fn resolve(&self, is_retry: bool) -> Result<Vec<SocketAddr>, NetError> {
+        let found = join_all(self.resolvers(is_retry).iter().map(Resolver::resolve)).await;
         let addresses: Vec<_> = found.iter().flatten().flatten().copied().collect();
         found.into_iter().find_map(Result::err).filter(|_| addresses.is_empty()).map_or(Ok(addresses), Err)
     }
@@ -112,6 +118,8 @@ struct Link {
     connection: parking_lot::Mutex<Option<(Connection, Level)>>,
     /// Held while connecting, so that all who wait share one handshake.
     connecting: Mutex<()>,
+    /// Whether an attempt to connect has begun since the last that succeeded.
+    has_tried: AtomicBool,
 }
 
 impl Link {
@@ -188,9 +196,11 @@ impl Transport for Dialer {
         let (connection, level) = match link.live() {
             Some(live) => live,
             None => {
-                let addresses = peer.resolve().await?;
+                let addresses = peer.resolve(link.has_tried.swap(true, Relaxed)).await?;
                 let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect(node, link, addresses));
-                connected.await.map_err(|_| unreachable("no answer"))??
+                let live = connected.await.map_err(|_| unreachable("no answer"))??;
+                link.has_tried.store(false, Relaxed);
+                live
             }
         };
         Ok(stream(connection.open_bi().await?, level))
@@ -201,24 +211,28 @@ impl Transport for Dialer {
     }
 
     fn introduce(&self, node: NodeId, address: &str) {
-        let addresses = || Addresses { listed: Some(Resolver::new(address)), set: None }.into();
+        let addresses = || Addresses { listed: Some(Resolver::new(address)), ..Addresses::default() }.into();
         self.peers
             .write()
             .entry(node)
             .or_insert_with(|| Arc::new(Peer { addresses: addresses(), links: Default::default() }));
     }
 
-    fn readdress(&self, node: NodeId, address: &str, Readdressed { since, former }: &Readdressed) {
-        let Some(peer) = self.peers.read().get(&node).cloned() else { return };
-        let Addresses { listed, set } = &mut *peer.addresses.lock();
-        if set.as_ref().is_none_or(|(_, known)| known < since) {
-            *set = Some((Resolver::new(address), *since));
-            listed.take_if(|listed| listed.address == address || former.contains(&listed.address));
+    fn readdress(&self, node: NodeId, address: &str, Readdressed { since, former }: &Readdressed) -> bool {
+        let Some(peer) = self.peers.read().get(&node).cloned() else { return false };
+        let known = &mut *peer.addresses.lock();
+        let is_news = known.set.as_ref().is_none_or(|(_, set_at)| set_at < since);
+        if is_news {
+            known.set = Some((Resolver::new(address), *since));
+            known.listed.take_if(|listed| listed.address == address);
+            known.former =
+                known.listed.take_if(|listed| former.contains(&listed.address)).or(known.former.take());
         }
+        is_news
     }
 
     async fn await_lookups(&self) {
-        let resolvers: Vec<_> = self.peers.read().values().flat_map(|peer| peer.resolvers()).collect();
+        let resolvers: Vec<_> = self.peers.read().values().flat_map(|peer| peer.resolvers(false)).collect();
         join_all(resolvers.iter().filter(|resolver| !resolver.has_tried()).map(Resolver::resolve)).await;
     }
 }

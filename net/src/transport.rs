@@ -141,18 +141,26 @@ pub trait Transport: Send + Sync + 'static {
     fn introduce(&self, node: NodeId, address: &str);
 
     /// Uses `address` for new connections, in the place of any former one. Only a transport that has addresses has to.
-    fn readdress(&self, _node: NodeId, _address: &str, _change: &Readdressed) {}
+    /// Returns whether that is news.
+    fn readdress(&self, _node: NodeId, _address: &str, _change: &Readdressed) -> bool {
+        false
+    }
 
     /// Waits until each node's host name has been looked up once, which may take longer than a call waits.
     async fn await_lookups(&self) {}
 }
 
 impl dyn Transport {
-    pub fn introduce_members(&self, map: &ClusterMap) {
+    /// Returns the nodes that have turned out to have other addresses.
+    pub fn introduce_members(&self, map: &ClusterMap) -> Vec<NodeId> {
+        let mut moved = Vec::new();
         for (&node, member) in &map.members {
             self.introduce(node, &member.address);
-            map.readdressed(node).inspect(|change| self.readdress(node, &member.address, change));
+            let is_news =
+                map.readdressed(node).is_some_and(|change| self.readdress(node, &member.address, change));
+            moved.extend(is_news.then_some(node));
         }
+        moved
     }
 
     /// Like [`Self::call`], but gives up after `timeout`.

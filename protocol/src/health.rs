@@ -40,6 +40,10 @@ pub enum Problem {
     Moving { left: usize, shards: usize },
     #[error("the layout is being changed: {left} of {groups} placement groups have yet to be coded anew")]
     Recoding { left: usize, groups: usize },
+    #[error(
+        "{0} has too little room for the new layout; remove files, add a node, or ask for the old layout"
+    )]
+    NoRoomToRecode(NodeId),
     #[error("{0} is leaving")]
     Leaving(NodeId),
     #[error("the voters are being changed")]
@@ -89,6 +93,9 @@ impl Health {
         }
         if map.next_layout().is_some() {
             problems.push(Problem::Recoding { left: map.recodings_left(), groups: map.groups().len() });
+            let growth = map.growth_while_recoding(&element_bytes(statuses));
+            let lasting = |node| growth.get(&node).map_or(0, |growth| growth.lasting_bytes);
+            problems.extend(short_of_room(statuses, lasting).map(|(node, _)| Problem::NoRoomToRecode(node)));
         }
         if map.wanted_voters() != map.voters().collect::<BTreeSet<_>>() {
             problems.push(Problem::Voters);
@@ -136,14 +143,8 @@ pub fn short_of_room(statuses: &Statuses, gain: impl Fn(NodeId) -> u64) -> Optio
     })
 }
 
-/// The file data that the nodes hold, going by those that answer.
-pub fn data_bytes(statuses: &Statuses, map: &ClusterMap) -> u64 {
-    let answering = |(group, shards): (_, &[Shard])| {
-        shards.iter().filter(|shard| statuses.contains_key(&shard.node)).count() as f64
-            / map.layout_of(group).k() as f64
-    };
-    let copies = map.groups().map(answering).sum::<f64>() / map.groups().len() as f64;
-    (statuses.values().map(|status| status.disk.element_bytes as f64).sum::<f64>() / copies) as u64
+pub fn element_bytes(statuses: &Statuses) -> BTreeMap<NodeId, u64> {
+    statuses.iter().map(|(&node, status)| (node, status.disk.element_bytes)).collect()
 }
 
 pub fn is_trusted(node: NodeId, map: &ClusterMap, statuses: &Statuses) -> bool {

@@ -1,6 +1,7 @@
 //! The rules of casfs as pure state machines: they are handed messages and the time, and hand back
 //! messages. Nothing here does I/O, reads a clock or draws a random number.
 
+mod fields;
 pub mod health;
 mod ids;
 pub mod keyring;

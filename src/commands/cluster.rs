@@ -53,6 +53,12 @@ pub(crate) async fn run(
     if let Some(node) = remove.filter(|&node| view.map.has_retired(node)) {
         bail!("{node} has been removed already");
     }
+    if matches!(view.map.changed(&change), Err(ChangeError::TooFew { left, .. }) if view.map.next_layout().is_some_and(|next| next.n() <= left))
+    {
+        bail!(
+            "the old layout needs all of these nodes until the change has ended. Wait for that; it waits for any node that is down, so replace one that is gone for good"
+        );
+    }
     let loses_data =
         accept_loss && matches!(view.map.changed(&change), Err(ChangeError::Irreplaceable { .. }));
     let planned =
@@ -99,7 +105,12 @@ pub(crate) async fn run(
     }
     let map =
         outcome.context("the leader was lost, and the change may have been made; see `casfs status`")??;
-    admin.update_address_lists(&map);
+    admin.update_address_lists(&map, None);
+    if added.is_some() && !admin.config.authority()?.is_alone() {
+        say(
+            "A mount whose key file is from before `key recover` cannot reach the new node. Give each a new file, and mount again.",
+        );
+    }
     say(match added {
         Some((node, NewNode { out, .. })) => {
             format!("Move {0} to the host of {node}, and run it there:  casfs node {0}", quoted(&out))
@@ -150,7 +161,7 @@ fn plan(
             format!("Move about {}% of the data, {}.", (100 * moves).div_ceil(shards), size(moves))
         }));
     if change.remove.is_none() {
-        let nodes = planned.members.values().filter(|member| !member.leaving).count();
+        let nodes = planned.staying().count();
         let now = map.next_layout().unwrap_or(map.layout);
         let is_safer = |other: &Layout| other.f() > now.f() || other.n() > now.n();
         let advice = match LayoutChoices::default().resolve(nodes).ok().filter(is_safer) {

@@ -44,7 +44,9 @@ impl Report {
 
     fn row(self) -> [Option<String>; 6] {
         let shares = [(self.used_bytes, self.limit_bytes), (self.used_files, self.limit_files)];
-        let percent = |(used, limit): (u64, Option<u64>)| Some(100.0 * used as f64 / limit?.max(1) as f64);
+        let percent = |(used, limit): (u64, Option<u64>)| {
+            Some(100.0 * used as f64 / limit.filter(|&limit| limit > 0)? as f64)
+        };
         [
             Some(self.path.to_string()),
             Some(units::size(self.used_bytes)),

@@ -48,6 +48,23 @@ fn earlier_authority(admin_file: &Path, cluster: &str) -> anyhow::Result<Option<
     Ok(Some(admin.authority()?))
 }
 
+/// Whether a run that finishes an earlier one shuts the older keys out. It does as that one did: otherwise it would
+/// trust a leaked key again, or keep one that has leaked since.
+fn goes_on_shutting_out(
+    earlier: &Authority,
+    admin_file: &Path,
+    nodes: &Nodes,
+    is_asked_to: bool,
+) -> anyhow::Result<bool> {
+    let is_finished = nodes.values().all(|(_, node)| earlier.agrees_with(&node.keys));
+    ensure!(
+        !is_asked_to || earlier.is_alone() && !is_finished,
+        "nothing was changed: {} is from an earlier recovery, and would stay valid; to shut out every key, choose a new --out",
+        quoted(admin_file)
+    );
+    Ok(earlier.is_alone())
+}
+
 pub(crate) fn run(paths: &[PathBuf], out: &Path, shuts_out: bool, manner: Manner) -> anyhow::Result<()> {
     let (nodes, out) = (load_nodes(paths)?, std::path::absolute(out)?);
     // A node lists the members as of when it was added, so the last one knows best.
@@ -57,14 +74,20 @@ pub(crate) fn run(paths: &[PathBuf], out: &Path, shuts_out: bool, manner: Manner
         newest.addresses.keys().filter(|node| !nodes.contains_key(node)).map(NodeId::to_string).collect();
     let earlier = earlier_authority(&admin_file, &newest.cluster)?;
     let is_first_run = earlier.is_none();
+    let shuts_out = earlier
+        .as_ref()
+        .map_or(Ok(shuts_out), |earlier| goes_on_shutting_out(earlier, &admin_file, &nodes, shuts_out))?;
+    let has_client_file = client_file.symlink_metadata().is_ok();
+    let is_first_client =
+        |client: Config| client.cluster == newest.cluster && client.role == Role::Client(ClientKey::FIRST);
     ensure!(
-        !is_first_run || nodes.len() > left_out.len(),
-        "a majority of the nodes is needed, and these are missing: {}",
-        Vec::from_iter(left_out).join(", ")
+        !has_client_file || Config::load(&client_file).is_ok_and(is_first_client),
+        "{} exists, and does not hold this cluster's key named client; choose another --out",
+        quoted(&client_file)
     );
     let authority = earlier.map_or_else(|| Authority::succeeding(&newest.keys), Ok)?;
     let authority = if shuts_out {
-        authority.alone()
+        authority
     } else {
         nodes.values().fold(authority, |authority, (_, node)| authority.also_trusting(&node.keys))
     };
@@ -80,21 +103,29 @@ pub(crate) fn run(paths: &[PathBuf], out: &Path, shuts_out: bool, manner: Manner
     } else {
         "The older keys stay valid"
     };
-    propose(
-        format!("This changes the keys of {}, to obey {}. {old}.", names.join(", "), quoted(&admin_file)),
-        manner,
-    )?;
+    let mut plan =
+        format!("This changes the keys of {}, to obey {}. {old}.", names.join(", "), quoted(&admin_file));
+    if !is_first_run {
+        plan += "\nIt finishes an earlier run, so that file stays valid. If that has leaked too, choose a new --out.";
+    } else if nodes.len() <= left_out.len() {
+        // The list is from when that node was added, so some of these may be gone.
+        plan += &format!(
+            "\nThe new key works only once a majority of the voters obeys it, and these nodes are not named: {}.",
+            Vec::from_iter(left_out.iter().cloned()).join(", ")
+        );
+    }
+    propose(plan, manner)?;
 
     // The new admin.toml comes first, so that no node trusts an authority whose key was not saved.
     let mut rollback = RollbackGuard::default();
     rollback.create_folders(&out)?;
     let own = [
-        (&admin_file, Role::Admin, Some(authority.private_key())),
-        (&client_file, Role::Client(ClientKey::FIRST), None),
+        (&admin_file, Role::Admin, !is_first_run, Some(authority.private_key())),
+        (&client_file, Role::Client(ClientKey::FIRST), has_client_file, None),
     ];
-    for (file, role, authority_key) in own {
+    for (file, role, exists, authority_key) in own {
         let keys = authority.issue(role)?;
-        if is_first_run || !file.exists() {
+        if !exists {
             let settings = Settings { authority_key, ..Settings::new(&newest.addresses, keys) };
             rollback
                 .write_settings(file.clone(), &settings)
@@ -118,11 +149,21 @@ pub(crate) fn run(paths: &[PathBuf], out: &Path, shuts_out: bool, manner: Manner
         "Put each node.toml back on its host, and restart {}.",
         if shuts_out { "all nodes" } else { "the nodes one at a time" }
     ));
-    if !left_out.is_empty() {
+    if shuts_out {
         say(format!(
-            "Run this again for {} with the same --out, or replace them.",
+            "Put the files in {} in the place of every older admin.toml and client.toml, those of `casfs up` too.",
+            quoted(&out)
+        ));
+    }
+    if is_first_run && !left_out.is_empty() {
+        say(format!(
+            "Run this again with the same --out for {}, if still in the cluster.",
             Vec::from_iter(left_out).join(", ")
         ));
     }
+    say(format!(
+        "A node that was missed obeys only the older keys. To find any:  casfs status --config {}",
+        quoted(&admin_file)
+    ));
     Ok(())
 }

@@ -21,8 +21,9 @@ async fn carry_out(
 ) -> anyhow::Result<Arc<ClusterMap>> {
     let lines: String = plan.iter().map(|line| format!("\n  - {line}")).collect();
     propose(format!("The plan, with the volume in use throughout:{lines}"), manner)?;
+    let moved = if let Reshape::Address(node, _) = change { Some(node) } else { None };
     let map = view.leader.reshape(change).await?;
-    admin.update_address_lists(&map);
+    admin.update_address_lists(&map, moved);
     Ok(map)
 }
 
@@ -30,9 +31,13 @@ fn conclude(manner: Manner, report: Value, text: String) {
     say(if manner.json { report.to_string() } else { text });
 }
 
-fn safety(layout: &Layout) -> String {
-    let may_be_lost =
-        (layout.n() - layout.k()).min(layout.n() - layout.witnesses()).min(layout.voters(layout.n()) / 2);
+/// How many of that many nodes may be lost for good.
+fn may_be_lost(layout: &Layout, nodes: usize) -> usize {
+    (layout.n() - layout.k()).min(layout.n() - layout.witnesses()).min(layout.voters(nodes) / 2)
+}
+
+fn safety(layout: &Layout, nodes: usize) -> String {
+    let may_be_lost = may_be_lost(layout, nodes);
     format!(
         "N={}, k={}: {} may be down, {may_be_lost} may be lost for good, and {:.2} bytes are stored per byte",
         layout.n(),
@@ -49,22 +54,22 @@ pub(crate) async fn layout(admin: Admin, shape: LayoutChoices, manner: Manner) -
     let fixed = LayoutChoices { width: None, k: None, tolerate: None, ..map.layout.into() };
     let new = shape.or(fixed).resolve(map.usable_nodes())?;
     let (old, planned) = (map.next_layout().unwrap_or(map.layout), map.reshaped(&Reshape::Layout(new))?);
-    let data = health::data_bytes(statuses, &map);
+    let (nodes, element_bytes) = (map.usable_nodes(), health::element_bytes(statuses));
+    let data = map.data_bytes(&element_bytes);
     let groups = map.groups().len() as u64;
     let to_recode = data / groups * planned.recodings_left() as u64;
     let report =
         json!({ "previous_layout": old, "layout": new, "changed": old != new, "bytes_to_recode": to_recode });
     if old == new {
-        conclude(manner, report, format!("That is the layout already. {}.", safety(&new)));
+        conclude(manner, report, format!("That is the layout already. {}.", safety(&new, nodes)));
         return Ok(());
     }
-    let loads = planned.loads_after_recoding();
-    let gain = |node| {
-        let now = statuses[&node].disk.element_bytes;
-        let then = data / (groups * new.k() as u64) * loads.get(&node).copied().unwrap_or(0) as u64;
-        ClusterMap::peak_while_recoding(now, then) - now
-    };
-    if let Some((node, bytes)) = health::short_of_room(statuses, gain) {
+    let growth = planned.growth_while_recoding(&element_bytes);
+    // Turning around to a layout that takes less space is the way out of a full volume.
+    let is_retreat = new == map.layout && new.n() * old.k() <= old.n() * new.k();
+    let lack =
+        health::short_of_room(statuses, |node| growth.get(&node).map_or(0, |growth| growth.peak_bytes));
+    if let Some((node, bytes)) = lack.filter(|_| !is_retreat) {
         bail!(
             "nothing was changed: the data does not fit, since {node} lacks {}; remove files, add a node, or choose a higher --k",
             units::size(bytes)
@@ -72,8 +77,8 @@ pub(crate) async fn layout(admin: Admin, shape: LayoutChoices, manner: Manner) -
     }
     let stored = |layout: Layout| units::size((data as f64 * layout.n() as f64 / layout.k() as f64) as u64);
     let mut plan = vec![
-        format!("From {}.", safety(&old)),
-        format!("To {}.", safety(&new)),
+        format!("From {}.", safety(&old, nodes)),
+        format!("To {}.", safety(&new, nodes)),
         format!(
             "Read and code {} anew. The nodes then hold {}, in the place of {}.",
             units::size(to_recode),
@@ -82,11 +87,11 @@ pub(crate) async fn layout(admin: Admin, shape: LayoutChoices, manner: Manner) -
         ),
     ];
     plan.extend(
-        (new.f() < old.f() || new.n() - new.k() < old.n() - old.k())
+        (new.f() < old.f() || may_be_lost(&new, nodes) < may_be_lost(&old, nodes))
             .then(|| "The data becomes LESS safe.".into()),
     );
     let down = map.members.keys().filter(|&&node| !statuses.contains_key(&node) && !map.is_absent(node));
-    plan.extend(down.map(|node| format!("What concerns {node} waits until that is up.")));
+    plan.extend(down.map(|node| format!("What concerns {node} waits until that is up. If it is gone for good, `casfs cluster replace` it, if only with a node that you remove afterwards.")));
     carry_out(&admin, &mut view, Reshape::Layout(new), &plan, manner).await?;
     conclude(
         manner,

@@ -3,18 +3,16 @@
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail, ensure};
-use casfs_net::admin::Versions;
+use anyhow::{Context, ensure};
 use casfs_protocol::level::Level;
 use casfs_protocol::{Layout, LayoutChoices};
 
 use super::{init, mount};
 use crate::config::{self, ADMIN_FILE, CLIENT_FILE, Config, NODE_FILE, RollbackGuard};
 use crate::mounts;
-use crate::nodes::admin::Admin;
+use crate::nodes::findings::Findings;
 use crate::nodes::levels::upgrade_command;
 use crate::nodes::local::{member_folders, start_nodes, stop_nodes};
-use crate::nodes::lock;
 use crate::output::{complain, layout, quoted, say, units};
 
 const DEFAULT_NODES: u16 = 6;
@@ -72,30 +70,42 @@ pub(crate) fn run(
                 live.check_options(&asked)?;
             }
         }
-        let folders = member_folders(dir, &config);
-        let layout = check_unchanged(dir, &folders, nodes, choices)?;
-        missing = config.addresses.len().saturating_sub(folders.len());
-        start_nodes(&folders, &mut started)?;
+        let mut folders = member_folders(dir, &config);
+        let first_layout = first_layout(dir, &folders)?;
+        let failures = start_nodes(&folders, &mut started);
+        let found = Findings::of(&dir.join(ADMIN_FILE), &folders)?;
+        if let Some((_, error)) = failures.into_iter().find(|(folder, _)| !found.retired.contains(folder)) {
+            return Err(error);
+        }
+        folders.retain(|folder| !found.retired.contains(folder));
+        missing = found.members.unwrap_or(config.addresses.len()).saturating_sub(folders.len());
+        let layout = found.layout.unwrap_or(first_layout);
+        ensure!(
+            choices.or(layout.into()) == layout.into()
+                && nodes.is_none_or(|nodes| usize::from(nodes) == folders.len()),
+            "{} already holds a cluster of {} ({}); drop the layout flags, or choose another --dir",
+            dir.display(),
+            folders.len(),
+            layout::describe(&layout)
+        );
         if live.is_none() {
             mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir), None)?;
         }
-        Ok((layout, folders))
+        Ok((layout, folders, found))
     };
     // An error while stopping the nodes is dropped, so that the original error is reported.
-    let (layout, folders) = bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
+    let (layout, folders, found) = bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
     rollback.commit();
     let is_default = config::folders::local_cluster().is_some_and(|default| default == dir);
     let dir_flag = if is_default { String::new() } else { format!(" --dir {}", quoted(dir)) };
-    let (layout, stopped) =
-        (current_layout(&dir.join(ADMIN_FILE)).unwrap_or(layout), stopped_nodes(&folders)?);
     say(format!("Mounted on {}: {}.", quoted(&mountpoint), layout::describe(&layout)));
     layout::warnings(&layout).for_each(say);
     say(format!(
         "The data and logs of its {} local node(s) are in {}",
-        folders.len() - stopped.len(),
+        folders.len() - found.stopped.len(),
         quoted(dir)
     ));
-    stopped.iter().for_each(|folder| {
+    found.stopped.iter().for_each(|folder| {
         complain(format!("the node in {} has stopped; its node.log says why", quoted(folder)))
     });
     if missing > 0 {
@@ -104,35 +114,15 @@ pub(crate) fn run(
             units::count(missing as u64, "node")
         ));
     }
-    level_hint(&dir.join(ADMIN_FILE), &dir_flag).into_iter().for_each(say);
+    level_hint(&found, &dir.join(ADMIN_FILE), &dir_flag).into_iter().for_each(say);
     say(format!("To stop, keeping the data:  casfs down{dir_flag}"));
     Ok(())
 }
 
-/// The layout in the nodes' settings is the one that they began with.
-fn current_layout(admin_file: &Path) -> Option<Layout> {
-    let ask = async |admin: Admin| Ok(admin.find_leader().await?.map);
-    Admin::run(admin_file, ask).ok().map(|map| map.next_layout().unwrap_or(map.layout))
-}
-
-/// A node with a new data folder finds out only from the others that it was not always empty, and stops then.
-fn stopped_nodes(folders: &[PathBuf]) -> anyhow::Result<Vec<&PathBuf>> {
-    let stopped = folders.iter().map(|folder| Ok(lock::holder(folder)?.is_none().then_some(folder)));
-    stopped.filter_map(Result::transpose).collect()
-}
-
-/// How to raise the level, if the cluster is below the newest. The volume is mounted by now, so a failure
-/// to find that out is no error.
-fn level_hint(admin_file: &Path, dir_flag: &str) -> Option<String> {
-    let ask = async |admin: Admin| {
-        let nodes = admin.transport.nodes();
-        let versions = Versions::ask(&admin.transport, &nodes).await;
-        let is_old = |&node: &_| versions.program(node).is_some_and(|program| program.level < Level::NEWEST);
-        Ok((versions.level(), nodes.iter().any(is_old)))
-    };
-    let (level, has_old_nodes) = Admin::run(admin_file, ask).ok()?;
-    let level = level.filter(|&level| level < Level::NEWEST)?;
-    let first = if has_old_nodes {
+/// How to raise the level, if the cluster is below the newest.
+fn level_hint(found: &Findings, admin_file: &Path, dir_flag: &str) -> Option<String> {
+    let level = found.level.filter(|&level| level < Level::NEWEST)?;
+    let first = if found.has_old_nodes {
         format!(" restart its nodes with `casfs down{dir_flag}` and `casfs up`, and")
     } else {
         String::new()
@@ -166,28 +156,9 @@ fn free_addresses(count: u16) -> anyhow::Result<Vec<String>> {
     Ok(addresses)
 }
 
-/// Returns the cluster's layout. Fails if the flags ask for another layout or number of nodes.
-fn check_unchanged(
-    dir: &Path,
-    folders: &[PathBuf],
-    nodes: Option<u16>,
-    asked: LayoutChoices,
-) -> anyhow::Result<Layout> {
+/// The layout that the cluster began with, which is all that its nodes' settings know.
+fn first_layout(dir: &Path, folders: &[PathBuf]) -> anyhow::Result<Layout> {
     let file =
         folders.first().with_context(|| format!("{} holds no node folders", dir.display()))?.join(NODE_FILE);
-    let layout = Config::load(&file)?
-        .node
-        .with_context(|| format!("{} has no [node] section", file.display()))?
-        .layout;
-    if asked.or(layout.into()) != layout.into()
-        || nodes.is_some_and(|nodes| usize::from(nodes) != folders.len())
-    {
-        bail!(
-            "{} already holds a cluster of {} ({}); drop the layout flags, or choose another --dir",
-            dir.display(),
-            folders.len(),
-            layout::describe(&layout)
-        );
-    }
-    Ok(layout)
+    Ok(Config::load(&file)?.node.with_context(|| format!("{} has no [node] section", file.display()))?.layout)
 }

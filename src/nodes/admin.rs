@@ -60,13 +60,15 @@ impl Admin {
 
     /// Updates `[nodes]` in admin.toml and in the client.toml beside it. A failure is only a warning: one working
     /// address is enough to find the other nodes, so an old list works until all its nodes have been replaced.
-    pub(crate) fn update_address_lists(&self, map: &ClusterMap) {
+    ///
+    /// Only the address of `moved` is replaced. Another that differs from the map's may be the next to be set.
+    pub(crate) fn update_address_lists(&self, map: &ClusterMap, moved: Option<NodeId>) {
         let client_file = self.file.with_file_name(CLIENT_FILE);
         let is_ours = Config::load(&client_file).is_ok_and(|client| client.cluster == self.config.cluster);
         for file in [Some(&self.file), is_ours.then_some(&client_file)].into_iter().flatten() {
-            if let Err(error) =
-                config::set_nodes(file, &map.addresses(), |node, listed| is_former(map, node, listed))
-            {
+            if let Err(error) = config::set_nodes(file, &map.addresses(), |node, listed| {
+                Some(node) == moved && is_former(map, node, listed)
+            }) {
                 complain(format!(
                     "the change is made, but [nodes] in {} was not updated: {error:#}",
                     quoted(file)

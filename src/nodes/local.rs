@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::ensure;
+use casfs_protocol::NodeId;
 use casfs_protocol::wire::Role;
 use rustix::process::Signal;
 
@@ -15,12 +16,18 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The node folders in `dir`, without those of nodes that `config` no longer lists.
 pub(crate) fn member_folders(dir: &Path, config: &Config) -> Vec<PathBuf> {
-    let is_member = |folder: &PathBuf| match Config::load(&folder.join(NODE_FILE)) {
-        Ok(Config { role: Role::Node(node), .. }) => config.addresses.contains_key(&node),
-        // A folder with bad settings is kept, so that starting its node reports the error.
-        _ => true,
-    };
+    // A folder with bad settings is kept, so that starting its node reports the error.
+    let is_member =
+        |folder: &PathBuf| node_in(folder).is_none_or(|node| config.addresses.contains_key(&node));
     all_node_folders(dir).into_iter().filter(is_member).collect()
+}
+
+/// `None` if the folder's settings are not those of a node.
+pub(super) fn node_in(folder: &Path) -> Option<NodeId> {
+    match Config::load(&folder.join(NODE_FILE)).ok()?.role {
+        Role::Node(node) => Some(node),
+        _ => None,
+    }
 }
 
 pub(crate) fn all_node_folders(dir: &Path) -> Vec<PathBuf> {
@@ -30,8 +37,8 @@ pub(crate) fn all_node_folders(dir: &Path) -> Vec<PathBuf> {
     folders
 }
 
-/// Starts the nodes that are not running, and adds their folders to `started`.
-pub(crate) fn start_nodes(folders: &[PathBuf], started: &mut Vec<PathBuf>) -> anyhow::Result<()> {
+/// Starts the nodes that are not running, and adds their folders to `started`. Returns those that have failed.
+pub(crate) fn start_nodes(folders: &[PathBuf], started: &mut Vec<PathBuf>) -> Vec<(PathBuf, anyhow::Error)> {
     let mut starting = Vec::new();
     for folder in folders {
         starting.push(lock::holder(folder).and_then(|running| {
@@ -42,9 +49,8 @@ pub(crate) fn start_nodes(folders: &[PathBuf], started: &mut Vec<PathBuf>) -> an
         }));
     }
     // Wait for every node, even after one has failed, so that none comes up after the caller has cleaned up.
-    let results: Vec<_> =
-        starting.into_iter().map(|node| node?.map_or(Ok(()), StartingDaemon::wait)).collect();
-    results.into_iter().collect()
+    let results = starting.into_iter().map(|node| node?.map_or(Ok(()), StartingDaemon::wait));
+    folders.iter().zip(results).filter_map(|(folder, result)| Some((folder.clone(), result.err()?))).collect()
 }
 
 pub(crate) fn stop_nodes(folders: &[PathBuf]) -> anyhow::Result<()> {

@@ -3,6 +3,7 @@
 //! upgrade has come.
 
 pub(crate) mod admin;
+pub(crate) mod findings;
 pub(crate) mod levels;
 pub(crate) mod local;
 pub(crate) mod lock;

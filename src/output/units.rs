@@ -41,7 +41,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 pub(crate) fn duration(span: Duration) -> String {
     let (unit, seconds) = TIME_UNITS
         .into_iter()
-        .find(|(_, seconds)| span.as_secs().is_multiple_of(*seconds))
+        .find(|(_, seconds)| span.as_secs() >= *seconds && span.as_secs().is_multiple_of(*seconds))
         .unwrap_or(('s', 1));
     format!("{}{unit}", span.as_secs() / seconds)
 }

@@ -7,7 +7,8 @@ import random
 import statistics
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import workloads
@@ -79,8 +80,8 @@ def overwriting(binary: Path) -> Iterator[Row]:
         yield "The first synced overwrite of a shared block, to that of another", f"{statistics.median(ratios):.2f}"
 
 
-def rates_with(binary: Path, snapshots: int) -> dict[str, float]:
-    """The cluster also has a quota if it has snapshots. Ten of those are taken while the workloads run."""
+def rates_with(binary: Path, snapshots: int, is_busy: bool = False) -> dict[str, float]:
+    """A busy cluster also has a quota, and takes ten more snapshots while the workloads run."""
     with Cluster(binary) as cluster:
         a, b = (cluster.mount(name) for name in "ab")
         for number in range(SNAPSHOTS):
@@ -89,11 +90,11 @@ def rates_with(binary: Path, snapshots: int) -> dict[str, float]:
                 cluster.admin("snapshot", "create", str(number))
 
         def take_more() -> Steps:
-            for number in range(snapshots, snapshots + snapshots // 10):
+            for number in range(snapshots, snapshots + 10 * is_busy):
                 cluster.admin("snapshot", "create", str(number))
                 yield
 
-        if snapshots:
+        if is_busy:
             cluster.admin("quota", "set", "/", "--size", "1TiB")
         taker = Load(take_more(), period=5)
         rates = workloads.run(a, b, workloads.Sizes())
@@ -101,12 +102,25 @@ def rates_with(binary: Path, snapshots: int) -> dict[str, float]:
         return rates
 
 
-def working(binary: Path) -> Iterator[Row]:
-    runs = [(rates_with(binary, 0), rates_with(binary, SNAPSHOTS)) for _ in range(RUNS)]
+def shares(sides: dict[str, Callable[[], dict[str, float]]]) -> Iterator[Row]:
+    """Runs the sides in turn, and gives each workload's median rate as a share of that on the first side."""
+    runs = [{side: measure() for side, measure in sides.items()} for _ in range(RUNS)]
     for workload, title in TITLES.items():
-        without, under = (statistics.median(run[side][workload] for run in runs) for side in (0, 1))
-        yield f"{title}, with {SNAPSHOTS} snapshots and a quota, to without", f"{under / without:.2f}"
+        plain, *others = (statistics.median(run[side][workload] for run in runs) for side in sides)
+        yield title, "; ".join(f"{rate / plain:.2f} {side}" for rate, side in zip(others, list(sides)[1:], strict=True))
+
+
+def working(binary: Path) -> Iterator[Row]:
+    """`CASFS_BASELINE` may name another build to compare with, such as one from before there were snapshots."""
+    sides = {"plain": partial(rates_with, binary, 0), f"with {SNAPSHOTS} snapshots": partial(rates_with, binary, SNAPSHOTS)}
+    if baseline := os.environ.get("CASFS_BASELINE"):
+        sides["with the other build"] = partial(rates_with, Path(baseline).resolve(), 0)
+    return shares(sides)
+
+
+def busy(binary: Path) -> Iterator[Row]:
+    return shares({"plain": partial(rates_with, binary, 0), "with a quota, while snapshots are taken": partial(rates_with, binary, SNAPSHOTS, True)})
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"taking": taking, "copying": copying, "overwriting": overwriting, "working": working})
+    run_parts(__doc__, {"taking": taking, "copying": copying, "overwriting": overwriting, "working": working, "busy": busy})

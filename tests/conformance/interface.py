@@ -18,7 +18,7 @@ ADMIN = "--config c/admin.toml"
 NODE_METRICS, MOUNT_METRICS = "127.0.0.1:9700", "127.0.0.1:9701"
 MOUNT_OPTIONS = """allow_other ro rw suid nosuid dev nodev exec noexec sync async page_cache durable_close cache=1M inode_cache=1M timeout=1
     subdir=d metrics=127.0.0.1:1 log=f defaults auto noauto nofail _netdev nouser noatime nodiratime relatime default_permissions
-    x-systemd.automount comment=c""".split()  # noqa: SIM905 - a list of words reads better
+    x-systemd.automount comment=c direct_io inode32 bg user users snapshot=s""".split()  # noqa: SIM905 - a list of words reads better
 facts: set[str] = set()
 
 
@@ -107,6 +107,29 @@ def as_the_mount_helper() -> None:
         note(f"mount.casfs -o {option}", f"c/client.toml . -f -o {option}", str(helper))
 
 
+def with_level_two() -> None:
+    Path("mnt/folder").mkdir()
+    note("snapshot create", f"snapshot create old --json {ADMIN}")
+    note("snapshot create, with a name that is taken", f"snapshot create old {ADMIN}")
+    Path("mnt/folder").rename("mnt/moved")
+    note("clone", "clone mnt/moved mnt/folder --json")
+    note("clone, over a name", "clone mnt/moved mnt/folder")
+    note("quota set", f"quota set /folder --size 1G --files 10 --json {ADMIN}")
+    note("quota list", f"quota list --json {ADMIN}")
+    run(f"snapshot create new {ADMIN}")
+    note("snapshot list", f"snapshot list --json {ADMIN}")
+    note("snapshot diff", f"snapshot diff old new --json {ADMIN}")
+    note("snapshot schedule", f"snapshot schedule --json {ADMIN}")
+    note("snapshot delete, without --yes", f"snapshot delete old {ADMIN}")
+    note("snapshot delete", f"snapshot delete old --yes --json {ADMIN}")
+    note("quota remove", f"quota remove /folder --yes --json {ADMIN}")
+    note("cluster upgrade", f"cluster upgrade --json {ADMIN}")
+    note("cluster layout", f"cluster layout --json {ADMIN}")
+    note("cluster heal", f"cluster heal --json {ADMIN}")
+    note("cluster set", f"cluster set node1 --address 127.0.0.1:7001 --yes --json {ADMIN}")
+    note("key recover", "key recover --out recovered --yes --json c/node1")
+
+
 def with_a_cluster() -> None:
     settings = Path("c/node1/node.toml")
     settings.write_text(settings.read_text().replace("[node]\n", f'[node]\nmetrics = "{NODE_METRICS}"\ncache = "8M"\n'))
@@ -128,6 +151,7 @@ def with_a_cluster() -> None:
     note("check, intact", f"check --json {ADMIN}")
     note("cluster add, without --yes", f"cluster add 127.0.0.1:7002 --out node2 {ADMIN}")
     note("cluster remove, of the only node", f"cluster remove node1 --yes {ADMIN}")
+    with_level_two()
     eventually(lambda: "casfs_volume_" in scrape(NODE_METRICS))
     note_metrics(scrape(NODE_METRICS) + scrape(MOUNT_METRICS))
 
@@ -145,6 +169,7 @@ def with_damage() -> None:
     note("cluster add", f"cluster add 127.0.0.1:7002 --out node2 --yes {ADMIN}")
     note("status, not healthy", f"status --json {ADMIN}")
     note("scrub, not healthy", f"scrub --json {ADMIN}")
+    note("cluster cancel", f"cluster cancel node2 --yes --json {ADMIN}")
 
 
 try:

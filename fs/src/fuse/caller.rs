@@ -61,12 +61,39 @@ pub(super) fn can_watch(thread: Thread) -> bool {
     thread.is_visible() && *SHOWS_ALL
 }
 
+/// Parts of the names of the kernel's functions that wait for an inode's lock. Older kernels name the lock's own
+/// function, and newer ones its caller.
+const TAKES_AN_INODE_LOCK: [&str; 19] = [
+    "rwsem",
+    "lookup_open",
+    "open_last_lookups",
+    "path_openat",
+    "lookup_slow",
+    "walk_component",
+    "filename_",
+    "dirop",
+    "unlink",
+    "rmdir",
+    "renam",
+    "lock_two_",
+    "vfs_link",
+    "iterate_dir",
+    "do_truncate",
+    "chmod_common",
+    "chown_common",
+    "vfs_utimes",
+    "vfs_setxattr",
+];
+
 fn wait_within_the_kernel(thread: Thread) -> Activity {
-    let function = std::fs::read_to_string(format!("/proc/{}/wchan", thread.0)).unwrap_or_default();
-    let is_in = |words: [&str; 2]| words.iter().any(|word| function.contains(word));
-    if matches!(&*function, "" | "0") || is_in(["folio", "page"]) {
+    wait_in(&std::fs::read_to_string(format!("/proc/{}/wchan", thread.0)).unwrap_or_default())
+}
+
+fn wait_in(function: &str) -> Activity {
+    let is_in = |words: &[&str]| words.iter().any(|word| function.contains(word));
+    if matches!(function, "" | "0") || is_in(&["folio", "page"]) {
         Activity::Blocked
-    } else if is_in(["rwsem", "request_wait_answer"]) {
+    } else if is_in(&TAKES_AN_INODE_LOCK) || is_in(&["request_wait_answer"]) {
         // Dealing with a reply takes no inode's lock, and makes no request.
         Activity::Idle
     } else {
@@ -102,6 +129,23 @@ pub(super) fn appends_this_time(thread: Thread) -> Option<bool> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The lock's holder may be waiting for a lease, which goes back only once this thread is known to be done.
+    #[test]
+    fn a_thread_that_waits_for_a_directory_is_done_with_its_reply() {
+        for function in [
+            "rwsem_down_write_slowpath",
+            "do_unlinkat",
+            "filename_unlinkat",
+            "lookup_open",
+            "__start_renaming",
+        ] {
+            assert_eq!(wait_in(function), Activity::Idle, "{function}");
+        }
+        for function in ["__wait_on_freeing_inode", "iget5_locked", "d_alloc_parallel", "reclaim_throttle"] {
+            assert_eq!(wait_in(function), Activity::Uninterruptible, "{function}");
+        }
+    }
 
     #[test]
     fn a_thread_is_found_whatever_its_name() {

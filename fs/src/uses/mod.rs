@@ -221,6 +221,12 @@ impl Uses {
         }
     }
 
+    /// Whether the inode has lost changes, and some `fsync` has yet to hear of it.
+    pub(crate) fn has_loss_to_report(&self, inode: Inode) -> bool {
+        let is_untold = |handle| self.handles.get(handle).is_some_and(|open| open.inherited_loss.is_some());
+        self.losses.unsynced(inode).is_some() || handles_of(&self.by_inode, inode).any(is_untold)
+    }
+
     /// Records that changes to these inodes, and the locks on those, are lost.
     pub(crate) fn lose(&mut self, changed: &BTreeSet<Inode>, locked: &BTreeSet<Inode>, cause: Error) {
         for &inode in changed {

@@ -61,10 +61,17 @@ impl Volume {
         };
         let result = tokio::select! { biased; result = written => result, cause = interrupt => Err(cause) };
         if let Err(cause) = result {
-            tracing::warn!(inode = inode.0, %cause, "a page that was changed through a mapping is lost");
-            match cause {
-                Error::Refused(Refusal::NotPermitted) => host.uses.lock().refuse_store(inode, cause),
-                _ => host.uses.lock().lose(&[inode].into(), &[].into(), cause),
+            let is_news = {
+                let mut uses = host.uses.lock();
+                let is_news = !uses.has_loss_to_report(inode);
+                match cause {
+                    Error::Refused(Refusal::NotPermitted) => uses.refuse_store(inode, cause),
+                    _ => uses.lose(&[inode].into(), &[].into(), cause),
+                }
+                is_news
+            };
+            if is_news {
+                tracing::warn!(inode = inode.0, %cause, "pages that were changed through a mapping are lost");
             }
             // The kernel takes the page for clean, and would go on showing what no other mount sees.
             drop(host.evict_pages(inode, range, Reason::Recalled));

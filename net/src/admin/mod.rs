@@ -34,12 +34,14 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Asks the nodes that the transport knows, and then any further members in the newest map.
+    /// Asks the nodes that the transport knows, and then any further members in the newest map, and those that
+    /// it has other addresses for.
     pub async fn take(transport: &Arc<dyn Transport>) -> Self {
         let mut survey = Self::default();
         survey.ask(transport, transport.nodes()).await;
         if let Some(map) = health::newest_map(&survey.statuses).cloned() {
-            transport.introduce_members(&map);
+            let moved = transport.introduce_members(&map);
+            survey.failures.retain(|node, _| !moved.contains(node));
             let is_new =
                 |node: &NodeId| !survey.statuses.contains_key(node) && !survey.failures.contains_key(node);
             survey.ask(transport, map.members.keys().copied().filter(is_new).collect()).await;

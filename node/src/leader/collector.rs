@@ -36,14 +36,24 @@ struct Progress {
 }
 
 impl Progress {
+    fn has_groups_of(&self, map: &ClusterMap) -> bool {
+        map.groups().map(|(group, _)| group).eq(self.groups.iter().copied())
+    }
+
     /// Returns whether `map` has the groups that were known.
     fn follow(&mut self, map: &ClusterMap) -> bool {
-        let groups = || map.groups().map(|(group, _)| group);
-        let are_same = groups().eq(self.groups.iter().copied());
+        let are_same = self.has_groups_of(map);
         if !are_same {
-            (self.groups, self.deleted) = (groups().collect(), BTreeMap::new());
+            (self.groups, self.deleted) = (map.groups().map(|(group, _)| group).collect(), BTreeMap::new());
         }
         are_same
+    }
+
+    /// Deletions count only for the groups that they were made in.
+    fn note_deleted(&mut self, map: &ClusterMap, node: NodeId, up_to: GarbageNumber) {
+        if self.has_groups_of(map) {
+            self.deleted.insert(node, up_to);
+        }
     }
 }
 
@@ -144,9 +154,7 @@ impl Leader {
                 if let Ok(Answer::Replies(_)) =
                     self.context.membership.transport.call(node, Call::Upkeep { requests }).await
                 {
-                    if self.map().groups().map(|(group, _)| group).eq(map.groups().map(|(group, _)| group)) {
-                        progress.lock().deleted.insert(node, next);
-                    }
+                    progress.lock().note_deleted(&map, node, next);
                     tokio::time::sleep(PERIOD.min(REST_FACTOR * began.elapsed())).await;
                     continue;
                 }

@@ -42,7 +42,7 @@ impl Leader {
             let next = healed(map).filter(|_| map.revision == surveyed)?;
             let k = map.layouts().map(|(_, layout)| layout.k()).min()?;
             let (shard_bytes, before, after) = (
-                health::data_bytes(&statuses, map) / (map.groups().len() * k) as u64,
+                map.data_bytes(&health::element_bytes(&statuses)) / (map.groups().len() * k) as u64,
                 map.loads(),
                 next.loads(),
             );

@@ -28,6 +28,13 @@ pub(super) struct Heartbeats {
     room: (u64, u64),
 }
 
+/// The sums over the nodes that share their free space.
+struct Filesystem {
+    free_bytes: u64,
+    promised_bytes: u64,
+    shards: usize,
+}
+
 impl Heartbeats {
     fn up(&self, now: Moment) -> impl Iterator<Item = (NodeId, &NodeReport)> {
         let fresh = self.reports.iter().filter(move |(_, (_, seen))| now.since(*seen) < FRESH);
@@ -77,13 +84,22 @@ impl Heartbeats {
         own: DiskUsage,
         now: Moment,
     ) {
-        let mut filesystems = BTreeMap::<u64, (u64, usize)>::new();
+        // What a change of layout has yet to take is not free, or new data could keep it from ever ending.
+        let element_bytes = self.up(now).map(|(node, report)| (node, report.disk.element_bytes)).collect();
+        let growth = map.growth_while_recoding(&element_bytes);
+        let mut filesystems = BTreeMap::<u64, Filesystem>::new();
         let (mut stored, mut shards) = (0, 0);
         for (node, NodeReport { disk, .. }) in self.up(now) {
             let Some(load) = loads.get(&node) else { continue };
-            let (free, sharing) = filesystems.entry(disk.filesystem).or_insert((u64::MAX, 0));
-            (*free, *sharing) =
-                (disk.free_bytes.saturating_sub(disk.reserve_bytes()).min(*free), *sharing + load);
+            let shared = filesystems.entry(disk.filesystem).or_insert(Filesystem {
+                free_bytes: u64::MAX,
+                promised_bytes: 0,
+                shards: 0,
+            });
+            shared.free_bytes = shared.free_bytes.min(disk.free_bytes.saturating_sub(disk.reserve_bytes()));
+            shared.promised_bytes =
+                shared.promised_bytes.saturating_add(growth.get(&node).map_or(0, |growth| growth.peak_bytes));
+            shared.shards += load;
             (stored, shards) = (stored + u128::from(disk.stored_bytes), shards + load);
         }
         // While the layout changes, the one with the larger elements counts.
@@ -94,7 +110,12 @@ impl Heartbeats {
                 bytes * (all_shards * layout.k()) as u128 / (shards.max(1) * layout.elements()) as u128;
             bytes.try_into().unwrap_or(u64::MAX)
         };
-        let free = filesystems.into_values().map(|(free, shards)| as_file_data(free.into(), shards)).min();
+        let free = filesystems
+            .into_values()
+            .map(|Filesystem { free_bytes, promised_bytes, shards }| {
+                as_file_data(free_bytes.saturating_sub(promised_bytes).into(), shards)
+            })
+            .min();
         // Before any report, the leader's own disk stands in.
         let own_free = || as_file_data(own.free_bytes.saturating_sub(own.reserve_bytes()).into(), all_shards);
         self.room = (as_file_data(stored, shards), free.unwrap_or_else(own_free));

@@ -386,10 +386,17 @@ impl Namespace {
         if *budget > 0 && Namespace::attr(self, inode)?.is_some_and(|attr| attr.links == 0) {
             let extents: Vec<_> =
                 Namespace::extents(self, inode, 0)?.take(*budget).collect::<Result<_, _>>()?;
-            *budget -= extents.len();
             for extent in extents {
+                if *budget == 0 {
+                    break;
+                }
+                let (dropped, rest) = self.affordable(extent, budget)?;
                 self.edit(Edit::RemoveExtent(inode, extent))?;
-                self.edit(Edit::Discard(extent))?;
+                self.edit(Edit::Discard(dropped))?;
+                if let Some(rest) = rest {
+                    *budget = 0;
+                    self.edit(Edit::PutExtent(inode, rest))?;
+                }
             }
             if *budget == 0 {
                 return Ok(());

@@ -179,10 +179,11 @@ impl ClusterMap {
     /// Spread over the zones, and otherwise those who vote already. A voter that is leaving stays until
     /// a node that has run can take its place.
     pub fn wanted_voters(&self) -> BTreeSet<NodeId> {
-        let staying = || self.members.iter().filter(|(_, member)| !member.leaving);
-        let has_run = staying().filter(|&(&node, member)| member.profile.is_some() && !self.is_absent(node));
+        let has_run =
+            self.staying().filter(|&(&node, member)| member.profile.is_some() && !self.is_absent(node));
         let mut candidates: BTreeSet<_> = has_run.map(|(&node, _)| node).collect();
-        let count = self.layouts().map(|(_, layout)| layout.voters(staying().count())).max().unwrap_or(1);
+        let count =
+            self.layouts().map(|(_, layout)| layout.voters(self.staying().count())).max().unwrap_or(1);
         let mut chosen = BTreeSet::new();
         let stand_ins: Vec<_> = self.voters().filter(|voter| !candidates.contains(voter)).collect();
         candidates.extend(stand_ins.into_iter().take(count.saturating_sub(candidates.len())));

@@ -77,7 +77,7 @@ impl ClusterMap {
         if let Some((node, address)) = add {
             next.admit(*node, address, lost)?;
         }
-        let (width, left) = (self.widest(), next.members.values().filter(|member| !member.leaving).count());
+        let (width, left) = (self.widest(), next.staying().count());
         if left < width {
             return Err(ChangeError::TooFew { width, left });
         }

@@ -1,10 +1,11 @@
 //! How a map is encoded. One that has nothing of level 2 keeps the bytes of level 1.
 
-use serde::de::{self, SeqAccess, Visitor};
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{ClusterMap, Later, Stage};
 use crate::NodeId;
+use crate::fields::next;
 use crate::level::Level;
 
 /// No node gets this name. In the place of the newest, it says that the true one and [`Later`] follow the groups.
@@ -46,14 +47,11 @@ impl<'de> Visitor<'de> for MapVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<ClusterMap, A::Error> {
-        macro_rules! next {
-            () => {
-                fields.next_element()?.ok_or_else(|| de::Error::custom("a cluster map is cut short"))?
-            };
-        }
-        let (layout, revision, members, newest, groups) = (next!(), next!(), next!(), next!(), next!());
+        let fields = &mut fields;
+        let (layout, revision, members, newest, groups) =
+            (next(fields)?, next(fields)?, next(fields)?, next(fields)?, next(fields)?);
         let (newest, later) =
-            if EXTENDED == newest { (next!(), next!()) } else { (newest, Later::default()) };
+            if EXTENDED == newest { (next(fields)?, next(fields)?) } else { (newest, Later::default()) };
         Ok(ClusterMap { layout, revision, members, newest, groups, later })
     }
 }

@@ -232,6 +232,11 @@ impl ClusterMap {
         self.members.iter().map(|(&node, member)| (node, member.address.clone())).collect()
     }
 
+    /// The members that are not leaving.
+    pub fn staying(&self) -> impl Iterator<Item = (&NodeId, &Member)> {
+        self.members.iter().filter(|(_, member)| !member.leaving)
+    }
+
     pub fn voters(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.members.iter().filter(|(_, member)| member.voter).map(|(&node, _)| node)
     }

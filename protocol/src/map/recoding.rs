@@ -46,6 +46,14 @@ impl Coding {
     }
 }
 
+/// How much more a node will hold than it does now.
+#[derive(Debug, Clone, Copy)]
+pub struct Growth {
+    pub lasting_bytes: u64,
+    /// With a batch that is stored twice.
+    pub peak_bytes: u64,
+}
+
 /// A change of layout that is under way. It names groups by their places in the map.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Recoding {
@@ -94,7 +102,7 @@ impl ClusterMap {
 
     /// The members that can take shards, now or once they are up.
     pub fn usable_nodes(&self) -> usize {
-        self.members.iter().filter(|&(&node, member)| !member.leaving && !self.is_absent(node)).count()
+        self.staying().filter(|&(&node, _)| !self.is_absent(node)).count()
     }
 
     /// How many groups have yet to get the next layout.
@@ -132,19 +140,38 @@ impl ClusterMap {
         self.later.last_coding > Coding(0)
     }
 
-    /// How many shards each node would fill, if all groups were placed anew in the next layout.
-    pub fn loads_after_recoding(&self) -> BTreeMap<NodeId, usize> {
-        let (mut planner, mut loads) = (Planner::counting(self, |_| false), BTreeMap::new());
-        for place in 0..self.groups.len() {
-            let nodes = planner.place_anew(place, self.next_layout().unwrap_or(self.layout).n());
-            nodes.into_iter().flatten().for_each(|node| *loads.entry(node).or_default() += 1);
-        }
-        loads
+    /// The file data that the nodes hold, going by those whose bytes of elements are known.
+    pub fn data_bytes(&self, element_bytes: &BTreeMap<NodeId, u64>) -> u64 {
+        let known = |(group, shards): (_, &[Shard])| {
+            shards.iter().filter(|shard| element_bytes.contains_key(&shard.node)).count() as f64
+                / self.layout_of(group).k() as f64
+        };
+        let copies = self.groups().map(known).sum::<f64>() / self.groups.len() as f64;
+        (element_bytes.values().map(|&bytes| bytes as f64).sum::<f64>() / copies) as u64
     }
 
-    /// The bytes that a node holds at most while it goes from `old` bytes to `new`.
-    pub fn peak_while_recoding(old: u64, new: u64) -> u64 {
-        old.max(new).saturating_add(old.min(new) / BATCHES as u64)
+    /// What the change under way has yet to add on each of those nodes.
+    pub fn growth_while_recoding(&self, element_bytes: &BTreeMap<NodeId, u64>) -> BTreeMap<NodeId, Growth> {
+        let Some(layout) = self.next_layout() else { return BTreeMap::new() };
+        let shard_bytes = self.data_bytes(element_bytes) / (self.groups.len() * layout.k()) as u64;
+        let (mut planner, mut afterwards) =
+            (Planner::counting(self, |_| false), BTreeMap::<NodeId, u64>::new());
+        for node in (0..self.groups.len()).flat_map(|place| planner.place_anew(place, layout.n())).flatten() {
+            let bytes = afterwards.entry(node).or_default();
+            *bytes = bytes.saturating_add(shard_bytes);
+        }
+        let growth = |(&node, &now): (&NodeId, &u64)| {
+            let then = afterwards.get(&node).copied().unwrap_or(0);
+            let lasting_bytes = then.saturating_sub(now);
+            (
+                node,
+                Growth {
+                    lasting_bytes,
+                    peak_bytes: lasting_bytes.saturating_add(now.min(then) / BATCHES as u64),
+                },
+            )
+        };
+        element_bytes.iter().map(growth).collect()
     }
 
     pub(super) fn locate(&self, group: GroupId) -> (usize, Coding) {

@@ -124,8 +124,10 @@ impl ClusterMap {
         }
         let Some(node) = add.filter(|&node| !self.has_retired(node)) else { return Ok(()) };
         self.members.get_mut(&node).ok_or(ReshapeError::Unknown(node))?.leaving = true;
-        if self.members.values().filter(|member| !member.leaving).count() < self.widest() {
+        if self.staying().count() < self.layout.n() {
             return Err(ReshapeError::Needed(node));
+        } else if let Some(next) = self.next_layout().filter(|next| self.staying().count() < next.n()) {
+            return Err(ReshapeError::Recoding(next));
         } else if self.profile(node).is_none() {
             self.give_up(node, None).map_err(|_| ReshapeError::Needed(node))?;
         }

@@ -121,9 +121,7 @@ impl ClusterMap {
 
     fn start_moves(&mut self, fit: &BTreeSet<NodeId>, takers: &BTreeSet<NodeId>) {
         // Until a new node has run, its share is not known. A change of layout places every group anew.
-        if self.next_layout().is_some()
-            || self.members.values().any(|member| member.profile.is_none() && !member.leaving)
-        {
+        if self.next_layout().is_some() || self.staying().any(|(_, member)| member.profile.is_none()) {
             return;
         }
         let mut planner = Planner::new(self);

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use serde::de::{self, SeqAccess, Visitor};
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::fields::next;
 use crate::{BlockId, ObjectId};
 
 /// How many extents one Raft entry drops, where that is done in steps. At level 2 this decides what reaping does.
@@ -119,9 +120,6 @@ impl<'de> Visitor<'de> for Fields {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Extent, A::Error> {
-        fn next<'de, T: Deserialize<'de>, A: SeqAccess<'de>>(fields: &mut A) -> Result<T, A::Error> {
-            fields.next_element()?.ok_or_else(|| de::Error::custom("an extent is cut short"))
-        }
         let own = Extent::own(next(&mut fields)?..next(&mut fields)?, next(&mut fields)?);
         if own.start == EXTENDED {
             Ok(Extent { start: next(&mut fields)?, origin: next(&mut fields)?, ..own })

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use casfs_codec::{Code, CodeError};
+use casfs_codec::Code;
 
 use super::fast_read::FastReader;
 use super::operation::Outbox;
@@ -73,32 +73,26 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(id: ClientId, layout: Layout, shortcuts: Shortcuts) -> Result<Arc<Self>, CodeError> {
+    pub fn new(id: ClientId, layout: Layout, shortcuts: Shortcuts) -> Arc<Self> {
         Self::with(id, layout, shortcuts, false)
     }
 
     /// A client whose reads never change a register. It takes all shortcuts, since the paper's reader finalizes.
-    pub fn read_only(id: ClientId, layout: Layout) -> Result<Arc<Self>, CodeError> {
+    pub fn read_only(id: ClientId, layout: Layout) -> Arc<Self> {
         Self::with(id, layout, Shortcuts::ALL, true)
     }
 
-    fn with(
-        id: ClientId,
-        layout: Layout,
-        shortcuts: Shortcuts,
-        read_only: bool,
-    ) -> Result<Arc<Self>, CodeError> {
-        let code = Code::new(layout.n(), layout.k())?;
-        Ok(Arc::new(Self {
+    fn with(id: ClientId, layout: Layout, shortcuts: Shortcuts, read_only: bool) -> Arc<Self> {
+        Arc::new(Self {
             id,
             layout,
-            code,
+            code: layout.code(),
             quorum: layout.quorum(),
             shortcuts,
             read_only,
             epoch: Arc::default(),
             last_counter: Arc::default(),
-        }))
+        })
     }
 
     /// The same client, for registers with another layout. No two tags of both are alike.

@@ -96,7 +96,7 @@ function draw({ status, margins, jobs, snapshots, quotas, samples }) {
 }
 
 async function refresh() {
-  const state = await fetch("state.json").then((response) => response.json()).catch(() => null);
+  const state = await fetch("state.json", { signal: AbortSignal.timeout(5000) }).then((response) => response.json()).catch(() => null);
   setTimeout(refresh, 1000);
   if (state) draw(state);
   else showHealth(false, "The dashboard does not answer", element("p", "", "What is below is out of date. Run `casfs dashboard` again."));

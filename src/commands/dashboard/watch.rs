@@ -11,7 +11,7 @@ use casfs_protocol::health::{self, Health};
 use casfs_protocol::wire::{Answer, Call, Pulse, Work};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::commands::{quota, snapshot, status};
 use crate::nodes::admin::Admin;
@@ -23,7 +23,8 @@ const SAMPLES: usize = 180;
 const SURVEY_PERIOD: Duration = Duration::from_secs(3);
 const LIST_PERIOD: Duration = Duration::from_secs(15);
 const UNWATCHED_PERIOD: Duration = Duration::from_secs(60);
-const LIST_TIMEOUT: Duration = Duration::from_secs(10);
+/// After weighing the snapshots, the leader gets this many times as long for other work.
+const LIST_REST_FACTOR: u32 = 10;
 
 /// What the nodes did for mounts in one period. A latency is the mean of the calls, if there were any.
 #[derive(Serialize)]
@@ -56,6 +57,9 @@ struct State {
     last_shown: Option<Instant>,
     #[serde(skip)]
     last_listed: Option<Instant>,
+    /// The leader, while it is to be asked for the snapshots and the quotas.
+    #[serde(skip)]
+    to_list_from: Option<NodeId>,
 }
 
 pub(super) struct Board(Mutex<State>);
@@ -88,44 +92,49 @@ impl Board {
                 self.survey(admin).await?;
             }
         };
-        tokio::select! { ended = surveys => ended, () = self.take_pulses(admin) => Ok(()) }
+        tokio::select! { ended = surveys => ended, () = self.take_pulses(admin) => Ok(()), () = self.take_lists(admin) => Ok(()) }
     }
 
     pub(super) async fn survey(&self, admin: &Admin) -> anyhow::Result<()> {
         let survey = admin.survey(Duration::ZERO, |_| true).await?;
         let (report, health) =
             (json!(status::Report::gather(admin, &survey).await), Health::of(&survey.statuses));
-        let is_list_due = {
-            let mut state = self.state();
-            for (name, field) in [
-                ("Elements to repair", "missing_elements"),
-                ("Shares to move", "moves_left"),
-                ("Groups to code anew", "groups_to_recode"),
-            ] {
-                state.note_work(name, report[field].as_u64().unwrap_or(0));
-            }
-            let have_changed =
-                ["snapshots", "quotas"].iter().any(|count| state.status[count] != report[count]);
-            state.margins = health
-                .can_lose
-                .zip(health.can_stop)
-                .map(|(can_lose, can_stop)| status::margins(can_lose, can_stop));
-            state.status = report;
-            have_changed || state.last_listed.is_none_or(|listed| listed.elapsed() >= LIST_PERIOD)
-        };
-        if let Some(leader) = health::leader(&survey.statuses).filter(|_| is_list_due) {
-            let mut leader = Leader::new(admin.transport.clone(), leader);
-            let snapshots =
-                timeout(LIST_TIMEOUT, snapshot::reports(&mut leader)).await.ok().and_then(Result::ok);
-            let quotas = timeout(LIST_TIMEOUT, leader.quotas()).await.ok().and_then(Result::ok);
-            let mut state = self.state();
-            state.snapshots = json!(snapshots.map(|(_, reports)| reports));
-            state.quotas = json!(quotas.map(|quotas| Vec::from_iter(
+        let mut state = self.state();
+        for (name, field) in [
+            ("Elements to repair", "missing_elements"),
+            ("Shares to move", "moves_left"),
+            ("Groups to code anew", "groups_to_recode"),
+        ] {
+            state.note_work(name, report[field].as_u64().unwrap_or(0));
+        }
+        let have_changed = ["snapshots", "quotas"].iter().any(|count| state.status[count] != report[count]);
+        state.margins = health
+            .can_lose
+            .zip(health.can_stop)
+            .map(|(can_lose, can_stop)| status::margins(can_lose, can_stop));
+        state.status = report;
+        let is_due = have_changed || state.last_listed.is_none_or(|listed| listed.elapsed() >= LIST_PERIOD);
+        state.to_list_from = health::leader(&survey.statuses).filter(|_| is_due).or(state.to_list_from);
+        Ok(())
+    }
+
+    /// Weighing many snapshots may take minutes. So no survey waits for it, and it is never begun twice at once.
+    async fn take_lists(&self, admin: &Admin) {
+        loop {
+            let Some(leader) = self.state().to_list_from.take() else {
+                sleep(PULSE_PERIOD / 4).await;
+                continue;
+            };
+            let (mut leader, began) = (Leader::new(admin.transport.clone(), leader), Instant::now());
+            let quotas = leader.quotas().await.ok();
+            self.state().quotas = json!(quotas.map(|quotas| Vec::from_iter(
                 quotas.iter().map(|(path, quota)| quota::Report::new(path, quota))
             )));
-            state.last_listed = Some(Instant::now());
+            let snapshots = snapshot::reports(&mut leader).await.ok();
+            self.state().snapshots = json!(snapshots.map(|(_, reports)| reports));
+            self.state().last_listed = Some(Instant::now());
+            sleep(LIST_REST_FACTOR * began.elapsed()).await;
         }
-        Ok(())
     }
 
     async fn take_pulses(&self, admin: &Admin) {

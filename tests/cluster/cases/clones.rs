@@ -46,6 +46,14 @@ fn a_clone_has_every_attribute_and_replaces_nothing() {
     cluster.sh("chmod 777 a; cp $CASFS casfs");
     cluster.refused(&format!("{AS_USER} ./casfs clone a/t a/other"), &["locked", "nothing was created"]);
     assert_eq!(cluster.sh("ls -A a"), "copy\nfile\nsparse\nt\n");
+
+    cluster.sh(
+        "mkdir a/u a/u/x a/log; echo real >a/u/x/f; mv a/u/x a/u/.snapshot; ln -s u a/link; chattr +a a/log
+        $CASFS clone a/link/ a/v/; test ! -L b/v; grep real b/v/.snapshot/f",
+    );
+    cluster.refused("$CASFS clone a/file a/w/", &["no folder"]);
+    cluster.refused("$CASFS clone a/file a/log/f", &["append-only"]);
+    assert_eq!(cluster.sh("ls -A a/log"), "");
 }
 
 #[test]

@@ -268,3 +268,35 @@ fn a_newcomers_slips_are_named() {
     crate::harness::eventually("the mount knows", || here.mount_stats("mnt")["is_closed"] == true);
     here.refused("$CASFS up mnt --dir c", &["revoked"]);
 }
+
+#[test]
+fn up_goes_by_the_layout_and_the_nodes_that_the_cluster_has_now() {
+    let here = Sandbox::new().in_memory();
+    here.sh("$CASFS up mnt --dir c --nodes 4; export CASFS_CONFIG=c/admin.toml
+        $CASFS cluster layout --width 3 --yes; $CASFS status --wait-healthy 100; $CASFS down --dir c");
+    here.refused("$CASFS up mnt --dir c --width 4", &["already holds", "N=3"]);
+    assert!(here.sh("$CASFS up mnt --dir c --width 3").contains("N=3"));
+
+    here.sh("export CASFS_CONFIG=c/admin.toml; $CASFS cluster remove node1 --yes; $CASFS status --wait-healthy 100");
+    let said = here.sh("$CASFS down --dir c; $CASFS up mnt --dir c 2>&1; cat c/client.toml");
+    assert!(
+        said.contains("its 3 local") && !said.contains("node1") && !said.contains("without a folder"),
+        "{said}"
+    );
+}
+
+/// The signal comes after more and more of the cluster's files have been written.
+#[test]
+fn after_an_early_ctrl_c_up_and_down_agree() {
+    let here = Sandbox::new().in_memory();
+    for written in ["c", "c/node2/node.toml", "c/client.toml", "c/node1/node.log"] {
+        let mut up = here.shell("exec $CASFS up mnt --dir c --nodes 3 >/dev/null").spawn().unwrap();
+        while !here.path(written).exists() {
+            assert_eq!(up.try_wait().unwrap(), None);
+        }
+        rustix::process::kill_process(rustix::process::Pid::from_child(&up), rustix::process::Signal::INT)
+            .unwrap();
+        assert!(!up.wait().unwrap().success(), "it has ended before the signal");
+        here.sh("$CASFS down --dir c; $CASFS up mnt --dir c; echo x >mnt/f; $CASFS down --dir c; rm -r c");
+    }
+}

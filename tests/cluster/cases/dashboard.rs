@@ -35,6 +35,9 @@ fn the_page_shows_the_cluster_healthy_and_with_a_node_down_and_only_to_itself() 
         samples.iter().filter(|sample| sample["read_ms"].is_f64() && sample["write_ms"].is_f64()).count() > 2
     });
     eventually("it shows health", || state(&cluster)["status"]["healthy"] == true);
+    eventually("it has the lists", || {
+        ["snapshots", "quotas"].iter().all(|list| state(&cluster)[list].is_array())
+    });
     let page = drawn(&cluster, "healthy");
     for text in [
         "is healthy",

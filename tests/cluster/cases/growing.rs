@@ -45,6 +45,38 @@ fn a_limit_bounds_a_node_and_a_layout_that_does_not_fit_is_refused() {
 }
 
 #[test]
+fn writes_during_a_change_leave_it_the_room_that_it_needs() {
+    let addresses = [1, 2, 3].map(|number| format!("127.0.0.1:700{number},limit=256M"));
+    let mut cluster = Cluster::at(crate::harness::Sandbox::new().in_memory(), &addresses, "--tolerate 0");
+    cluster.mount("a");
+    cluster.sh("head -c 120M /dev/urandom >a/f; sync a/f");
+    // The change waits for this node.
+    cluster.kill(&["node3"]);
+    cluster.change("layout", None);
+    eventually("the mount has heard", || {
+        cluster.sh("df --output=avail -BM a | tr -dc 0-9").parse::<u32>().unwrap() < 90
+    });
+    cluster.start_nodes(&["node3"]);
+    cluster.refused("cat /dev/zero >a/more", &["No space left"]);
+    assert_eq!(cluster.await_health()["layout"]["k"], 1);
+}
+
+#[test]
+fn a_change_that_no_longer_fits_says_so_and_can_be_turned_around() {
+    let mut cluster = Cluster::with_layout(3, "--tolerate 0");
+    cluster.put("f", &crate::harness::noise(1, 120 << 20));
+    cluster.kill(&["node3"]);
+    cluster.change("layout", None);
+    cluster.sh("sed -i 's/^.node.$/&\\nlimit = \"96M\"/' c/node3/node.toml");
+    cluster.start_nodes(&["node3"]);
+    eventually("it says so", || {
+        cluster.status()["problems"].to_string().contains("node3 has too little room")
+    });
+    cluster.change("layout --tolerate 0", None);
+    assert_eq!(cluster.await_health()["layout"]["k"], 3);
+}
+
+#[test]
 fn addresses_change_under_a_running_mount_and_all_at_once() {
     let mut cluster = Cluster::with_layout(3, "");
     cluster.mount("a");
@@ -59,14 +91,18 @@ fn addresses_change_under_a_running_mount_and_all_at_once() {
         cluster.sh("echo more >>a/f; sync a");
     }
     cluster.sh("test $(grep -c :710 c/client.toml) = 3");
+    cluster.sh("sed '/^node[12] /s/:710/:700/' c/admin.toml >stale.toml; $CASFS status --config stale.toml --wait-healthy 100; $CASFS status --config stale.toml");
     cluster.unmount("a");
-    cluster.kill(&cluster.nodes.clone());
-    cluster.sh("sed -i 's/:7[01]0/:720/' c/*.toml c/node*/node.toml");
-    cluster.start_nodes(&cluster.nodes.clone());
-    (1..=3).for_each(|number| {
-        _ = cluster.change(&format!("set node{number} --address 127.0.0.1:720{number}"), None)
-    });
-    cluster.await_health();
+    // The second move is back to addresses that the cluster knows as out of date.
+    for ports in [720, 700] {
+        cluster.kill(&cluster.nodes.clone());
+        cluster.sh(&format!("sed -i 's/:7[012]0/:{ports}/' c/*.toml c/node*/node.toml"));
+        cluster.start_nodes(&cluster.nodes.clone());
+        for number in 1..=3 {
+            cluster.change(&format!("set node{number} --address 127.0.0.1:{ports}{number}"), None);
+        }
+        cluster.await_health();
+    }
     cluster.mount("b");
     assert_eq!(cluster.sh("wc -l <b/f"), "4\n");
 }
@@ -78,6 +114,9 @@ fn a_mistyped_add_or_replace_is_called_off() {
     cluster
         .refused("$CASFS cluster cancel node1 --yes --config c/admin.toml", &["neither added nor removed"]);
     cluster.change("add 127.0.0.1:9 --out typo", None);
+    cluster.change("layout", None);
+    cluster.refused("$CASFS cluster cancel node4 --yes --config c/admin.toml", &["N=4", "turn it around"]);
+    cluster.change("layout --width 3", None);
     cluster.change("cancel node4", None);
     assert_eq!(cluster_of(&cluster), 3);
     for (folder, name) in [("first", "node2"), ("second", "node6")] {
@@ -107,8 +146,9 @@ fn a_lost_admin_key_is_made_anew_and_the_old_keys_are_shut_out() {
     let mut cluster = Cluster::with_layout(3, "");
     let id = cluster.status()["cluster"].clone();
     cluster.mount("a");
-    cluster.sh("mv c/admin.toml leaked.toml; mv c/client.toml old.toml; echo kept >a/f");
-    cluster.refused("$CASFS key recover --out c --yes c/node1", &["majority"]);
+    cluster.sh("mv c/admin.toml leaked.toml; cp c/client.toml old.toml; echo kept >a/f");
+    let plan = cluster.sh("$CASFS key recover --out c c/node1 || true");
+    assert!(plan.contains("majority") && plan.contains("node2, node3"), "{plan}");
     cluster.sh("$CASFS key recover --out c --yes c/node?");
     for node in cluster.nodes.clone() {
         cluster.kill(&[&node]);
@@ -116,16 +156,33 @@ fn a_lost_admin_key_is_made_anew_and_the_old_keys_are_shut_out() {
         cluster.sh("$CASFS status --config leaked.toml --wait-healthy 100; echo more >>a/f; sync a");
     }
     assert_eq!(cluster.await_health()["cluster"], id);
+    assert!(cluster.change("add 127.0.0.1:7004", Some("node4")).contains("cannot reach the new node"));
+    cluster.nodes.push("node4".into());
+    eventually("the mount that cannot reach it is named", || {
+        cluster.sh("head -c 20M /dev/zero >a/g");
+        cluster.status()["broken_paths"].to_string().contains("node4")
+    });
+    cluster.await_health();
     cluster.unmount("a");
 
-    cluster.sh("$CASFS key recover --out c --shut-out --yes c/node?");
+    // The recovered file leaks too. One node is missed, and the run for it forgets the flag.
+    cluster
+        .refused("$CASFS key recover --out c --shut-out --yes c/node?", &["would stay valid", "new --out"]);
+    cluster.sh("cp c/admin.toml second.toml; $CASFS key recover --out new --shut-out --yes c/node{1,2,4}
+        $CASFS key recover --out new --yes c/node3; cp new/*.toml c");
+    cluster.refused("$CASFS key recover --out new --shut-out --yes c/node?", &["would stay valid"]);
     cluster.kill(&cluster.nodes.clone());
     cluster.start_nodes(&cluster.nodes.clone());
     assert_eq!(cluster.await_health()["cluster"], id);
     // Even one who trusts the new authority gets nowhere with what the old one has signed.
     cluster.sh("python3 -c \"import re; t = open('c/client.toml').read(); a = re.search(r'authority = (.{3}).*?\\1', t, re.S)[0]
 print(open('leaked.toml').read().replace('-----END CERTIFICATE-----', '-----END CERTIFICATE-----' + a[15:-3], 1))\" >patched.toml");
-    for command in ["status --config leaked.toml", "status --config patched.toml", "mount old.toml a"] {
+    for command in [
+        "status --config leaked.toml",
+        "status --config second.toml",
+        "status --config patched.toml",
+        "mount old.toml a",
+    ] {
         cluster.refused(&format!("$CASFS {command}"), &["node"]);
     }
     cluster.admin("key issue laptop --out laptop.toml");

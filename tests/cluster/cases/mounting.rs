@@ -95,6 +95,8 @@ fn a_user_can_mount_and_unmount_what_fstab_allows() {
         let as_nobody = format!("setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec '{script}'");
         assert_eq!(cluster.sh(&as_nobody), "fuse.casfs\ngone\n", "{option}");
     }
+    let without_rights = "mkdir roots; setpriv --reuid 65534 --regid 65534 --clear-groups ./casfs mount c/client.toml roots -o log=home/log";
+    cluster.refused(without_rights, &["fusermount3", "roots\n"]);
 }
 
 #[test]

@@ -60,8 +60,8 @@ fn version_told_to_level_one(here: &Sandbox) -> u8 {
 }
 
 #[test]
-fn every_stored_cluster_opens_whole_and_is_whole_after_its_upgrade() {
-    for archive in fixtures("format-") {
+fn a_stored_cluster_of_level_one_opens_whole_and_is_whole_after_its_upgrade() {
+    for archive in fixtures("format-1") {
         let here = Sandbox::new();
         let admin = |script: &str| here.sh(&format!("export CASFS_CONFIG=c/admin.toml; {script}"));
         let json = |script: &str| serde_json::from_str::<Value>(&admin(script)).unwrap();
@@ -113,6 +113,29 @@ fn every_stored_cluster_opens_whole_and_is_whole_after_its_upgrade() {
         assert_eq!(here.sh(&format!("{DESCRIBE} mnt/back")), before);
         here.sh("$CASFS down --dir c");
     }
+}
+
+#[test]
+fn a_stored_cluster_of_level_two_opens_with_its_snapshot_clone_quota_and_layout() {
+    let here = Sandbox::new();
+    let admin = |script: &str| here.sh(&format!("export CASFS_CONFIG=c/admin.toml; {script}"));
+    let up = here.sh(&format!("tar xf '{FIXTURES}/format-2.tar.gz'; $CASFS up mnt --dir c"));
+    assert!(up.contains("N=3"), "{up}");
+    // Inode numbers in a snapshot are each mount's own.
+    let in_snapshot = || here.sh(&format!("'{FIXTURES}/describe' mnt/.snapshot/first | cut -d' ' -f1-7,9-"));
+    assert_eq!(here.sh(&format!("'{FIXTURES}/describe' mnt")), here.sh("cat contents"));
+    assert_eq!(in_snapshot(), here.sh("cat contents-of-first"));
+    admin("$CASFS status --wait-healthy 300; $CASFS check; $CASFS cluster heal --json | grep 7200");
+    here.refused("mkdir no; $CASFS mount revoked.toml no", &["revoked"]);
+    here.refused("rm mnt/many/99", &["not permitted"]);
+    here.sh("mkdir mnt/dir/full; seq -f mnt/dir/full/%g 900 | xargs touch");
+    assert!(here.sh("seq -f mnt/dir/%g 100 | xargs touch 2>&1 || true").contains("quota exceeded"));
+
+    // The clone shares its blocks with both of the others.
+    here.sh("echo changed | dd of=mnt/dir/blocks conv=notrunc; rm -r mnt/dir mnt/hard");
+    assert_eq!(in_snapshot(), here.sh("cat contents-of-first"));
+    admin("$CASFS snapshot delete first --yes; $CASFS check; $CASFS down --dir c; $CASFS up mnt --dir c");
+    here.sh("seq 50000 | cmp - mnt/clone/blocks; $CASFS down --dir c");
 }
 
 #[test]

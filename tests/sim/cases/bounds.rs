@@ -146,3 +146,32 @@ fn many_extents_are_dropped_in_several_entries_whether_truncated_punched_or_remo
         assert_eq!(world.element_bytes_by_node(), [if how == "remove" { 0 } else { 3 }], "{how}");
     }
 }
+
+/// The clone has one extent, but each piece of it has to be looked up among those of its source.
+#[test]
+fn a_clone_whose_source_has_since_been_cut_up_is_dropped_in_several_entries() {
+    let blocks = 12 * MAX_DROPPED_EXTENTS as u64;
+    let mut world = World::started(1);
+    let (mount, node) = (world.mount(), NodeId(1));
+    world.on(&mount, async move |fs| {
+        let (_, source) = create(&fs, "f", vec![1; (blocks * BLOCK) as usize]).await;
+        let (clone, target) = create(&fs, "clone", Vec::new()).await;
+        assert_eq!(fs.copy((source, 0), (target, 0), 1 << 30).await, Ok((blocks * BLOCK) as u32));
+        fs.release(target).await.unwrap();
+        fs.forget(clone, u64::MAX);
+        for block in (0..blocks).step_by(2) {
+            fs.write(source, WriteAt::Offset(block * BLOCK), vec![2; BLOCK as usize].into(), false)
+                .await
+                .unwrap();
+        }
+        fs.sync_all().await.unwrap();
+    });
+    world.pass(5 * SECOND);
+    let before = world.applied(node);
+    world.on(&mount, async |fs| fs.remove(Inode::ROOT, &name("clone"), false).await.unwrap());
+    world.pass(SECOND);
+    assert!(world.applied(node) >= before + 7);
+    world.pass(30 * SECOND);
+    assert_eq!(world.element_bytes_by_node(), [blocks * BLOCK]);
+    assert!(!world.audit().contains_key(&'s'));
+}

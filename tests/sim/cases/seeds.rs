@@ -10,7 +10,7 @@ use crate::harness::chaos::history::{NO_INSTANT, SYNCED_DATA_LOST};
 use crate::harness::chaos::run::Run;
 
 /// The kinds of fault and of event that a run counts.
-const KINDS: usize = 62;
+const KINDS: usize = 63;
 
 fn has_all_kinds(totals: &BTreeMap<String, u64>) -> bool {
     totals.len() == KINDS && totals.values().all(|&count| count > 0)

@@ -79,7 +79,7 @@ pub(crate) async fn keep_registered(host: Arc<Host>, current: watch::Sender<Opti
         } else {
             Client::new(client, map.layout, host.options.shortcuts)
         };
-        let Ok(registers) = own.map(|own| Registers::new(host.transport.clone(), map, own)) else { return };
+        let registers = Registers::new(host.transport.clone(), map, own);
         registers.enter_epoch(epoch);
         let session = Session::start(host.clone(), client, registers);
         session.pin_known_inodes();

@@ -184,8 +184,7 @@ impl World {
 
     fn add_client(&mut self) {
         let mut client =
-            Client::new(ClientId(self.clients.len() as u32 + 1), self.setup.layout, self.setup.shortcuts)
-                .unwrap();
+            Client::new(ClientId(self.clients.len() as u32 + 1), self.setup.layout, self.setup.shortcuts);
         if self.setup.flaw == Some(Flaw::QuorumOneTooSmall) {
             Arc::get_mut(&mut client).unwrap().quorum -= 1;
         }

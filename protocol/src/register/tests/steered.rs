@@ -26,7 +26,7 @@ impl Steered {
     /// A new one each time.
     pub(super) fn client(&mut self) -> Arc<Client> {
         self.last_client = self.last_client.next();
-        let client = Client::new(self.last_client, self.layout, self.shortcuts).unwrap();
+        let client = Client::new(self.last_client, self.layout, self.shortcuts);
         client.enter_epoch(self.epoch);
         client
     }

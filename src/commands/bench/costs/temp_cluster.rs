@@ -83,7 +83,7 @@ impl TempCluster {
             .await
             .context("the temporary cluster does not form")?;
         let client =
-            Client::new(ClientId(1), layout, if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE })?;
+            Client::new(ClientId(1), layout, if shortcuts { Shortcuts::ALL } else { Shortcuts::NONE });
         let registers = Registers::new(dialers[0].clone(), map, client);
         Ok(Self { registers, dialers, admin, _nodes: nodes, folder })
     }

@@ -1,12 +1,14 @@
 //! The faults that a seed chooses from.
 //!
 //! Any number of nodes may be down or cut off. But only one at a time, the victim, loses what it had
-//! stored, since that is all that every layout promises to survive.
+//! stored, since that is all that every layout promises to survive. A node that is healed around drops what it had
+//! too, so a seed has either that or victims.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use casfs_net::admin::Leader;
-use casfs_protocol::{ChangeError, LayoutChoices, NodeId, Reshape};
+use casfs_protocol::{ChangeError, LayoutChoices, NodeId, Reshape, health};
 use futures::FutureExt;
 use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
@@ -48,6 +50,8 @@ pub(crate) struct Faults {
     /// The widest layout that has been asked for, and the calls that have asked.
     widest: usize,
     reshapes: Vec<JoinHandle<Option<&'static str>>>,
+    /// Whether the cluster may have been told to heal around nodes that are down for a few seconds.
+    is_impatient: bool,
 }
 
 impl Faults {
@@ -86,6 +90,8 @@ impl Faults {
                 "members",
                 "layout",
                 "layout",
+                "long outage",
+                "long outage",
             ])
         };
         match fault {
@@ -118,6 +124,8 @@ impl Faults {
                     Some(pick(&[".log", ".log", ".redb", ".sums"]));
             }
             "layout" => return self.reshape(world),
+            "long outage" => return self.outlast_patience(world, node),
+            "backup" | "damage" if self.is_impatient => return,
             "backup" => {
                 // A node that has yet to join would come back as another.
                 let victim = self.victim.unwrap_or(node);
@@ -159,6 +167,31 @@ impl Faults {
         }));
     }
 
+    /// Keeps `node` away for longer than the cluster waits for it. Other nodes that stay down meet the same fate.
+    fn outlast_patience(&mut self, world: &mut World, node: NodeId) {
+        let has_victim = self.victim.is_some() || self.backup.is_some();
+        if has_victim || !self.are_all_nodes_new || world.node_ids().len() <= world.layout.n() {
+            return;
+        }
+        self.is_impatient = true;
+        self.reshapes.push(world.as_admin(async move |transport| {
+            let mut leader = Leader::new(transport.clone(), claimant(&transport).await);
+            let _ = leader.reshape(Reshape::HealAfter(Some(Duration::from_secs(5)))).await;
+            None
+        }));
+        if random_bool(0.5) {
+            world.crash_node(node, true)
+        } else {
+            world.isolate(Address::Node(node), (true, true))
+        }
+        for _ in 0..15 {
+            world.pass(Duration::from_secs(1));
+            if health::newest_map(&world.statuses()).is_some_and(|map| map.is_absent(node)) {
+                return self.count("healed around");
+            }
+        }
+    }
+
     pub(crate) fn conclude_reshapes(&mut self, world: &mut World) {
         for task in std::mem::take(&mut self.reshapes) {
             world.finish(task).into_iter().for_each(|change| self.count(change));
@@ -171,7 +204,7 @@ impl Faults {
         }
         let staying = world.node_ids().into_iter().filter(|node| !self.leaving.contains(node)).count();
         let has_spare = staying > world.layout.n().max(self.widest);
-        let name = pick(&["added", "drained", "given up"]);
+        let name = pick(&["added", "drained", "given up"][..if self.is_impatient { 2 } else { 3 }]);
         let adds = name == "added" || !has_spare || random_bool(0.5);
         let target = if name == "given up" { self.victim.unwrap_or(node) } else { node };
         if adds && world.node_ids().len() >= MOST_NODES
