@@ -113,7 +113,7 @@ impl Heartbeats {
         let free = filesystems
             .into_values()
             .map(|Filesystem { free_bytes, promised_bytes, shards }| {
-                as_file_data(free_bytes.saturating_sub(promised_bytes).into(), shards)
+                as_file_data(map.room_for_new_data(free_bytes.saturating_sub(promised_bytes)).into(), shards)
             })
             .min();
         // Before any report, the leader's own disk stands in.

@@ -50,7 +50,7 @@ impl Coding {
 #[derive(Debug, Clone, Copy)]
 pub struct Growth {
     pub lasting_bytes: u64,
-    /// With a batch that is stored twice.
+    /// With room for one batch of drafts on top.
     pub peak_bytes: u64,
 }
 
@@ -163,15 +163,14 @@ impl ClusterMap {
         let growth = |(&node, &now): (&NodeId, &u64)| {
             let then = afterwards.get(&node).copied().unwrap_or(0);
             let lasting_bytes = then.saturating_sub(now);
-            (
-                node,
-                Growth {
-                    lasting_bytes,
-                    peak_bytes: lasting_bytes.saturating_add(now.min(then) / BATCHES as u64),
-                },
-            )
+            (node, Growth { lasting_bytes, peak_bytes: lasting_bytes.saturating_add(then / BATCHES as u64) })
         };
         element_bytes.iter().map(growth).collect()
+    }
+
+    /// How much new data fits into `free_bytes`. During a change it needs room for its drafts too.
+    pub fn room_for_new_data(&self, free_bytes: u64) -> u64 {
+        free_bytes - self.next_layout().map_or(0, |_| free_bytes / BATCHES as u64)
     }
 
     pub(super) fn locate(&self, group: GroupId) -> (usize, Coding) {

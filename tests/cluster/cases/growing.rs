@@ -64,10 +64,10 @@ fn writes_during_a_change_leave_it_the_room_that_it_needs() {
 #[test]
 fn a_change_that_no_longer_fits_says_so_and_can_be_turned_around() {
     let mut cluster = Cluster::with_layout(3, "--tolerate 0");
-    cluster.put("f", &crate::harness::noise(1, 120 << 20));
+    cluster.put("f", &crate::harness::noise(1, 240 << 20));
     cluster.kill(&["node3"]);
     cluster.change("layout", None);
-    cluster.sh("sed -i 's/^.node.$/&\\nlimit = \"96M\"/' c/node3/node.toml");
+    cluster.sh("sed -i 's/^.node.$/&\\nlimit = \"256M\"/' c/node3/node.toml");
     cluster.start_nodes(&["node3"]);
     eventually("it says so", || {
         cluster.status()["problems"].to_string().contains("node3 has too little room")
