@@ -49,8 +49,9 @@ impl Coding {
 /// How much more a node will hold than it does now.
 #[derive(Debug, Clone, Copy)]
 pub struct Growth {
+    /// At the least, once the change has ended.
     pub lasting_bytes: u64,
-    /// With room for one batch of drafts on top.
+    /// At the most, with room for one batch of drafts on top.
     pub peak_bytes: u64,
 }
 
@@ -140,30 +141,42 @@ impl ClusterMap {
         self.later.last_coding > Coding(0)
     }
 
-    /// The file data that the nodes hold, going by those whose bytes of elements are known.
+    /// The file data that the nodes hold, going by those whose bytes of elements are known. Drafts make it err on the high side.
     pub fn data_bytes(&self, element_bytes: &BTreeMap<NodeId, u64>) -> u64 {
+        self.data_bytes_in(self.groups(), element_bytes)
+    }
+
+    fn data_bytes_in<'a>(
+        &self,
+        groups: impl Iterator<Item = (GroupId, &'a [Shard])>,
+        element_bytes: &BTreeMap<NodeId, u64>,
+    ) -> u64 {
         let known = |(group, shards): (_, &[Shard])| {
             shards.iter().filter(|shard| element_bytes.contains_key(&shard.node)).count() as f64
                 / self.layout_of(group).k() as f64
         };
-        let copies = self.groups().map(known).sum::<f64>() / self.groups.len() as f64;
+        let copies = groups.map(known).sum::<f64>() / self.groups.len() as f64;
         (element_bytes.values().map(|&bytes| bytes as f64).sum::<f64>() / copies) as u64
     }
 
     /// What the change under way has yet to add on each of those nodes.
     pub fn growth_while_recoding(&self, element_bytes: &BTreeMap<NodeId, u64>) -> BTreeMap<NodeId, Growth> {
         let Some(layout) = self.next_layout() else { return BTreeMap::new() };
-        let shard_bytes = self.data_bytes(element_bytes) / (self.groups.len() * layout.k()) as u64;
-        let (mut planner, mut afterwards) =
-            (Planner::counting(self, |_| false), BTreeMap::<NodeId, u64>::new());
+        // Nobody knows how full the drafts are.
+        let [least, most] = [
+            self.data_bytes_in(self.groups().chain(self.drafts()), element_bytes),
+            self.data_bytes(element_bytes),
+        ]
+        .map(|data| data / (self.groups.len() * layout.k()) as u64);
+        let (mut planner, mut loads) = (Planner::counting(self, |_| false), BTreeMap::<NodeId, u64>::new());
         for node in (0..self.groups.len()).flat_map(|place| planner.place_anew(place, layout.n())).flatten() {
-            let bytes = afterwards.entry(node).or_default();
-            *bytes = bytes.saturating_add(shard_bytes);
+            *loads.entry(node).or_default() += 1;
         }
         let growth = |(&node, &now): (&NodeId, &u64)| {
-            let then = afterwards.get(&node).copied().unwrap_or(0);
-            let lasting_bytes = then.saturating_sub(now);
-            (node, Growth { lasting_bytes, peak_bytes: lasting_bytes.saturating_add(then / BATCHES as u64) })
+            let [least, most] = [least, most]
+                .map(|shard_bytes| shard_bytes.saturating_mul(loads.get(&node).copied().unwrap_or(0)));
+            let peak_bytes = most.saturating_sub(now).saturating_add(most / BATCHES as u64);
+            (node, Growth { lasting_bytes: least.saturating_sub(now), peak_bytes })
         };
         element_bytes.iter().map(growth).collect()
     }
