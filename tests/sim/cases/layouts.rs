@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use casfs_fs::{Durability, Error, WriteAt};
+use casfs_fs::Error;
 use casfs_protocol::{Inode, Layout, LayoutChoices, NodeId, Reshape};
 
 use crate::harness::disk::Files;
 use crate::harness::mount::{content, create, empty, read, resolve};
-use crate::harness::network::Address;
 use crate::harness::world::World;
 
 fn reshape(world: &mut World, change: Reshape) {
@@ -139,19 +138,7 @@ fn a_half_done_write_has_one_fate_across_a_change() {
         (1..=6).flat_map(|reached| [None, Some(40), Some(150)].map(|steps| (reached, steps)))
     {
         let mut world = World::started(6);
-        let writer = world.mount();
-        let (_, handle) = world
-            .on(&writer, async |fs| (create(&fs, "f", b"old".into()).await, fs.sync_all().await.unwrap()).0);
-        let unreached = (reached + 1..=6).map(|node| (writer.address, Address::Node(NodeId(node))));
-        world.network.0.lock().blocked.extend(unreached);
-        let write = world.begin(&writer, async move |fs| {
-            fs.write(handle, WriteAt::Offset(0), "new".into(), false)
-                .await
-                .and(fs.sync(handle, Durability::Data).await)
-        });
-        world.pass(Duration::from_millis(60));
-        let is_synced = write.is_finished();
-        world.crash(writer.address);
+        let is_synced = world.die_in_an_overwrite(reached);
         ask_for(&mut world, 4);
         if let Some(steps) = turn_after {
             (0..steps).for_each(|_| world.step());

@@ -12,7 +12,6 @@ use casfs_protocol::{Inode, NodeId, SnapshotId};
 use tokio::time::Instant;
 
 use crate::harness::mount::{Mount, content, create, empty, mkdir, name, new, open, resolve, truncate};
-use crate::harness::network::Address;
 use crate::harness::world::World;
 
 const ROOT: Inode = Inode::ROOT;
@@ -224,18 +223,7 @@ fn a_half_done_write_on_a_frozen_block_has_one_fate_in_the_snapshot_and_in_the_f
     let mut settled_for_readers = 0;
     for reached in 1..=5 {
         let mut world = World::started(6);
-        let writer = world.mount();
-        let (_, handle) = world
-            .on(&writer, async |fs| (create(&fs, "f", b"old".into()).await, fs.sync_all().await.unwrap()).0);
-        let unreached = (reached + 1..=6).map(|node| (writer.address, Address::Node(NodeId(node))));
-        world.network.0.lock().blocked.extend(unreached);
-        world.begin(&writer, async move |fs| {
-            fs.write(handle, WriteAt::Offset(0), "new".into(), false)
-                .await
-                .and(fs.sync(handle, Durability::Data).await)
-        });
-        world.pass(Duration::from_millis(60));
-        world.crash(writer.address);
+        world.die_in_an_overwrite(reached);
         world.snapshot("s");
         let readers = [true, false, false]
             .map(|read_only| world.mount_with(VolumeOptions { read_only, ..Default::default() }));

@@ -1,7 +1,9 @@
 //! Mounts that a test steers call by call, and shorthands for common calls.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use casfs_fs::{Error, Handle, Volume, VolumeOptions, WriteAt};
+use casfs_fs::{Durability, Error, Handle, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::namespace::{Content, Cookie, Kind, Name, NewInode, SetAttr};
 use casfs_protocol::session::lock::{Lock, LockKind, LockOwner};
 use casfs_protocol::{Inode, LayoutChoices};
@@ -57,6 +59,25 @@ impl World {
     ) -> T {
         let task = self.begin(mount, work);
         self.finish(task)
+    }
+
+    /// Has a mount die while it overwrites "old" with "new" in the file `f`, having reached only the first nodes. Returns
+    /// whether its sync had returned.
+    pub(crate) fn die_in_an_overwrite(&mut self, reached: u16) -> bool {
+        let writer = self.mount();
+        let (_, handle) = self
+            .on(&writer, async |fs| (create(&fs, "f", b"old".into()).await, fs.sync_all().await.unwrap()).0);
+        let unreached = self.node_ids().into_iter().skip(reached.into());
+        self.network.0.lock().blocked.extend(unreached.map(|node| (writer.address, Address::Node(node))));
+        let write = self.begin(&writer, async move |fs| {
+            fs.write(handle, WriteAt::Offset(0), "new".into(), false)
+                .await
+                .and(fs.sync(handle, Durability::Data).await)
+        });
+        self.pass(Duration::from_millis(60));
+        let is_synced = write.is_finished();
+        self.crash(writer.address);
+        is_synced
     }
 
     /// Keeps `mount` away until `other` has had it expelled.
