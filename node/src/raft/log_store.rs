@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 use super::Types;
 use super::stored::{Entry, LogId, Vote};
 use crate::error::Alarm;
-use crate::storage::log::{Log, Place, Position, ReadMode, Record, SegmentId, record_bytes};
+use crate::storage::log::{Log, Place, Position, ReadBack, ReadMode, Record, SegmentId, record_bytes};
 use crate::{Disk, NodeError, namespace};
 
 pub(super) const NAME: &str = "raft";
@@ -187,7 +187,7 @@ impl LogStore {
     }
 
     fn record(&self, event: Event, data: Bytes) -> Position {
-        let (place, end) = self.log.append(&event, data.clone());
+        let (place, end) = self.log.append(&event, data.clone(), ReadBack::Likely);
         self.state.lock().apply(event, place, Some(data));
         end
     }

@@ -35,7 +35,7 @@ static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
         for &len in commit {
             let number = records.len();
             let data: Bytes = (0..len).map(|i| (i % 251 + number) as u8).collect();
-            records.push((log.append(&(number as u32), data.clone()).0, data));
+            records.push((log.append(&(number as u32), data.clone(), super::ReadBack::Likely).0, data));
         }
         log.sync(log.end()).now_or_never().unwrap().unwrap();
     }

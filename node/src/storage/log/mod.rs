@@ -6,6 +6,7 @@
 //! A sync that extends a file has to write the filesystem's own records too. So under a run of small
 //! commits the last segment is padded with zeros, which the commits that follow overwrite.
 
+mod commit;
 mod format;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
@@ -25,6 +26,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use self::commit::Queued;
+pub(crate) use self::commit::ReadBack;
 pub(crate) use self::format::record_bytes;
 use self::format::{HEAD_BYTES, HEADER_BYTES, Salt};
 pub(crate) use self::recovery::{Record, Scrubbed};
@@ -33,10 +36,6 @@ use crate::{Disk, DiskFile, NodeError};
 
 const OPEN_FILES: usize = 128;
 const SMALL_COMMIT_BYTES: u32 = 96 << 10;
-/// Such commits come from streams, which would only push everything else out of the page cache.
-const BULK_COMMIT_BYTES: u32 = 384 << 10;
-/// Only for this log, since Raft reads its entries back at once.
-const BULK_LOG: &str = "elements";
 const SMALL_COMMITS_BEFORE_PADDING: u32 = 32;
 const FREE_BYTES_FOR_PADDING: u64 = 256 << 20;
 static PADDING: [u8; 512 << 10] = [0; _];
@@ -80,13 +79,6 @@ pub(crate) struct Place {
 pub(crate) enum ReadMode {
     CachedOnly,
     Blocking,
-}
-
-struct Queued {
-    at: Position,
-    salt: Salt,
-    meta: Vec<u8>,
-    data: Bytes,
 }
 
 struct Tail {
@@ -137,14 +129,19 @@ impl Log {
     }
 
     /// Queues a record. Returns where its data will be, and its end.
-    pub(crate) fn append(&self, meta: &impl Serialize, data: Bytes) -> (Place, Position) {
+    pub(crate) fn append(
+        &self,
+        meta: &impl Serialize,
+        data: Bytes,
+        read_back: ReadBack,
+    ) -> (Place, Position) {
         let meta = casfs_codec::encode(meta);
         let mut tail = self.tail.lock();
         let (at, salt) = (tail.next, tail.salt);
         let place = Place { record: at, data_bytes: data.len() as u32 };
         tail.next.offset += record_bytes(meta.len(), data.len()) as u32;
         tail.end = tail.next;
-        tail.queued.push(Queued { at, salt, meta, data });
+        tail.queued.push(Queued { read_back, at, salt, meta, data });
         if tail.next.offset >= self.segment_bytes {
             tail.roll();
         }
@@ -159,7 +156,7 @@ impl Log {
     /// Adds an empty commit, so that damage to the last real one is not mistaken for a torn write.
     pub(crate) async fn seal(self: &Arc<Self>) -> Result<(), NodeError> {
         self.sync(self.end()).await?;
-        self.sync(self.append(&(), Bytes::new()).1).await
+        self.sync(self.append(&(), Bytes::new(), ReadBack::Unlikely).1).await
     }
 
     /// Starts writing what is queued.
@@ -232,7 +229,7 @@ impl Log {
         );
         debug_assert!(
             records.is_sorted_by(|a, b| {
-                let offset = a.at.offset + record_bytes(a.meta.len(), a.data.len()) as u32;
+                let offset = a.at.offset + a.bytes() as u32;
                 b.at == Position { offset, ..a.at }
             }),
             "the records of a commit are adjacent"
@@ -245,29 +242,10 @@ impl Log {
             file.sync()?;
             self.files.insert(start.segment, file);
         }
-        let head = |record: &Queued| {
-            format::record_head(salt, record.at.offset, start.offset, &record.meta, &record.data)
-        };
-        let heads: Vec<_> = records.iter().map(head).collect();
-        let mut pieces: Vec<&[u8]> = records
-            .iter()
-            .zip(&heads)
-            .flat_map(|(record, head)| [head, &record.data[..], &record.meta])
-            .collect();
-        let end = Position {
-            offset: start.offset + pieces.iter().map(|piece| piece.len() as u32).sum::<u32>(),
-            ..start
-        };
-        pieces.push(self.padding_behind(start..end)?);
+        let last = &records[records.len() - 1];
+        let end = Position { offset: last.at.offset + last.bytes() as u32, ..start };
         let file = self.file(start.segment)?;
-        if end.offset - start.offset >= BULK_COMMIT_BYTES
-            && self.name == BULK_LOG
-            && file.size()? == u64::from(start.offset)
-        {
-            file.append_uncached(&pieces, start.offset.into())?;
-        } else {
-            file.write_at(&pieces, start.offset.into())?;
-        }
+        commit::write(&*file, records, self.padding_behind(start..end)?)?;
         file.sync()?;
         self.mark.write(&end);
         self.tail.lock().segments.insert(start.segment, end.offset.into());

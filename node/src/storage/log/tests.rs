@@ -8,6 +8,7 @@ use bytes::Bytes;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tempfile::TempDir;
 
+use super::ReadBack::{Likely, Unlikely};
 use super::{Log, ReadMode, SegmentId};
 use crate::{LocalDisk, NodeError};
 
@@ -38,7 +39,9 @@ fn data_of(number: u32) -> Bytes {
 async fn three_commits(folder: &TempDir) -> (PathBuf, Vec<u8>, Vec<usize>) {
     let (log, mut ends) = (open(folder).unwrap().0, Vec::new());
     for commit in [&[1][..], &[2], &[3, 4]] {
-        ends.extend(commit.iter().map(|number| log.append(number, data_of(*number)).1.offset as usize));
+        ends.extend(
+            commit.iter().map(|number| log.append(number, data_of(*number), Likely).1.offset as usize),
+        );
         log.sync(log.end()).await.unwrap();
     }
     let path = folder.path().join(log.file_name(SegmentId::FIRST));
@@ -56,7 +59,7 @@ async fn a_torn_tail_is_cut_and_the_log_goes_on() {
         lose_the_mark(&folder);
         let (log, mut expected) = open(&folder).unwrap();
         assert_eq!(expected.len(), ends.iter().filter(|&&end| end <= len).count(), "cut at {len}");
-        log.sync(log.append(&5_u32, data_of(5)).1).await.unwrap();
+        log.sync(log.append(&5_u32, data_of(5), Likely).1).await.unwrap();
         expected.push((5, true));
         assert_eq!(open(&folder).unwrap().1, expected);
         fs::write(folder.path().join("test.mark"), &mark).unwrap();
@@ -116,7 +119,7 @@ async fn a_flipped_bit_in_the_last_commit_does_not_pass_for_a_torn_write() {
 async fn a_flipped_bit_among_zeros_does_not_pass_for_a_torn_write() {
     let folder = TempDir::new().unwrap();
     let log = open(&folder).unwrap().0;
-    log.sync(log.append(&1_u32, vec![0; 6000].into()).1).await.unwrap();
+    log.sync(log.append(&1_u32, vec![0; 6000].into(), Likely).1).await.unwrap();
     let path = folder.path().join(log.file_name(SegmentId::FIRST));
     let whole = fs::read(&path).unwrap();
     for at in (100..6000).step_by(59) {
@@ -169,7 +172,7 @@ async fn mangled_segments_never_panic_or_give_wrong_bytes() {
 async fn a_read_verifies_just_the_chunks_that_it_touches() {
     let folder = TempDir::new().unwrap();
     let log = open(&folder).unwrap().0;
-    let (place, end) = log.append(&5_u32, data_of(5));
+    let (place, end) = log.append(&5_u32, data_of(5), Likely);
     log.sync(end).await.unwrap();
     let path = folder.path().join(log.file_name(SegmentId::FIRST));
     let mut bytes = fs::read(&path).unwrap();
@@ -191,7 +194,7 @@ async fn padding_is_neither_a_record_nor_left_in_a_closed_segment() {
     let file_bytes = || fs::metadata(&first).unwrap().len();
     for round in 1..=2 {
         for _ in 0..40 {
-            log.sync(log.append(&1_u32, data_of(1)).1).await.unwrap();
+            log.sync(log.append(&1_u32, data_of(1), Likely).1).await.unwrap();
         }
         assert!(file_bytes() > log.stored_bytes(), "it should be padded");
         if round == 1 {
@@ -200,7 +203,7 @@ async fn padding_is_neither_a_record_nor_left_in_a_closed_segment() {
     }
     let records_bytes = log.stored_bytes();
     log.roll();
-    log.sync(log.append(&1_u32, data_of(1)).1).await.unwrap();
+    log.sync(log.append(&1_u32, data_of(1), Likely).1).await.unwrap();
     assert_eq!((file_bytes(), open(&folder).unwrap().1), (records_bytes, vec![(1, true); 81]));
 }
 
@@ -228,4 +231,24 @@ fn the_segment_format_is_pinned() {
         record_head(salt, 28, 28, b"m", b"123456789"),
         b"\x20\xfe\x43\x87\xde\x16\xa7\x27\x01\0\0\0\x09\0\0\0\x1c\0\0\0\x83\x92\x06\xe3"
     );
+}
+
+#[tokio::test]
+async fn a_commit_is_whole_whichever_parts_of_it_go_around_the_page_cache() {
+    // The large records are written directly if they are unlikely to be read, and so are two middling ones in a row.
+    let numbers = [110, 1, 61, 59, 0, 120_u32];
+    for choices in 0..1 << numbers.len() {
+        let folder = TempDir::new().unwrap();
+        let log = open(&folder).unwrap().0;
+        let append = |(at, number)| {
+            let read_back = if choices >> at & 1 == 0 { Likely } else { Unlikely };
+            (log.append(&number, data_of(number), read_back).0, data_of(number))
+        };
+        let records: Vec<_> = numbers.into_iter().enumerate().map(append).collect();
+        log.sync(log.end()).await.unwrap();
+        for (place, data) in records {
+            assert!(log.read(place, 0..data.len(), ReadMode::Blocking).unwrap() == data, "{choices:b}");
+        }
+        assert_eq!(open(&folder).unwrap().1, numbers.map(|number| (number, true)), "{choices:b}");
+    }
 }

@@ -30,7 +30,7 @@ pub(crate) use self::contents::{Cursor, ScanProgress};
 use self::index::Index;
 pub(crate) use self::serve::{Handled, Refusal, Requester};
 use crate::storage::kv::Backing;
-use crate::storage::log::{Log, Place, Position};
+use crate::storage::log::{Log, Place, Position, ReadBack};
 use crate::{Disk, NodeError};
 
 const SEGMENT_BYTES: u32 = 32 << 20;
@@ -163,8 +163,12 @@ impl Store {
 
     /// The caller has to hold the index's lock, from before it changes the index.
     fn append(&self, event: &Event, data: Bytes) -> (Place, Position) {
+        self.append_as(ReadBack::Unlikely, event, data)
+    }
+
+    fn append_as(&self, read_back: ReadBack, event: &Event, data: Bytes) -> (Place, Position) {
         debug_assert!(self.index.is_locked(), "the log would not have the changes in order");
-        self.log.append(event, data)
+        self.log.append(event, data, read_back)
     }
 
     fn position(&self) -> Position {

@@ -4,13 +4,13 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use casfs_protocol::register::{Reply, Request, Span, Tag};
+use casfs_protocol::register::{Element, Reply, Request, Span, Tag};
 use casfs_protocol::{BackfillTask, BlockId, ClientId, Revision};
 
 use super::index::{Index, Stored};
 use super::{Event, Store};
 use crate::NodeError;
-use crate::storage::log::{Log, Place, ReadMode};
+use crate::storage::log::{Log, Place, ReadBack, ReadMode};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Requester {
@@ -78,6 +78,18 @@ impl Index {
         }
     }
 
+    /// What a mount writes is often read soon. But readers want the first k elements, and parity only when one is missing.
+    fn read_back(&self, requester: Requester, block: BlockId, request: &Request) -> ReadBack {
+        let is_plain_data = |element: &Element| {
+            element.slot.index() < self.map.layout_of(self.map.bucket_of(block).group).k()
+        };
+        if matches!(requester, Requester::Client(..)) && request.element().is_some_and(is_plain_data) {
+            ReadBack::Likely
+        } else {
+            ReadBack::Unlikely
+        }
+    }
+
     fn is_stray_gossip(&self, block: BlockId, request: &Request) -> bool {
         matches!(request, Request::Gossip { .. })
             && self.map.shards_of(block).iter().all(|shard| shard.node != self.header.owner.node)
@@ -109,8 +121,9 @@ impl Store {
                 let place = Place { record: self.log.next(), data_bytes: data.len() as u32 };
                 let event = || Event::Served(block, request.map(|element| element.with_data(())));
                 let placed = request.map(|element| element.with_data(place));
+                let read_back = index.read_back(requester, block, request);
                 let log = || {
-                    let (appended_at, end) = self.append(&event(), data);
+                    let (appended_at, end) = self.append_as(read_back, &event(), data);
                     debug_assert_eq!(appended_at, place, "the index would point at another record");
                     end
                 };
