@@ -390,6 +390,12 @@ impl Namespace {
                 if *budget == 0 {
                     break;
                 }
+                if self.would_keep(&RowKey::Extent(inode, extent.end))? {
+                    // A snapshot takes the extent over whole, so no block is freed.
+                    *budget -= 1;
+                    self.edit(Edit::RemoveExtent(inode, extent))?;
+                    continue;
+                }
                 let (dropped, rest) = self.affordable(extent, budget)?;
                 self.edit(Edit::RemoveExtent(inode, extent))?;
                 self.edit(Edit::Discard(dropped))?;

@@ -123,6 +123,11 @@ impl Namespace {
         })
     }
 
+    /// Whether the next change to the row keeps it as a version.
+    pub(super) fn would_keep(&self, key: &RowKey) -> Result<bool, NodeError> {
+        self.last_to_reach(key)?.map_or(Ok(false), |last| Ok(self.version(key, last)?.is_none()))
+    }
+
     /// To be called before the edit is made.
     pub(super) fn keep_for_snapshots(&mut self, edit: &Edit) -> Result<(), NodeError> {
         if self.snapshots.live.is_empty() {

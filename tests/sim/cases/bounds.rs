@@ -6,7 +6,7 @@ use casfs_fs::{Allocation, Seek, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::namespace::{MAX_DROPPED_EXTENTS, SetAttr, XattrMode};
 use casfs_protocol::{Inode, NodeId};
 
-use crate::harness::mount::{create, name, open, truncate};
+use crate::harness::mount::{Mount, create, name, open, truncate};
 use crate::harness::network::Address;
 use crate::harness::world::World;
 
@@ -147,13 +147,12 @@ fn many_extents_are_dropped_in_several_entries_whether_truncated_punched_or_remo
     }
 }
 
+const CLONED_BLOCKS: u64 = 12 * MAX_DROPPED_EXTENTS as u64;
+
 /// The clone has one extent, but each piece of it has to be looked up among those of its source.
-#[test]
-fn a_clone_whose_source_has_since_been_cut_up_is_dropped_in_several_entries() {
-    let blocks = 12 * MAX_DROPPED_EXTENTS as u64;
-    let mut world = World::started(1);
-    let (mount, node) = (world.mount(), NodeId(1));
-    world.on(&mount, async move |fs| {
+fn clone_a_file_and_cut_it_up(world: &mut World, mount: &Mount) {
+    let blocks = CLONED_BLOCKS;
+    world.on(mount, async move |fs| {
         let (_, source) = create(&fs, "f", vec![1; (blocks * BLOCK) as usize]).await;
         let (clone, target) = create(&fs, "clone", Vec::new()).await;
         assert_eq!(fs.copy((source, 0), (target, 0), 1 << 30).await, Ok((blocks * BLOCK) as u32));
@@ -167,11 +166,39 @@ fn a_clone_whose_source_has_since_been_cut_up_is_dropped_in_several_entries() {
         fs.sync_all().await.unwrap();
     });
     world.pass(5 * SECOND);
-    let before = world.applied(node);
-    world.on(&mount, async |fs| fs.remove(Inode::ROOT, &name("clone"), false).await.unwrap());
+}
+
+/// Returns how many Raft entries follow within a second.
+fn remove_the_clone(world: &mut World, mount: &Mount) -> u64 {
+    let before = world.applied(NodeId(1));
+    world.on(mount, async |fs| fs.remove(Inode::ROOT, &name("clone"), false).await.unwrap());
     world.pass(SECOND);
-    assert!(world.applied(node) >= before + 7);
+    world.applied(NodeId(1)) - before
+}
+
+#[test]
+fn a_clone_whose_source_has_since_been_cut_up_is_dropped_in_several_entries() {
+    let mut world = World::started(1);
+    let mount = world.mount();
+    clone_a_file_and_cut_it_up(&mut world, &mount);
+    assert!(remove_the_clone(&mut world, &mount) >= 7);
     world.pass(30 * SECOND);
-    assert_eq!(world.element_bytes_by_node(), [blocks * BLOCK]);
+    assert_eq!(world.element_bytes_by_node(), [CLONED_BLOCKS * BLOCK]);
+    assert!(!world.audit().contains_key(&'s'));
+}
+
+/// A first step would have to count all the rest of it twice, which is the long work that steps are there to avoid.
+#[test]
+fn a_snapshot_takes_such_a_clone_over_whole_and_frees_it_when_it_is_deleted() {
+    let mut world = World::started(1);
+    let mount = world.mount();
+    clone_a_file_and_cut_it_up(&mut world, &mount);
+    let snapshot = world.snapshot("s");
+    assert!(remove_the_clone(&mut world, &mount) < 7);
+    world.pass(30 * SECOND);
+    assert_eq!(world.element_bytes_by_node(), [CLONED_BLOCKS * BLOCK * 3 / 2]);
+    world.manage(async move |mut leader| leader.delete_snapshot(snapshot).await).unwrap();
+    world.pass(60 * SECOND);
+    assert_eq!(world.element_bytes_by_node(), [CLONED_BLOCKS * BLOCK]);
     assert!(!world.audit().contains_key(&'s'));
 }
