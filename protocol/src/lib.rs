@@ -27,5 +27,6 @@ pub use map::{
     MAX_ZONE_BYTES,
 };
 pub use map::{
-    Coding, Member, MemberChange, Profile, Readdressed, Reshape, ReshapeError, Revision, Shard, Stage, Tally,
+    Coding, Growth, Member, MemberChange, Profile, Readdressed, Reshape, ReshapeError, Revision, Shard,
+    Stage, Tally,
 };

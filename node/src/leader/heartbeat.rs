@@ -6,7 +6,7 @@ use std::time::Duration;
 use casfs_protocol::level::{Level, NodeLevels};
 use casfs_protocol::session::Space;
 use casfs_protocol::wire::{Answer, Call, DiskUsage, NodeReport};
-use casfs_protocol::{ClientId, ClusterMap, Layout, Moment, NodeId, Tally};
+use casfs_protocol::{ClientId, ClusterMap, Growth, Layout, Moment, NodeId, Tally};
 
 use super::Leader;
 
@@ -76,17 +76,20 @@ impl Heartbeats {
         map.groups().all(|(group, shards)| serving(shards) >= map.layout_of(group).quorum())
     }
 
+    fn element_bytes(&self, now: Moment) -> BTreeMap<NodeId, u64> {
+        self.up(now).map(|(node, report)| (node, report.disk.element_bytes)).collect()
+    }
+
     /// Data spreads by shards, so the filesystem with the least room for each of its shards decides.
-    pub(super) fn update_space(
+    /// The `growth` of a change of layout is not free, or new data could keep the change from ever ending.
+    fn update_space(
         &mut self,
         map: &ClusterMap,
         loads: &BTreeMap<NodeId, usize>,
+        growth: &BTreeMap<NodeId, Growth>,
         own: DiskUsage,
         now: Moment,
     ) {
-        // What a change of layout has yet to take is not free, or new data could keep it from ever ending.
-        let element_bytes = self.up(now).map(|(node, report)| (node, report.disk.element_bytes)).collect();
-        let growth = map.growth_while_recoding(&element_bytes);
         let mut filesystems = BTreeMap::<u64, Filesystem>::new();
         let (mut stored, mut shards) = (0, 0);
         for (node, NodeReport { disk, .. }) in self.up(now) {
@@ -143,7 +146,11 @@ impl Leader {
     pub(super) fn update_space(&self) {
         let (map, membership) = (self.map(), &self.context.membership);
         if let Some(own) = self.context.alarm.check(membership.store.usage()) {
-            self.heartbeats.lock().update_space(&map, &map.loads(), own, membership.clock.now());
+            let now = membership.clock.now();
+            // This places every group anew, so it runs without the lock.
+            let element_bytes = self.heartbeats.lock().element_bytes(now);
+            let (loads, growth) = (map.loads(), map.growth_while_recoding(&element_bytes));
+            self.heartbeats.lock().update_space(&map, &loads, &growth, own, now);
         }
     }
 

@@ -20,8 +20,8 @@ use serde::{Deserialize, Serialize};
 
 use self::absence::Patience;
 pub use self::change::{ChangeError, MemberChange};
-pub use self::recoding::Coding;
 use self::recoding::Recoding;
+pub use self::recoding::{Coding, Growth};
 pub use self::reshape::{Readdressed, Reshape, ReshapeError};
 pub use self::steps::Tally;
 use crate::ids::Slot;

@@ -168,10 +168,7 @@ impl ClusterMap {
             self.data_bytes(element_bytes),
         ]
         .map(|data| data / (self.groups.len() * layout.k()) as u64);
-        let (mut planner, mut loads) = (Planner::counting(self, |_| false), BTreeMap::<NodeId, u64>::new());
-        for node in (0..self.groups.len()).flat_map(|place| planner.place_anew(place, layout.n())).flatten() {
-            *loads.entry(node).or_default() += 1;
-        }
+        let loads = self.loads_with(layout);
         let growth = |(&node, &now): (&NodeId, &u64)| {
             let [least, most] = [least, most]
                 .map(|shard_bytes| shard_bytes.saturating_mul(loads.get(&node).copied().unwrap_or(0)));
@@ -179,6 +176,20 @@ impl ClusterMap {
             (node, Growth { lasting_bytes: least.saturating_sub(now), peak_bytes })
         };
         element_bytes.iter().map(growth).collect()
+    }
+
+    /// How many shards each node will have once all groups have `layout`.
+    fn loads_with(&self, layout: Layout) -> BTreeMap<NodeId, u64> {
+        let (mut planner, mut loads) = (Planner::counting(self, |_| false), BTreeMap::new());
+        for place in 0..self.groups.len() {
+            let Some(nodes) = planner.place_anew(place, layout.n()) else {
+                // Some nodes are away or have yet to run. The change waits for them, and they are taken to share evenly.
+                let share = (self.groups.len() * layout.n()).div_ceil(self.usable_nodes().max(layout.n()));
+                return self.staying().map(|(&node, _)| (node, share as u64)).collect();
+            };
+            nodes.into_iter().for_each(|node| *loads.entry(node).or_default() += 1);
+        }
+        loads
     }
 
     /// How much new data fits into `free_bytes`. During a change it needs room for its drafts too.

@@ -187,3 +187,15 @@ fn a_node_stays_a_member_while_raft_counts_on_it() {
     let retires = |tally| map.advanced(&tally).is_some_and(|next| next.has_retired(NodeId(4)));
     assert!(retires(tally(&up)) && !retires(Tally { in_raft: [NodeId(4)].into(), ..tally(&up) }));
 }
+
+#[test]
+fn a_change_of_layout_needs_its_room_even_before_the_new_nodes_have_run() {
+    let (map, up) = found(1, |_| profile(100, None));
+    let map = change(&change(&map, true, None, &up).unwrap(), true, None, &up).unwrap();
+    let copies = LayoutChoices::default().resolve(3).unwrap();
+    let planned = map.reshaped(&Reshape::Layout(copies)).unwrap();
+    let stored = 1 << 30;
+    let growth = planned.growth_while_recoding(&[(NodeId(1), stored), (NodeId(2), 0)].into());
+    assert!(growth[&NodeId(1)].peak_bytes > 0);
+    assert_eq!(growth[&NodeId(2)].lasting_bytes, stored / copies.k() as u64);
+}
