@@ -3,6 +3,8 @@
 //! A certificate's one DNS name states its role: `node3.casfs`, `admin.casfs`, or for the client key
 //! with the id 1f, `key1f.client.casfs` or `key1f.reader.casfs`. Only a node's certificate is valid for a server.
 
+use std::collections::BTreeSet;
+
 use casfs_protocol::keyring::{ClientKey, KeyId};
 use casfs_protocol::wire::Role;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
@@ -33,6 +35,21 @@ pub struct Keys {
     pub(crate) authority: String,
     pub(crate) certificate: String,
     pub(crate) private_key: String,
+}
+
+/// Tells one authority from another: the SHA-256 of its certificate's PEM without the white space, in hex.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Fingerprint(String);
+
+impl Keys {
+    pub fn trusted_authorities(&self) -> BTreeSet<Fingerprint> {
+        let fingerprint = |pem: String| {
+            let unwrapped: String = pem.split_whitespace().collect();
+            let digest = ::ring::digest::digest(&::ring::digest::SHA256, unwrapped.as_bytes());
+            Fingerprint(digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect())
+        };
+        certificates_in(&self.authority).map(fingerprint).collect()
+    }
 }
 
 pub struct Authority {

@@ -189,3 +189,17 @@ print(open('leaked.toml').read().replace('-----END CERTIFICATE-----', '-----END 
     cluster.mount("b");
     cluster.sh("grep kept b/f");
 }
+
+#[test]
+fn no_later_recovery_brings_back_a_key_that_was_shut_out() {
+    let cluster = Cluster::with_layout(3, "");
+    cluster.sh("mkdir n; for i in 1 2 3; do cp c/node$i/node.toml n/$i.toml; done
+        $CASFS key recover --out plain --yes n/*; $CASFS key recover --out leaked --shut-out --yes n/*
+        $CASFS key recover --out current --shut-out --yes n/{1,2}.toml; cp -r n before");
+    for flags in ["--out plain", "--out leaked", "--out leaked --shut-out"] {
+        cluster.refused(&format!("$CASFS key recover {flags} --yes n/*"), &["node1", "another recovery"]);
+    }
+    cluster.refused("$CASFS key recover --out later --yes n/*", &["node3", "was missed", "--shut-out"]);
+    cluster.sh("diff -r n before; test ! -e later
+        $CASFS key recover --out current --yes n/3.toml; $CASFS key recover --out later --yes n/*");
+}
