@@ -53,16 +53,20 @@ pub(crate) async fn run(
     if let Some(node) = remove.filter(|&node| view.map.has_retired(node)) {
         bail!("{node} has been removed already");
     }
-    if matches!(view.map.changed(&change), Err(ChangeError::TooFew { left, .. }) if view.map.next_layout().is_some_and(|next| next.n() <= left))
-    {
-        bail!(
-            "the old layout needs all of these nodes until the change has ended. Wait for that; it waits for any node that is down, so replace one that is gone for good"
-        );
-    }
-    let loses_data =
-        accept_loss && matches!(view.map.changed(&change), Err(ChangeError::Irreplaceable { .. }));
-    let planned =
-        if loses_data { view.map.changed_accepting_loss(&change) } else { view.map.changed(&change) }?;
+    let (planned, loses_data) = match view.map.changed(&change) {
+        Err(ChangeError::TooFew { left, .. })
+            if view.map.next_layout().is_some_and(|next| next.n() <= left) =>
+        {
+            bail!(
+                "the old layout needs all of these nodes until the change has ended. Wait for that; it waits for any node \
+             that is down, so replace one that is gone for good"
+            )
+        }
+        Err(ChangeError::Irreplaceable { .. }) if accept_loss => {
+            (view.map.changed_accepting_loss(&change)?, true)
+        }
+        planned => (planned?, false),
+    };
     say(plan(&view, &planned, &change, new_node.as_ref().map(|new_node| &new_node.spec)));
     if loses_data {
         say(

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use super::umount;
 use crate::config::{CLIENT_FILE, Config};
 use crate::nodes::local::{all_node_folders, stop_nodes};
-use crate::output::{quoted, say};
+use crate::output::{complain, quoted, say};
 use crate::{mounts, process};
 
 const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -19,10 +19,13 @@ pub(crate) fn run(dir: &Path, lazily: bool) -> anyhow::Result<()> {
     ensure!(client_file.exists(), "there is no cluster in {}; name its folder with --dir", dir.display());
     let config = Config::load(&client_file)?;
     for mounted in mounts::table::list()?.iter().rev().filter(|mounted| mounted.is_of(&config)) {
-        let daemon = mounted.daemon()?;
-        umount::run(&mounted.path, lazily)?;
+        let detached = umount::flush_and_unmount(&mounted.path, lazily)?;
         // Without its nodes, the daemon of a detached mount would leave its callers waiting. It saves what it has, and ends.
-        if let Some(daemon) = daemon.filter(|&daemon| !process::await_exit(daemon, Duration::ZERO)) {
+        if let Some(daemon) = detached.filter(|&daemon| !process::await_exit(daemon, Duration::ZERO)) {
+            complain(format!(
+                "{} was in use; its files that are still open now give errors",
+                quoted(&mounted.path)
+            ));
             rustix::process::kill_process(daemon, Signal::TERM)?;
             ensure!(
                 process::await_exit(daemon, SAVE_TIMEOUT),

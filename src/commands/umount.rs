@@ -4,14 +4,26 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use rustix::process::Pid;
 
 use crate::output::{complain, quoted};
 use crate::{mounts, process};
 
 const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// With `lazily`, a mount that is in use is detached, and its daemon serves the files that are open until they are closed.
 pub(crate) fn run(mountpoint: &Path, lazily: bool) -> anyhow::Result<()> {
+    if let Some(daemon) = flush_and_unmount(mountpoint, lazily)? {
+        complain(format!(
+            "{} is detached. Process {} serves its open files until they are closed",
+            quoted(mountpoint),
+            daemon.as_raw_nonzero()
+        ));
+    }
+    Ok(())
+}
+
+/// With `lazily`, a mount that is in use is detached. Its daemon then goes on for the files that are open, and is returned.
+pub(super) fn flush_and_unmount(mountpoint: &Path, lazily: bool) -> anyhow::Result<Option<Pid>> {
     let mounted = mounts::table::require(mountpoint)?;
     let path = mounted.path.clone();
     let Some(daemon) = mounted.daemon()? else {
@@ -19,7 +31,7 @@ pub(crate) fn run(mountpoint: &Path, lazily: bool) -> anyhow::Result<()> {
             "the daemon of {} had died, so changes that were not synced may be lost",
             quoted(&path)
         ));
-        return mounts::unmount(&path, true);
+        return mounts::unmount(&path, true).map(|()| None);
     };
     mounted.flush().with_context(|| {
         format!(
@@ -28,15 +40,7 @@ pub(crate) fn run(mountpoint: &Path, lazily: bool) -> anyhow::Result<()> {
         )
     })?;
     match mounts::unmount(&path, false) {
-        Err(_) if lazily => {
-            mounts::unmount(&path, true)?;
-            complain(format!(
-                "{} is detached. Process {} serves its open files until they are closed",
-                quoted(&path),
-                daemon.as_raw_nonzero()
-            ));
-            return Ok(());
-        }
+        Err(_) if lazily => return mounts::unmount(&path, true).map(|()| Some(daemon)),
         unmounted => unmounted?,
     }
     ensure!(
@@ -44,5 +48,5 @@ pub(crate) fn run(mountpoint: &Path, lazily: bool) -> anyhow::Result<()> {
         "unmounted, but the daemon (process {}) is still running",
         daemon.as_raw_nonzero()
     );
-    Ok(())
+    Ok(None)
 }

@@ -46,7 +46,7 @@ pub(crate) fn run(
     let taken = || format!("another casfs volume is mounted on {}", mountpoint.display());
 
     let (mut rollback, mut started) = (RollbackGuard::default(), Vec::new());
-    let mut missing = 0;
+
     let mut bring_up = || {
         if existing.is_none() {
             rollback
@@ -78,10 +78,12 @@ pub(crate) fn run(
             return Err(error);
         }
         folders.retain(|folder| !found.retired.contains(folder));
-        missing = found.members.unwrap_or(config.addresses.len()).saturating_sub(folders.len());
-        let layout = found.layout.unwrap_or(first_layout);
+        found.drop_retired_addresses(&dir.join(ADMIN_FILE), &config);
+        let missing = found.members().unwrap_or(config.addresses.len()).saturating_sub(folders.len());
+        let layout = found.layout().unwrap_or(first_layout);
+        // The flags that made the cluster stay good after `cluster layout`, since a script may have them.
         ensure!(
-            choices.or(layout.into()) == layout.into()
+            [layout, first_layout].map(LayoutChoices::from).into_iter().any(|had| choices.or(had) == had)
                 && nodes.is_none_or(|nodes| usize::from(nodes) == folders.len()),
             "{} already holds a cluster of {} ({}); drop the layout flags, or choose another --dir",
             dir.display(),
@@ -91,10 +93,11 @@ pub(crate) fn run(
         if live.is_none() {
             mount::start(&dir.join(CLIENT_FILE), &mountpoint, options, Some(dir), None)?;
         }
-        Ok((layout, folders, found))
+        Ok((layout, folders, missing, found))
     };
     // An error while stopping the nodes is dropped, so that the original error is reported.
-    let (layout, folders, found) = bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
+    let (layout, folders, missing, found) =
+        bring_up().inspect_err(|_: &anyhow::Error| _ = stop_nodes(&started))?;
     rollback.commit();
     let is_default = config::folders::local_cluster().is_some_and(|default| default == dir);
     let dir_flag = if is_default { String::new() } else { format!(" --dir {}", quoted(dir)) };

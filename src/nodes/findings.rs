@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use casfs_net::admin::{Survey, Versions};
 use casfs_protocol::level::Level;
-use casfs_protocol::{Layout, NodeId, health};
+use casfs_protocol::{ClusterMap, Layout, NodeId, health};
 
 use super::admin::Admin;
 use super::local::node_in;
 use super::lock;
+use crate::config::Config;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Findings {
-    /// The one that the cluster has, or is changing to.
-    pub(crate) layout: Option<Layout>,
+    map: Option<ClusterMap>,
     pub(crate) level: Option<Level>,
     pub(crate) has_old_nodes: bool,
-    pub(crate) members: Option<usize>,
+
     /// The folders of nodes that have been removed from the cluster.
     pub(crate) retired: Vec<PathBuf>,
     /// Those of other nodes that have stopped again.
@@ -37,6 +37,28 @@ impl Findings {
         Ok(findings)
     }
 
+    /// The one that the cluster has, or is changing to.
+    pub(crate) fn layout(&self) -> Option<Layout> {
+        self.map.as_ref().map(|map| map.next_layout().unwrap_or(map.layout))
+    }
+
+    pub(crate) fn members(&self) -> Option<usize> {
+        self.map.as_ref().map(|map| map.members.len())
+    }
+
+    /// A node that is being drained has to run, so `cluster remove` leaves it in the lists. This takes it out once it is empty.
+    pub(crate) fn drop_retired_addresses(&self, admin_file: &Path, client: &Config) {
+        if let Some(map) =
+            self.map.as_ref().filter(|map| client.addresses.keys().any(|&node| map.has_retired(node)))
+        {
+            // The same file has just been used to get the map.
+            let _ = Admin::run(admin_file, async |admin| {
+                admin.update_address_lists(map, None);
+                Ok(())
+            });
+        }
+    }
+
     /// A node with a new data folder finds out only from the others that it was not always empty, and stops then.
     /// So this waits until each node either has stopped or has the folder that the cluster knows.
     async fn ask(admin: &Admin, folders: &[PathBuf]) -> anyhow::Result<Self> {
@@ -52,18 +74,14 @@ impl Findings {
         let is_old = |&node: &_| versions.program(node).is_some_and(|program| program.level < Level::NEWEST);
         let map = health::newest_map(&statuses);
         let has_retired = |node: &NodeId| map.is_some_and(|map| map.has_retired(*node));
-        // A node that is drained stays in the lists until then, since it has to run.
-        if let Some(map) = map.filter(|_| admin.config.addresses.keys().any(has_retired)) {
-            admin.update_address_lists(map, None);
-        }
         Ok(Self {
-            members: map.map(|map| map.members.len()),
+            map: map.cloned(),
             retired: nodes
                 .iter()
                 .filter(|(node, _)| has_retired(node))
                 .map(|(_, folder)| (*folder).clone())
                 .collect(),
-            layout: map.map(|map| map.next_layout().unwrap_or(map.layout)),
+
             level: versions.level(),
             has_old_nodes: up.iter().any(is_old),
             stopped: Vec::new(),

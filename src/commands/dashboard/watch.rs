@@ -11,6 +11,7 @@ use casfs_protocol::health::{self, Health};
 use casfs_protocol::wire::{Answer, Call, Pulse, Work};
 use serde::Serialize;
 use serde_json::{Value, json};
+use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::commands::{quota, snapshot, status};
@@ -57,20 +58,21 @@ struct State {
     last_shown: Option<Instant>,
     #[serde(skip)]
     last_listed: Option<Instant>,
-    /// The leader, while it is to be asked for the snapshots and the quotas.
-    #[serde(skip)]
-    to_list_from: Option<NodeId>,
 }
 
-pub(super) struct Board(Mutex<State>);
+pub(super) struct Board {
+    state: Mutex<State>,
+    /// The leader, each time that it is to be asked for the snapshots and the quotas.
+    to_list_from: watch::Sender<Option<NodeId>>,
+}
 
 impl Board {
     pub(super) fn new() -> Self {
-        Self(Mutex::default())
+        Self { state: Mutex::default(), to_list_from: watch::Sender::new(None) }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn show(&self) -> String {
@@ -114,17 +116,19 @@ impl Board {
             .map(|(can_lose, can_stop)| status::margins(can_lose, can_stop));
         state.status = report;
         let is_due = have_changed || state.last_listed.is_none_or(|listed| listed.elapsed() >= LIST_PERIOD);
-        state.to_list_from = health::leader(&survey.statuses).filter(|_| is_due).or(state.to_list_from);
+        if let Some(leader) = health::leader(&survey.statuses).filter(|_| is_due) {
+            self.to_list_from.send_replace(Some(leader));
+        }
         Ok(())
     }
 
     /// Weighing many snapshots may take minutes. So no survey waits for it, and it is never begun twice at once.
     async fn take_lists(&self, admin: &Admin) {
-        loop {
-            let Some(leader) = self.state().to_list_from.take() else {
-                sleep(PULSE_PERIOD / 4).await;
-                continue;
-            };
+        let mut requests = self.to_list_from.subscribe();
+        // The first survey comes before this runs.
+        requests.mark_changed();
+        while requests.changed().await.is_ok() {
+            let Some(leader) = *requests.borrow_and_update() else { continue };
             let (mut leader, began) = (Leader::new(admin.transport.clone(), leader), Instant::now());
             let quotas = leader.quotas().await.ok();
             self.state().quotas = json!(quotas.map(|quotas| Vec::from_iter(

@@ -259,7 +259,8 @@ fn a_newcomers_slips_are_named() {
         here.shell("grep -q saved mnt/open").output().unwrap().status.success()
     });
     here.refused("$CASFS down --dir c", &[&format!("(process {})", busy.id()), "--lazy"]);
-    here.sh("$CASFS down --dir c --lazy; grep mine mnt/f; rm -r c/node3/data");
+    let said = here.sh("$CASFS down --dir c --lazy 2>&1; grep mine mnt/f; rm -r c/node3/data");
+    assert!(said.contains("now give errors") && !said.contains("serves its open files"), "{said}");
     busy.kill().unwrap();
     busy.wait().unwrap();
     let said = here.sh("$CASFS up mnt --dir c 2>&1; grep saved mnt/open");
@@ -274,7 +275,9 @@ fn up_goes_by_the_layout_and_the_nodes_that_the_cluster_has_now() {
     let here = Sandbox::new().in_memory();
     here.sh("$CASFS up mnt --dir c --nodes 4; export CASFS_CONFIG=c/admin.toml
         $CASFS cluster layout --width 3 --yes; $CASFS status --wait-healthy 100; $CASFS down --dir c");
-    here.refused("$CASFS up mnt --dir c --width 4", &["already holds", "N=3"]);
+    here.refused("$CASFS up mnt --dir c --width 2", &["already holds", "N=3"]);
+    // The command that made the cluster may stand in a script that runs at every boot.
+    assert!(here.sh("$CASFS up mnt --dir c --nodes 4 --width 4").contains("N=3"));
     assert!(here.sh("$CASFS up mnt --dir c --width 3").contains("N=3"));
 
     here.sh("export CASFS_CONFIG=c/admin.toml; $CASFS cluster remove node1 --yes; $CASFS status --wait-healthy 100");
