@@ -3,8 +3,6 @@
 //! A certificate's one DNS name states its role: `node3.casfs`, `admin.casfs`, or for the client key
 //! with the id 1f, `key1f.client.casfs` or `key1f.reader.casfs`. Only a node's certificate is valid for a server.
 
-use std::collections::BTreeSet;
-
 use casfs_protocol::keyring::{ClientKey, KeyId};
 use casfs_protocol::wire::Role;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
@@ -31,24 +29,37 @@ pub struct Keys {
     /// The cluster's id, once it is no longer the hash of the authority.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) cluster: Option<String>,
+    #[serde(default, skip_serializing_if = "Generation::is_first")]
+    pub(crate) generation: Generation,
     /// The certificate of each authority that is trusted.
     pub(crate) authority: String,
     pub(crate) certificate: String,
     pub(crate) private_key: String,
 }
 
-/// Tells one authority from another: the SHA-256 of its certificate's PEM without the white space, in hex.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Fingerprint(String);
+/// Each recovery has a higher one than all that it follows, so an outdated one can be told from one that is unfinished.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(u32);
+
+impl Generation {
+    fn is_first(&self) -> bool {
+        *self == Self::default()
+    }
+}
 
 impl Keys {
-    pub fn trusted_authorities(&self) -> BTreeSet<Fingerprint> {
-        let fingerprint = |pem: String| {
-            let unwrapped: String = pem.split_whitespace().collect();
-            let digest = ::ring::digest::digest(&::ring::digest::SHA256, unwrapped.as_bytes());
-            Fingerprint(digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect())
-        };
-        certificates_in(&self.authority).map(fingerprint).collect()
+    pub fn generation(&self) -> Generation {
+        self.generation
+    }
+
+    pub fn shares_an_authority_with(&self, other: &Self) -> bool {
+        certificates_in(&self.authority)
+            .any(|own| certificates_in(&other.authority).any(|other| own == other))
+    }
+
+    /// Whether the same recovery has written both. Its own authority comes first.
+    pub fn is_of_the_same_recovery(&self, other: &Self) -> bool {
+        certificates_in(&self.authority).next() == certificates_in(&other.authority).next()
     }
 }
 
@@ -57,6 +68,7 @@ pub struct Authority {
     /// What the keys that it issues trust, and the id that they name.
     certificate: String,
     cluster: Option<String>,
+    generation: Generation,
 }
 
 fn authority_params() -> CertificateParams {
@@ -74,12 +86,14 @@ impl Authority {
             certificate: params.self_signed(&key)?.pem(),
             issuer: Issuer::new(params, key),
             cluster: None,
+            generation: Generation::default(),
         })
     }
 
     /// A new authority for the cluster of `keys`, which trusts no other.
     pub fn succeeding(keys: &Keys) -> Result<Self, KeyError> {
-        Ok(Self { cluster: Some(keys.cluster()?), ..Self::generate()? })
+        let generation = Generation(keys.generation.0.saturating_add(1));
+        Ok(Self { cluster: Some(keys.cluster()?), generation, ..Self::generate()? })
     }
 
     /// The same authority, whose keys also trust those that `keys` do.
@@ -104,7 +118,12 @@ impl Authority {
 
     /// The same certificate and private key, with this authority's trust.
     pub fn adopt(&self, keys: &Keys) -> Keys {
-        Keys { cluster: self.cluster.clone(), authority: self.certificate.clone(), ..keys.clone() }
+        Keys {
+            cluster: self.cluster.clone(),
+            generation: self.generation,
+            authority: self.certificate.clone(),
+            ..keys.clone()
+        }
     }
 
     /// The authority that issued `keys`, given its private key.
@@ -115,6 +134,7 @@ impl Authority {
             issuer: Issuer::new(authority_params(), key),
             certificate: keys.authority.clone(),
             cluster: keys.cluster.clone(),
+            generation: keys.generation,
         };
         authority.issue(Role::Admin)?.role().map_err(|_| damaged("it belongs to another cluster"))?;
         Ok(authority)
@@ -132,6 +152,7 @@ impl Authority {
         let certificate = params.signed_by(&key, &self.issuer)?.pem();
         Ok(Keys {
             cluster: self.cluster.clone(),
+            generation: self.generation,
             authority: self.certificate.clone(),
             certificate,
             private_key: key.serialize_pem(),

@@ -16,7 +16,7 @@ mod tls;
 mod transport;
 
 pub use clock::{Clock, SystemClock};
-pub use keys::{Authority, Fingerprint, KeyError, Keys};
+pub use keys::{Authority, KeyError, Keys};
 pub use quic::{Dialer, Listener};
 pub use registers::{Halt, Registers, Task};
 pub use responses::Responses;

@@ -45,25 +45,29 @@ fn earlier_authority(admin_file: &Path, cluster: &str, nodes: &Nodes) -> anyhow:
         "{} exists, and this command has not written it; choose another --out",
         quoted(admin_file)
     );
-    // Going on with a run that another has followed would bring back keys which that one may have shut out.
-    let known = &admin.succeeds | &admin.keys.trusted_authorities();
-    if let Some((node, _)) =
-        nodes.iter().find(|(_, (_, node))| !node.keys.trusted_authorities().is_subset(&known))
-    {
-        bail!(
-            "nothing was changed: {node} has been through another recovery than the one that wrote {}; choose a new --out",
+    let authority = admin.authority()?;
+    for (node, (_, Config { keys, .. })) in nodes {
+        // Going on with a run that another has followed would bring back keys which that one may have shut out.
+        ensure!(
+            keys.generation() < admin.keys.generation() || keys.is_of_the_same_recovery(&admin.keys),
+            "nothing was changed: {node} has been through another recovery than the one that wrote {}; choose a new --out, \
+             and name all nodes",
             quoted(admin_file)
         );
+        ensure!(
+            authority.is_alone() || keys.shares_an_authority_with(&admin.keys),
+            "nothing was changed: {node} was missed when keys were shut out; run this for it with the --out of that run first"
+        );
     }
-    Ok(Some(admin.authority()?))
+    Ok(Some(authority))
 }
 
 /// A node that was missed when keys were shut out still trusts them, and must not pass that on to the others.
 fn check_that_none_was_missed(nodes: &Nodes) -> anyhow::Result<()> {
-    let trusted =
-        Vec::from_iter(nodes.iter().map(|(node, (_, config))| (node, config.keys.trusted_authorities())));
-    for (node, own) in &trusted {
-        if let Some((other, _)) = trusted.iter().find(|(_, others)| own.is_disjoint(others)) {
+    for (node, (_, own)) in nodes {
+        if let Some((other, _)) =
+            nodes.iter().find(|(_, (_, other))| !own.keys.shares_an_authority_with(&other.keys))
+        {
             bail!(
                 "nothing was changed: {node} and {other} obey no key in common, so one was missed when keys were shut out; \
                  add --shut-out, or those keys would be valid again"
@@ -130,7 +134,8 @@ impl<'a> Recovery<'a> {
             "{} exists, and does not hold this cluster's key named client; choose another --out",
             quoted(&client_file)
         );
-        let authority = earlier.map_or_else(|| Authority::succeeding(&newest.keys), Ok)?;
+        let latest = nodes.values().map(|(_, node)| &node.keys).max_by_key(|keys| keys.generation());
+        let authority = earlier.map_or_else(|| Authority::succeeding(latest.unwrap_or(&newest.keys)), Ok)?;
         let authority = if shuts_out {
             authority
         } else {
@@ -195,12 +200,8 @@ impl<'a> Recovery<'a> {
             if exists {
                 edits.push(Rekeyed::new(&file, &keys).with_context(|| quoted(&file))?);
             } else {
-                let mut settings = Settings::new(&self.newest.addresses, keys);
-                if role == Role::Admin {
-                    settings.authority_key = Some(self.authority.private_key());
-                    settings.succeeds =
-                        self.nodes.values().flat_map(|(_, node)| node.keys.trusted_authorities()).collect();
-                }
+                let authority_key = (role == Role::Admin).then(|| self.authority.private_key());
+                let settings = Settings { authority_key, ..Settings::new(&self.newest.addresses, keys) };
                 rollback
                     .write_settings(file.clone(), &settings)
                     .with_context(|| format!("cannot write {}", quoted(&file)))?;

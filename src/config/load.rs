@@ -1,13 +1,13 @@
 //! Reads and validates a settings file.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
-use casfs_net::{Authority, Dialer, Fingerprint, Keys, Transport};
+use casfs_net::{Authority, Dialer, Keys, Transport};
 use casfs_protocol::NodeId;
 use casfs_protocol::level::Level;
 use casfs_protocol::wire::Role;
@@ -28,7 +28,6 @@ pub(crate) struct Config {
     pub(crate) keys: Keys,
     pub(crate) node: Option<NodeSettings>,
     authority_key: Option<String>,
-    pub(crate) succeeds: BTreeSet<Fingerprint>,
 }
 
 impl Config {
@@ -61,7 +60,7 @@ impl Config {
             "format {format} is newer than the format {} that this casfs knows; upgrade casfs",
             Level::NEWEST
         );
-        let Settings { format, mut node, nodes, keys, authority_key, succeeds } = from_toml(&text)?;
+        let Settings { format, mut node, nodes, keys, authority_key, .. } = from_toml(&text)?;
         if let Some(zone) = node.as_mut().and_then(|node| node.zone.as_mut()) {
             *zone = check_zone(zone)?;
         }
@@ -79,7 +78,6 @@ impl Config {
             keys,
             node,
             authority_key,
-            succeeds,
         })
     }
 

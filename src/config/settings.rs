@@ -1,11 +1,11 @@
 //! The keys of a settings file, as they are written and parsed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Write;
 use std::net::SocketAddr;
 
-use casfs_net::{Fingerprint, Keys};
+use casfs_net::Keys;
 use casfs_protocol::level::Level;
 use casfs_protocol::{Algorithm, Layout, LayoutChoices, NodeId};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -20,9 +20,6 @@ pub(crate) struct Settings {
     pub(crate) format: Level,
     /// Only in admin.toml: the key that signs the others.
     pub(crate) authority_key: Option<String>,
-    /// Only in an admin.toml from `key recover`: the authorities that the nodes trusted before.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub(crate) succeeds: BTreeSet<Fingerprint>,
     pub(crate) node: Option<NodeSettings>,
     pub(crate) nodes: BTreeMap<String, String>,
     pub(crate) keys: Keys,
@@ -99,7 +96,7 @@ impl NodeSettings {
 impl Settings {
     pub(crate) fn new(addresses: &BTreeMap<NodeId, String>, keys: Keys) -> Self {
         let nodes = addresses.iter().map(|(node, address)| (node.to_string(), address.clone())).collect();
-        Self { format: Level::ONE, authority_key: None, succeeds: BTreeSet::new(), node: None, nodes, keys }
+        Self { format: Level::ONE, authority_key: None, node: None, nodes, keys }
     }
 
     pub(crate) fn save(&self, mut file: File) -> anyhow::Result<()> {

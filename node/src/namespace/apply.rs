@@ -391,8 +391,13 @@ impl Namespace {
                     break;
                 }
                 if self.would_keep(&RowKey::Extent(inode, extent.end))? {
-                    // A snapshot takes the extent over whole, so no block is freed.
-                    *budget -= 1;
+                    // A snapshot takes the extent over whole, so no block is freed. The shares of a file's own blocks
+                    // all go up by one, which is charged as releasing them would be.
+                    if extent.is_frozen() {
+                        *budget -= 1;
+                    } else {
+                        self.affordable(extent, budget)?;
+                    }
                     self.edit(Edit::RemoveExtent(inode, extent))?;
                     continue;
                 }

@@ -201,5 +201,9 @@ fn no_later_recovery_brings_back_a_key_that_was_shut_out() {
     }
     cluster.refused("$CASFS key recover --out later --yes n/*", &["node3", "was missed", "--shut-out"]);
     cluster.sh("diff -r n before; test ! -e later
-        $CASFS key recover --out current --yes n/3.toml; $CASFS key recover --out later --yes n/*");
+        $CASFS key recover --out next --yes n/{1,2}.toml");
+    cluster.refused("$CASFS key recover --out next --yes n/3.toml", &["node3", "was missed"]);
+    // The third node has missed two runs by now.
+    cluster.sh("$CASFS key recover --out last --shut-out --yes n/{1,2}.toml
+        $CASFS key recover --out last --yes n/3.toml; $CASFS key recover --out later --yes n/*");
 }
