@@ -326,7 +326,7 @@ impl Namespace {
     }
 
     fn edit(&mut self, edit: Edit) -> Result<(), NodeError> {
-        self.keep_for_snapshots(&edit)?;
+        let reach = self.keep_for_snapshots(&edit)?;
         match edit {
             Edit::PutInode(inode, attr) => {
                 self.charge_change(inode, Some(&attr))?;
@@ -346,8 +346,8 @@ impl Namespace {
                 self.kv.remove(key(LISTING, &[dir.0, entry.cookie.0]));
                 self.remove_backlink(dir, entry, None);
                 self.charge_without(entry)?;
-                self.drop_needless_versions(&RowKey::Listed(dir, entry.cookie))?;
-                self.drop_needless_versions(&RowKey::Name(dir, name))?;
+                self.after_removing(&RowKey::Listed(dir, entry.cookie), reach)?;
+                self.after_removing(&RowKey::Name(dir, name), reach)?;
             }
             Edit::PutExtent(inode, extent) if extent.is_frozen() => {
                 self.put_new(key(EXTENT, &[inode.0, extent.end]), &extent);
@@ -365,7 +365,7 @@ impl Namespace {
                 } else {
                     self.kv.remove(mapped_key(inode, &extent));
                 }
-                self.drop_needless_versions(&RowKey::Extent(inode, extent.end))?;
+                self.after_removing(&RowKey::Extent(inode, extent.end), reach)?;
             }
             Edit::Discard(extent) => self.share_changes.discard(extent),
         }
@@ -390,18 +390,13 @@ impl Namespace {
                 if *budget == 0 {
                     break;
                 }
-                if self.would_keep(&RowKey::Extent(inode, extent.end))? {
-                    // A snapshot takes the extent over whole, so no block is freed. The shares of a file's own blocks
-                    // all go up by one, which is charged as releasing them would be.
-                    if extent.is_frozen() {
-                        *budget -= 1;
-                    } else {
-                        self.affordable(extent, budget)?;
-                    }
-                    self.edit(Edit::RemoveExtent(inode, extent))?;
-                    continue;
-                }
                 let (dropped, rest) = self.affordable(extent, budget)?;
+                if rest.is_some() && self.would_keep(&RowKey::Extent(inode, extent.end))? {
+                    // A snapshot takes the extent over whole, so no block is freed, and steps would only add work.
+                    *budget = 0;
+                    self.edit(Edit::RemoveExtent(inode, extent))?;
+                    break;
+                }
                 self.edit(Edit::RemoveExtent(inode, extent))?;
                 self.edit(Edit::Discard(dropped))?;
                 if let Some(rest) = rest {

@@ -128,10 +128,10 @@ impl Namespace {
         self.last_to_reach(key)?.map_or(Ok(false), |last| Ok(self.version(key, last)?.is_none()))
     }
 
-    /// To be called before the edit is made.
-    pub(super) fn keep_for_snapshots(&mut self, edit: &Edit) -> Result<(), NodeError> {
+    /// To be called before the edit is made. Returns the last snapshot that could reach its rows.
+    pub(super) fn keep_for_snapshots(&mut self, edit: &Edit) -> Result<Option<SnapshotId>, NodeError> {
         if self.snapshots.live.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         let keys = match edit {
             Edit::PutInode(inode, _) => vec![RowKey::Inode(*inode)],
@@ -141,15 +141,32 @@ impl Namespace {
             Edit::PutExtent(inode, extent) | Edit::RemoveExtent(inode, extent) => {
                 vec![RowKey::Extent(*inode, extent.end)]
             }
-            Edit::Discard(_) => return Ok(()),
+            Edit::Discard(_) => return Ok(None),
         };
-        if let Some(last) = self.last_to_reach(&keys[0])? {
+        let reach = self.last_to_reach(&keys[0])?;
+        if let Some(last) = reach {
             for key in keys {
                 if self.version(&key, last)?.is_none() {
                     self.put_version(&key, &Version { until: last, row: self.live_row(&key)? });
                 }
             }
         }
+        Ok(reach)
+    }
+
+    /// A row that no snapshot could reach has no versions, unless a deleted snapshot has left some. That spares a scan.
+    pub(super) fn after_removing(
+        &mut self,
+        key: &RowKey,
+        reach: Option<SnapshotId>,
+    ) -> Result<(), NodeError> {
+        if reach.is_some() || !self.snapshots.deleted.is_empty() {
+            return self.drop_needless_versions(key);
+        }
+        debug_assert!(
+            self.versions(key, SnapshotId::LIST)?.next().is_none(),
+            "a version is out of every snapshot's reach"
+        );
         Ok(())
     }
 
