@@ -41,6 +41,12 @@ pub(super) struct Progress {
     answered: u64,
 }
 
+impl Progress {
+    fn misses_nothing(&self) -> bool {
+        self.shortfalls.is_empty() && self.unheard.is_empty()
+    }
+}
+
 /// The blocks of a page that are still short, each with its tag and whether it seems lost.
 type Unhealed = BTreeSet<(BlockId, Tag, bool)>;
 
@@ -102,9 +108,14 @@ impl Repair {
             };
             if self.store.map().revision == map.revision {
                 self.progress.send_modify(|progress| progress.answered = round);
-            }
-            if is_calm && self.store.is_rebuilding() && map.backfills().all(|(node, _)| node != self.me) {
-                self.store.end_rebuilding()?;
+                // The sums may never agree while mounts write, so this goes by what the listings have shown.
+                let is_complete = self.progress.borrow().misses_nothing();
+                if is_complete
+                    && self.store.is_rebuilding()
+                    && map.backfills().all(|(node, _)| node != self.me)
+                {
+                    self.store.end_rebuilding()?;
+                }
             }
             self.drop_strays().await?;
             sleep(rest.min(TRIM_PERIOD)).await;

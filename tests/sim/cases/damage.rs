@@ -336,3 +336,30 @@ fn what_a_failed_sync_has_left_in_the_page_cache_is_not_built_upon() {
         world.assert_reads(0..1);
     }
 }
+
+/// Elements that arrive after their deletion stay for minutes, and a busy volume always has some such difference.
+#[test]
+fn a_node_with_a_rebuilt_index_frees_space_again_once_nothing_is_missing_although_the_nodes_differ() {
+    let (mut world, victim) = (with_files(4), NodeId(2));
+    let mount = world.mount();
+    let stored = world.element_bytes();
+    world.network.0.lock().blocked.insert((mount.address, Address::Node(NodeId(4))));
+    world.on(&mount, async |fs| {
+        let (inode, handle) = create(&fs, "20", content(0)).await;
+        fs.forget(inode, 1);
+        fs.release(handle).await.and(fs.sync_all().await).unwrap()
+    });
+    world.remove_files(&mount, 20..21);
+    world.pass(5 * SECOND);
+    world.reconnect();
+    world.pass(5 * SECOND);
+    world.harm(victim, |disk| disk.cut_in_half(Files::Index));
+    world.start_nodes();
+    let is_rebuilding = |world: &World| world.disks[&victim].has_file("damaged-elements.redb");
+    world.pass(SECOND / 10);
+    assert!(is_rebuilding(&world), "the damage has gone unnoticed");
+    world.pass(15 * SECOND);
+    assert!(world.element_bytes() > stored, "no element has come late");
+    assert!(!is_rebuilding(&world));
+    world.assert_reads(0..20);
+}

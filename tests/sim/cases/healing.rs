@@ -59,11 +59,11 @@ impl World {
         assert_eq!(listed, Vec::from_iter(files.map(|file| file.to_string())));
     }
 
-    fn element_bytes(&mut self) -> u64 {
+    pub(super) fn element_bytes(&mut self) -> u64 {
         self.element_bytes_by_node().iter().sum()
     }
 
-    fn remove_files(&mut self, mount: &Mount, files: std::ops::Range<usize>) {
+    pub(super) fn remove_files(&mut self, mount: &Mount, files: std::ops::Range<usize>) {
         self.on(mount, async |fs| {
             for file in files {
                 fs.remove(Inode::ROOT, &name(file), false).await.unwrap();

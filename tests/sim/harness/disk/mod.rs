@@ -141,6 +141,10 @@ impl Platter {
 pub(crate) struct SimDisk(pub(crate) Arc<Mutex<Platter>>);
 
 impl SimDisk {
+    pub(crate) fn has_file(&self, name: &str) -> bool {
+        self.0.lock().files.contains_key(name)
+    }
+
     /// Ends the running process's access. With `power_loss`, returns whether unsynced writes were lost.
     pub(crate) fn cut(&self, power_loss: bool) -> bool {
         let mut platter = self.0.lock();
