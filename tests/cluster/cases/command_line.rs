@@ -291,6 +291,7 @@ fn up_goes_by_the_layout_and_the_nodes_that_the_cluster_has_now() {
 /// The signal comes after more and more of the cluster's files have been written.
 #[test]
 fn after_an_early_ctrl_c_up_and_down_agree() {
+    crate::harness::stop_ignoring(rustix::process::Signal::INT);
     let here = Sandbox::new().in_memory();
     for written in ["c", "c/node2/node.toml", "c/client.toml", "c/node1/node.log"] {
         let mut up = here.shell("exec $CASFS up mnt --dir c --nodes 3 >/dev/null").spawn().unwrap();

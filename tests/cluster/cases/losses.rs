@@ -75,6 +75,7 @@ fn a_page_that_was_dirtied_under_a_lost_lease_is_discarded_and_reported() {
 
 #[test]
 fn the_end_of_a_login_loses_nothing() {
+    crate::harness::stop_ignoring(Signal::HUP);
     let mut cluster = Cluster::with_layout(3, "");
     let b = cluster.mount("b");
     for signals in

@@ -61,3 +61,9 @@ pub(crate) fn waits_on_a_mount(process: &Child) -> bool {
         .iter()
         .any(|function| place.contains(function))
 }
+
+/// Children inherit what `nohup` or a shell's `&` has had the tests ignore. Those that start from now on get `signal`.
+pub(crate) fn stop_ignoring(signal: rustix::process::Signal) {
+    // SAFETY: the default action runs none of this program's code.
+    assert_ne!(unsafe { libc::signal(signal.as_raw(), libc::SIG_DFL) }, libc::SIG_ERR);
+}
