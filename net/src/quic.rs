@@ -24,6 +24,7 @@ use tokio::sync::{Mutex, mpsc};
 
 use crate::keys::{name_of, role_of};
 use crate::resolver::Resolver;
+use crate::socket::{MAX_PACKET_BYTES, Socket};
 use crate::tls::agreed_level;
 use crate::{Channel, FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
 
@@ -31,13 +32,10 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Only the side that has dialled sends these. Between idle nodes they are most of the packets.
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT_MS: u32 = 6000;
-/// Above about 6550 bytes, segmentation offload silently loses batches of packets.
-const MAX_PACKET_BYTES: u16 = 6400;
 /// A call of so many packets is acknowledged along with its answer, and that with the next call. An acknowledgement
 /// of its own would wake the peer. A sender whose window has shrunk to this waits for the delay in each round trip.
 const UNACKNOWLEDGED_PACKETS: u32 = 4;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(10);
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 const MAX_STREAMS: u32 = 256;
@@ -74,11 +72,9 @@ fn endpoint(
     mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<Endpoint> {
-    // The kernel cuts these down to net.core.rmem_max and wmem_max.
-    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
-    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
     config.max_udp_payload_size(MAX_PACKET_BYTES).map_err(io::Error::other)?;
-    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+    let socket = Arc::new(Socket::new(socket)?);
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(quinn::TokioRuntime))
 }
 
 struct Peer {
