@@ -90,19 +90,24 @@ const SECTOR_BYTES: usize = 512;
 
 impl Parsed {
     pub(super) fn at(file: &[u8], salt: Salt, offset: usize) -> Option<Self> {
-        let (parsed, body_sum) = Self::head_at(file, salt, offset)?;
-        let body = [file.get(parsed.table())?, file.get(parsed.meta.clone())?];
+        Self::in_window((0, file), salt, offset)
+    }
+
+    /// The same in a `window` on the file that begins at byte `base`. The offset and the ranges are within that.
+    pub(super) fn in_window((base, window): (usize, &[u8]), salt: Salt, offset: usize) -> Option<Self> {
+        let (parsed, body_sum) = Self::head_at((base, window), salt, offset)?;
+        let body = [window.get(parsed.table())?, window.get(parsed.meta.clone())?];
         (checksum::of(&body) == body_sum).then_some(parsed)
     }
 
     /// What a good head says, and its body CRC. The record may reach beyond the file.
-    fn head_at(file: &[u8], salt: Salt, offset: usize) -> Option<(Self, u32)> {
-        let head: &[u8; HEAD_BYTES] = file.get(offset..)?.first_chunk()?;
+    fn head_at((base, window): (usize, &[u8]), salt: Salt, offset: usize) -> Option<(Self, u32)> {
+        let head: &[u8; HEAD_BYTES] = window.get(offset..)?.first_chunk()?;
         let [sum, body_sum, meta_bytes, data_bytes, commit_start] = [0, 4, 8, 12, 16]
             .map(|at| u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) as usize);
         // Recovery tries every offset behind a bad record, so a false start has to be cheap.
-        if !(HEADER_BYTES..=offset).contains(&commit_start)
-            || head_sum(salt, offset as u32, head) as usize != sum
+        if !(HEADER_BYTES..=base + offset).contains(&commit_start)
+            || head_sum(salt, (base + offset) as u32, head) as usize != sum
         {
             return None;
         }
@@ -134,7 +139,7 @@ pub(super) fn is_torn(file: &[u8], salt: Salt, offset: usize) -> bool {
             .map(|start| start.max(piece_start)..start + SECTOR_BYTES)
             .any(|rest| file.iter().take(rest.end).skip(rest.start).all(|&byte| byte == 0))
     };
-    let Some((record, _)) = Parsed::head_at(file, salt, offset) else {
+    let Some((record, _)) = Parsed::head_at((0, file), salt, offset) else {
         return offset + HEAD_BYTES > file.len() || has_gap(offset..offset + HEAD_BYTES, offset);
     };
     if record.meta.end > file.len() {

@@ -11,6 +11,7 @@ mod format;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
 mod recovery;
+mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ pub(crate) use self::commit::ReadBack;
 pub(crate) use self::format::record_bytes;
 use self::format::{HEAD_BYTES, HEADER_BYTES, Salt};
 pub(crate) use self::recovery::{Record, Scrubbed};
+pub(crate) use self::steps::Step;
 use super::note::Note;
 use crate::{Disk, DiskFile, NodeError};
 

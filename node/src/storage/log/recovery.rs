@@ -1,4 +1,4 @@
-//! Reads segments back: at start, to replay the log's tail, and later, to compact them.
+//! Reads whole segments back: at start, to replay the log's tail, and later, to scrub them.
 //!
 //! Only the last commit can be torn, and it is cut at its first bad record. Any other bad record is damage,
 //! and is reported: one with a later commit behind it, one that the log's mark shows to have been synced,
@@ -220,7 +220,7 @@ impl Log {
             handle.sync().map_err(disk_error)?;
         }
         for parsed in records.into_iter().filter(|parsed| !parsed.meta.is_empty()) {
-            replay(Ok(self.record(segment, &file, &parsed)?))?;
+            replay(Ok(self.record(Position { segment, offset: 0 }, &file, &parsed)?))?;
         }
         let mut tail = self.tail.lock();
         let end_position = Position { segment, offset: end as u32 };
@@ -231,7 +231,7 @@ impl Log {
     }
 
     /// The records of a segment that is no longer appended to, but for the damaged ones.
-    pub(crate) fn records<M: DeserializeOwned>(
+    pub(super) fn records<M: DeserializeOwned>(
         &self,
         segment: SegmentId,
     ) -> Result<Vec<Record<M>>, NodeError> {
@@ -244,7 +244,7 @@ impl Log {
         let next_from = |offset| (offset..file.len()).find_map(|offset| Parsed::at(&file, salt, offset));
         std::iter::successors(next_from(HEADER_BYTES), |previous| next_from(previous.meta.end))
             .filter(|parsed| !parsed.meta.is_empty())
-            .map(|parsed| self.record(segment, &file, &parsed))
+            .map(|parsed| self.record(Position { segment, offset: 0 }, &file, &parsed))
             .collect()
     }
 
@@ -267,15 +267,18 @@ impl Log {
         })
     }
 
-    fn load(&self, segment: SegmentId, source: Source) -> Result<Bytes, NodeError> {
-        let len = self.tail.lock().segments.get(&segment).copied();
-        let mut content = match len {
-            None => return Err(NodeError::damaged(&self.file_name(segment), "the file is missing")),
-            Some(len) if len > MAX_SEGMENT_BYTES => {
-                return Err(NodeError::damaged(&self.file_name(segment), "it is too long"));
+    pub(super) fn segment_size(&self, segment: SegmentId) -> Result<usize, NodeError> {
+        match self.tail.lock().segments.get(&segment) {
+            None => Err(NodeError::damaged(&self.file_name(segment), "the file is missing")),
+            Some(&len) if len > MAX_SEGMENT_BYTES => {
+                Err(NodeError::damaged(&self.file_name(segment), "it is too long"))
             }
-            Some(len) => vec![0; len as usize],
-        };
+            Some(&len) => Ok(len as usize),
+        }
+    }
+
+    fn load(&self, segment: SegmentId, source: Source) -> Result<Bytes, NodeError> {
+        let mut content = vec![0; self.segment_size(segment)?];
         // A handle of its own, since each handle hears of a failed sync once, and the writer has to.
         let file = self.disk.open(&self.file_name(segment));
         let read = |file: Arc<dyn DiskFile>| {
@@ -288,19 +291,20 @@ impl Log {
         Ok(content.into())
     }
 
-    fn record<M: DeserializeOwned>(
+    /// `file` has the segment's bytes from `base` on.
+    pub(super) fn record<M: DeserializeOwned>(
         &self,
-        segment: SegmentId,
+        Position { segment, offset: base }: Position,
         file: &Bytes,
         parsed: &Parsed,
     ) -> Result<Record<M>, NodeError> {
         let meta = casfs_codec::decode(&file[parsed.meta.clone()]);
         Ok(Record {
             place: Place {
-                record: Position { segment, offset: parsed.offset as u32 },
+                record: Position { segment, offset: base + parsed.offset as u32 },
                 data_bytes: parsed.data.len() as u32,
             },
-            end: Position { segment, offset: parsed.meta.end as u32 },
+            end: Position { segment, offset: base + parsed.meta.end as u32 },
             meta: meta.map_err(|cause| NodeError::format(&self.file_name(segment), cause))?,
             data: parsed.has_good_data(file).then(|| file.slice(parsed.data.clone())),
         })

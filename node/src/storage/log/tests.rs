@@ -9,7 +9,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tempfile::TempDir;
 
 use super::ReadBack::{Likely, Unlikely};
-use super::{Log, ReadMode, SegmentId};
+use super::{Log, Position, ReadMode, SegmentId};
 use crate::{LocalDisk, NodeError};
 
 /// Each record's number, and whether its data was intact.
@@ -251,4 +251,27 @@ async fn a_commit_is_whole_whichever_parts_of_it_go_around_the_page_cache() {
         }
         assert_eq!(open(&folder).unwrap().1, numbers.map(|number| (number, true)), "{choices:b}");
     }
+}
+
+#[tokio::test]
+async fn steps_of_any_size_give_each_record_once_and_end_at_damage() {
+    let folder = TempDir::new().unwrap();
+    let (path, mut whole, ends) = three_commits(&folder).await;
+    let log = open(&folder).unwrap().0;
+    let read = |step_bytes| {
+        let (mut next, mut found) = (Some(Position::start_of(SegmentId::FIRST)), Vec::new());
+        while let Some(from) = next {
+            let step = log.step::<u32>(from, step_bytes).unwrap();
+            assert!(step.records.iter().all(|record| record.data == Some(data_of(record.meta))));
+            found.extend(step.records.iter().map(|record| (record.meta, record.end.offset as usize)));
+            next = step.next;
+        }
+        found
+    };
+    let all = Vec::from_iter((1..).zip(ends.iter().copied()));
+    let sizes = [1, 3000, ends[1] - 29, ends[1] - 28, 1 << 20];
+    sizes.into_iter().for_each(|step_bytes| assert_eq!(read(step_bytes), all, "steps of {step_bytes}"));
+    whole[ends[1] + 1] ^= 1;
+    fs::write(path, whole).unwrap();
+    sizes.into_iter().for_each(|step_bytes| assert_eq!(read(step_bytes), all[..2], "steps of {step_bytes}"));
 }

@@ -8,11 +8,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use casfs_protocol::BlockId;
 use casfs_protocol::level::Level;
+use tokio::time::Instant;
 
 use super::index::Live;
 use super::{Cursor, Event, Store};
 use crate::NodeError;
-use crate::storage::log::{Place, Position, ReadMode, Record, SegmentId, record_bytes};
+use crate::storage::log::{Place, Position, ReadMode, Record, SegmentId, Step, record_bytes};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
@@ -29,7 +30,12 @@ const MIN_WASTE_BYTES: u64 = 1 << 20;
 /// A segment is copied only if twice its live bytes, and this much, are free.
 const SPARE_BYTES: u64 = 1 << 20;
 const SALVAGE_STEP_ROWS: usize = 1024;
-const REWRITE_STEP_RECORDS: usize = 256;
+/// A mount's write waits behind no more than this of a segment that is being copied.
+const REWRITE_STEP_BYTES: usize = 1 << 20;
+const RECORDS_PER_YIELD: usize = 256;
+/// At leisure, each step is followed by a rest of this many times its length.
+const REST_FACTOR: u32 = 7;
+const MAX_REST: Duration = Duration::from_millis(50);
 const REWRITES_PER_ROUND: usize = 4;
 const TRICKLE_BYTES: u64 = 128 << 10;
 
@@ -39,6 +45,13 @@ pub(super) enum Pace {
     Idle,
     Slow,
     Busy,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Haste {
+    /// Nobody waits for the room, and no more is being wasted, so other work comes first.
+    Leisurely,
+    Prompt,
 }
 
 impl Store {
@@ -62,15 +75,21 @@ impl Store {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
         let needs_room = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
-        self.clear_out(self.wasteful_segments(pace != Pace::Busy || needs_room), idle).await
+        let haste = if pace == Pace::Busy || needs_room { Haste::Prompt } else { Haste::Leisurely };
+        self.clear_out(self.wasteful_segments(pace != Pace::Busy || needs_room), idle, haste).await
     }
 
     /// Moves what is in use of a segment that the scrub has found damaged, and removes it.
     pub(crate) async fn replace_segment(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
-        self.clear_out(vec![segment], false).await
+        self.clear_out(vec![segment], false, Haste::Prompt).await
     }
 
-    async fn clear_out(self: &Arc<Self>, mut wasteful: Vec<SegmentId>, idle: bool) -> Result<(), NodeError> {
+    async fn clear_out(
+        self: &Arc<Self>,
+        mut wasteful: Vec<SegmentId>,
+        idle: bool,
+        haste: Haste,
+    ) -> Result<(), NodeError> {
         let (_alone, disk) = (self.one_compaction.lock().await, self.disk.room()?);
         if self.is_rebuilding() && disk.free_bytes > disk.reserve_bytes() {
             return if self.is_checkpoint_due(idle) { self.checkpoint().await } else { Ok(()) };
@@ -85,7 +104,7 @@ impl Store {
         for segment in wasteful.iter().copied().filter(is_used).take(REWRITES_PER_ROUND).collect::<Vec<_>>() {
             let live_bytes = self.index.lock().live.get(&segment).map_or(0, |live| live.element_bytes);
             if self.disk.room()?.free_bytes > 2 * live_bytes + SPARE_BYTES {
-                self.rewrite(segment).await?;
+                self.rewrite(segment, haste).await?;
                 damaged.extend(is_used(&segment).then_some(segment));
             }
         }
@@ -152,16 +171,30 @@ impl Store {
         segments
     }
 
-    /// Copies the live elements of a closed segment to the end of the log.
-    async fn rewrite(self: &Arc<Self>, segment: SegmentId) -> Result<(), NodeError> {
+    /// Copies the live elements of a closed segment to the end of the log, as far as its records can be read.
+    async fn rewrite(self: &Arc<Self>, segment: SegmentId, haste: Haste) -> Result<(), NodeError> {
         debug_assert!(segment < self.position().segment, "the segment is still appended to");
         self.log.sync(self.log.end()).await?;
-        let log = self.log.clone();
-        let Ok(records) = self.disk.run(move || log.records::<Event>(segment)).await else { return Ok(()) };
+        let mut next = Some(Position::start_of(segment));
+        while let Some(from) = next.filter(|_| self.index.lock().live.contains_key(&segment)) {
+            let (log, began) = (self.log.clone(), Instant::now());
+            let Ok(step) = self.disk.run(move || log.step::<Event>(from, REWRITE_STEP_BYTES)).await else {
+                break;
+            };
+            next = step.next;
+            self.move_elements(step).await?;
+            if haste == Haste::Leisurely {
+                tokio::time::sleep(MAX_REST.min(REST_FACTOR * began.elapsed())).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_elements(&self, Step { records, .. }: Step<Event>) -> Result<(), NodeError> {
         let mut end = Position::default();
         for (count, Record { place, meta, data, .. }) in records.into_iter().enumerate() {
-            // A segment of tiny elements has hundreds of thousands of records.
-            if count % REWRITE_STEP_RECORDS == REWRITE_STEP_RECORDS - 1 {
+            // A step of tiny elements has tens of thousands of records.
+            if count % RECORDS_PER_YIELD == RECORDS_PER_YIELD - 1 {
                 tokio::task::yield_now().await;
             }
             let block = match meta {
