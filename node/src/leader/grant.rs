@@ -17,14 +17,15 @@ const PAGE_ENTRIES: usize = 1024;
 /// For the attributes that come with offered leases.
 const PAGE_ATTR_BYTES: usize = 1 << 20;
 
-/// Adds to `grant`, which is empty. `offer` records a lease that is not needed yet, if it is in nobody's way.
+/// Adds to `grant`, which is empty. Leases that are not needed yet come along if they are free. Those are returned, and
+/// have to be recorded.
 pub(super) fn fill(
     grant: &mut Grant,
     Granted { request, modes, .. }: Granted,
     tree: Tree,
-    mut offer: impl FnMut(Inode, LeaseMode) -> bool,
+    is_free: impl Fn(Inode, LeaseMode) -> bool,
     name_ttl: impl Fn(Inode) -> Duration,
-) -> Result<(), NodeError> {
+) -> Result<Vec<(Inode, LeaseMode)>, NodeError> {
     let lease = |inode, mode, attr: Attr| {
         let asked = request.extents.filter(|(file, _)| *file == inode);
         let (from, most) = asked.map_or((0, FIRST_EXTENTS), |(_, from)| (from, PAGE_EXTENTS));
@@ -57,17 +58,18 @@ pub(super) fn fill(
         offers.extend(listed.map(|inode| (inode, LeaseMode::Shared)));
         grant.listing = Some(listing);
     }
-    let mut attr_bytes = 0;
+    let (mut offered, mut attr_bytes) = (Vec::new(), 0);
     for (inode, mode) in offers {
         if attr_bytes < PAGE_ATTR_BYTES
+            && is_free(inode, mode)
             && let Some(attr) = tree.attr(inode)?.filter(|attr| attr.links > 0 && mode > LeaseMode::Pin)
-            && offer(inode, mode)
         {
             attr_bytes += attr.weight_bytes();
             grant.leases.push(lease(inode, mode, attr)?);
+            offered.push((inode, mode));
         }
     }
-    Ok(())
+    Ok(offered)
 }
 
 /// What a request in a snapshot is granted, once `token` has been: all that it asks for, unless the snapshot is gone.

@@ -317,8 +317,9 @@ impl LeaseServer {
             }
             None => {
                 let name_ttl = |inode| self.name_ttls.remaining(inode, client, now);
-                let offer = |inode, mode| self.leases.offer(client, inode, mode);
-                grant::fill(&mut grant, granted, namespace.tree(None), offer, name_ttl)?;
+                let is_free = |inode, mode| self.leases.is_free(client, inode, mode);
+                let offered = grant::fill(&mut grant, granted, namespace.tree(None), is_free, name_ttl)?;
+                offered.into_iter().for_each(|(inode, mode)| self.leases.record(client, inode, mode));
             }
         }
         grant.into_parts().into_iter().for_each(|part| self.send(client, ToClient::Grant(part.into())));

@@ -233,18 +233,14 @@ impl LeaseTable {
         &self.blockers
     }
 
-    /// Grants a lease that is not needed yet, if it is in nobody's way. Call after `decide`.
-    pub fn offer(&mut self, client: ClientId, inode: Inode, mode: LeaseMode) -> bool {
+    /// Whether a lease would be in nobody's way. Call after `decide`.
+    pub fn is_free(&self, client: ClientId, inode: Inode, mode: LeaseMode) -> bool {
         let conflicts = |(&(_, holder), held): (&(Inode, ClientId), &Holding)| {
             holder != client && held.mode > mode.leaves()
         };
-        let free = !self.is_barred(client, inode, mode)
+        !self.is_barred(client, inode, mode)
             && !self.claims.contains_key(&inode)
-            && !self.holdings.range(Self::holders(inode)).any(conflicts);
-        if free {
-            self.record(client, inode, mode);
-        }
-        free
+            && !self.holdings.range(Self::holders(inode)).any(conflicts)
     }
 
     /// Grants what can be granted, and recalls what is in the way of the rest.
