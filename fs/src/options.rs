@@ -35,7 +35,7 @@ impl Default for VolumeOptions {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Durability {
     /// All but the timestamps of overwrites, as with `fdatasync`.
     Data,

@@ -9,6 +9,8 @@ use procfs::process::Status;
 use crate::volume::Thread;
 
 const FALLING_ASLEEP: Duration = Duration::from_millis(50);
+/// For a look that only saves time.
+const BRIEF_WAIT: Duration = Duration::from_micros(200);
 
 /// `None` if the thread is gone, or is not visible in this PID namespace.
 pub(super) fn thread_status(thread: Thread) -> Option<Status> {
@@ -107,23 +109,89 @@ pub(super) fn run_time(thread: Thread) -> Option<Duration> {
     counts.split(' ').next()?.parse().ok().filter(|&nanos| nanos > 0).map(Duration::from_nanos)
 }
 
+/// What a thread is doing, as far as the daemon may trace it.
+enum SystemCall {
+    /// A thread shows its call only while it sleeps.
+    Running,
+    Asleep {
+        number: libc::c_long,
+        arguments: Vec<u64>,
+    },
+}
+
+fn system_call(thread: Thread) -> Option<SystemCall> {
+    let call = std::fs::read_to_string(format!("/proc/{}/syscall", thread.0)).ok()?;
+    if call.starts_with("running") {
+        return Some(SystemCall::Running);
+    }
+    let mut words = call.split_ascii_whitespace();
+    let number = words.next()?.parse().ok()?;
+    let arguments = words.map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok());
+    Some(SystemCall::Asleep { number, arguments: arguments.collect::<Option<_>>()? })
+}
+
+/// The call of the thread whose request is being served. That goes to sleep only after it has queued its request.
+fn call_being_served(thread: Thread, patience: Duration) -> Option<SystemCall> {
+    let began = Instant::now();
+    loop {
+        match system_call(thread)? {
+            SystemCall::Running if began.elapsed() < patience => {
+                std::thread::sleep(Duration::from_micros(20))
+            }
+            call => return Some(call),
+        }
+    }
+}
+
 /// Whether the thread is in a `pwritev2` with `RWF_APPEND`, or in one with `RWF_NOAPPEND`. `None` if it is in neither,
 /// or the daemon may not trace it.
 pub(super) fn appends_this_time(thread: Thread) -> Option<bool> {
     const NO_APPEND: u64 = 0x20;
-    let began = Instant::now();
-    let call = loop {
-        let call = std::fs::read_to_string(format!("/proc/{}/syscall", thread.0)).ok()?;
-        // The thread goes to sleep only after it has queued its request.
-        if !call.starts_with("running") || began.elapsed() > FALLING_ASLEEP {
-            break call;
-        }
-        std::thread::sleep(Duration::from_micros(20));
+    let SystemCall::Asleep { number: libc::SYS_pwritev2, arguments } =
+        call_being_served(thread, FALLING_ASLEEP)?
+    else {
+        return None;
     };
-    let mut words = call.split(' ');
-    words.next()?.parse().ok().filter(|&number: &libc::c_long| number == libc::SYS_pwritev2)?;
-    let flags = u64::from_str_radix(words.nth(5)?.strip_prefix("0x")?, 16).ok()?;
+    let flags = arguments.get(5)?;
     (flags & (libc::RWF_APPEND as u64 | NO_APPEND) != 0).then_some(flags & NO_APPEND == 0)
+}
+
+/// A file as the kernel names it: by its mount, and its inode number there.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct FileId {
+    pub(super) mount: u64,
+    pub(super) number: u64,
+}
+
+/// Whether a thread sleeps in `fsync` or `fdatasync`.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Syncing {
+    File(FileId),
+    Running,
+    /// It sleeps elsewhere, or the daemon may not trace it.
+    No,
+}
+
+pub(super) fn syncing(thread: Thread) -> Syncing {
+    match system_call(thread) {
+        Some(SystemCall::Running) => Syncing::Running,
+        call => call.and_then(|call| synced_file(thread, call)).map_or(Syncing::No, Syncing::File),
+    }
+}
+
+/// The file of the `fsync` that is being served.
+pub(super) fn file_being_synced(thread: Thread) -> Option<FileId> {
+    synced_file(thread, call_being_served(thread, BRIEF_WAIT)?)
+}
+
+/// This does not follow the descriptor's link, which could send a request to this very mount.
+fn synced_file(thread: Thread, call: SystemCall) -> Option<FileId> {
+    let SystemCall::Asleep { number: libc::SYS_fsync | libc::SYS_fdatasync, arguments } = call else {
+        return None;
+    };
+    let info = std::fs::read_to_string(format!("/proc/{}/fdinfo/{}", thread.0, arguments.first()?)).ok()?;
+    let field = |name| info.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
+    Some(FileId { mount: field("mnt_id:")?, number: field("ino:")? })
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ pub mod agent;
 mod caller;
 mod convert;
 mod dispatch;
+mod group_sync;
 mod ioctl;
 mod kernel;
 mod numbers;
@@ -30,6 +31,7 @@ use casfs_protocol::namespace::Attr;
 use fuser::{FileAttr, INodeNo, MountOption, SessionACL};
 
 use self::abilities::Abilities;
+use self::group_sync::GroupSync;
 use self::kernel::{Aliases, Kernel};
 use self::numbers::Numbers;
 use self::replies::LastReplies;
@@ -78,6 +80,7 @@ struct Adapter {
     numbers: Arc<Numbers>,
     replies: Arc<LastReplies>,
     aliases: Arc<Aliases>,
+    syncs: GroupSync,
     runtime: tokio::runtime::Handle,
 }
 
@@ -182,6 +185,7 @@ impl Mount {
             numbers: Numbers::new(root, options.inode32).into(),
             replies: Arc::default(),
             aliases: Arc::default(),
+            syncs: GroupSync::default(),
             volume,
             options,
             runtime: tokio::runtime::Handle::current(),

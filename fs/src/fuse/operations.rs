@@ -444,10 +444,12 @@ impl fuser::Filesystem for Filesystem {
                 fs.volume
                     .write_back(fs.inode(ino), offset, data, fs.interruption(thread, Wait::Ordinary))
                     .await;
+                fs.syncs.on_written_back();
                 Ok(len)
             };
             return self.run_unbounded(call, reply, write_back, written);
         }
+        self.0.syncs.on_write(thread, req.unique().0, self.0.inode(ino));
         let write = Write {
             handle: Handle(fh.0),
             offset,
@@ -536,14 +538,17 @@ impl fuser::Filesystem for Filesystem {
         self.close(call!(req, "release", fh), fh, reply);
     }
 
-    fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, only_data: bool, reply: ReplyEmpty) {
-        let durability = convert::durability(only_data);
-        self.run(
-            call!(req, "fsync", fh, only_data),
-            reply,
-            async move |fs| fs.volume.sync(Handle(fh.0), durability).await,
-            reply_ok,
-        );
+    fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, only_data: bool, reply: ReplyEmpty) {
+        let (call, durability) = (call!(req, "fsync", fh, only_data), convert::durability(only_data));
+        let (thread, inode, handle) = (call.thread, self.0.inode(ino), Handle(fh.0));
+        let sync = async move |fs: Arc<Adapter>| {
+            if fs.syncs.is_served(thread, inode, durability) {
+                return fs.volume.report_losses(handle);
+            }
+            let group = fs.syncs.gather(thread, inode);
+            fs.volume.sync(handle, durability).await.map(|()| fs.syncs.on_synced(group, durability))
+        };
+        self.run(call, reply, sync, reply_ok);
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {

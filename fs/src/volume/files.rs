@@ -42,6 +42,12 @@ impl Volume {
         .await
     }
 
+    /// What is left to do of a sync whose changes are durable already.
+    pub(crate) fn report_losses(&self, handle: Handle) -> Result<(), Error> {
+        let _timing = self.0.host.meters.syncs.start();
+        self.0.host.uses.lock().for_syncing(handle).map(drop)
+    }
+
     /// Waits until the directory is durable, and with it all that this mount has done.
     pub(crate) async fn sync_directory(&self, dir: Inode) -> Result<(), Error> {
         // Taking the lease has another mount's changes to the directory commit first.

@@ -7,6 +7,7 @@ mod conformance;
 mod damage;
 mod dashboard;
 mod faults;
+mod group_sync;
 mod growing;
 mod guide;
 mod healing;

@@ -1,0 +1,77 @@
+//! Threads that sync one file share their rounds, and each sync still covers all that was written before its call.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::thread;
+
+use crate::harness::{Cluster, eventually};
+
+const THREADS: usize = 16;
+const BLOCK: usize = 64 << 10;
+const SYNCS: u64 = 2000;
+/// A call to each of six nodes, and its answer.
+const PACKETS_OF_A_ROUND: u64 = 12;
+
+/// Each thread counts upwards in a block of its own.
+#[derive(Default)]
+struct Counts {
+    written: [AtomicU64; THREADS],
+    /// What was written, by any thread, before a sync that has succeeded.
+    synced: [AtomicU64; THREADS],
+    syncs: AtomicU64,
+}
+
+impl Counts {
+    /// Some threads also sync `other`, which must not pass for a sync of `file`.
+    fn write_and_sync(&self, rank: usize, file: &File, other: &File) -> std::io::Result<()> {
+        for count in 1_u64.. {
+            file.write_all_at(&count.to_le_bytes(), (rank * BLOCK) as u64)?;
+            self.written[rank].store(count, SeqCst);
+            if rank.is_multiple_of(8) {
+                other.sync_data()?;
+            }
+            let before = self.written.each_ref().map(|written| written.load(SeqCst));
+            if rank.is_multiple_of(3) { file.sync_data() } else { file.sync_all() }?;
+            self.synced.iter().zip(before).for_each(|(synced, count)| _ = synced.fetch_max(count, SeqCst));
+            self.syncs.fetch_add(1, SeqCst);
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn syncs_of_one_file_share_rounds_and_lose_nothing_in_a_crash() {
+    let mut cluster = Cluster::start();
+    let nodes = cluster.nodes.clone();
+    cluster.mount("a");
+    cluster.sh(&format!("head -c {} /dev/zero >a/f; touch a/other; sync a", THREADS * BLOCK));
+    let [file, other] =
+        ["a/f", "a/other"].map(|name| File::options().write(true).open(cluster.path(name)).unwrap());
+    let (counts, packets_before) = (Counts::default(), cluster.network_packets());
+    let (packets, syncs) = thread::scope(|scope| {
+        let (counts, file, other) = (&counts, &file, &other);
+        (0..THREADS).for_each(|rank| _ = scope.spawn(move || counts.write_and_sync(rank, file, other)));
+        let mut rounds = 0..;
+        // The threads end only with the mount, so nothing here may fail before that.
+        while counts.syncs.load(SeqCst) < SYNCS && rounds.next() < Some(6000) {
+            thread::sleep(std::time::Duration::from_millis(10));
+        }
+        let so_far = (cluster.network_packets() - packets_before, counts.syncs.load(SeqCst));
+        cluster.kill(&nodes);
+        cluster.kill(&["a"]);
+        so_far
+    });
+    assert!(
+        syncs >= SYNCS && packets < syncs * PACKETS_OF_A_ROUND * 3 / 4,
+        "{packets} packets for {syncs} syncs"
+    );
+    cluster.start_nodes(&nodes);
+    eventually("there is a leader", || !cluster.status()["leader"].is_null());
+    let saved = fs::read(cluster.mount("b").join("f")).unwrap();
+    for (rank, block) in saved.chunks(BLOCK).enumerate() {
+        let (found, synced) =
+            (u64::from_le_bytes(*block.first_chunk().unwrap()), counts.synced[rank].load(SeqCst));
+        assert!(synced > 0 && found >= synced, "thread {rank} had synced {synced}, and {found} is left");
+    }
+}
