@@ -321,7 +321,7 @@ fn attempt(
     // The blocks that must not change, and that `op` cannot replace, are replaced by changes of their own first.
     for patch in &patches {
         let Some((block, is_frozen)) = mapping(txn, inode, patch.index)? else { continue };
-        if if is_frozen { maps_new_blocks } else { !txn.is_being_cut(block) } {
+        if if is_frozen { maps_new_blocks } else { txn.lift_cut(block) } {
             continue;
         }
         let Some(old) = txn.block(access, block, true).or(loaded.get(&block)) else {

@@ -124,3 +124,25 @@ fn a_write_does_not_wait_for_the_truncate_before_it() {
     let reader = world.mount();
     assert_eq!(read(&mut world, &reader), "a\0X");
 }
+
+#[test]
+fn writes_and_truncates_in_turn_do_not_send_a_block_each() {
+    const PAIRS: u64 = 400;
+    let (mut world, writer, file) = with_a_file();
+    let received = |world: &mut World| {
+        world.assert_heals().values().map(|status| status.traffic.element_bytes_in).sum::<u64>()
+    };
+    let before = received(&mut world);
+    world.on(&writer, async move |fs| {
+        for size in 3000..3000 + PAIRS {
+            fs.write(file.1, WriteAt::Offset(size - 1), "XYZ".into(), false).await.unwrap();
+            truncate(&fs, file, size).await.unwrap();
+        }
+        fs.sync_all().await.unwrap();
+    });
+    let sent = received(&mut world) - before;
+    assert!(sent < 3000 * PAIRS / 20, "{sent} bytes of elements");
+    let reader = world.mount();
+    let tail = world.on(&reader, async |fs| fs.read(open(&fs, "f").await, 2999, 4096).await.unwrap());
+    assert_eq!(tail, "X".repeat(PAIRS as usize));
+}

@@ -108,9 +108,9 @@ impl Txn<'_> {
         self.state.writeback.note_cut(block);
     }
 
-    /// Whether a truncate has cut into the block, and has yet to commit. Until then the block must not change.
-    pub(crate) fn is_being_cut(&self, block: BlockId) -> bool {
-        self.state.writeback.pending_cut(block).is_some()
+    /// Returns `false` if the block must not change until a truncate that has cut into it has committed.
+    pub(crate) fn lift_cut(&mut self, block: BlockId) -> bool {
+        self.state.writeback.lift_cut(block)
     }
 
     pub(crate) fn await_cut(&self, block: BlockId) -> Result<(), Stop> {

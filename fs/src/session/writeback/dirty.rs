@@ -94,6 +94,12 @@ impl DirtyBlocks {
         self.blocks.get(&block).map(|dirty| &dirty.value.bytes)
     }
 
+    /// The change that has mapped the block, if nothing of it has been sent yet.
+    pub(super) fn new_since(&self, block: BlockId) -> Option<Seq> {
+        let is_new = |dirty: &&Dirty| matches!(dirty.basis, Basis::Hole) && dirty.in_flight_since.is_none();
+        self.blocks.get(&block).filter(is_new)?.unsent_since
+    }
+
     /// The first change whose data is not yet durable. The journal may not pass it.
     pub(super) fn barrier(&self) -> Option<Seq> {
         self.ready.first().into_iter().chain(self.in_flight.first()).map(|(seq, _)| *seq).min()

@@ -4,9 +4,12 @@ use std::collections::VecDeque;
 
 use casfs_protocol::namespace::Change;
 use casfs_protocol::session::{Batch, BatchNumber, MAX_BATCH_BYTES};
+use rangemap::RangeSet;
 
 /// New changes wait while this much is queued.
 const MAX_QUEUED_BYTES: usize = 4 * MAX_BATCH_BYTES;
+/// Changes that have to commit together weigh no more than this, so that they fit behind a full batch.
+const MAX_JOINED_BYTES: usize = MAX_BATCH_BYTES / 4;
 
 /// Numbers a session's changes, from 1.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +48,8 @@ pub(super) struct Journal {
     /// `None` stands for a write that changes only data, and is committed once that is durable.
     queued: VecDeque<(Seq, Option<Change>)>,
     queued_bytes: usize,
+    /// The queued changes that commit only together with the next, and so end no batch.
+    joined: RangeSet<Seq>,
     /// The batch that the leader has not answered yet, with the last change in it.
     in_flight: Option<(Batch, Seq)>,
     last_batch: BatchNumber,
@@ -96,12 +101,35 @@ impl Journal {
         self.last
     }
 
+    /// Has the queued changes from `first` to `last` commit all at once, unless that would be too many. Returns whether it has.
+    pub(super) fn join(&mut self, first: Seq, last: Seq) -> bool {
+        debug_assert!(first < last && self.queued.front().is_some_and(|(oldest, _)| *oldest <= first));
+        let (start, end) = (self.first_joined_with(first), self.last_joined_with(last));
+        let from_start = self.queued.range(self.queued.partition_point(|(seq, _)| *seq < start)..);
+        let weights = from_start.take_while(|(seq, _)| *seq <= end).map(|(_, change)| weight_bytes(change));
+        let fits = weights.sum::<usize>() <= MAX_JOINED_BYTES;
+        if fits {
+            self.joined.insert(first..last);
+        }
+        fits
+    }
+
+    fn first_joined_with(&self, seq: Seq) -> Seq {
+        self.joined.get(&Seq(seq.0.saturating_sub(1))).map_or(seq, |joined| joined.start)
+    }
+
+    /// The last of the changes that commit together with `seq`.
+    pub(super) fn last_joined_with(&self, seq: Seq) -> Seq {
+        self.joined.get(&seq).map_or(seq, |joined| joined.end)
+    }
+
     pub(super) fn in_flight(&self) -> Option<&Batch> {
         self.in_flight.as_ref().map(|(batch, _)| batch)
     }
 
     /// Whether `barrier` keeps a change up to `goal` from being sent.
     pub(super) fn holds_back(&self, goal: Seq, barrier: Option<Seq>) -> bool {
+        let barrier = barrier.map(|barrier| self.first_joined_with(barrier));
         let behind = self.queued.range(self.queued.partition_point(|(seq, _)| seq.is_before(barrier))..);
         behind.take_while(|(seq, _)| *seq <= goal).any(|(_, change)| change.is_some())
     }
@@ -111,9 +139,11 @@ impl Journal {
         if self.in_flight.is_some() {
             return None;
         }
+        let barrier = barrier.map(|barrier| self.first_joined_with(barrier));
         let (mut changes, mut last, mut bytes) = (Vec::<Change>::new(), None, 0);
         while let Some((seq, change)) = self.queued.pop_front_if(|(seq, _)| {
-            seq.is_before(barrier) && (bytes < MAX_BATCH_BYTES || last == Some(*seq))
+            let belongs_to = |last| last == *seq || self.joined.contains(&last);
+            seq.is_before(barrier) && (bytes < MAX_BATCH_BYTES || last.is_some_and(belongs_to))
         }) {
             bytes += weight_bytes(&change);
             last = Some(seq);
@@ -123,7 +153,10 @@ impl Journal {
                 changes.push(change);
             }
         }
-        self.in_flight = Some((Batch { number: self.last_batch.next(), changes }, last?));
+        let last = last?;
+        debug_assert!(!self.joined.contains(&last), "a batch ends among changes that commit together");
+        self.joined.remove(Seq::default()..last);
+        self.in_flight = Some((Batch { number: self.last_batch.next(), changes }, last));
         self.last_batch = self.last_batch.next();
         self.queued_bytes -= bytes;
         self.in_flight()

@@ -209,6 +209,17 @@ impl Writeback {
         self.cuts.get(&block).copied().map(Goal::all_of)
     }
 
+    /// Lets a block change before its cut has committed, if the block is new and unsent. The change that maps it then
+    /// commits only together with the truncate, so no crash can show what was cut off. Returns whether the block may change.
+    pub(super) fn lift_cut(&mut self, block: BlockId) -> bool {
+        let Some(&cut) = self.cuts.get(&block) else { return true };
+        let is_lifted = self.dirty.new_since(block).is_some_and(|mapped| self.journal.join(mapped, cut));
+        if is_lifted {
+            self.cuts.remove(&block);
+        }
+        is_lifted
+    }
+
     /// Changes a block as a part of the last change, which was to `inode`. `clean` gives the block's value
     /// and basis if it is not dirty yet. `finishes` says that the write has reached the block's end.
     pub(super) fn change_block(
@@ -232,7 +243,8 @@ impl Writeback {
     /// Somebody waits for `goal`. Returns whether that is more than was asked for before.
     pub(super) fn request(&mut self, goal: Goal) -> bool {
         let Goal { data, commit } = self.requested;
-        let requested = Goal { data: data.max(goal.data), commit: commit.max(goal.commit) };
+        let needed_data = goal.data.max(self.journal.last_joined_with(goal.commit));
+        let requested = Goal { data: data.max(needed_data), commit: commit.max(goal.commit) };
         let is_new_commit = goal.commit > self.committed() && self.awaited_commits.insert(goal.commit);
         std::mem::replace(&mut self.requested, requested) != requested || is_new_commit
     }

@@ -224,3 +224,53 @@ fn writes_count_against_the_share_until_a_report_can_show_them() {
     writeback.on_space_reported(space, start + REPORT_LAG);
     assert_eq!(writeback.room_for(1000), Room::Enough);
 }
+
+#[test]
+fn a_new_block_that_is_cut_and_changed_is_mapped_only_together_with_the_truncate() {
+    let mut writeback = Writeback::default();
+    let mapped = writeback.append(change(FILE), [], [FILE]);
+    dirty(&mut writeback, 0, 100, true);
+    write(&mut writeback, 1);
+    writeback.append(change(FILE), [], [FILE]);
+    writeback.note_cut(block(0));
+    assert!(writeback.lift_cut(block(0)) && writeback.pending_cut(block(0)).is_none());
+
+    let first = writeback.flush(Due::Finished);
+    assert_eq!(land(&mut writeback, &first), 1);
+    assert!(writeback.flush(Due::Tick).batch.is_none(), "the truncate waits for the other block");
+    writeback.request(Goal::all_of(mapped));
+    let second = writeback.flush(Due::Requested);
+    assert_eq!(land(&mut writeback, &second), 1, "a wait for the first change needs the data of all");
+    assert_eq!(writeback.flush(Due::Requested).batch.map(|batch| batch.changes.len()), Some(3));
+}
+
+#[test]
+fn a_cut_stays_on_a_block_that_has_been_sent_or_was_mapped_too_long_ago() {
+    for (is_sent, changes_between) in [(true, 0), (false, 2000)] {
+        let mut writeback = Writeback::default();
+        let mapped = write(&mut writeback, 0);
+        if is_sent {
+            writeback.request(Goal::all_of(mapped));
+            assert_eq!(writeback.flush(Due::Requested).writes.len(), 1);
+        }
+        (0..=changes_between).for_each(|_| _ = writeback.append(change(FILE), [], [FILE]));
+        writeback.note_cut(block(0));
+        assert!(!writeback.lift_cut(block(0)) && writeback.pending_cut(block(0)).is_some());
+    }
+}
+
+#[test]
+fn a_full_batch_does_not_end_among_changes_that_commit_together() {
+    let mut writeback = Writeback::default();
+    let filling = casfs_protocol::session::MAX_BATCH_BYTES / change(OTHER).weight_bytes();
+    (0..filling).for_each(|_| _ = writeback.append(change(OTHER), [], [OTHER]));
+    write(&mut writeback, 0);
+    (0..10).for_each(|_| _ = writeback.append(change(FILE), [], [FILE]));
+    writeback.note_cut(block(0));
+    assert!(writeback.lift_cut(block(0)));
+    let last = writeback.append(change(OTHER), [], [OTHER]);
+    writeback.request(Goal::all_of(last));
+    let flush = writeback.flush(Due::Requested);
+    land(&mut writeback, &flush);
+    assert_eq!(commit(&mut writeback).len(), filling + 11);
+}
