@@ -4,17 +4,19 @@
 mod read_ahead;
 mod scan;
 mod walk;
+mod write_ahead;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
-use casfs_protocol::Inode;
 use casfs_protocol::namespace::{Cookie, Entry};
 use casfs_protocol::session::lease::LeaseMode;
+use casfs_protocol::{Inode, Moment};
 
 pub(crate) use self::read_ahead::{READ_AHEAD_STEP_BYTES, ReadAhead};
 use self::scan::Scan;
 use self::walk::Walks;
+pub(crate) use self::write_ahead::WriteAhead;
 use super::metadata::Directory;
 
 /// Larger files are not fetched along with their neighbours.
@@ -55,8 +57,11 @@ impl Prefetcher {
         (dir, entries): (Inode, &Directory),
         missed: Cookie,
         mode: LeaseMode,
+        now: Moment,
     ) -> Vec<Entry> {
-        self.scans.entry(dir).or_default().advance(entries, missed, mode)
+        // Exclusive leases cost the other mounts their caches, so they wait for a second miss, unless a tree is being removed.
+        let is_expected = mode == LeaseMode::Shared || self.walks.is_removing(dir, now);
+        self.scans.entry(dir).or_default().advance(entries, missed, mode, is_expected)
     }
 
     pub(super) fn on_lookup(&mut self, dir: Inode, entry: Entry) {

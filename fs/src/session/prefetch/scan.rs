@@ -21,8 +21,15 @@ pub(super) struct Scan {
 }
 
 impl Scan {
-    /// Returns the entries from `missed` on whose leases are worth asking for now.
-    pub(super) fn advance(&mut self, entries: &Directory, missed: Cookie, mode: LeaseMode) -> Vec<Entry> {
+    /// Returns the entries from `missed` on whose leases are worth asking for now. If a scan `is_expected`, the first
+    /// miss is taken for one.
+    pub(super) fn advance(
+        &mut self,
+        entries: &Directory,
+        missed: Cookie,
+        mode: LeaseMode,
+        is_expected: bool,
+    ) -> Vec<Entry> {
         if self.mode == mode && (self.last_miss..self.requested_to).contains(&missed) {
             return Vec::new();
         }
@@ -30,8 +37,7 @@ impl Scan {
         let from = if goes_on { self.requested_to } else { Cookie::FIRST.min(missed) };
         let window = match entries.known(from..missed).nth(MAX_SKIPPED) {
             None if goes_on => (4 * self.window).clamp(FIRST_WINDOW, MAX_WINDOW),
-            // Exclusive leases cost the other mounts their caches, so they wait for a second miss.
-            None if mode == LeaseMode::Shared => FIRST_WINDOW,
+            None if is_expected => FIRST_WINDOW,
             _ => 0,
         };
         let mut next: Vec<_> = entries.known(missed..Cookie::END).take(1 + window).collect();

@@ -55,6 +55,16 @@ impl Walks {
         self.directories.entry(dir).or_default().listed_at = Some(now);
     }
 
+    /// Whether a program has just listed `dir`, or a directory in it.
+    pub(in crate::session) fn has_visited(&self, dir: Inode, now: Moment) -> bool {
+        self.directories.get(&dir).is_some_and(|visit| is_recent(visit.listed_at, now))
+    }
+
+    /// Whether `dir` seems to be a part of a tree that is being removed.
+    pub(super) fn is_removing(&self, dir: Inode, now: Moment) -> bool {
+        is_recent(self.last_rmdir, now) && self.has_visited(dir, now)
+    }
+
     /// A directory in `parent` is being listed. If that is a step of a walk, returns the directories that are worth
     /// fetching, and the leases that the walk needs on their entries.
     pub(in crate::session) fn on_descent(

@@ -20,7 +20,8 @@ impl State {
             return None;
         };
         let entries = self.metadata.get(dir).filter(|_| self.requests.has_room_to_speculate())?.directory();
-        let mut next = self.prefetcher.on_lease_miss((dir, entries), entries.get(name)??.cookie, mode);
+        let (missed, now) = (entries.get(name)??.cookie, self.host.clock.now());
+        let mut next = self.prefetcher.on_lease_miss((dir, entries), missed, mode, now);
         next.retain(|entry| self.leases.mode(entry.inode) < mode);
         let inodes = next.iter().map(|entry| (entry.inode, mode)).collect();
         (next.len() > 1).then(|| LeaseRequest { inodes, speculative: true, ..LeaseRequest::default() })

@@ -123,7 +123,10 @@ impl State {
     ) {
         let is_taken = |dir| self.leases.mode(dir) == LeaseMode::Nothing || self.leases.is_recalled(dir);
         if uses.names.ancestors(inode).next().is_some_and(is_taken) {
-            self.unrest.on_removal(uses.names.ancestors(inode).collect(), is_name_cached, self.now());
+            let (path, now) = (Vec::from_iter(uses.names.ancestors(inode)), self.now());
+            // A program that walks the tree here would get in the way all over it.
+            let top = path.iter().rposition(|&dir| self.prefetcher.walks.has_visited(dir, now));
+            self.unrest.on_removal(path[top.unwrap_or(0)..].to_vec(), is_name_cached, now);
         }
     }
 
