@@ -210,11 +210,10 @@ impl Registers {
             if operations.is_empty() {
                 return Ok(());
             }
-            let extra = if writes { self.take_finalizes(&routes) } else { Vec::new() };
             tokio::select! {
                 biased;
                 _ = news.changed() => {}
-                result = self.drive(&routes, blocks, operations, extra, outcomes) => result?,
+                result = self.drive(&routes, blocks, operations, outcomes) => result?,
             }
         }
     }
@@ -225,10 +224,10 @@ impl Registers {
         routes: &Routes,
         blocks: &[BlockId],
         mut operations: Vec<(usize, Operation)>,
-        mut extra: Vec<Sent>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
-        let (mut short_of_elements, mut straggler_deadline) = (BTreeSet::new(), None);
+        let (mut short_of_elements, mut straggler_deadline, mut to_send) =
+            (BTreeSet::new(), None, Vec::new());
         let (inbox, mut deliveries) = mpsc::channel(INBOX_DELIVERIES);
         let began = Instant::now();
         while operations.iter().any(|&(at, _)| outcomes[at].is_none()) {
@@ -238,7 +237,12 @@ impl Registers {
                     (ReplyTo { slot: to, awaited_by: Some((operation, round)) }, block, request)
                 })
             });
-            routes.send(fresh.chain(extra.drain(..)), &inbox);
+            to_send.extend(fresh);
+            // Along with a query, they would cost each node an fsync of their own.
+            if to_send.iter().any(|(.., request)| request.is_write()) {
+                to_send.extend(self.take_finalizes(routes));
+            }
+            routes.send(to_send.drain(..), &inbox);
             // The slowest servers get as long again as a quorum took, which is what another round would cost.
             if !operations.iter().any(|(_, machine)| machine.awaits_stragglers()) {
                 straggler_deadline = None;
@@ -256,7 +260,7 @@ impl Registers {
                         }
                         if reply == Reply::Waiting && machine.awaits(slot, round) {
                             machine.on_late();
-                            extra.push(sent);
+                            to_send.push(sent);
                         } else if let Some(outcome) = machine.on_reply(slot, round, reply) {
                             outcomes[*at] = Some(outcome);
                         }

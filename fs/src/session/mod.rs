@@ -37,7 +37,7 @@ use self::effects::{Effects, Followup, Notice};
 use self::follower::Follower;
 pub(crate) use self::leader::{await_leader, keep_registered};
 pub(crate) use self::lease_guard::LeaseGuard;
-pub(crate) use self::prefetch::{READ_AHEAD_STEP_BYTES, ReadAhead};
+pub(crate) use self::prefetch::{READ_AHEAD_STEP_BYTES, ReadAhead, WriteAhead};
 use self::txn::State;
 pub(crate) use self::txn::{BlockChange, Stop, Txn, Urgency};
 pub(crate) use self::writeback::BlockValue;

@@ -13,7 +13,7 @@ use self::losses::Losses;
 use self::names::Names;
 pub(crate) use self::names::Place;
 use crate::kernel_cache::Fingerprint;
-use crate::session::ReadAhead;
+use crate::session::{ReadAhead, WriteAhead};
 use crate::{Durability, Error};
 
 /// An open file or directory.
@@ -65,6 +65,7 @@ pub(crate) struct Open {
     /// The owners that have taken locks through it.
     pub(crate) lock_owners: BTreeSet<LockOwner>,
     pub(crate) read_ahead: ReadAhead,
+    pub(crate) write_ahead: WriteAhead,
     /// A listing ends where the directory ended when it began, so that it ends at all.
     pub(crate) listing_end: Cookie,
 }
@@ -125,9 +126,19 @@ impl Uses {
         self.last_handle += 1;
         self.inodes.entry(inode).or_default();
         self.by_inode.insert((inode, Handle(self.last_handle)));
-        let (lock_owners, read_ahead, broken) = Default::default();
+        let (lock_owners, read_ahead, write_ahead, broken) = Default::default();
         let (inherited_loss, listing_end) = (self.losses.unsynced(inode), Cookie::END);
-        let open = Open { inode, kind, mode, broken, inherited_loss, lock_owners, read_ahead, listing_end };
+        let open = Open {
+            inode,
+            kind,
+            mode,
+            broken,
+            inherited_loss,
+            lock_owners,
+            read_ahead,
+            write_ahead,
+            listing_end,
+        };
         self.handles.insert(Handle(self.last_handle), open);
         Handle(self.last_handle)
     }

@@ -58,6 +58,12 @@ impl Volume {
             let looked = session.with(Some(&access.lease), |txn| {
                 let attr = txn.peek(inode, LeaseMode::Exclusive)?;
                 let (size, flags) = (attr.size(), Flags::of(attr));
+                if !appends {
+                    txn.prefetch_for_writer(
+                        (inode, handle),
+                        offset..offset.saturating_add(data.len() as u64),
+                    )?;
+                }
                 Ok((size, flags, txn.take_doubt_about_end(inode), txn.hold(inode, LeaseMode::Exclusive)?))
             });
             let (size, flags, is_in_doubt, lease) = looked.await?;

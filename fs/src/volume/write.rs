@@ -93,8 +93,17 @@ impl Volume {
             let blocks = |size| at.blocks(data.len(), size, session.block_bytes);
             let access = session.access_to_write(inode, false, blocks).await?;
             // A truncate may have come first.
-            let size = |txn: &mut Txn| txn.peek(inode, LeaseMode::Exclusive).map(Attr::size);
-            let size = session.with(Some(&access.lease), size).await?;
+            let size = session.with(Some(&access.lease), |txn| {
+                let size = txn.peek(inode, LeaseMode::Exclusive)?.size();
+                if let WriteAt::Offset(offset) = at {
+                    txn.prefetch_for_writer(
+                        (inode, handle),
+                        offset..offset.saturating_add(data.len() as u64),
+                    )?;
+                }
+                Ok(size)
+            });
+            let size = size.await?;
             write(&session, &Arc::new(access.widened_to(blocks(size)).await), at, data, drop_setid)
                 .await
                 .map(drop)

@@ -110,17 +110,22 @@ impl BlockCache {
     }
 
     pub(super) fn tag(&self, key: Key) -> Option<Tag> {
-        self.tags.get(&key).map(|(tag, _)| *tag)
+        self.tag_since(key, Confirmation::default())
+    }
+
+    pub(super) fn tag_since(&self, key: Key, since: Confirmation) -> Option<Tag> {
+        self.tags.get(&key).filter(|(_, confirmed)| *confirmed >= since).map(|(tag, _)| *tag)
     }
 
     pub(in crate::session) fn has_tag(&self, key: Key) -> bool {
         self.tags.contains_key(&key)
     }
 
-    /// Takes out what is known of a block that is about to change.
-    pub(in crate::session) fn remove(&mut self, key: Key) -> (Option<Bytes>, Option<(Tag, Confirmation)>) {
+    /// Forgets a block that is about to change, and returns its value.
+    pub(in crate::session) fn remove(&mut self, key: Key) -> Option<Bytes> {
+        self.tags.remove(&key);
         let value = self.values.remove(&key.1).filter(|(_, value)| value.generation == key.0);
-        (value.map(|(_, value)| value.bytes), self.tags.remove(&key).map(|(_, tag)| tag))
+        value.map(|(_, value)| value.bytes)
     }
 
     pub(in crate::session) fn is_here_or_coming(&self, key: Key) -> bool {

@@ -156,12 +156,12 @@ impl Session {
         let (mut tasks, mut asked) = (Vec::new(), Vec::new());
         {
             let mut state = self.state();
-            let cache = state.block_cache();
             for (at, &(block, part)) in blocks.iter().enumerate() {
-                if let Some(value) = cache.value(access.key(block), false) {
+                if let Some(value) = state.block_cache().value(access.key(block), false) {
                     pieces[at].data = value.clone();
                 } else {
-                    let known = cache.tag(access.key(block));
+                    // If the write that follows would need a query, that goes along with this read.
+                    let known = state.known_tag(access, block);
                     tasks.push((block, Task::Read { known, part: part.filter(|_| known.is_some()) }));
                     asked.push((at, known.is_some()));
                 }

@@ -41,13 +41,13 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    /// The right to read, if no write is under way. `lease` is called only then.
+    /// The right to read `blocks`, if no write to them is under way. `lease` is called only then.
     pub(super) fn try_read(
         (inode, generation): (Inode, LeaseGeneration),
-        io: Arc<IoLock>,
+        (io, blocks): (Arc<IoLock>, Range<u64>),
         lease: impl FnOnce() -> LeaseGuard,
     ) -> Option<Self> {
-        let io = io.try_lock(Intent::Read, ALL_BLOCKS)?;
+        let io = io.try_lock(Intent::Read, blocks)?;
         Some(Self { inode, generation, io, lease: lease() })
     }
 
@@ -106,9 +106,14 @@ impl Data {
         block: BlockId,
     ) -> (Option<Bytes>, Option<Tag>) {
         debug_assert!(access.covers(block.index..block.index + 1), "the block is not locked");
-        let ((value, tag), upgraded) =
-            (self.cache.remove(access.key(block)), self.upgrades.get(&access.inode));
-        (value, tag.filter(|(_, confirmed)| Some(confirmed) >= upgraded).map(|(tag, _)| tag))
+        let tag = self.known_tag(access, block);
+        (self.cache.remove(access.key(block)), tag)
+    }
+
+    /// The tag that spares a query. A writer needs one that has been confirmed since the lease became exclusive.
+    pub(super) fn known_tag(&self, access: &Access, block: BlockId) -> Option<Tag> {
+        let upgraded = self.upgrades.get(&access.inode).filter(|_| access.may_write());
+        self.cache.tag_since(access.key(block), upgraded.copied().unwrap_or_default())
     }
 
     pub(super) fn io_lock(&mut self, inode: Inode) -> Arc<IoLock> {

@@ -1,4 +1,4 @@
-//! Predicts what a program will want next: the following blocks of a file, the leases on the following
+//! Predicts what a program will want next: the following blocks of a file that it reads or changes, the leases on the following
 //! entries of a directory, the next directories of a walk, and the data of the small files beside one that it reads.
 
 mod read_ahead;
@@ -23,8 +23,8 @@ use super::metadata::Directory;
 pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
 /// How much to fetch of a small file's neighbours at once.
 pub(super) const NEIGHBOURS_BYTES: u64 = 2 << 20;
-/// One file whose nodes are down holds up the others of its batch no longer than this.
-pub(super) const NEIGHBOURS_TIMEOUT: Duration = Duration::from_millis(500);
+/// One block whose nodes are down holds up the others that are fetched along with it no longer than this.
+pub(super) const GUESS_TIMEOUT: Duration = Duration::from_millis(500);
 /// How many entries on either side of a small file count as its neighbours.
 const NEIGHBOURS_REACH: usize = 64;
 const MAX_CREDIT: usize = 256;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use casfs_protocol::namespace::{Change, Extent, Kind, Op, Refusal, Timestamp};
+use casfs_protocol::register::Tag;
 use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{BlockId, Inode, ObjectId};
 
@@ -189,6 +190,10 @@ impl Txn<'_> {
 }
 
 impl State {
+    pub(in crate::session) fn known_tag(&self, access: &Access, block: BlockId) -> Option<Tag> {
+        self.data.known_tag(access, block)
+    }
+
     /// Whether the file maps the block in any other way than as its own, as far as this mount knows.
     pub(in crate::session) fn is_frozen(&self, access: &Access, block: BlockId) -> bool {
         let extent = self.metadata.get(access.inode).and_then(|file| file.extents().map.at(block.index));

@@ -1,17 +1,19 @@
 //! Turns the prefetcher's predictions into requests for the leases and blocks that are not here yet.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use casfs_protocol::namespace::Entry;
+use casfs_protocol::namespace::{Entry, Refusal};
 use casfs_protocol::session::lease::{LeaseMode, LeaseRequest};
 use casfs_protocol::{BlockId, Inode};
 
-use super::{State, Txn};
-use crate::session::Access;
+use super::{State, Stop, Txn};
+use crate::Handle;
 use crate::session::data::Prefetch;
 use crate::session::effects::Followup;
-use crate::session::prefetch::{self, NEIGHBOURS_BYTES, NEIGHBOURS_TIMEOUT, SMALL_FILE_BYTES};
+use crate::session::prefetch::{self, GUESS_TIMEOUT, NEIGHBOURS_BYTES, SMALL_FILE_BYTES};
+use crate::session::{Access, Session};
 
 impl State {
     /// If `request` continues a scan of a directory, a speculative request for the entries that come next.
@@ -47,6 +49,37 @@ impl Txn<'_> {
         self.state.effects.followups.push(Followup::Prefetch(fetch));
     }
 
+    /// To be called before `bytes` of a file are written through `handle`. The blocks that later writes will need may
+    /// be fetched meanwhile.
+    pub(crate) fn prefetch_for_writer(
+        &mut self,
+        (inode, handle): (Inode, Handle),
+        bytes: Range<u64>,
+    ) -> Result<(), Stop> {
+        let Session { host, block_bytes, .. } = &**self.session;
+        if bytes.end >= self.peek(inode, LeaseMode::Exclusive)?.size() {
+            return Ok(());
+        }
+        // The write needs its own extent, and those that follow come with it.
+        self.mapped(inode, bytes.start / block_bytes)?;
+        let State { metadata, leases, .. } = &*self.state;
+        let (file, generation) = metadata.get(inode).zip(leases.generation(inode)).ok_or(Refusal::Gone)?;
+        let coming = host.uses.lock().get(handle).map(|open| {
+            open.write_ahead.note_lease(generation);
+            open.write_ahead.observe(&bytes, *block_bytes, host.options.cache_bytes)
+        });
+        let mapped =
+            coming.into_iter().flatten().filter_map(|index| Some((index, file.extents().map.block(index)?)));
+        let wanted: Vec<_> = mapped.filter(|&(_, block)| self.is_worth_fetching(inode, block)).collect();
+        // Each is locked by itself, since other writers may be at work between them.
+        let locked = |(index, block)| Some((Arc::new(self.try_read(inode, index..index + 1)?), block));
+        let batch: Vec<_> = wanted.into_iter().filter_map(locked).collect();
+        if !batch.is_empty() {
+            self.prefetch(batch, GUESS_TIMEOUT);
+        }
+        Ok(())
+    }
+
     /// To be called when a file is read from its start. If it is small, its neighbours may be fetched too.
     pub(crate) fn prefetch_neighbours(&mut self, inode: Inode, was_cached: bool) {
         let Some((neighbours, mut credit)) = self.neighbours_to_try(inode, was_cached) else { return };
@@ -64,7 +97,7 @@ impl Txn<'_> {
             let blocks = file.extents().map.overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());
             let blocks: Vec<_> = blocks.filter(|&block| self.is_worth_fetching(other, block)).collect();
             if !blocks.is_empty()
-                && let Some(access) = self.try_read(other).map(Arc::new)
+                && let Some(access) = self.try_read(other, 0..u64::MAX).map(Arc::new)
             {
                 batch.extend(blocks.into_iter().map(|block| (access.clone(), block)));
                 self.state.prefetcher.on_prefetched(other, size);
@@ -72,7 +105,7 @@ impl Txn<'_> {
             }
         }
         if !batch.is_empty() {
-            self.prefetch(batch, NEIGHBOURS_TIMEOUT);
+            self.prefetch(batch, GUESS_TIMEOUT);
         }
     }
 
@@ -84,10 +117,10 @@ impl Txn<'_> {
         Some((prefetch::neighbours(metadata.get(dir)?.directory(), at), credit))
     }
 
-    /// The right to read a file whose lease is held, if that needs no wait.
-    fn try_read(&mut self, inode: Inode) -> Option<Access> {
+    /// The right to read blocks of a file whose lease is held, if that needs no wait.
+    fn try_read(&mut self, inode: Inode, blocks: Range<u64>) -> Option<Access> {
         let generation = self.state.leases.generation(inode)?;
         let io = self.state.data.io_lock(inode);
-        Access::try_read((inode, generation), io, || self.keep_lease(inode, LeaseMode::Shared))
+        Access::try_read((inode, generation), (io, blocks), || self.keep_lease(inode, LeaseMode::Shared))
     }
 }
