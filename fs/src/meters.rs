@@ -12,6 +12,8 @@ pub struct Stats {
     pub reads: Calls,
     pub writes: Calls,
     pub syncs: Calls,
+    /// Those of them whose work another thread's sync had done.
+    pub shared_syncs: u64,
     /// Those on names and attributes.
     pub others: Calls,
     pub read_bytes: u64,
@@ -78,6 +80,7 @@ pub(crate) struct Meters {
     pub(crate) reads: Timer,
     pub(crate) writes: Timer,
     pub(crate) syncs: Timer,
+    pub(crate) shared_syncs: Counter,
     pub(crate) others: Timer,
     pub(crate) read_bytes: Counter,
     pub(crate) written_bytes: Counter,
@@ -92,6 +95,7 @@ impl Meters {
             reads: self.reads.get(),
             writes: self.writes.get(),
             syncs: self.syncs.get(),
+            shared_syncs: self.shared_syncs.get(),
             others: self.others.get(),
             read_bytes: self.read_bytes.get(),
             written_bytes: self.written_bytes.get(),

@@ -12,6 +12,7 @@ pub(crate) fn fill(page: &mut Page, stats: &Stats) {
         ("written_bytes", "Data that programs have written", stats.written_bytes),
         ("cache_hits", "Blocks that reads found in the cache", stats.cache_hits),
         ("cache_misses", "Blocks that reads waited for", stats.cache_misses),
+        ("shared_syncs", "Syncs that shared the round of another thread", stats.shared_syncs),
         ("expulsions", "Sessions that ended, with any unsynced changes", stats.expulsions),
     ] {
         page.counter(&format!("casfs_mount_{name}"), help, value as f64);

@@ -110,6 +110,7 @@ pub(super) fn run_time(thread: Thread) -> Option<Duration> {
 }
 
 /// What a thread is doing, as far as the daemon may trace it.
+#[derive(PartialEq, Eq)]
 enum SystemCall {
     /// A thread shows its call only while it sleeps.
     Running,
@@ -172,6 +173,7 @@ pub(super) enum Syncing {
     No,
 }
 
+/// This waits while the thread is in `execve`, which may itself be waiting for this mount to close a file.
 pub(super) fn syncing(thread: Thread) -> Syncing {
     match system_call(thread) {
         Some(SystemCall::Running) => Syncing::Running,
@@ -186,12 +188,14 @@ pub(super) fn file_being_synced(thread: Thread) -> Option<FileId> {
 
 /// This does not follow the descriptor's link, which could send a request to this very mount.
 fn synced_file(thread: Thread, call: SystemCall) -> Option<FileId> {
-    let SystemCall::Asleep { number: libc::SYS_fsync | libc::SYS_fdatasync, arguments } = call else {
+    let SystemCall::Asleep { number: libc::SYS_fsync | libc::SYS_fdatasync, arguments } = &call else {
         return None;
     };
     let info = std::fs::read_to_string(format!("/proc/{}/fdinfo/{}", thread.0, arguments.first()?)).ok()?;
     let field = |name| info.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
-    Some(FileId { mount: field("mnt_id:")?, number: field("ino:")? })
+    let file = FileId { mount: field("mnt_id:")?, number: field("ino:")? };
+    // If the thread has gone on meanwhile, the descriptor may have become another file's.
+    (system_call(thread)? == call).then_some(file)
 }
 
 #[cfg(test)]

@@ -54,6 +54,7 @@ impl Filesystem {
     ) {
         let (adapter, work) = (self.0.clone(), work(self.0.clone()));
         adapter.replies.on_request(call.thread);
+        adapter.syncs.on_request(call.thread, call.request);
         let mut whole = Box::pin(replies::serve(call.thread, call.request, async move {
             let result = work.await;
             call.log(&result);

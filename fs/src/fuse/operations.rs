@@ -541,11 +541,12 @@ impl fuser::Filesystem for Filesystem {
     fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, only_data: bool, reply: ReplyEmpty) {
         let (call, durability) = (call!(req, "fsync", fh, only_data), convert::durability(only_data));
         let (thread, inode, handle) = (call.thread, self.0.inode(ino), Handle(fh.0));
+        let is_served = self.0.syncs.is_served(thread, inode, durability);
         let sync = async move |fs: Arc<Adapter>| {
-            if fs.syncs.is_served(thread, inode, durability) {
-                return fs.volume.report_losses(handle);
+            if is_served {
+                return fs.volume.finish_shared_sync(handle);
             }
-            let group = fs.syncs.gather(thread, inode);
+            let group = fs.syncs.gather(thread, inode).await;
             fs.volume.sync(handle, durability).await.map(|()| fs.syncs.on_synced(group, durability))
         };
         self.run(call, reply, sync, reply_ok);

@@ -42,9 +42,10 @@ impl Volume {
         .await
     }
 
-    /// What is left to do of a sync whose changes are durable already.
-    pub(crate) fn report_losses(&self, handle: Handle) -> Result<(), Error> {
+    /// What is left to do of a sync whose changes another has made durable.
+    pub(crate) fn finish_shared_sync(&self, handle: Handle) -> Result<(), Error> {
         let _timing = self.0.host.meters.syncs.start();
+        self.0.host.meters.shared_syncs.add(1);
         self.0.host.uses.lock().for_syncing(handle).map(drop)
     }
 

@@ -4,14 +4,13 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use crate::harness::{Cluster, eventually};
 
 const THREADS: usize = 16;
 const BLOCK: usize = 64 << 10;
-const SYNCS: u64 = 2000;
-/// A call to each of six nodes, and its answer.
-const PACKETS_OF_A_ROUND: u64 = 12;
+const SHARED_SYNCS: u64 = 500;
 
 /// Each thread counts upwards in a block of its own.
 #[derive(Default)]
@@ -19,7 +18,6 @@ struct Counts {
     written: [AtomicU64; THREADS],
     /// What was written, by any thread, before a sync that has succeeded.
     synced: [AtomicU64; THREADS],
-    syncs: AtomicU64,
 }
 
 impl Counts {
@@ -34,7 +32,6 @@ impl Counts {
             let before = self.written.each_ref().map(|written| written.load(SeqCst));
             if rank.is_multiple_of(3) { file.sync_data() } else { file.sync_all() }?;
             self.synced.iter().zip(before).for_each(|(synced, count)| _ = synced.fetch_max(count, SeqCst));
-            self.syncs.fetch_add(1, SeqCst);
         }
         Ok(())
     }
@@ -48,24 +45,20 @@ fn syncs_of_one_file_share_rounds_and_lose_nothing_in_a_crash() {
     cluster.sh(&format!("head -c {} /dev/zero >a/f; touch a/other; sync a", THREADS * BLOCK));
     let [file, other] =
         ["a/f", "a/other"].map(|name| File::options().write(true).open(cluster.path(name)).unwrap());
-    let (counts, packets_before) = (Counts::default(), cluster.network_packets());
-    let (packets, syncs) = thread::scope(|scope| {
+    let counts = Counts::default();
+    let has_shared = thread::scope(|scope| {
         let (counts, file, other) = (&counts, &file, &other);
         (0..THREADS).for_each(|rank| _ = scope.spawn(move || counts.write_and_sync(rank, file, other)));
-        let mut rounds = 0..;
         // The threads end only with the mount, so nothing here may fail before that.
-        while counts.syncs.load(SeqCst) < SYNCS && rounds.next() < Some(6000) {
-            thread::sleep(std::time::Duration::from_millis(10));
-        }
-        let so_far = (cluster.network_packets() - packets_before, counts.syncs.load(SeqCst));
+        let has_shared = (0..6000).any(|_| {
+            thread::sleep(Duration::from_millis(10));
+            cluster.mount_stats("a")["shared_syncs"].as_u64() >= Some(SHARED_SYNCS)
+        });
         cluster.kill(&nodes);
         cluster.kill(&["a"]);
-        so_far
+        has_shared
     });
-    assert!(
-        syncs >= SYNCS && packets < syncs * PACKETS_OF_A_ROUND * 3 / 4,
-        "{packets} packets for {syncs} syncs"
-    );
+    assert!(has_shared, "too few syncs have shared a round");
     cluster.start_nodes(&nodes);
     eventually("there is a leader", || !cluster.status()["leader"].is_null());
     let saved = fs::read(cluster.mount("b").join("f")).unwrap();

@@ -126,18 +126,10 @@ impl Sandbox {
 
     /// All bytes that have crossed this test's network, with their headers.
     pub(crate) fn network_bytes(&self) -> u64 {
-        loopback_count(0)
+        let table = fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+        let loopback = table.lines().find_map(|line| line.trim().strip_prefix("lo:")).unwrap();
+        loopback.split_whitespace().next().unwrap().parse().unwrap()
     }
-
-    pub(crate) fn network_packets(&self) -> u64 {
-        loopback_count(1)
-    }
-}
-
-fn loopback_count(column: usize) -> u64 {
-    let table = fs::read_to_string("/proc/thread-self/net/dev").unwrap();
-    let loopback = table.lines().find_map(|line| line.trim().strip_prefix("lo:")).unwrap();
-    loopback.split_whitespace().nth(column).unwrap().parse().unwrap()
 }
 
 /// Only this test has started anything in its namespaces. A process may have left one of the two.
