@@ -102,12 +102,15 @@ impl Journal {
     }
 
     /// Has the queued changes from `first` to `last` commit all at once, unless that would be too many. Returns whether it has.
-    pub(super) fn join(&mut self, first: Seq, last: Seq) -> bool {
+    ///
+    /// Joins that overlap become one. That stops growing once `barrier` has passed its start, or it could hold the journal
+    /// back for long.
+    pub(super) fn join(&mut self, (first, last): (Seq, Seq), barrier: Option<Seq>) -> bool {
         debug_assert!(first < last && self.queued.front().is_some_and(|(oldest, _)| *oldest <= first));
         let (start, end) = (self.first_joined_with(first), self.last_joined_with(last));
         let from_start = self.queued.range(self.queued.partition_point(|(seq, _)| *seq < start)..);
         let weights = from_start.take_while(|(seq, _)| *seq <= end).map(|(_, change)| weight_bytes(change));
-        let fits = weights.sum::<usize>() <= MAX_JOINED_BYTES;
+        let fits = !start.is_before(barrier) && weights.sum::<usize>() <= MAX_JOINED_BYTES;
         if fits {
             self.joined.insert(first..last);
         }

@@ -213,7 +213,10 @@ impl Writeback {
     /// commits only together with the truncate, so no crash can show what was cut off. Returns whether the block may change.
     pub(super) fn lift_cut(&mut self, block: BlockId) -> bool {
         let Some(&cut) = self.cuts.get(&block) else { return true };
-        let is_lifted = self.dirty.new_since(block).is_some_and(|mapped| self.journal.join(mapped, cut));
+        let is_lifted = self
+            .dirty
+            .new_since(block)
+            .is_some_and(|mapped| self.journal.join((mapped, cut), self.dirty.barrier()));
         if is_lifted {
             self.cuts.remove(&block);
         }

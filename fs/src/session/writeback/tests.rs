@@ -262,6 +262,8 @@ fn a_cut_stays_on_a_block_that_has_been_sent_or_was_mapped_too_long_ago() {
 #[test]
 fn a_full_batch_does_not_end_among_changes_that_commit_together() {
     let mut writeback = Writeback::default();
+    writeback.append(change(OTHER), [], [OTHER]);
+    let in_flight = writeback.flush(Due::Tick).batch.expect("a tick sends the journal");
     let filling = casfs_protocol::session::MAX_BATCH_BYTES / change(OTHER).weight_bytes();
     (0..filling).for_each(|_| _ = writeback.append(change(OTHER), [], [OTHER]));
     write(&mut writeback, 0);
@@ -272,5 +274,23 @@ fn a_full_batch_does_not_end_among_changes_that_commit_together() {
     writeback.request(Goal::all_of(last));
     let flush = writeback.flush(Due::Requested);
     land(&mut writeback, &flush);
+    writeback.on_committed(in_flight.number);
     assert_eq!(commit(&mut writeback).len(), filling + 11);
+}
+
+#[test]
+fn changes_that_commit_together_take_no_more_in_once_their_first_data_has_landed() {
+    let mut writeback = Writeback::default();
+    writeback.append(change(FILE), [], [FILE]);
+    dirty(&mut writeback, 0, 100, true);
+    write(&mut writeback, 1);
+    let cut = |writeback: &mut Writeback, index| {
+        writeback.append(change(FILE), [], [FILE]);
+        writeback.note_cut(block(index));
+        writeback.lift_cut(block(index))
+    };
+    assert!(cut(&mut writeback, 0) && cut(&mut writeback, 1));
+    let flush = writeback.flush(Due::Finished);
+    assert_eq!(land(&mut writeback, &flush), 1);
+    assert!(!cut(&mut writeback, 1), "two files could take turns to hold the journal back");
 }
