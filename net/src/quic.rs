@@ -48,7 +48,7 @@ fn transport_config(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     discovery.upper_bound(MAX_PACKET_BYTES).black_hole_cooldown(Duration::from_secs(1));
     let (mut acks, mut congestion) = (AckFrequencyConfig::default(), CubicConfig::default());
     acks.ack_eliciting_threshold(UNACKNOWLEDGED_PACKETS.into()).max_ack_delay(Some(MAX_ACK_DELAY));
-    congestion.initial_window(2 * u64::from(UNACKNOWLEDGED_PACKETS) * u64::from(MAX_PACKET_BYTES));
+    congestion.initial_window(u64::from(UNACKNOWLEDGED_PACKETS + 1) * u64::from(MAX_PACKET_BYTES));
     let mut config = TransportConfig::default();
     config
         .ack_frequency_config(Some(acks))

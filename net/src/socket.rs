@@ -36,17 +36,21 @@ impl AsyncUdpSocket for Socket {
         self.0.clone().create_io_poller()
     }
 
-    /// If this has to wait half-way, quinn later sends all again, and the peer ignores the packets that it has.
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
         let Some(packet_bytes) = transmit.segment_size.filter(|_| transmit.contents.len() > MAX_BATCH_BYTES)
         else {
             return self.0.try_send(transmit);
         };
-        let mut batches = transmit.contents.chunks(MAX_BATCH_BYTES - MAX_BATCH_BYTES % packet_bytes);
-        batches.try_for_each(|contents| {
+        let batches = transmit.contents.chunks(MAX_BATCH_BYTES - MAX_BATCH_BYTES % packet_bytes);
+        for (number, contents) in batches.enumerate() {
             let segment_size = (contents.len() > packet_bytes).then_some(packet_bytes);
-            self.0.try_send(&Transmit { contents, segment_size, ..*transmit })
-        })
+            match self.0.try_send(&Transmit { contents, segment_size, ..*transmit }) {
+                // quinn would send all again, and might never get further. So the rest counts as lost.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && number > 0 => break,
+                sent => sent?,
+            }
+        }
+        Ok(())
     }
 
     fn poll_recv(
