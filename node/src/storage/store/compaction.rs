@@ -183,7 +183,8 @@ impl Store {
             };
             next = step.next;
             self.move_elements(step).await?;
-            if haste == Haste::Leisurely {
+            // Writes that have begun meanwhile may need a checkpoint, which comes only after this.
+            if haste == Haste::Leisurely && !self.is_checkpoint_due(false) {
                 tokio::time::sleep(MAX_REST.min(REST_FACTOR * began.elapsed())).await;
             }
         }
