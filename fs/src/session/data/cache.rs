@@ -16,7 +16,8 @@ use crate::session::leases::LeaseGeneration;
 const MAX_TAGS: usize = 400_000;
 /// The rest of the cache is for blocks used once so far, which includes all that is read ahead.
 const SHARE_FOR_REUSED_BLOCKS: f64 = 0.6;
-const ENTRY_BYTES: u64 = 128;
+/// What a value takes beside its bytes: its entry, its place in the table, and the header and slack of its buffer.
+const ENTRY_BYTES: u64 = 256;
 
 pub(in crate::session) type Key = (LeaseGeneration, BlockId);
 
