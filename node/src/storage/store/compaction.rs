@@ -19,10 +19,13 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// These two bound the index's memory, and what a restart has to replay.
 pub(super) const CHECKPOINT_INDEX_BYTES: usize = 8 << 20;
 const CHECKPOINT_SEGMENTS: u32 = 8;
-/// A segment is rewritten once less than this share of it is in use. A busy store with room to spare
-/// waits longer, since more of the segment is likely to die by itself.
+/// A segment is rewritten once less than this share of it is in use. A store with room to spare waits longer while it is
+/// busy, or has only paused, since more of the segment is likely to die by itself.
 const THOROUGH_PERCENT: u64 = 85;
+const PAUSE_PERCENT: u64 = 60;
 const BUSY_PERCENT: u64 = 30;
+/// A store that has not been busy for this long has more than paused.
+pub(super) const LONG_CALM: Duration = Duration::from_secs(20);
 /// A generous allowance for the meta parts of an element's records.
 const META_BYTES: usize = 160;
 /// The current segment is not worth closing for less.
@@ -57,6 +60,7 @@ enum Haste {
 impl Store {
     /// To be run only once the cluster knows of any loss here. Until then, nothing is deleted.
     pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
+        let mut calm = LONG_CALM;
         loop {
             let (before, stored_before) = (self.position(), self.log.stored_bytes());
             tokio::time::sleep(PERIOD).await;
@@ -66,17 +70,23 @@ impl Store {
                 ..TRICKLE_BYTES => Pace::Slow,
                 _ => Pace::Busy,
             };
-            self.tidy(pace).await?;
+            calm = if pace == Pace::Busy { Duration::ZERO } else { calm.saturating_add(PERIOD) };
+            self.tidy(pace, calm).await?;
         }
     }
 
-    /// One round of compaction, with a checkpoint if one is due.
-    pub(super) async fn tidy(self: &Arc<Self>, pace: Pace) -> Result<(), NodeError> {
+    /// One round of compaction, with a checkpoint if one is due. The store has not been busy for `calm`.
+    pub(super) async fn tidy(self: &Arc<Self>, pace: Pace, calm: Duration) -> Result<(), NodeError> {
         let (idle, disk) = (pace == Pace::Idle, self.usage()?);
         let waste_bytes = disk.stored_bytes.saturating_sub(disk.element_bytes);
         let needs_room = disk.free_bytes < disk.reserve_bytes() + waste_bytes;
-        let haste = if pace == Pace::Busy || needs_room { Haste::Prompt } else { Haste::Leisurely };
-        self.clear_out(self.wasteful_segments(pace != Pace::Busy || needs_room), idle, haste).await
+        let (percent, haste) = match pace {
+            _ if needs_room => (THOROUGH_PERCENT, Haste::Prompt),
+            Pace::Busy => (BUSY_PERCENT, Haste::Prompt),
+            _ if calm < LONG_CALM => (PAUSE_PERCENT, Haste::Leisurely),
+            _ => (THOROUGH_PERCENT, Haste::Leisurely),
+        };
+        self.clear_out(self.wasteful_segments(percent), idle, haste).await
     }
 
     /// Moves what is in use of a segment that the scrub has found damaged, and removes it.
@@ -157,14 +167,13 @@ impl Store {
     }
 
     /// The cheapest to copy come first.
-    fn wasteful_segments(&self, thorough: bool) -> Vec<SegmentId> {
+    fn wasteful_segments(&self, percent: u64) -> Vec<SegmentId> {
         let index = self.index.lock();
-        let (current, percent) =
-            (self.position().segment, if thorough { THOROUGH_PERCENT } else { BUSY_PERCENT });
+        let (current, may_close) = (self.position().segment, percent > BUSY_PERCENT);
         let wasteful = self.log.segments().into_iter().filter(|&(segment, size)| {
             let Live { elements, element_bytes } = index.live.get(&segment).copied().unwrap_or_default();
             let used = element_bytes + elements * record_bytes(META_BYTES, 1) as u64;
-            used * 100 < size * percent && (segment < current || thorough && size - used > MIN_WASTE_BYTES)
+            used * 100 < size * percent && (segment < current || may_close && size - used > MIN_WASTE_BYTES)
         });
         let mut segments: Vec<_> = wasteful.map(|(segment, _)| segment).collect();
         segments.sort_by_key(|segment| index.live.get(segment).map(|live| live.element_bytes));

@@ -11,7 +11,7 @@ use casfs_protocol::{
 };
 use tempfile::TempDir;
 
-use super::compaction::Pace;
+use super::compaction::{LONG_CALM, Pace};
 use super::{Owner, Refusal, Requester, Store};
 use crate::{Disk, DiskFile, DiskSpace, LocalDisk};
 
@@ -249,7 +249,7 @@ async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
     let store = rig.open().await;
     store.serve(Requester::Node, &writes(0..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64);
     drop(store);
 
@@ -257,7 +257,7 @@ async fn compaction_keeps_what_lives_and_outlasts_a_bad_sector() {
     store.serve(Requester::Node, &writes(10..100)).await.unwrap().unwrap();
     delete(&store, 10..100).await;
     rig.faults.bad_sector.store(true, Relaxed);
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     assert_eq!((rig.faults.injected.load(Relaxed), present(&store, 0..100).await), (1, (0..10).collect()));
     assert!(store.usage().unwrap().stored_bytes < 11 * ELEMENT_BYTES as u64, "the damaged segment has gone");
 }
@@ -269,7 +269,7 @@ async fn on_a_full_disk_dead_segments_go_and_nothing_is_copied() {
     store.serve(Requester::Node, &writes(0..600)).await.unwrap().unwrap();
     delete(&store, 0..590).await;
     rig.faults.full.store(true, Relaxed);
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     assert!(store.usage().unwrap().stored_bytes < 100 * ELEMENT_BYTES as u64);
     assert_eq!(present(&store, 580..600).await, (590..600).collect::<Vec<_>>());
 }
@@ -306,7 +306,7 @@ async fn half_dead_segments_go_under_a_trickle_of_writes_and_on_a_cramped_disk()
         store.serve(Requester::Node, &writes(0..600)).await.unwrap().unwrap();
         delete(&store, (0..600).step_by(2)).await;
         rig.faults.free_bytes.store(free_bytes, Relaxed);
-        store.tidy(pace).await.unwrap();
+        store.tidy(pace, LONG_CALM).await.unwrap();
         let elements = store.usage().unwrap().stored_bytes / ELEMENT_BYTES as u64;
         assert!((most_elements - 10..most_elements).contains(&elements), "{elements}");
     }
@@ -322,7 +322,7 @@ async fn segments_too_large_to_copy_do_not_hold_up_a_small_one() {
     }
     delete(&store, (0..400).step_by(3).chain(401..500)).await;
     rig.faults.free_bytes.store(2 << 20, Relaxed);
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     assert!(store.usage().unwrap().stored_bytes < 410 * ELEMENT_BYTES as u64);
 }
 
@@ -356,7 +356,7 @@ async fn a_rebuilt_index_removes_no_segment_until_repair_is_done() {
     let store = rig.open().await;
     store.serve(Requester::Node, &writes(0..40)).await.unwrap().unwrap();
     delete(&store, 1..40).await;
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     store.close_segment();
     store.serve(Requester::Node, &writes(50..51)).await.unwrap().unwrap();
     drop(store);
@@ -365,10 +365,22 @@ async fn a_rebuilt_index_removes_no_segment_until_repair_is_done() {
     let store = rig.open().await;
     assert_eq!(present(&store, 0..51).await, [50]);
     let segments = store.log.segments();
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     store.replace_segment(*segments.keys().next_back().unwrap()).await.unwrap();
     assert_eq!(store.log.segments(), segments);
     store.end_rebuilding().unwrap();
-    store.tidy(Pace::Idle).await.unwrap();
+    store.tidy(Pace::Idle, LONG_CALM).await.unwrap();
     assert_eq!(store.log.segments().len(), segments.len() - 1);
+}
+
+#[tokio::test]
+async fn a_segment_that_is_mostly_in_use_is_not_copied_in_a_mere_pause() {
+    let rig = Rig::new();
+    let store = rig.open().await;
+    store.serve(Requester::Node, &writes(0..200)).await.unwrap().unwrap();
+    delete(&store, (0..200).step_by(4)).await;
+    for (calm, elements) in [(LONG_CALM / 2, 200), (LONG_CALM, 150)] {
+        store.tidy(Pace::Idle, calm).await.unwrap();
+        assert_eq!(store.usage().unwrap().stored_bytes / ELEMENT_BYTES as u64, elements);
+    }
 }
