@@ -11,6 +11,8 @@ use crate::harness::mount::{create, name, new, open};
 use crate::harness::world::World;
 
 const BLOCK: u64 = 4096;
+/// A round takes about a step of the simulator.
+const ROUND: Duration = Duration::from_millis(10);
 
 #[test]
 fn a_mount_that_regains_a_lease_fetches_only_the_blocks_that_have_changed() {
@@ -112,29 +114,29 @@ fn mounts_that_read_and_write_a_file_of_many_extents_never_wait_for_each_other_f
 
 #[test]
 fn a_writer_that_goes_through_parts_of_blocks_in_even_steps_does_not_wait_for_each() {
-    const WRITES: u64 = 200;
+    const WRITES: u64 = 600;
     for (stride, len) in [(BLOCK / 2, BLOCK / 2), (3 * BLOCK - 100, 700)] {
         let mut world = World::started(3);
         let [first, second] = [(); 2].map(|()| world.mount_with(VolumeOptions::default()));
         let mut expected = vec![1; ((WRITES + 1) * stride) as usize];
         let old = expected.clone();
-        world.on(&first, async |fs| create(&fs, "f", old).await);
-        let handle = world.on(&second, async |fs| open(&fs, "f").await);
-        let mut time_for = |steps: std::ops::Range<u64>| {
-            let began = world.elapsed;
-            world.on(&second, async move |fs| {
-                for step in steps {
-                    let data = vec![2; len as usize].into();
-                    fs.write(handle, WriteAt::Offset(step * stride), data, false).await.unwrap();
-                }
-            });
+        world.on(&first, async |fs| (create(&fs, "f", old).await, fs.sync_all().await.unwrap()));
+        let began = world.elapsed;
+        world.on(&second, async move |fs| {
+            let handle = open(&fs, "f").await;
+            for step in 0..WRITES {
+                let data = vec![2; len as usize].into();
+                fs.write(handle, WriteAt::Offset(step * stride), data, false).await.unwrap();
+            }
+        });
+        assert!(
+            world.elapsed - began < ROUND * WRITES as u32 / 4,
+            "{:?} of simulated time",
             world.elapsed - began
-        };
-        let [_, one, all] = [WRITES - 1..WRITES, WRITES - 3..WRITES - 2, 0..WRITES].map(&mut time_for);
-        assert!(all < 20 * one, "{all:?} against {one:?} of simulated time");
+        );
         (0..WRITES).for_each(|step| expected[(step * stride) as usize..][..len as usize].fill(2));
         assert!(
-            world.on(&first, async |fs| fs.read(open(&fs, "f").await, 0, 1 << 22).await.unwrap()) == expected
+            world.on(&first, async |fs| fs.read(open(&fs, "f").await, 0, 1 << 23).await.unwrap()) == expected
         );
     }
 }
@@ -144,20 +146,22 @@ fn a_synced_write_takes_no_more_rounds_because_another_mount_has_read_the_file()
     let mut world = World::started(6);
     let (writer, reader) = (world.mount(), world.mount());
     let handle = world.on(&writer, async |fs| {
-        (create(&fs, "f", vec![0; 400 * BLOCK as usize]).await.1, fs.sync_all().await).0
+        (create(&fs, "f", vec![0; 4096 * BLOCK as usize]).await.1, fs.sync_all().await).0
     });
-    let time_for = |world: &mut World, steps: std::ops::Range<u64>| {
-        let began = world.elapsed;
-        world.on(&writer, async move |fs| {
-            for index in steps.map(|step| step * step) {
-                fs.write(handle, WriteAt::Offset(index * BLOCK + 1), "x".into(), false).await.unwrap();
-                fs.sync(handle, Durability::Data).await.unwrap();
-            }
-        });
-        world.elapsed - began
+    // The simulated disks are sometimes slow, and a write that begins within a step may seem quick.
+    let usual_time = move |fs: Volume, steps: std::ops::Range<u64>| async move {
+        let mut times = Vec::new();
+        for index in steps.map(|step| step * step) {
+            let began = tokio::time::Instant::now();
+            fs.write(handle, WriteAt::Offset(index * BLOCK + 1), "x".into(), false).await.unwrap();
+            fs.sync(handle, Durability::Data).await.unwrap();
+            times.push(began.elapsed());
+        }
+        times.sort();
+        times[times.len() / 4]
     };
-    let alone = time_for(&mut world, 0..8);
+    let alone = world.on(&writer, move |fs| usual_time(fs, 0..32));
     world.on(&reader, async |fs| fs.read(open(&fs, "f").await, 0, 1).await.unwrap());
-    let [_, afterwards] = [8..9, 9..17].map(|steps| time_for(&mut world, steps));
-    assert!(afterwards < alone * 5 / 4, "{afterwards:?} against {alone:?} of simulated time");
+    let afterwards = world.on(&writer, move |fs| usual_time(fs, 32..64));
+    assert!(afterwards < alone + ROUND / 2, "{afterwards:?} against {alone:?} of simulated time");
 }
