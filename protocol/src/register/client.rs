@@ -222,6 +222,14 @@ impl Client {
         (fewest.count() == self.layout.k()).then_some(fewest)
     }
 
+    /// The same k, if they are a majority. When they agree, a query needs no others.
+    ///
+    /// A smaller k would need a majority that is only just one, and f servers that have lost a write unnoticed could hide it from that.
+    pub(super) fn fewest_to_query(&self, avoid: SlotSet) -> Option<SlotSet> {
+        let Shortcuts { skip_finalize, fetch_least, .. } = self.shortcuts;
+        self.fewest(avoid).filter(|_| skip_finalize && fetch_least && 2 * self.layout.k() > self.layout.n())
+    }
+
     pub(super) fn servers(&self) -> SlotSet {
         SlotSet::first(self.layout.n())
     }

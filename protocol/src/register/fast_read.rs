@@ -3,7 +3,8 @@
 //! - The query is skipped if the tag is known under a lease.
 //! - Otherwise k servers send their elements along with their tags. If those are of the tag that the query
 //!   finds, and no finalize is needed, the read ends after one round.
-//! - The query may end with a majority that agrees, if a quorum is late or is not expected.
+//! - If those k are a majority, the others are asked only when the k disagree, or one of them is late.
+//! - Any query may end with a majority that agrees, if a quorum is late or is not expected.
 //! - A fetch, which changes nothing, replaces the finalize if a quorum has the tag as finalized already.
 //!   It asks only k servers, or only for the bytes wanted, and asks the rest if one is late or has nothing.
 
@@ -25,7 +26,10 @@ pub(super) struct FastReader {
 
 /// The elements that come with the query.
 struct EarlyFetch {
-    asked: SlotSet,
+    /// The servers whose elements are worth waiting for.
+    awaited: SlotSet,
+    /// The servers that have been left out of the query so far.
+    spared: SlotSet,
     elements: Vec<(Tag, Element)>,
 }
 
@@ -48,11 +52,38 @@ impl FastReader {
         let Some(asked) = client.fewest(self.hints.avoid).filter(|_| helps) else {
             return self.reader.start(out);
         };
+        let queried = client.fewest_to_query(self.hints.avoid).unwrap_or(client.servers());
         out.begin_phase();
-        out.send(client.servers(), |slot| {
-            if asked.contains(slot) { Request::QueryAndFetch } else { Request::Query }
-        });
-        self.early = Some(EarlyFetch { asked, elements: Vec::new() });
+        out.send(queried, |slot| if asked.contains(slot) { Request::QueryAndFetch } else { Request::Query });
+        let spared = client.servers().without(queried);
+        self.early = Some(EarlyFetch { awaited: asked, spared, elements: Vec::new() });
+    }
+
+    fn has_spared_servers(&self) -> bool {
+        self.early.as_ref().is_some_and(|early| early.spared.count() > 0)
+    }
+
+    /// Extends the query to all servers. The elements of the new ones make up for any that are late or outdated.
+    fn widen_query(&mut self, out: &mut Outbox) {
+        if let Some(early) = &mut self.early {
+            let spared = std::mem::take(&mut early.spared);
+            out.send(spared, |_| Request::QueryAndFetch);
+            early.awaited = spared.without(self.hints.avoid);
+        }
+    }
+
+    /// Takes stock of a query that has gone to only k servers. It needs an element of one tag from each.
+    fn on_narrow_reply(&mut self, out: &mut Outbox) -> Option<Outcome> {
+        let (Reader { client, query, .. }, early) = (&self.reader, self.early.as_ref()?);
+        let all_agree = query.is_unanimous() && early.elements.len() == out.answered().count();
+        if all_agree && out.answered().count() < client.layout.k() {
+            return None;
+        }
+        let read = query.is_settled_majority(client).then(|| self.decode_early(early)).flatten();
+        if read.is_none() {
+            self.widen_query(out);
+        }
+        read
     }
 
     /// The value, if k elements of the query's tag have come with it.
@@ -77,8 +108,11 @@ impl FastReader {
             }
             (reply, _) => reply,
         };
-        let Reader { client, query, .. } = &mut self.reader;
-        let has_quorum = query.count(client, &reply);
+        let has_quorum = self.reader.query.count(&self.reader.client, &reply);
+        if self.has_spared_servers() {
+            return self.on_narrow_reply(out);
+        }
+        let Reader { client, query, .. } = &self.reader;
         // A read-only client may not finalize, so it waits for the replies that could make that unnecessary.
         if client.read_only && !query.needs_no_finalize(client) && out.answered().count() < client.layout.n()
         {
@@ -92,7 +126,7 @@ impl FastReader {
                 self.early.as_ref().filter(|_| self.reader.query.needs_no_finalize(&self.reader.client))
             {
                 let read = self.decode_early(early);
-                if read.is_some() || early.asked.without(out.answered()).count() > 0 {
+                if read.is_some() || early.awaited.without(out.answered()).count() > 0 {
                     return read;
                 }
             }
@@ -180,6 +214,7 @@ impl Machine for FastReader {
     fn on_late(&mut self, out: &mut Outbox) {
         let Reader { client, query, phase, .. } = &self.reader;
         match phase {
+            ReadPhase::Query if self.has_spared_servers() => self.widen_query(out),
             ReadPhase::Query if query.finalized != Tag::INITIAL && query.is_settled_majority(client) => {
                 self.fetch_whole(client.servers(), out);
             }

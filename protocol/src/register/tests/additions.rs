@@ -111,6 +111,63 @@ fn a_read_takes_one_round_where_the_elements_that_come_with_the_query_will_do() 
     }
 }
 
+fn slots_asked(register: &Steered) -> Vec<usize> {
+    register.delivered.iter().map(|(slot, _)| *slot).collect()
+}
+
+fn probe(register: &mut Steered) -> Option<Outcome> {
+    register.delivered.clear();
+    let mut probe = register.client().probe(SlotSet::default()).unwrap();
+    register.drive(&mut probe, all)
+}
+
+#[test]
+fn a_query_goes_to_only_k_servers_if_they_are_a_majority() {
+    let early = ReadHints { may_fetch_early: true, ..Default::default() };
+    for (n, f, asked) in [(6, 1, 4), (5, 1, 3), (10, 2, 6), (4, 1, 4), (7, 2, 7)] {
+        let mut register = Steered::new(layout(Algorithm::Casgc, n, f, None, None), Shortcuts::ALL);
+        let (tag, asked) = (register.write("value", all), Vec::from_iter(0..asked));
+        assert_eq!(value_of(register.read(early, all)), "value");
+        assert_eq!(slots_asked(&register), asked, "N = {n}");
+        assert_eq!(probe(&mut register), Some(Outcome::Probed(tag)));
+        assert_eq!(slots_asked(&register), asked, "N = {n}");
+    }
+}
+
+#[test]
+fn the_others_are_asked_once_if_one_of_those_k_is_late_or_behind() {
+    let early = ReadHints { may_fetch_early: true, ..Default::default() };
+    for odd in 0..4 {
+        let mut register = casgc(Shortcuts::ALL);
+        register.write("old", all).unwrap();
+        assert_eq!(value_of(register.read(early, |slot, _| slot != odd)), "old");
+        assert_eq!(slots_asked(&register), Vec::from_iter((0..6).filter(|&slot| slot != odd)));
+
+        register.write("new", |slot, _| slot != odd).unwrap();
+        assert_eq!(value_of(register.read(early, all)), "new");
+        assert_eq!(slots_asked(&register)[..6], [0, 1, 2, 3, 4, 5]);
+        assert_eq!(probe(&mut register), Some(Outcome::Probed(None)));
+    }
+}
+
+/// Each set of servers has the pre-write of a mount that has died, and nobody has its finalize.
+#[test]
+fn those_k_show_every_write_that_has_finished_or_would_be_kept() {
+    let early = ReadHints { may_fetch_early: true, ..Default::default() };
+    for holders in 0..64_u32 {
+        let mut register = casgc(Shortcuts::ALL);
+        let old = register.write("old", all);
+        let mut dying = register.client().write("new".into(), old);
+        register.drive(&mut dying, |slot, request| holders & 1 << slot != 0 && request.element().is_some());
+
+        let (found, is_hidden) = (register.read(early, all), holders & 0b1111 == 0);
+        let shows_only_old = is_settled(&found) && value_of(found.clone()) == "old";
+        assert_eq!(shows_only_old, is_hidden, "{holders:06b}");
+        assert!(holders.count_ones() < 6 || value_of(found) == "new");
+        assert_eq!(probe(&mut register) == Some(Outcome::Probed(old)), is_hidden, "{holders:06b}");
+    }
+}
+
 #[test]
 fn a_fill_takes_one_round_of_a_quorum_and_is_then_read_like_any_write() {
     let mut register = casgc(Shortcuts::ALL);
