@@ -6,6 +6,7 @@ import random
 import subprocess
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from rig import MIB, Cluster, Row, chunk, run_parts, verify, write_file
@@ -69,22 +70,23 @@ def large_file(cluster: Cluster, share: int) -> Costs:
     mebibytes = LARGE_MIB // share
     writer, reader = cluster.mount("writer"), cluster.mount("reader")
 
-    def read_pages() -> None:
-        with open(reader / "large", "rb", buffering=0) as file:
+    def read_pages(mount: Path) -> None:
+        with open(mount / "large", "rb", buffering=0) as file:
             for _ in range(4 * SAMPLE):
                 os.pread(file.fileno(), PAGE, random.randrange(mebibytes * MIB // PAGE) * PAGE)
 
     def from_the_disk(work: Callable[[], object], count: int) -> float:
-        """The smaller file would fit in the nodes' page cache, and the larger would not."""
-        for segment in cluster.folder.glob("c/*/data/elements-*.log"):
-            with open(segment, "rb") as file:
+        """The smaller file would fit in the page cache, for the nodes and for the mount, and the larger would not."""
+        for path in [reader / "large", *cluster.folder.glob("c/*/data/elements-*.log")]:
+            with open(path, "rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         return seconds_each(count, work)
 
     return {
         "write 1 MiB": write_file(writer / "large", mebibytes) / mebibytes,
         "read 1 MiB, from the disk": from_the_disk(lambda: verify(reader / "large", mebibytes), mebibytes),
-        "read 4 KiB at random, from the disk": from_the_disk(read_pages, 4 * SAMPLE),
+        "read 4 KiB at random, from the disk": from_the_disk(partial(read_pages, reader), 4 * SAMPLE),
+        "the same, on a new mount": from_the_disk(partial(read_pages, cluster.mount("newcomer")), 4 * SAMPLE),
     }
 
 
