@@ -97,10 +97,11 @@ def log(folder: Path, rank: int) -> tuple[int, float]:
 def crowd(binary: Path) -> Iterator[Row]:
     with Cluster(binary) as cluster:
         mounts = [cluster.mount(f"m{number}") for number in range(MOUNTS)]
-        for what, job in {"in one folder": create, "on one log": log}.items():
+        # The first time, seven of the mounts have no connections yet, and all their memory is new.
+        for what, job in {"in one folder": create, "on one log": log, "in one folder again": create}.items():
             rates = []
             for count in (1, MOUNTS):
-                name = f"{job.__name__}{count}"
+                name = f"{count} {what}"
                 (mounts[0] / name).mkdir()
                 results, seconds = together([partial(job, mount / name, rank) for rank, mount in enumerate(mounts[:count])])
                 rates.append(sum(steps for steps, _ in results) / seconds)
