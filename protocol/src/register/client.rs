@@ -222,12 +222,13 @@ impl Client {
         (fewest.count() == self.layout.k()).then_some(fewest)
     }
 
-    /// The same k, if they are a majority. When they agree, a query needs no others.
+    /// Whether k servers that agree may stand in for a quorum even though one could be had.
     ///
-    /// A smaller k would need a majority that is only just one, and f servers that have lost a write unnoticed could hide it from that.
-    pub(super) fn fewest_to_query(&self, avoid: SlotSet) -> Option<SlotSet> {
-        let Shortcuts { skip_finalize, fetch_least, .. } = self.shortcuts;
-        self.fewest(avoid).filter(|_| skip_finalize && fetch_least && 2 * self.layout.k() > self.layout.n())
+    /// They must be a majority. And a dead mount's write that they do not show must stay too rare to be kept, even if f of
+    /// them forget that they have fenced the mount off.
+    pub(super) fn may_query_fewest(&self) -> bool {
+        let (n, k, f) = (self.layout.n(), self.layout.k(), self.layout.f());
+        self.shortcuts.skip_finalize && 2 * k > n && n - k + f < self.layout.enough_to_keep()
     }
 
     pub(super) fn servers(&self) -> SlotSet {

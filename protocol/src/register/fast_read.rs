@@ -3,7 +3,7 @@
 //! - The query is skipped if the tag is known under a lease.
 //! - Otherwise k servers send their elements along with their tags. If those are of the tag that the query
 //!   finds, and no finalize is needed, the read ends after one round.
-//! - If those k are a majority, the others are asked only when the k disagree, or one of them is late.
+//! - If those k are a large majority, the others are asked only when the k disagree, or one of them is late.
 //! - Any query may end with a majority that agrees, if a quorum is late or is not expected.
 //! - A fetch, which changes nothing, replaces the finalize if a quorum has the tag as finalized already.
 //!   It asks only k servers, or only for the bytes wanted, and asks the rest if one is late or has nothing.
@@ -52,15 +52,15 @@ impl FastReader {
         let Some(asked) = client.fewest(self.hints.avoid).filter(|_| helps) else {
             return self.reader.start(out);
         };
-        let queried = client.fewest_to_query(self.hints.avoid).unwrap_or(client.servers());
+        let queried = if client.may_query_fewest() { asked } else { client.servers() };
         out.begin_phase();
         out.send(queried, |slot| if asked.contains(slot) { Request::QueryAndFetch } else { Request::Query });
         let spared = client.servers().without(queried);
         self.early = Some(EarlyFetch { awaited: asked, spared, elements: Vec::new() });
     }
 
-    fn has_spared_servers(&self) -> bool {
-        self.early.as_ref().is_some_and(|early| early.spared.count() > 0)
+    fn spared_servers(&self) -> usize {
+        self.early.as_ref().map_or(0, |early| early.spared.count())
     }
 
     /// Extends the query to all servers. The elements of the new ones make up for any that are late or outdated.
@@ -109,7 +109,7 @@ impl FastReader {
             (reply, _) => reply,
         };
         let has_quorum = self.reader.query.count(&self.reader.client, &reply);
-        if self.has_spared_servers() {
+        if self.spared_servers() > 0 {
             return self.on_narrow_reply(out);
         }
         let Reader { client, query, .. } = &self.reader;
@@ -214,7 +214,12 @@ impl Machine for FastReader {
     fn on_late(&mut self, out: &mut Outbox) {
         let Reader { client, query, phase, .. } = &self.reader;
         match phase {
-            ReadPhase::Query if self.has_spared_servers() => self.widen_query(out),
+            // If too many are late for the others to make up for them, the link is slow, and more elements would only add to that.
+            ReadPhase::Query if self.spared_servers() > 0 => {
+                if out.answered().count() + self.spared_servers() >= client.layout.k() {
+                    self.widen_query(out);
+                }
+            }
             ReadPhase::Query if query.finalized != Tag::INITIAL && query.is_settled_majority(client) => {
                 self.fetch_whole(client.servers(), out);
             }

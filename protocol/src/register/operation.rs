@@ -32,7 +32,7 @@ pub enum Outcome {
         /// The highest tag seen. If it is above `tag`, some write is unfinished.
         highest: Tag,
     },
-    /// The tag, if a quorum, or k servers that are a majority, have it as finalized and have nothing above it.
+    /// The tag, if a quorum has it as finalized and none of them has anything above it.
     Probed(Option<Tag>),
     /// The value of a write that seems half-done, if that may have been complete.
     Rescued(Option<Bytes>),

@@ -115,22 +115,14 @@ fn slots_asked(register: &Steered) -> Vec<usize> {
     register.delivered.iter().map(|(slot, _)| *slot).collect()
 }
 
-fn probe(register: &mut Steered) -> Option<Outcome> {
-    register.delivered.clear();
-    let mut probe = register.client().probe(SlotSet::default()).unwrap();
-    register.drive(&mut probe, all)
-}
-
 #[test]
-fn a_query_goes_to_only_k_servers_if_they_are_a_majority() {
+fn a_query_goes_to_only_k_servers_if_they_are_a_large_majority() {
     let early = ReadHints { may_fetch_early: true, ..Default::default() };
-    for (n, f, asked) in [(6, 1, 4), (5, 1, 3), (10, 2, 6), (4, 1, 4), (7, 2, 7)] {
+    for (n, f, asked) in [(6, 1, 4), (8, 1, 6), (11, 2, 7), (4, 1, 4), (5, 1, 5), (10, 2, 10)] {
         let mut register = Steered::new(layout(Algorithm::Casgc, n, f, None, None), Shortcuts::ALL);
-        let (tag, asked) = (register.write("value", all), Vec::from_iter(0..asked));
+        register.write("value", all).unwrap();
         assert_eq!(value_of(register.read(early, all)), "value");
-        assert_eq!(slots_asked(&register), asked, "N = {n}");
-        assert_eq!(probe(&mut register), Some(Outcome::Probed(tag)));
-        assert_eq!(slots_asked(&register), asked, "N = {n}");
+        assert_eq!(slots_asked(&register), Vec::from_iter(0..asked), "N = {n}");
     }
 }
 
@@ -146,8 +138,16 @@ fn the_others_are_asked_once_if_one_of_those_k_is_late_or_behind() {
         register.write("new", |slot, _| slot != odd).unwrap();
         assert_eq!(value_of(register.read(early, all)), "new");
         assert_eq!(slots_asked(&register)[..6], [0, 1, 2, 3, 4, 5]);
-        assert_eq!(probe(&mut register), Some(Outcome::Probed(None)));
     }
+}
+
+#[test]
+fn the_others_are_not_asked_while_all_of_those_k_are_late() {
+    let mut register = casgc(Shortcuts::ALL);
+    register.write("value", all).unwrap();
+    let early = ReadHints { may_fetch_early: true, ..Default::default() };
+    assert_eq!(register.read(early, |slot, _| slot >= 4), None);
+    assert_eq!(register.delivered, []);
 }
 
 /// Each set of servers has the pre-write of a mount that has died, and nobody has its finalize.
@@ -164,7 +164,6 @@ fn those_k_show_every_write_that_has_finished_or_would_be_kept() {
         let shows_only_old = is_settled(&found) && value_of(found.clone()) == "old";
         assert_eq!(shows_only_old, is_hidden, "{holders:06b}");
         assert!(holders.count_ones() < 6 || value_of(found) == "new");
-        assert_eq!(probe(&mut register) == Some(Outcome::Probed(old)), is_hidden, "{holders:06b}");
     }
 }
 
