@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::Value;
 
 use crate::harness::suites::fsx;
-use crate::harness::{Cluster, MIB, Sandbox, eventually, noise, waits_on_a_mount};
+use crate::harness::{Cluster, MIB, Sandbox, eventually, noise, waits_for_a_page, waits_on_a_mount};
 
 fn costs_match_the_paper(n: f64, f: f64) {
     let here = Sandbox::new().in_memory();
@@ -95,7 +95,7 @@ fn ccoas_delivers_elements_after_the_write_and_readers_wait_for_them() {
 
     let mut reader = cluster.command("cmp").args(["b/f", "expected"]).spawn().unwrap();
     std::thread::sleep(std::time::Duration::from_secs(2));
-    eventually("it waits", || waits_on_a_mount(&reader));
+    eventually("it waits", || waits_on_a_mount(&reader) || waits_for_a_page(&reader));
     assert!(reader.try_wait().unwrap().is_none(), "four elements are not enough for a (6, 5) code");
     cluster.signal("a", rustix::process::Signal::CONT);
     assert!(reader.wait().unwrap().success());

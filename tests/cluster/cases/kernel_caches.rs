@@ -170,7 +170,10 @@ fn no_process_stays_in_the_kernel_when_daemons_are_frozen_killed_or_cut_off() {
         let (name, writes) =
             (MOUNTS[victim], || cluster.mount_stats(MOUNTS[victim])["reads"]["count"].as_u64().unwrap());
         let enough = writes() + random.random_range(20..200);
-        eventually("the victim is busy", || writes() > enough);
+        eventually("the victim is busy", || {
+            assert!(workers.iter().all(|&worker| is_running(worker)), "a call has failed without a fault");
+            writes() > enough
+        });
         // Sometimes for longer than a lease.
         let outage = Duration::from_millis(if round < 2 || random.random_bool(0.2) {
             12_000
@@ -207,6 +210,11 @@ fn no_process_stays_in_the_kernel_when_daemons_are_frozen_killed_or_cut_off() {
         workers.into_iter().for_each(|worker| eventually("a worker has ended", || has_ended(worker)));
         if fault == "killed" {
             cluster.mount(name);
+        }
+        // A loss stays with the file until an `fsync` has reported it, and would end the next round's workers.
+        for path in mounts.iter().map(|mount| mount.join("busy")) {
+            let sync = || std::fs::File::open(&path)?.sync_all();
+            sync().or_else(|_| sync()).unwrap();
         }
         if round % 4 == 3 {
             check_a_round(&mounts, 1000 * seed + round as u64 / 4);

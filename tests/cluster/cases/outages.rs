@@ -43,7 +43,9 @@ fn calls_wait_for_a_quorum_unless_a_fatal_signal_or_the_timeout_ends_them() {
     assert_eq!(killed.wait().unwrap().signal(), Some(libc::SIGTERM));
     // Three of these outlast a lease.
     (0..3).for_each(|_| assert_eq!(errno(fs::metadata(bounded.join("3"))), libc::EIO));
-    assert!(waits_on_a_mount(&patient) && waits_on_a_mount(&handling));
+    for process in [&mut patient, &mut handling] {
+        assert!(waits_on_a_mount(process), "its exit status is {:?}", process.try_wait());
+    }
 
     cluster.start_nodes(&down);
     assert!(patient.wait().unwrap().success() && handling.wait().unwrap().success());

@@ -15,5 +15,6 @@ mod util;
 pub(crate) use cluster::{Cluster, of_node};
 pub(crate) use sandbox::Sandbox;
 pub(crate) use util::{
-    AS_USER, DESCRIBE, MIB, errno, eventually, noise, setting, stop_ignoring, succeed, waits_on_a_mount,
+    AS_USER, DESCRIBE, MIB, errno, eventually, noise, setting, stop_ignoring, succeed, waits_for_a_page,
+    waits_on_a_mount,
 };

@@ -54,12 +54,19 @@ pub(crate) fn errno<T>(result: std::io::Result<T>) -> i32 {
     result.err().expect("the call should have failed").raw_os_error().unwrap()
 }
 
-/// Whether the process is blocked in a request to a FUSE daemon, or waits for a page that one is to fill.
-pub(crate) fn waits_on_a_mount(process: &Child) -> bool {
+fn waits_in(process: &Child, functions: [&str; 2]) -> bool {
     let place = fs::read_to_string(format!("/proc/{}/wchan", process.id())).unwrap_or_default();
-    ["request_wait_answer", "fuse", "folio_wait", "wait_on_page"]
-        .iter()
-        .any(|function| place.contains(function))
+    functions.iter().any(|function| place.contains(function))
+}
+
+/// Whether the process is blocked in a request to a FUSE daemon.
+pub(crate) fn waits_on_a_mount(process: &Child) -> bool {
+    waits_in(process, ["request_wait_answer", "fuse"])
+}
+
+/// The page may be of any filesystem, so this also holds while a program is being loaded from the disk.
+pub(crate) fn waits_for_a_page(process: &Child) -> bool {
+    waits_in(process, ["folio_wait", "wait_on_page"])
 }
 
 /// Children inherit what `nohup` or a shell's `&` has had the tests ignore. Those that start from now on get `signal`.
