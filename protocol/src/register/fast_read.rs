@@ -213,6 +213,9 @@ impl Machine for FastReader {
 
     fn on_late(&mut self, out: &mut Outbox) {
         let Reader { client, query, phase, .. } = &self.reader;
+        // A client that may finalize does so for the servers that are behind.
+        let needs_no_quorum =
+            query.includes_settled_majority(client) && (client.read_only || query.is_unanimous());
         match phase {
             // If too many are late for the others to make up for them, the link is slow, and more elements would only add to that.
             ReadPhase::Query if self.spared_servers() > 0 => {
@@ -220,7 +223,7 @@ impl Machine for FastReader {
                     self.widen_query(out);
                 }
             }
-            ReadPhase::Query if query.finalized != Tag::INITIAL && query.is_settled_majority(client) => {
+            ReadPhase::Query if query.finalized != Tag::INITIAL && needs_no_quorum => {
                 self.fetch_whole(client.servers(), out);
             }
             // It stops waiting for the servers beyond its quorum, and asks none of them alone.

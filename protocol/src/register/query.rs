@@ -63,9 +63,13 @@ impl Query {
     /// Whether those who answered may stand in for a quorum that cannot be had. A majority meets
     /// every quorum, and every other majority, so no write is missed and none is read and then lost.
     pub(super) fn is_settled_majority(&self, client: &Client) -> bool {
+        self.is_unanimous() && self.includes_settled_majority(client)
+    }
+
+    /// The same, without the servers that are behind. Their replies might as well have been lost.
+    pub(super) fn includes_settled_majority(&self, client: &Client) -> bool {
         client.shortcuts.skip_finalize
-            && self.replies >= client.layout.k().max(client.layout.n() / 2 + 1)
-            && self.is_unanimous()
+            && self.with_finalized >= client.layout.k().max(client.layout.n() / 2 + 1)
             && self.highest == self.finalized
     }
 

@@ -150,6 +150,26 @@ fn the_others_are_not_asked_while_all_of_those_k_are_late() {
     assert_eq!(register.delivered, []);
 }
 
+#[test]
+fn a_read_only_client_reads_past_one_server_that_is_behind_and_one_that_is_down() {
+    let layout = layout(Algorithm::Casgc, 6, 1, None, None);
+    for (behind, down) in (0..36).map(|pair| (pair / 6, pair % 6)).filter(|(behind, down)| behind != down) {
+        let mut register = Steered::new(layout, Shortcuts::ALL);
+        register.write("old", all).unwrap();
+        let new = register.write("new", |slot, _| slot != behind);
+        let read = |register: &mut Steered, may_fetch_early| {
+            let hints = ReadHints { may_fetch_early, ..Default::default() };
+            register.drive(&mut Client::read_only(ClientId(9), layout).read(hints), |slot, _| slot != down)
+        };
+        for may_fetch_early in [false, true] {
+            assert_eq!(value_of(read(&mut register, may_fetch_early)), "new", "{behind} and {down}");
+        }
+        let mut dying = register.client().write("half".into(), new);
+        register.drive(&mut dying, |slot, _| slot == behind);
+        assert!(!is_settled(&read(&mut register, false)), "{behind} and {down}");
+    }
+}
+
 /// Each set of servers has the pre-write of a mount that has died, and nobody has its finalize.
 #[test]
 fn those_k_show_every_write_that_has_finished_or_would_be_kept() {
