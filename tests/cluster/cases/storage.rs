@@ -86,24 +86,3 @@ fn tiny_caches_lose_nothing() {
         assert!(got == data[offset..][..got.len()], "at {offset}");
     }
 }
-
-#[test]
-fn a_large_file_that_streams_into_the_page_cache_is_not_kept_twice() {
-    let mut cluster = Cluster::start();
-    cluster.mount("a");
-    cluster.mount_with("b", "cache=16M");
-    for (mebibytes, is_kept) in [(4, true), (20, false)] {
-        let (name, data) = (format!("f{mebibytes}"), noise(1, mebibytes * MIB));
-        write_synced(&cluster.path("a").join(&name), &data);
-        let path = cluster.path("b").join(&name);
-        assert!(fs::read(&path).unwrap() == data);
-
-        // A file that is open for writing is read past the page cache.
-        let file = File::options().read(true).write(true).open(&path).unwrap();
-        let misses = || cluster.mount_stats("b")["cache_misses"].as_u64().unwrap();
-        let (before, mut end) = (misses(), vec![0; 3 * MIB]);
-        file.read_exact_at(&mut end, (data.len() - 3 * MIB) as u64).unwrap();
-        assert!(data.ends_with(&end));
-        assert_eq!(misses() == before, is_kept, "{name}");
-    }
-}

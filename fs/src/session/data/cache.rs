@@ -129,11 +129,6 @@ impl BlockCache {
         value.map(|(_, value)| value.bytes)
     }
 
-    /// Frees a block's value, and keeps its tag.
-    pub(super) fn drop_value(&mut self, block: BlockId) {
-        self.values.remove(&block);
-    }
-
     pub(in crate::session) fn is_here_or_coming(&self, key: Key) -> bool {
         self.value(key, false).is_some() || self.prefetching.contains_key(&key)
     }
