@@ -12,6 +12,7 @@ mod registers;
 mod resolver;
 mod responses;
 mod routes;
+mod runtime;
 mod socket;
 mod tls;
 mod transport;

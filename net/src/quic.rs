@@ -24,6 +24,7 @@ use tokio::sync::{Mutex, mpsc};
 
 use crate::keys::{name_of, role_of};
 use crate::resolver::Resolver;
+use crate::runtime::Runtime;
 use crate::socket::{MAX_PACKET_BYTES, Socket};
 use crate::tls::agreed_level;
 use crate::{Channel, FrameSink, FrameSource, Incoming, Keys, NetError, Receiver, Sender, Stream, Transport};
@@ -74,7 +75,7 @@ fn endpoint(
 ) -> io::Result<Endpoint> {
     config.max_udp_payload_size(MAX_PACKET_BYTES).map_err(io::Error::other)?;
     let socket = Arc::new(Socket::new(socket)?);
-    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(quinn::TokioRuntime))
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(Runtime))
 }
 
 struct Peer {
