@@ -37,6 +37,8 @@ use super::note::Note;
 use crate::{Disk, DiskFile, NodeError};
 
 const OPEN_FILES: usize = 128;
+/// So many bytes between a part of a record and its checksums are read along, since a second read would cost more.
+const MAX_GAP_BYTES: usize = 16 << 10;
 const SMALL_COMMIT_BYTES: u32 = 96 << 10;
 const SMALL_COMMITS_BEFORE_PADDING: u32 = 32;
 const FREE_BYTES_FOR_PADDING: u64 = 256 << 20;
@@ -297,18 +299,22 @@ impl Log {
         let data_bytes = place.data_bytes as usize;
         let start = range.start / CHUNK_BYTES * CHUNK_BYTES;
         let len = range.end.next_multiple_of(CHUNK_BYTES).min(data_bytes) - start;
-        let table_bytes = checksum::table_bytes(len);
-        let mut buffer = vec![0; table_bytes + len];
-        if len == data_bytes {
-            read(&mut buffer, 0)?;
+        // The table of checksums comes first in the record, and then the data.
+        let (sums_at, sums_bytes) = (start / CHUNK_BYTES * SUM_BYTES, checksum::table_bytes(len));
+        let data_at = checksum::table_bytes(data_bytes) + start;
+        let is_one_read = data_at - sums_at <= sums_bytes + MAX_GAP_BYTES;
+        let lead = if is_one_read { data_at - sums_at } else { sums_bytes };
+        let mut buffer = vec![0; lead + len];
+        if is_one_read {
+            read(&mut buffer, sums_at)?;
         } else {
-            read(&mut buffer[..table_bytes], start / CHUNK_BYTES * SUM_BYTES)?;
-            read(&mut buffer[table_bytes..], checksum::table_bytes(data_bytes) + start)?;
+            read(&mut buffer[..lead], sums_at)?;
+            read(&mut buffer[lead..], data_at)?;
         }
-        if !checksum::table_matches(&buffer[table_bytes..], &buffer[..table_bytes]) {
+        if !checksum::table_matches(&buffer[lead..], &buffer[..sums_bytes]) {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "the checksum does not match"));
         }
-        Ok(Bytes::from(buffer).slice(table_bytes + range.start - start..table_bytes + range.end - start))
+        Ok(Bytes::from(buffer).slice(lead + range.start - start..lead + range.end - start))
     }
 
     /// The segments on disk, with their sizes.
