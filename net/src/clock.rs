@@ -14,7 +14,7 @@ pub trait Clock: Send + Sync + 'static {
     fn wall(&self) -> Timestamp;
 }
 
-impl dyn Clock {
+impl dyn Clock + '_ {
     /// Sleeps for about `period`, until a multiple of it. Periodic duties that use this wake their process together.
     pub async fn next_beat(&self, period: Duration) {
         let (now, period) = (self.now().0.as_nanos(), period.as_nanos());

@@ -175,7 +175,12 @@ impl Membership {
                 return error;
             }
             let is_heard = || self.has_leader();
-            if tokio::time::timeout(LEADER_SILENCE / 4, maps.changed()).await.is_err() && !is_heard() {
+            tokio::select! {
+                biased;
+                _ = maps.changed() => continue,
+                () = self.clock.next_beat(LEADER_SILENCE / 4) => {}
+            }
+            if !is_heard() {
                 self.ask(map.members.keys().copied().collect(), &is_heard).await;
             }
         }

@@ -16,7 +16,7 @@ use casfs_protocol::{Inode, Profile, Revision, SnapshotId};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 
 use crate::error::Alarm;
 use crate::leader::{Leader, LeaderContext};
@@ -156,11 +156,12 @@ impl Node {
         let mut duties = JoinSet::new();
         let node = self.clone();
         duties.spawn(async move {
+            let clock = &*node.membership.clock;
             tokio::select! {
                 error = node.membership.watch(node.purpose != Purpose::Join) => error,
-                Err(error) = node.membership.await_trust().then(|()| node.store.clone().maintain()) => error,
+                Err(error) = node.membership.await_trust().then(|()| node.store.clone().maintain(clock)) => error,
                 Err(error) = node.registers.trim_idle_blocks(), if trims => error,
-                error = node.context.consensus.maintain() => error,
+                error = node.context.consensus.maintain(clock) => error,
                 never = node.paths.make_way_while_deaf(&node.context.consensus) => match never {},
                 never = node.paths.make_way_while_unreachable(&node.context.consensus) => match never {},
             }
@@ -179,12 +180,16 @@ impl Node {
                 tokio::select! { Err(error) = other.found_raft() => error, error = other.context.run() => error }
             });
         }
+        let mut accepting = JoinSet::new();
+        accepting.spawn(self.clone().accept(incoming));
+        let bug = |bug: JoinError| NodeError::Bug(bug.to_string());
         let result = tokio::select! {
             () = stop => Ok(()),
-            () = self.accept(incoming) => Ok(()),
+            Some(ended) = accepting.join_next() => ended.map_err(bug),
             error = self.alarm.raised() => Err(error),
-            Some(ended) = duties.join_next() => Err(ended.unwrap_or_else(|bug| NodeError::Bug(bug.to_string()))),
+            Some(ended) = duties.join_next() => Err(ended.unwrap_or_else(bug)),
         };
+        accepting.shutdown().await;
         duties.shutdown().await;
         self.context.leader.send_replace(None);
         let _ = consensus.raft.shutdown().await;
@@ -215,7 +220,7 @@ impl Node {
         pending().await
     }
 
-    async fn accept(self: &Arc<Self>, mut incoming: Box<dyn Incoming>) {
+    async fn accept(self: Arc<Self>, mut incoming: Box<dyn Incoming>) {
         let mut streams = JoinSet::new();
         while let Some((role, stream)) = incoming.accept().await {
             while streams.try_join_next().is_some() {}

@@ -113,7 +113,7 @@ impl LeaderContext {
             let ended = tokio::select! { ended = deposed => ended, ended = lead => ended };
             self.leader.send_replace(None);
             if ended.is_err() {
-                return self.consensus.maintain().await;
+                return self.consensus.maintain(&*self.membership.clock).await;
             }
         }
     }

@@ -9,7 +9,7 @@ use casfs_codec::Message;
 use casfs_net::{Channel, NetError, Receiver, Stream, Transport, within};
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::Call;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, FutureExt};
 use futures::stream::{BoxStream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{
@@ -235,7 +235,7 @@ impl NetStreamAppend<Types> for Peer {
             // One token for each request sent, so that the other half knows whether an answer is owed.
             let (sent, owed) = mpsc::channel(APPENDS_IN_FLIGHT);
             let (mut sending, muted) = (JoinSet::new(), self.muted.clone());
-            sending.spawn(async move {
+            let mut send_all = Box::pin(async move {
                 let mut input = input.fuse();
                 while let Some(request) = next_to_send(&mut input).await {
                     let ask = Ask::Append {
@@ -251,6 +251,10 @@ impl NetStreamAppend<Types> for Peer {
                     }
                 }
             });
+            // So the first request shares its packet with the call that opens the stream.
+            if send_all.as_mut().now_or_never().is_none() {
+                sending.spawn(send_all);
+            }
             let answers = futures::stream::unfold(Some((owed, receiver, sending)), move |state| async move {
                 let (mut owed, mut receiver, sending) = state?;
                 let told = match owed.recv().await? {

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use casfs_net::Clock;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::Instant;
 
@@ -14,10 +15,10 @@ const PERIOD: Duration = Duration::from_secs(2);
 
 impl Consensus {
     /// Without this, a volume that names have filled would stay full when they are removed.
-    pub(super) async fn keep_repacking(&self) -> Result<Infallible, NodeError> {
+    pub(super) async fn keep_repacking(&self, clock: &dyn Clock) -> Result<Infallible, NodeError> {
         let (mut peak_bytes, mut peak_rows, mut seen) = (self.files().table().file_bytes()?, 0, None);
         loop {
-            tokio::time::sleep(PERIOD).await;
+            clock.next_beat(PERIOD).await;
             let (room, snapshot) = (self.disk.room()?, self.raft.metrics().borrow_watched().snapshot);
             let rows = self.machine.read().kv.image().row_count()?;
             peak_rows = peak_rows.max(rows);

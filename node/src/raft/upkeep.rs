@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use casfs_net::Clock;
 use casfs_protocol::NodeId;
 use casfs_protocol::wire::DiskUsage;
 use openraft::async_runtime::WatchReceiver;
@@ -79,11 +80,11 @@ impl CatchUps {
 
 impl Consensus {
     /// Returns only if Raft stops.
-    pub(crate) async fn maintain(&self) -> NodeError {
+    pub(crate) async fn maintain(&self, clock: &dyn Clock) -> NodeError {
         tokio::select! {
-                   Err(error) = self.keep_up() => error,
-                   Err(error) = self.keep_repacking() => error,
-        never = self.tick_only_when_needed() => match never {},
+            Err(error) = self.keep_up(clock) => error,
+            Err(error) = self.keep_repacking(clock) => error,
+            never = self.tick_only_when_needed() => match never {},
         }
     }
 
@@ -105,11 +106,11 @@ impl Consensus {
         Ok(is_nearly_full(room) || bytes > room.free_bytes / 4)
     }
 
-    async fn keep_up(&self) -> Result<Infallible, NodeError> {
+    async fn keep_up(&self, clock: &dyn Clock) -> Result<Infallible, NodeError> {
         let mut sealed = None;
         loop {
             let end = self.log.end();
-            let _ = tokio::time::timeout(PERIOD, self.has_grown.notified()).await;
+            tokio::select! { biased; () = self.has_grown.notified() => {}, () = clock.next_beat(PERIOD) => {} }
             let metrics = self.raft.metrics().borrow_watched().clone();
             metrics.running_state.clone().map_err(stopped)?;
             // While a node has no log, release 0.1 refuses its folder, and so cannot vote without a memory.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use casfs_net::Clock;
 use casfs_protocol::BlockId;
 use casfs_protocol::level::Level;
 use tokio::time::Instant;
@@ -59,11 +60,11 @@ enum Haste {
 
 impl Store {
     /// To be run only once the cluster knows of any loss here. Until then, nothing is deleted.
-    pub(crate) async fn maintain(self: Arc<Self>) -> Result<Infallible, NodeError> {
+    pub(crate) async fn maintain(self: Arc<Self>, clock: &dyn Clock) -> Result<Infallible, NodeError> {
         let mut calm = LONG_CALM;
         loop {
             let (before, stored_before) = (self.position(), self.log.stored_bytes());
-            tokio::time::sleep(PERIOD).await;
+            clock.next_beat(PERIOD).await;
             let appended_bytes = self.log.stored_bytes().saturating_sub(stored_before);
             let pace = match appended_bytes {
                 _ if self.position() == before => Pace::Idle,
