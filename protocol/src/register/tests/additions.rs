@@ -166,7 +166,8 @@ fn a_read_only_client_reads_past_one_server_that_is_behind_and_one_that_is_down(
         }
         let mut dying = register.client().write("half".into(), new);
         register.drive(&mut dying, |slot, _| slot == behind);
-        assert!(!is_settled(&read(&mut register, false)), "{behind} and {down}");
+        let found = read(&mut register, false);
+        assert!(found.is_some() && !is_settled(&found), "{behind} and {down}: {found:?}");
     }
 }
 

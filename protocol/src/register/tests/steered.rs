@@ -46,7 +46,7 @@ impl Steered {
         for _ in 0..20 {
             let outgoing = operation.outgoing();
             if outgoing.is_empty() {
-                operation.on_late();
+                outcome = outcome.or(operation.on_late());
             }
             for Outgoing { to, round, request } in
                 outgoing.into_iter().filter(|out| arrives(out.to.index(), &out.request))
