@@ -125,6 +125,24 @@ impl Registers {
 
     /// Runs the tasks side by side, and returns their outcomes in order. Without a quorum, it waits.
     pub async fn run(&self, tasks: Vec<(BlockId, Task)>) -> Result<Vec<Outcome>, Halt> {
+        self.run_with(tasks, None).await
+    }
+
+    /// Like [`Self::run`]. But where a quorum answers and has too few elements, a read waits only `patience` for the other
+    /// nodes. Then it ends as [`Outcome::Lost`].
+    pub async fn run_impatiently(
+        &self,
+        tasks: Vec<(BlockId, Task)>,
+        patience: Duration,
+    ) -> Result<Vec<Outcome>, Halt> {
+        self.run_with(tasks, Some(Instant::now() + patience)).await
+    }
+
+    async fn run_with(
+        &self,
+        tasks: Vec<(BlockId, Task)>,
+        give_up_at: Option<Instant>,
+    ) -> Result<Vec<Outcome>, Halt> {
         let writes = tasks.iter().any(|(_, task)| !matches!(task, Task::Read { .. }));
         if writes {
             self.routes().keep_pace().await;
@@ -140,10 +158,10 @@ impl Registers {
             }
         };
         let mut outcomes = vec![None; tasks.len()];
-        self.complete((&blocks, writes), &start, &mut outcomes).await?;
+        self.complete((&blocks, writes), &start, give_up_at, &mut outcomes).await?;
         // A read that found too few elements gets a second try, since it may have raced with repair.
         outcomes.iter_mut().for_each(|outcome| _ = outcome.take_if(|outcome| *outcome == Outcome::Lost));
-        self.complete((&blocks, writes), &start, &mut outcomes).await?;
+        self.complete((&blocks, writes), &start, give_up_at, &mut outcomes).await?;
         let conclude = |(block, outcome): (_, Option<_>)| {
             let Outcome::PreWritten(tag) = *outcome.as_ref()? else { return outcome };
             self.unfinalized.lock().push((block, tag));
@@ -174,7 +192,7 @@ impl Registers {
     /// Queries many blocks at once. Returns for each the tag that later reads can be given as known, if there is one.
     pub async fn probe(&self, blocks: Vec<BlockId>) -> Result<Vec<Option<Tag>>, Halt> {
         let mut outcomes = vec![None; blocks.len()];
-        self.complete((&blocks, false), &|client, _, avoid| client.probe(avoid), &mut outcomes).await?;
+        self.complete((&blocks, false), &|client, _, avoid| client.probe(avoid), None, &mut outcomes).await?;
         let known = |outcome| if let Some(Outcome::Probed(tag)) = outcome { tag } else { None };
         Ok(outcomes.into_iter().map(known).collect())
     }
@@ -187,7 +205,7 @@ impl Registers {
                 .rescue(read)
                 .or_else(|| self.map().has_had_other_layouts().then(|| client.rescue_in_any_layout(read)))
         };
-        self.complete((&[block], false), &start, &mut outcomes).await?;
+        self.complete((&[block], false), &start, None, &mut outcomes).await?;
         Ok(if let [Some(Outcome::Rescued(value))] = outcomes { value } else { None })
     }
 
@@ -196,6 +214,7 @@ impl Registers {
         &self,
         (blocks, writes): (&[BlockId], bool),
         start: &Start<'_>,
+        give_up_at: Option<Instant>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
         let mut news = self.routes.subscribe();
@@ -213,7 +232,7 @@ impl Registers {
             tokio::select! {
                 biased;
                 _ = news.changed() => {}
-                result = self.drive(&routes, blocks, operations, outcomes) => result?,
+                result = self.drive(&routes, blocks, operations, give_up_at, outcomes) => result?,
             }
         }
     }
@@ -224,6 +243,7 @@ impl Registers {
         routes: &Routes,
         blocks: &[BlockId],
         mut operations: Vec<(usize, Operation)>,
+        give_up_at: Option<Instant>,
         outcomes: &mut [Option<Outcome>],
     ) -> Result<(), Halt> {
         let (mut short_of_elements, mut straggler_deadline, mut to_send) =
@@ -281,6 +301,11 @@ impl Registers {
                 Some(Delivery::Full | Delivery::Unreachable) | None => {}
             }
             if began.elapsed() > REREAD_AFTER && short_of_elements.iter().any(|&at| outcomes[at].is_none()) {
+                if give_up_at.is_some_and(|deadline| deadline < began) {
+                    for at in short_of_elements.into_iter().filter(|&at| routes.has_quorum_for(blocks[at])) {
+                        outcomes[at].get_or_insert(Outcome::Lost);
+                    }
+                }
                 return Ok(());
             }
             for (at, machine) in &mut operations {

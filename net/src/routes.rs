@@ -75,6 +75,11 @@ impl Routes {
         avoided.map(|(slot, _)| slot).collect()
     }
 
+    /// Whether a quorum of the block's servers is open and answers reads promptly.
+    pub(crate) fn has_quorum_for(&self, block: BlockId) -> bool {
+        self.shards(block).len() - self.to_avoid(block, false).count() >= self.client(block).layout().quorum()
+    }
+
     /// Whether a node of the block is full, and the others that work are no quorum.
     pub(crate) fn lacks_room_for(&self, block: BlockId) -> bool {
         let (shards, writes) = (self.shards(block), |shard: &Shard| &self.queues[&shard.node].writes);

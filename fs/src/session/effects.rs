@@ -7,7 +7,7 @@ use casfs_protocol::session::{LockAnswer, ToLeader};
 use tokio::sync::{mpsc, oneshot};
 
 use super::LeaseGuard;
-use super::data::Prefetch;
+use super::data::{Completion, Prefetch};
 use super::leases::InUse;
 use super::writeback::BlockWrites;
 
@@ -25,6 +25,8 @@ pub(super) enum Notice {
 pub(super) enum Followup {
     Write(BlockWrites),
     Prefetch(Prefetch),
+    /// Reads the rest of a block that a write has changed in part.
+    Complete(Completion),
     /// Starts to give a lease back once its minimum hold time is over.
     DelayRecall(Inode, LeaseMode),
     Grant(oneshot::Sender<LeaseGuard>, InUse),

@@ -32,7 +32,8 @@ use casfs_protocol::{ClientId, Inode, NodeId};
 use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::data::{Access, Intent, LoadError, Piece};
+use self::data::Completion;
+pub(crate) use self::data::{Access, Intent, LoadError, PartialWrite, Piece};
 use self::effects::{Effects, Followup, Notice};
 use self::follower::Follower;
 pub(crate) use self::leader::{await_leader, keep_registered};
@@ -81,6 +82,7 @@ pub(crate) struct Session {
     urgent_turn: Notify,
     /// Wakes the flush timer.
     has_work: Notify,
+    completions: mpsc::UnboundedSender<Completion>,
     ended: CancellationToken,
     /// This mount's part in the lease of [`Inode::SETTLING`].
     settling: tokio::sync::RwLock<()>,
@@ -137,6 +139,7 @@ impl Session {
         let block_bytes = registers.map().layout.block_bytes();
         let state = Ranked::new(State::new(host.clone(), client, block_bytes));
         let (outbox, changed, urgent_turn, has_work, ended) = Default::default();
+        let (completions, to_complete) = mpsc::unbounded_channel();
         let session = Arc::new(Self {
             host,
             block_bytes,
@@ -146,11 +149,13 @@ impl Session {
             changed,
             urgent_turn,
             has_work,
+            completions,
             ended,
             settling: Default::default(),
             reserving: Default::default(),
         });
         session.spawn(session.clone().flush_on_a_timer());
+        session.spawn(session.clone().complete_blocks(to_complete));
         session
     }
 
@@ -175,6 +180,8 @@ impl Session {
         match followup {
             Followup::Write(blocks) => self.spawn(self.clone().write_blocks(blocks)),
             Followup::Prefetch(fetch) => self.spawn(self.clone().prefetch(fetch)),
+            // This fails only once the session has ended.
+            Followup::Complete(completion) => _ = self.completions.send(completion),
             Followup::DelayRecall(inode, keep) => self.spawn(self.clone().delay_recall(inode, keep)),
             // If the operation has been cancelled, the guard is dropped here.
             Followup::Grant(waiter, leases) => _ = waiter.send(LeaseGuard::new(self, leases)),

@@ -66,6 +66,8 @@ pub(crate) struct Open {
     pub(crate) lock_owners: BTreeSet<LockOwner>,
     pub(crate) read_ahead: ReadAhead,
     pub(crate) write_ahead: WriteAhead,
+    /// Whether a write through it has succeeded.
+    pub(crate) has_written: bool,
     /// A listing ends where the directory ended when it began, so that it ends at all.
     pub(crate) listing_end: Cookie,
 }
@@ -137,6 +139,7 @@ impl Uses {
             lock_owners,
             read_ahead,
             write_ahead,
+            has_written: false,
             listing_end,
         };
         self.handles.insert(Handle(self.last_handle), open);
@@ -181,6 +184,15 @@ impl Uses {
     pub(crate) fn for_writing(&mut self, handle: Handle) -> Result<(Inode, OpenMode), Error> {
         let &mut Open { inode, mode, .. } = self.get(handle)?;
         self.losses.on_write(inode).map(|()| (inode, mode))
+    }
+
+    pub(crate) fn note_write(&mut self, handle: Handle) {
+        self.handles.entry(handle).and_modify(|open| open.has_written = true);
+    }
+
+    /// Reports a write that was lost while a sync waited for it.
+    pub(crate) fn after_syncing(&mut self, handle: Handle) -> Result<(), Error> {
+        if self.get(handle).is_ok() { Ok(()) } else { self.for_syncing(handle).map(drop) }
     }
 
     /// The inode of a handle about to be synced. This reports an earlier loss.

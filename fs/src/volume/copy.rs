@@ -9,7 +9,7 @@ use casfs_protocol::namespace::{MAX_DROPPED_EXTENTS, Op};
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
-use super::write::{self, Rewrite, WriteAt};
+use super::write::{self, Loading, Rewrite, WriteAt};
 use crate::session::{Access, Session, Stop, Txn};
 use crate::{Error, Handle};
 
@@ -58,7 +58,7 @@ impl Volume {
             let _timing = self.0.host.meters.writes.start();
             let write = |session: Arc<Session>, access: Arc<Access>| async move {
                 let _large_write = session.begin_write(access.inode, data.len());
-                write::write(&session, &access, WriteAt::Offset(to.1), data, false).await
+                write::write(&session, &access, (WriteAt::Offset(to.1), Loading::First), data, false).await
             };
             self.change_for_kernel((to.0, None), write, false).await?;
         }

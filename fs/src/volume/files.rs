@@ -37,7 +37,8 @@ impl Volume {
         let _timing = self.0.host.meters.syncs.start();
         self.in_session(|session| async move {
             let inode = self.0.host.uses.lock().for_syncing(handle)?;
-            session.sync(session.with(None, |txn| txn.goal(inode, durability)).await?).await
+            session.sync(session.with(None, |txn| txn.goal(inode, durability)).await?).await?;
+            self.0.host.uses.lock().after_syncing(handle)
         })
         .await
     }
@@ -63,12 +64,13 @@ impl Volume {
             let inode = self.0.host.uses.lock().inode_of(handle)?;
             self.unlock_all(&session, inode, owner).await?;
             self.0.host.uses.lock().get(handle)?;
-            match session.unsynced(inode) {
-                Some((goal, size)) if size > session.block_bytes || self.0.host.options.durable_close => {
-                    session.sync(goal).await
-                }
-                _ => Ok(()),
+            if let Some((goal, size)) = session.unsynced(inode)
+                && (size > session.block_bytes || self.0.host.options.durable_close)
+            {
+                session.sync(goal).await?;
             }
+            // A write may have been lost meanwhile.
+            self.0.host.uses.lock().get(handle).map(drop)
         })
         .await
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use casfs_protocol::Inode;
 use casfs_protocol::session::lease::LeaseMode;
 
-use super::write::{self, WriteAt};
+use super::write::{self, Loading, WriteAt};
 use super::{Allocation, Volume};
 use crate::flags::Flags;
 use crate::kernel_cache::Reply;
@@ -51,6 +51,7 @@ impl Volume {
         let (appends_this_time, _timing) = (&appends_this_time, host.meters.writes.start());
         self.in_session(|session| async move {
             let (inode, mode) = host.uses.lock().for_writing(handle)?;
+            let loading = Loading::for_write(host.uses.lock().get(handle)?, durability);
             let _large_write = session.begin_write(inode, data.len());
             let place = |appends| if appends { WriteAt::End } else { WriteAt::Offset(offset) };
             let blocks = |appends, size| place(appends).blocks(data.len(), size, session.block_bytes);
@@ -72,10 +73,11 @@ impl Volume {
             let (at, access) = (place(appends), Arc::new(access.widened_to(blocks(appends, size)).await));
             let written = async {
                 flags.allow_writing(appends)?;
-                write::write(&session, &access, at, data, drop_setid).await
+                write::write(&session, &access, (at, loading), data, drop_setid).await
             };
             let (written, assumed_end) = (written.await, offset.saturating_add(data.len() as u64));
             let changed = written.map(|bytes| {
+                host.uses.lock().note_write(handle);
                 let is_misplaced = bytes.start != offset;
                 if mode.is_cached {
                     host.pages.add(inode, &(offset..assumed_end));
@@ -165,6 +167,7 @@ impl Volume {
                 let _timing = self.0.host.meters.syncs.start();
                 self.0.host.uses.lock().for_syncing(handle)?;
                 session.sync(session.with(Some(lease), |txn| txn.goal(inode, durability)).await?).await?;
+                self.0.host.uses.lock().after_syncing(handle)?;
             }
             let inflates = |txn: &mut Txn| {
                 let inflates = assumed_end > txn.peek(inode, LeaseMode::Exclusive)?.size();

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
 
-use super::write::{self, WriteAt};
+use super::write::{self, Loading, WriteAt};
 use super::{Pieces, Volume, read::Reader};
 use crate::pages::{Reason, WHOLE_FILE};
 use crate::session::{Intent, Txn, Urgency};
@@ -55,7 +55,8 @@ impl Volume {
             let access = Arc::new(session.access_urgently(inode, Intent::Write, Urgency::WriteBack).await?);
             for part in judge() {
                 let bytes = data.slice((part.start - offset) as usize..(part.end - offset) as usize);
-                write::write(&session, &access, WriteAt::Within(part.start), &bytes, false).await?;
+                write::write(&session, &access, (WriteAt::Within(part.start), Loading::First), &bytes, false)
+                    .await?;
             }
             Ok(())
         };

@@ -1,7 +1,7 @@
 //! Everything that changes a file's bytes: writing, truncating, allocating and punching.
 //!
 //! Each is one change to the inode plus patches to some blocks, and takes effect in one step once
-//! the blocks that are only partly replaced have been loaded. A block's value may be shorter than the
+//! the blocks that are only partly replaced have been loaded, or [before](Loading). A block's value may be shorter than the
 //! block, the rest being zeros, or may run past the end of the file, the rest being junk; so whoever
 //! extends a file first cuts its last block to size.
 //!
@@ -23,7 +23,10 @@ use super::Volume;
 use super::read::split;
 use crate::flags::Flags;
 use crate::kernel_cache::Reply;
-use crate::session::{Access, BlockChange, BlockValue, Intent, LoadError, Session, Stop, Txn, Urgency};
+use crate::session::{
+    Access, BlockChange, BlockValue, Intent, LoadError, PartialWrite, Session, Stop, Txn, Urgency,
+};
+use crate::uses::Open;
 use crate::{Durability, Error, Handle};
 
 /// A block at least this long is sent straight from the writer's buffer, and not cached.
@@ -60,6 +63,23 @@ pub struct Allocation {
     pub extend: bool,
 }
 
+/// When the blocks that a change replaces only in part are loaded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Loading {
+    First,
+    /// After the call has returned, where that can be. If one turns out to be unreadable, the change is reported as lost.
+    Behind,
+}
+
+impl Loading {
+    /// A program that writes once, or waits for each write, has nothing to gain, and hears of an error at once. The kernel
+    /// would go on showing a write that has gone through its pages and been lost.
+    pub(super) fn for_write(open: &Open, durability: Option<Durability>) -> Self {
+        let waits = durability.is_some() || open.mode.is_cached;
+        if open.has_written && !waits { Self::Behind } else { Self::First }
+    }
+}
+
 /// New bytes for a range within one block, or zeros.
 pub(super) struct Patch {
     index: u64,
@@ -89,6 +109,7 @@ impl Volume {
             if data.is_empty() {
                 return Ok(());
             }
+            let loading = Loading::for_write(self.0.host.uses.lock().get(handle)?, None);
             let _large_write = session.begin_write(inode, data.len());
             let blocks = |size| at.blocks(data.len(), size, session.block_bytes);
             let access = session.access_to_write(inode, false, blocks).await?;
@@ -104,9 +125,10 @@ impl Volume {
                 Ok(size)
             });
             let size = size.await?;
-            write(&session, &Arc::new(access.widened_to(blocks(size)).await), at, data, drop_setid)
-                .await
-                .map(drop)
+            let access = Arc::new(access.widened_to(blocks(size)).await);
+            write(&session, &access, (at, loading), data, drop_setid).await?;
+            self.0.host.uses.lock().note_write(handle);
+            Ok(())
         })
         .await
     }
@@ -164,12 +186,12 @@ impl Volume {
 pub(super) async fn write(
     session: &Arc<Session>,
     access: &Arc<Access>,
-    at: WriteAt,
+    (at, loading): (WriteAt, Loading),
     data: &Bytes,
     drop_setid: bool,
 ) -> Result<Range<u64>, Error> {
     let inode = access.inode;
-    let written = rewrite(session, access, |txn, size, _| {
+    let written = rewrite_loading(session, access, loading, |txn, size, _| {
         let (offset, len) = match at {
             WriteAt::Offset(offset) => (offset, data.len() as u64),
             WriteAt::End => (size, data.len() as u64),
@@ -293,12 +315,21 @@ pub(super) async fn rewrite(
     access: &Arc<Access>,
     plan: impl Fn(&mut Txn, u64, Timestamp) -> Result<Rewrite, Stop>,
 ) -> Result<Attr, Error> {
+    rewrite_loading(session, access, Loading::First, plan).await
+}
+
+async fn rewrite_loading(
+    session: &Arc<Session>,
+    access: &Arc<Access>,
+    loading: Loading,
+    plan: impl Fn(&mut Txn, u64, Timestamp) -> Result<Rewrite, Stop>,
+) -> Result<Attr, Error> {
     let mut loaded = HashMap::new();
     loop {
         let attempted = session.with(Some(&access.lease), |txn| {
             let (size, now) = (txn.peek(access.inode, LeaseMode::Exclusive)?.size(), txn.wall());
             let planned = plan(txn, size, now)?;
-            attempt(txn, access, (size, now), planned, &loaded)
+            attempt(txn, access, (size, now), planned, (loading, &loaded))
         });
         let missing: Vec<_> = match attempted.await? {
             Ok(attr) => return Ok(attr),
@@ -312,10 +343,10 @@ pub(super) async fn rewrite(
 /// Makes the change, or names the blocks that have to be loaded before it is tried again.
 fn attempt(
     txn: &mut Txn,
-    access: &Access,
+    access: &Arc<Access>,
     (size, now): (u64, Timestamp),
     Rewrite { mut op, new_size, mut patches }: Rewrite,
-    loaded: &HashMap<BlockId, Bytes>,
+    (loading, loaded): (Loading, &HashMap<BlockId, Bytes>),
 ) -> Result<Result<Attr, Vec<BlockId>>, Stop> {
     let (inode, block_bytes) = (access.inode, txn.session.block_bytes);
     // How much of a block lies within the file.
@@ -348,15 +379,32 @@ fn attempt(
         }
         return Ok(Err(Vec::new()));
     }
-    let (mut changes, mut missing) = (Vec::new(), Vec::new());
+    // A write that extends the file locks its whole end, so the next would wait for it anyway. And a `close` does not
+    // wait for a file of one block, so it could not report a loss.
+    let loads_behind = |txn: &Txn| {
+        loading == Loading::Behind
+            && new_size == size
+            && size > block_bytes
+            && txn.has_room_for_incomplete_blocks()
+            && txn.session.reaches_all_nodes()
+    };
+    let (mut changes, mut partial, mut missing) = (Vec::new(), Vec::new(), Vec::new());
     for patch in patches {
         let (index, valid_bytes) = (patch.index, valid(patch.index));
         let mapped = mapping(txn, inode, index)?;
         let old = mapped.map(|(block, _)| txn.block(access, block, true).or(loaded.get(&block)));
         let replaces_all = patch.within.start == 0 && patch.within.end >= valid_bytes;
+        let finishes = patch.data.is_some() && patch.within.end as u64 == block_bytes;
         let (block, fills_hole, loaded) = match mapped.zip(old) {
             None if patch.data.is_none() => continue,
             None => (BlockId { object: txn.fill_object(inode)?, index }, true, None),
+            Some(((block, false), None)) if !replaces_all && loads_behind(txn) => {
+                // A slice would keep the whole request in memory.
+                let patch = Patch { data: patch.data.as_deref().map(Bytes::copy_from_slice), ..patch };
+                let edit = Box::new(move |value: &mut BlockValue| patch.apply(value, valid_bytes));
+                partial.push(PartialWrite { block, finishes, edit });
+                continue;
+            }
             Some(((block, _), None)) if !replaces_all => {
                 missing.push(block);
                 continue;
@@ -373,7 +421,7 @@ fn attempt(
             block,
             fills_hole,
             loaded,
-            finishes: patch.data.is_some() && patch.within.end as u64 == block_bytes,
+            finishes,
             edit: move |value: &mut BlockValue| patch.apply(value, valid_bytes),
         });
     }
@@ -384,7 +432,7 @@ fn attempt(
     let mode = txn.peek(inode, LeaseMode::Exclusive)?.mode;
     let cut = (new_size < size && !new_size.is_multiple_of(block_bytes)).then_some(new_size / block_bytes);
     let cut = cut.map(|index| txn.mapped(inode, index)).transpose()?.flatten();
-    txn.commit_blocks(access, (now, op), changes)?;
+    txn.commit_blocks(access, (now, op), changes, partial)?;
     cut.into_iter().for_each(|block| txn.note_cut(block));
     let attr = txn.changed(inode)?;
     if attr.mode != mode {

@@ -9,6 +9,7 @@ mod healing;
 mod large_messages;
 mod layouts;
 mod links;
+mod partial_writes;
 mod quotas;
 mod regressions;
 mod roll_forward;

@@ -2,6 +2,7 @@
 //! creates. Blocks that have changed are in [`super::writeback`] until they are durable.
 
 mod cache;
+mod completion;
 mod io_lock;
 mod load;
 mod objects;
@@ -17,6 +18,8 @@ use casfs_protocol::{BlockId, ClientId, Inode};
 
 use self::cache::Confirmation;
 pub(super) use self::cache::{BlockCache, Key};
+pub(crate) use self::completion::PartialWrite;
+pub(super) use self::completion::{Completed, Completion};
 pub(super) use self::io_lock::IoLock;
 use self::io_lock::{ALL_BLOCKS, IoGuard};
 pub(super) use self::load::Prefetch;

@@ -1,8 +1,8 @@
 //! Settles blocks that may hide a half-done write of a mount that has died.
 //!
 //! Nobody may read a block while it is being settled, or the two could come to different values. For a file's own block,
-//! its exclusive lease sees to that. A frozen block may be read through any number of files and snapshots. So every query
-//! is made under the shared lease of one token, and whoever settles a frozen block takes that exclusively.
+//! its exclusive lease sees to that. A frozen block may be read through any number of files and snapshots. So a query of a
+//! block that may be frozen is made under the shared lease of one token, and whoever settles one takes that exclusively.
 //!
 //! A mount waits for the token while it keeps other leases. That is safe, since whoever has it waits for no other.
 
@@ -130,6 +130,23 @@ impl Session {
         Ok(Some(Piece { offset, data }))
     }
 
+    /// The tag and the value of a block that has been read whole. The caller must be the only one who can settle it.
+    pub(super) async fn settled_value(
+        self: &Arc<Self>,
+        access: &Access,
+        block: BlockId,
+        outcome: Outcome,
+    ) -> Result<(Tag, Bytes), Error> {
+        match outcome {
+            Outcome::Read { tag: Tag::INITIAL, .. } => Err(lost(access, block)),
+            Outcome::Read { tag, data, highest, .. } if highest > tag => {
+                self.rewrite(block, (tag, highest), data).await
+            }
+            Outcome::Read { tag, data, .. } => Ok((tag, data)),
+            _ => Err(lost(access, block)),
+        }
+    }
+
     /// Returns the blocks' values.
     pub(super) async fn settle_frozen(
         self: &Arc<Self>,
@@ -147,16 +164,13 @@ impl Session {
                 session.with(None, |txn| txn.hold(Inode::SETTLING, LeaseMode::Exclusive)).await?;
             let reads = blocks.iter().map(|&block| (block, Task::Read { known: None, part: None })).collect();
             let settle = async |(block, outcome)| match outcome {
-                Outcome::Read { tag: Tag::INITIAL, .. } => Err(lost(&access, block)),
-                Outcome::Read { tag, data, highest, .. } if highest > tag => {
-                    session.rewrite(block, (tag, highest), data).await.map(|(_, value)| value)
-                }
-                Outcome::Read { data, .. } if rewrite == Rewrite::Always => {
+                Outcome::Read { tag, data, highest, .. }
+                    if rewrite == Rewrite::Always && tag != Tag::INITIAL && highest <= tag =>
+                {
                     let write = Task::Write { value: data.clone(), known: None };
                     session.run_tasks(vec![(block, write)]).await.map(|_| data)
                 }
-                Outcome::Read { data, .. } => Ok(data),
-                _ => Err(lost(&access, block)),
+                outcome => session.settled_value(&access, block, outcome).await.map(|(_, value)| value),
             };
             let outcomes = session.run_tasks(reads).await?;
             let values = futures::future::join_all(blocks.into_iter().zip(outcomes).map(settle)).await;

@@ -15,7 +15,7 @@ use crate::flags::Flags;
 use crate::session::data::IoLock;
 use crate::session::leases::LeaseGeneration;
 use crate::session::writeback::{Basis, BlockValue, Due, Room};
-use crate::session::{Access, LeaseGuard};
+use crate::session::{Access, LeaseGuard, PartialWrite};
 
 /// A change to one block.
 pub(crate) struct BlockChange<E> {
@@ -83,19 +83,22 @@ impl Txn<'_> {
         }
     }
 
-    /// Commits `op` together with the changes to the file's blocks that belong to it.
+    /// Commits `op` together with the changes to the file's blocks that belong to it. Those in `partial` are made once
+    /// their blocks have been read.
     pub(crate) fn commit_blocks<E: FnOnce(&mut BlockValue)>(
         &mut self,
-        access: &Access,
+        access: &Arc<Access>,
         (now, op): (Timestamp, Op),
         changes: Vec<BlockChange<E>>,
+        partial: Vec<PartialWrite>,
     ) -> Result<(), Stop> {
         debug_assert!(access.may_write());
         let inode = access.inode;
-        if !changes.is_empty() {
+        if !changes.is_empty() || !partial.is_empty() {
             self.await_room_for_dirty_blocks(inode)?;
         }
         self.commit(now, op)?;
+        self.begin_completions(access, partial);
         self.change_blocks(access, changes);
         Ok(())
     }
@@ -145,7 +148,7 @@ impl Txn<'_> {
     /// Maps a new block with `value` in the place of a frozen one.
     pub(crate) fn thaw_block(
         &mut self,
-        access: &Access,
+        access: &Arc<Access>,
         (now, index): (Timestamp, u64),
         value: Bytes,
     ) -> Result<(), Stop> {
@@ -158,15 +161,17 @@ impl Txn<'_> {
             filled: vec![filled],
             drop_setid: false,
         };
-        self.commit_blocks(access, (now, op), vec![copy_of(BlockId { object, index }, value)])
+        self.commit_blocks(access, (now, op), vec![copy_of(BlockId { object, index }, value)], Vec::new())
     }
 
     /// The extents of `blocks`, for a clone. From now on this mount overwrites none of them.
     pub(crate) fn freeze(&mut self, inode: Inode, blocks: Range<u64>) -> Result<Vec<Extent>, Stop> {
         let extents = self.extent_map(inode, blocks.clone())?.overlapping(blocks.clone());
-        let extents = extents.map(|extent| extent.within(&blocks)).collect();
+        let extents: Vec<_> = extents.map(|extent| extent.within(&blocks)).collect();
         self.state.metadata.freeze(inode, blocks);
         self.state.data.objects.stop_filling(inode);
+        // The clone has locks of its own, so its readers would not wait for them. Once frozen, no more become incomplete.
+        self.await_completions(&extents)?;
         Ok(extents)
     }
 

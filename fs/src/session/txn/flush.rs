@@ -76,7 +76,7 @@ impl State {
         self.on_progress();
     }
 
-    fn on_progress(&mut self) {
+    pub(super) fn on_progress(&mut self) {
         self.link.note_progress();
         self.answer_recalls();
         self.flush(Due::Requested);

@@ -7,6 +7,7 @@
 
 mod blocks;
 mod commit;
+mod completion;
 mod flush;
 mod kernel;
 mod leases;

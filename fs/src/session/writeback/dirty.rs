@@ -1,6 +1,9 @@
 //! The blocks that this mount has changed and the nodes do not have yet.
+//!
+//! A block is *incomplete* while a write has changed a part of it and the rest is still being read. It has no value
+//! here until then, but takes its room and holds the journal back like any other.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use bytes::Bytes;
 use casfs_net::Task;
@@ -12,6 +15,8 @@ use crate::session::leases::LeaseGeneration;
 
 /// New writes wait while this much is dirty.
 pub(super) const MAX_DIRTY_BYTES: usize = 32 << 20;
+/// With this much of it incomplete, a write reads the rest of its blocks before it returns.
+pub(super) const MAX_INCOMPLETE_BYTES: usize = 2 << 20;
 /// What even the shortest block counts as.
 const MIN_BLOCK_BYTES: usize = 4096;
 /// A block that keeps changing is written after this many ticks all the same.
@@ -48,6 +53,13 @@ struct Dirty {
     age_ticks: u32,
 }
 
+struct Incomplete {
+    generation: LeaseGeneration,
+    /// The change that has written to it.
+    since: Seq,
+    counted_bytes: usize,
+}
+
 /// Which blocks to write now, beside those that somebody waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::session) enum Due {
@@ -66,6 +78,12 @@ pub(super) struct DirtyBlocks {
     ready: BTreeSet<(Seq, BlockId)>,
     /// The blocks with a write under way. One that has changed meanwhile is ready only after that write.
     in_flight: BTreeSet<(Seq, BlockId)>,
+    /// None of these is in `blocks`.
+    incomplete: BTreeMap<BlockId, Incomplete>,
+    /// The same, in the order of their changes.
+    incomplete_since: BTreeSet<(Seq, BlockId)>,
+    incomplete_bytes: usize,
+    /// Those of the incomplete blocks are included.
     bytes: usize,
     finished_bytes: usize,
 }
@@ -81,8 +99,10 @@ impl DirtyBlocks {
 
     /// The dirty bytes of the file whose lease has this generation.
     pub(super) fn bytes_under(&self, generation: LeaseGeneration) -> u64 {
-        let blocks = self.blocks.values().filter(|dirty| dirty.generation == generation);
-        blocks.map(|dirty| dirty.counted_bytes as u64).sum()
+        let complete = self.blocks.values().map(|dirty| (dirty.generation, dirty.counted_bytes));
+        let all =
+            complete.chain(self.incomplete.values().map(|block| (block.generation, block.counted_bytes)));
+        all.filter(|&(under, _)| under == generation).map(|(_, bytes)| bytes as u64).sum()
     }
 
     /// The size of the blocks that have been finished since any were last taken.
@@ -102,7 +122,42 @@ impl DirtyBlocks {
 
     /// The first change whose data is not yet durable. The journal may not pass it.
     pub(super) fn barrier(&self) -> Option<Seq> {
-        self.ready.first().into_iter().chain(self.in_flight.first()).map(|(seq, _)| *seq).min()
+        [&self.ready, &self.in_flight, &self.incomplete_since]
+            .iter()
+            .filter_map(|set| Some(set.first()?.0))
+            .min()
+    }
+
+    pub(super) fn has_room_for_incomplete(&self) -> bool {
+        self.incomplete_bytes < MAX_INCOMPLETE_BYTES
+    }
+
+    /// The incomplete blocks, each with the change that has written to it.
+    pub(super) fn incomplete(&self) -> impl Iterator<Item = (Seq, BlockId)> {
+        self.incomplete_since.iter().copied()
+    }
+
+    /// Change `since` has written to a part of a block, whose rest is not here yet.
+    pub(super) fn add_incomplete(
+        &mut self,
+        (generation, block): (LeaseGeneration, BlockId),
+        since: Seq,
+        block_bytes: usize,
+    ) {
+        debug_assert!(!self.blocks.contains_key(&block) && !self.incomplete.contains_key(&block));
+        self.incomplete.insert(block, Incomplete { generation, since, counted_bytes: block_bytes });
+        self.incomplete_since.insert((since, block));
+        self.incomplete_bytes += block_bytes;
+        self.bytes += block_bytes;
+    }
+
+    /// Returns the change that has written to it.
+    pub(super) fn remove_incomplete(&mut self, block: BlockId) -> Option<Seq> {
+        let Incomplete { since, counted_bytes, .. } = self.incomplete.remove(&block)?;
+        self.incomplete_since.remove(&(since, block));
+        self.incomplete_bytes -= counted_bytes;
+        self.bytes -= counted_bytes;
+        Some(since)
     }
 
     /// Changes a block as part of change `seq`. `clean` gives its value and basis if it is not dirty yet.
@@ -114,6 +169,7 @@ impl DirtyBlocks {
         clean: impl FnOnce() -> (Bytes, Basis),
         edit: impl FnOnce(&mut BlockValue),
     ) {
+        debug_assert!(!self.incomplete.contains_key(&block), "a write has overtaken an earlier one");
         let dirty = self.blocks.entry(block).or_insert_with(|| {
             let (bytes, basis) = clean();
             Dirty {
@@ -145,7 +201,10 @@ impl DirtyBlocks {
     /// Takes out what is to be written now: all up to change `requested`, and what else is `due`.
     pub(super) fn take(&mut self, requested: Seq, due: Due) -> Vec<(BlockId, Task)> {
         let mut writes = Vec::new();
-        if due == Due::Requested && self.ready.first().is_none_or(|(since, _)| *since > requested) {
+        let has_requested =
+            |set: &BTreeSet<(Seq, _)>| set.first().is_some_and(|(since, _)| *since <= requested);
+        // An incomplete block would need a round of its own, so the others wait for it.
+        if due == Due::Requested && (!has_requested(&self.ready) || has_requested(&self.incomplete_since)) {
             return writes;
         }
         self.finished_bytes = 0;

@@ -238,6 +238,42 @@ impl Writeback {
         self.dirty.change((generation, block), self.journal.last(), finishes, clean, edit);
     }
 
+    pub(super) fn has_room_for_incomplete(&self) -> bool {
+        self.dirty.has_room_for_incomplete()
+    }
+
+    /// The last change has written to a part of a block, whose rest is yet to be read.
+    pub(super) fn add_incomplete(&mut self, key: (LeaseGeneration, BlockId), block_bytes: u64) {
+        debug_assert!(self.last() > self.committed(), "a change commits only after its blocks are durable");
+        debug_assert!(!self.cuts.contains_key(&key.1), "a truncate has yet to commit");
+        self.dirty.add_incomplete(key, self.journal.last(), block_bytes as usize);
+    }
+
+    /// An incomplete block has been read. `edit` is the write to it, which keeps its place among the changes.
+    pub(super) fn complete(
+        &mut self,
+        key: (LeaseGeneration, BlockId),
+        (tag, value): (Tag, Bytes),
+        finishes: bool,
+        edit: impl FnOnce(&mut BlockValue),
+    ) {
+        if let Some(since) = self.dirty.remove_incomplete(key.1) {
+            self.dirty.change(key, since, finishes, || (value, Basis::Mapped(Some(tag))), edit);
+        }
+    }
+
+    /// An incomplete block cannot be read, so the write to it is lost.
+    pub(super) fn give_up(&mut self, block: BlockId) {
+        self.dirty.remove_incomplete(block);
+        self.advance();
+    }
+
+    /// What has to be flushed before none of these blocks is incomplete, if anything.
+    pub(super) fn wait_for_completion(&self, is_among: impl Fn(BlockId) -> bool) -> Option<Goal> {
+        let (data, _) = self.dirty.incomplete().filter(|&(_, block)| is_among(block)).last()?;
+        Some(Goal { data, commit: Seq::default() })
+    }
+
     /// Whether a sequential writer has finished enough blocks to be worth a flush.
     pub(super) fn has_finished_group(&self) -> bool {
         self.dirty.finished_bytes() >= GROUP_BYTES
