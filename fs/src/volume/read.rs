@@ -97,7 +97,7 @@ impl Volume {
                 let open = uses.get(handle)?;
                 (open.inode, open.read_ahead.observe(&range, self.0.host.options.cache_bytes))
             };
-            let mut read = Read { session: &session, range, sequential, ahead };
+            let mut read = Read { session: &session, range, sequential, ahead, reader };
             let mut intent = Intent::Read;
             loop {
                 let (access, is_stale) = reader.access(inode, intent, &read).await?;
@@ -161,13 +161,14 @@ struct Read<'a> {
     range: Range<u64>,
     sequential: bool,
     ahead: Range<u64>,
+    reader: Reader,
 }
 
 impl Read<'_> {
     async fn run(&self, access: Arc<Access>) -> Result<Pieces, LoadError> {
         let (session, inode) = (self.session, access.inode);
         let (mut pieces, mut missing, mut places, mut hits) = (Vec::new(), Vec::new(), Vec::new(), 0);
-        let mut to_probe = Vec::new();
+        let (mut to_probe, mut passed) = (Vec::new(), Vec::new());
         let planned = session.with(Some(&access.lease), |txn| {
             let size = txn.peek(inode, LeaseMode::Shared)?.size();
             // These come first, since the attempt must not stop once it has begun to collect pieces.
@@ -179,9 +180,12 @@ impl Read<'_> {
             }
             // Whole blocks are worth fetching where they are likely to be cached when next wanted.
             let in_parts = !self.sequential && size > session.host.options.cache_bytes / 2;
+            let is_passed_on = self.reader == Reader::PageCache && txn.leaves_blocks_to_kernel(inode, size);
             for (index, within) in split(self.range.start..self.range.end.min(size), session.block_bytes) {
                 let mut piece = Piece::default();
                 if let Some(block) = txn.mapped(inode, index)? {
+                    let is_read_to_its_end = self.range.end >= size.min((index + 1) * session.block_bytes);
+                    passed.extend((is_passed_on && is_read_to_its_end).then_some(block));
                     if let Some(value) = txn.block(&access, block, !self.sequential) {
                         piece.data = value.clone();
                         hits += 1;
@@ -215,6 +219,7 @@ impl Read<'_> {
             // The blocks belong together only if the lease has held throughout.
             session.with(None, |_| Ok(())).await?;
         }
+        session.drop_cached(&passed);
         let mut data = Pieces::default();
         pieces.into_iter().for_each(|(piece, within)| data.push(&piece, within));
         Ok(data)

@@ -3,6 +3,10 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
 use crate::harness::{Cluster, MIB, Sandbox, eventually, noise, of_node};
 
 fn write_synced(path: &std::path::Path, data: &[u8]) {
@@ -84,5 +88,31 @@ fn tiny_caches_lose_nothing() {
         let mut got = vec![0; len.min(data.len() - offset)];
         file.read_exact_at(&mut got, offset as u64).unwrap();
         assert!(got == data[offset..][..got.len()], "at {offset}");
+    }
+}
+
+#[test]
+fn small_files_that_are_read_in_any_order_are_fetched_together_even_beyond_the_cache() {
+    const FILES: usize = 400;
+    let mut cluster = Cluster::start();
+    let (a, b) = (cluster.mount("a"), cluster.mount_with("b", "cache=16M"));
+    let content = |number: usize| noise(number as u64, 60_000);
+    // The second set shows that the first has left nothing in the way.
+    for set in ["first", "second"] {
+        fs::create_dir(a.join(set)).unwrap();
+        (0..FILES).for_each(|number| fs::write(a.join(format!("{set}/{number}")), content(number)).unwrap());
+        assert_eq!(
+            fs::read_dir(b.join(set)).unwrap().map(|entry| entry.unwrap().metadata().unwrap()).count(),
+            FILES
+        );
+        let misses = || cluster.mount_stats("b")["cache_misses"].as_u64().unwrap() as usize;
+        let (before, mut order) = (misses(), Vec::from_iter(0..FILES));
+        order.shuffle(&mut StdRng::seed_from_u64(1));
+        assert!(
+            order
+                .into_iter()
+                .all(|number| fs::read(b.join(format!("{set}/{number}"))).unwrap() == content(number))
+        );
+        assert!(misses() - before < FILES * 2 / 3, "{} misses in the {set} set", misses() - before);
     }
 }

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use crate::session::leases::LeaseGeneration;
 
 const MAX_TAGS: usize = 400_000;
-/// The rest of the cache is for blocks used once so far, which includes all that is read ahead.
+/// The rest of the cache is for blocks used once so far. It has to hold all that is fetched ahead.
 const SHARE_FOR_REUSED_BLOCKS: f64 = 0.6;
 /// What a value takes beside its bytes: its entry, its place in the table, and the header and slack of its buffer.
 const ENTRY_BYTES: u64 = 256;
@@ -127,6 +127,11 @@ impl BlockCache {
         self.tags.remove(&key);
         let value = self.values.remove(&key.1).filter(|(_, value)| value.generation == key.0);
         value.map(|(_, value)| value.bytes)
+    }
+
+    /// Frees a block's value, and keeps its tag.
+    pub(super) fn drop_value(&mut self, block: BlockId) {
+        self.values.remove(&block);
     }
 
     pub(in crate::session) fn is_here_or_coming(&self, key: Key) -> bool {

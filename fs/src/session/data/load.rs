@@ -185,6 +185,14 @@ impl Session {
         Ok(pieces)
     }
 
+    /// Takes blocks out of the cache, since nobody is likely to ask the mount for them again.
+    pub(crate) fn drop_cached(self: &Arc<Self>, blocks: &[BlockId]) {
+        if !blocks.is_empty() {
+            let mut state = self.state();
+            blocks.iter().for_each(|&block| state.block_cache().drop_value(block));
+        }
+    }
+
     async fn await_prefetches(
         self: &Arc<Self>,
         access: &Access,

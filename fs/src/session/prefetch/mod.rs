@@ -22,13 +22,22 @@ use super::metadata::Directory;
 /// Larger files are not fetched along with their neighbours.
 pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
 /// How much to fetch of a small file's neighbours at once.
-pub(super) const NEIGHBOURS_BYTES: u64 = 2 << 20;
+const NEIGHBOURS_BYTES: u64 = 2 << 20;
 /// One block whose nodes are down holds up the others that are fetched along with it no longer than this.
 pub(super) const GUESS_TIMEOUT: Duration = Duration::from_millis(500);
 /// How many entries on either side of a small file count as its neighbours.
 const NEIGHBOURS_REACH: usize = 64;
+/// Neighbours are fetched only this many at a time, or more. Fewer would take as many calls as they save.
+const MIN_CREDIT: usize = 12;
 const MAX_CREDIT: usize = 256;
-const WRITE_OFF_READS: u64 = 4096;
+const CREDIT_PER_READ: usize = 2;
+const WRITE_OFF_READS: u64 = 8192;
+
+/// How much may be fetched of a small file's neighbours now.
+pub(super) struct Budget {
+    pub(super) files: usize,
+    pub(super) bytes: u64,
+}
 
 #[derive(Default)]
 struct FileHistory {
@@ -36,6 +45,8 @@ struct FileHistory {
     found_at: Option<(Inode, Cookie)>,
     /// Its size, if it was fetched along with a neighbour and has not been read yet.
     prefetched_bytes: Option<u64>,
+    /// How often it has been read from its start.
+    reads: u64,
 }
 
 #[derive(Default)]
@@ -69,36 +80,45 @@ impl Prefetcher {
     }
 
     /// A small file is read from its start. If its neighbours are worth fetching, returns its place in
-    /// its directory, and how many of them may be fetched.
+    /// its directory, and how much of them may be fetched.
     ///
-    /// Each file that was not cached earns one credit, and each prefetched file that is read earns two. So
-    /// the waste stays in proportion to the use.
+    /// Each file that has had to be fetched earns credit when it is read, so the waste stays in proportion to the use.
     pub(super) fn on_small_read(
         &mut self,
         inode: Inode,
         was_cached: bool,
-    ) -> Option<((Inode, Cookie), usize)> {
+        cache_bytes: u64,
+    ) -> Option<((Inode, Cookie), Budget)> {
         let file = self.files.get_mut(&inode);
-        let (place, prefetched_bytes) =
-            file.map_or((None, None), |file| (file.found_at, file.prefetched_bytes.take()));
+        let (place, prefetched_bytes) = file.map_or((None, None), |file| {
+            file.reads += 1;
+            (file.found_at, file.prefetched_bytes.take())
+        });
         let was_prefetched = prefetched_bytes.is_some();
         // Files that nobody ever reads are written off bit by bit.
         let written_off = if was_cached { 0 } else { self.unread_bytes / WRITE_OFF_READS };
         self.unread_bytes = self.unread_bytes.saturating_sub(prefetched_bytes.unwrap_or(written_off));
-        let credit = self.credit;
-        self.credit = MAX_CREDIT.min(credit + if was_prefetched { 2 } else { usize::from(!was_cached) });
-        Some((place.filter(|_| !was_cached && !was_prefetched && credit > 0)?, credit))
+        if was_prefetched || !was_cached {
+            self.credit = MAX_CREDIT.min(self.credit + CREDIT_PER_READ);
+        }
+        let bytes = NEIGHBOURS_BYTES.min(cache_bytes / 8);
+        let has_room = self.unread_bytes + bytes <= cache_bytes / 8 * 3;
+        let is_worth_it = !was_cached && !was_prefetched && has_room && self.credit >= MIN_CREDIT;
+        Some((place.filter(|_| is_worth_it)?, Budget { files: self.credit, bytes }))
+    }
+
+    /// Whether a program that has just read `inode`, and reads each file once in a pass, has yet to get to `neighbour`.
+    pub(super) fn is_still_to_come(&self, neighbour: Inode, inode: Inode) -> bool {
+        let reads = |inode| self.files.get(&inode).map_or(0, |file| file.reads);
+        reads(neighbour) < reads(inode)
     }
 
     /// Spends one credit on a neighbour.
     pub(super) fn on_prefetched(&mut self, inode: Inode, bytes: u64) {
-        self.unread_bytes += bytes;
+        // The cache may have dropped it unread, in which case it has been counted.
+        let counted = self.files.entry(inode).or_default().prefetched_bytes.replace(bytes);
+        self.unread_bytes = self.unread_bytes.saturating_sub(counted.unwrap_or(0)) + bytes;
         self.credit -= 1;
-        self.files.entry(inode).or_default().prefetched_bytes = Some(bytes);
-    }
-
-    pub(super) fn unread_bytes(&self) -> u64 {
-        self.unread_bytes
     }
 
     /// The inode's lease has gone back.

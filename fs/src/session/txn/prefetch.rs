@@ -12,7 +12,7 @@ use super::{State, Stop, Txn};
 use crate::Handle;
 use crate::session::data::Prefetch;
 use crate::session::effects::Followup;
-use crate::session::prefetch::{self, GUESS_TIMEOUT, NEIGHBOURS_BYTES, SMALL_FILE_BYTES};
+use crate::session::prefetch::{self, Budget, GUESS_TIMEOUT, SMALL_FILE_BYTES};
 use crate::session::{Access, Session};
 
 impl State {
@@ -82,16 +82,14 @@ impl Txn<'_> {
 
     /// To be called when a file is read from its start. If it is small, its neighbours may be fetched too.
     pub(crate) fn prefetch_neighbours(&mut self, inode: Inode, was_cached: bool) {
-        let Some((neighbours, mut credit)) = self.neighbours_to_try(inode, was_cached) else { return };
-        let cache_bytes = self.session.host.options.cache_bytes;
-        let unread_room = (cache_bytes / 4).saturating_sub(self.state.prefetcher.unread_bytes());
-        let mut room_bytes = NEIGHBOURS_BYTES.min(cache_bytes / 8).min(unread_room);
+        let Some((neighbours, mut left)) = self.neighbours_to_try(inode, was_cached) else { return };
         let mut batch: Vec<(Arc<Access>, BlockId)> = Vec::new();
         for Entry { inode: other, .. } in neighbours {
-            let Some(file) = self.state.metadata.get(other).filter(|_| other != inode) else { continue };
+            let is_to_come = self.state.prefetcher.is_still_to_come(other, inode);
+            let Some(file) = self.state.metadata.get(other).filter(|_| is_to_come) else { continue };
             let size = file.attr().size();
             let is_in_batch = || batch.iter().any(|(access, _)| access.inode == other);
-            if credit == 0 || size > SMALL_FILE_BYTES.min(room_bytes) || is_in_batch() {
+            if left.files == 0 || size > SMALL_FILE_BYTES.min(left.bytes) || is_in_batch() {
                 continue;
             }
             let blocks = file.extents().map.overlapping(0..u64::MAX).flat_map(|extent| extent.blocks());
@@ -101,7 +99,7 @@ impl Txn<'_> {
             {
                 batch.extend(blocks.into_iter().map(|block| (access.clone(), block)));
                 self.state.prefetcher.on_prefetched(other, size);
-                (room_bytes, credit) = (room_bytes - size, credit - 1);
+                left = Budget { files: left.files - 1, bytes: left.bytes - size };
             }
         }
         if !batch.is_empty() {
@@ -109,12 +107,19 @@ impl Txn<'_> {
         }
     }
 
-    /// The entries beside a small file, and how many of them may be fetched.
-    fn neighbours_to_try(&mut self, inode: Inode, was_cached: bool) -> Option<(Vec<Entry>, usize)> {
+    /// The entries beside a small file, and how much of them may be fetched.
+    fn neighbours_to_try(&mut self, inode: Inode, was_cached: bool) -> Option<(Vec<Entry>, Budget)> {
         let State { metadata, prefetcher, .. } = &mut *self.state;
         metadata.get(inode).filter(|file| file.attr().size() <= SMALL_FILE_BYTES)?;
-        let ((dir, at), credit) = prefetcher.on_small_read(inode, was_cached)?;
-        Some((prefetch::neighbours(metadata.get(dir)?.directory(), at), credit))
+        let ((dir, at), budget) =
+            prefetcher.on_small_read(inode, was_cached, self.session.host.options.cache_bytes)?;
+        Some((prefetch::neighbours(metadata.get(dir)?.directory(), at), budget))
+    }
+
+    /// Whether the file's blocks should leave the cache once the kernel has their pages, to make room for its neighbours.
+    pub(crate) fn leaves_blocks_to_kernel(&self, inode: Inode, size: u64) -> bool {
+        // A mount that has the exclusive lease may well change them again.
+        size <= SMALL_FILE_BYTES && self.state.leases.mode(inode) == LeaseMode::Shared
     }
 
     /// The right to read blocks of a file whose lease is held, if that needs no wait.
