@@ -9,7 +9,8 @@ use casfs_protocol::namespace::{MAX_DROPPED_EXTENTS, Op};
 use casfs_protocol::session::lease::LeaseMode;
 
 use super::Volume;
-use super::write::{self, Loading, Rewrite, WriteAt};
+use super::rewrite::{Loading, Rewrite, rewrite};
+use super::write::{self, WriteAt};
 use crate::session::{Access, Session, Stop, Txn};
 use crate::{Error, Handle};
 
@@ -80,7 +81,7 @@ impl Volume {
                 shared.store(planned.as_ref().map_or(0, |(bytes, _)| *bytes), Relaxed);
                 Ok(planned.ok_or(Error::PastEnd)?.1)
             };
-            match write::rewrite(&session, &access, plan).await {
+            match rewrite(&session, &access, plan).await {
                 Ok(_) | Err(Error::PastEnd) => Ok(to.1..to.1 + shared.load(Relaxed)),
                 Err(error) => Err(error),
             }

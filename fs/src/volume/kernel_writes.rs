@@ -8,7 +8,8 @@ use bytes::Bytes;
 use casfs_protocol::Inode;
 use casfs_protocol::session::lease::LeaseMode;
 
-use super::write::{self, Loading, WriteAt};
+use super::rewrite::Loading;
+use super::write::{self, WriteAt};
 use super::{Allocation, Volume};
 use crate::flags::Flags;
 use crate::kernel_cache::Reply;

@@ -15,6 +15,7 @@ mod names;
 mod pages;
 mod pieces;
 mod read;
+mod rewrite;
 mod settle;
 mod snapshots;
 mod write;

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Refusal;
 
-use super::write::{self, Loading, WriteAt};
+use super::rewrite::Loading;
+use super::write::{self, WriteAt};
 use super::{Pieces, Volume, read::Reader};
 use crate::pages::{Reason, WHOLE_FILE};
 use crate::session::{Intent, Txn, Urgency};

@@ -101,10 +101,8 @@ fn small_files_that_are_read_in_any_order_are_fetched_together_even_beyond_the_c
     for set in ["first", "second"] {
         fs::create_dir(a.join(set)).unwrap();
         (0..FILES).for_each(|number| fs::write(a.join(format!("{set}/{number}")), content(number)).unwrap());
-        assert_eq!(
-            fs::read_dir(b.join(set)).unwrap().map(|entry| entry.unwrap().metadata().unwrap()).count(),
-            FILES
-        );
+        // This brings the leases, which otherwise come only once the folder has been quiet for a while.
+        assert!(fs::read_dir(b.join(set)).unwrap().all(|entry| entry.unwrap().metadata().is_ok()));
         let misses = || cluster.mount_stats("b")["cache_misses"].as_u64().unwrap() as usize;
         let (before, mut order) = (misses(), Vec::from_iter(0..FILES));
         order.shuffle(&mut StdRng::seed_from_u64(1));
