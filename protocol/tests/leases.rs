@@ -224,6 +224,40 @@ fn a_request_within_a_turn_passes_the_queue_only_for_what_its_client_holds() {
     assert_eq!(granted(&mut table), [1]);
 }
 
+/// Client 1 waits for a shared lease, and two writers queue behind it. Then it asks for each of `modes` in turn, `ticks`
+/// after its last grant. Returns who is granted the lease, in order.
+fn grants_after_a_look(modes: &[LeaseMode], ticks: usize) -> Vec<u32> {
+    let (mut table, mut modes, mut order) = (LeaseTable::default(), modes.iter(), Vec::new());
+    let ask = |table: &mut LeaseTable, client, mode| {
+        let request = LeaseRequest { inodes: [(Inode(5), mode)].into(), ..LeaseRequest::default() };
+        table.request(ClientId(client), RequestId(0), request);
+    };
+    let mut holder = ClientId(9);
+    table.record(holder, Inode(5), LeaseMode::Exclusive);
+    ask(&mut table, 1, LeaseMode::Shared);
+    (2..=3).for_each(|writer| ask(&mut table, writer, LeaseMode::Exclusive));
+    assert_eq!(table.decide(&Chain).unwrap().granted, []);
+    loop {
+        table.release(holder, Inode(5), LeaseMode::Nothing);
+        let Some(granted) = table.decide(&Chain).unwrap().granted.pop() else { return order };
+        holder = granted.client;
+        order.push(holder.0);
+        if let Some(&mode) = (holder == A).then(|| modes.next()).flatten() {
+            (0..ticks).for_each(|_| table.tick());
+            ask(&mut table, 1, mode);
+        }
+    }
+}
+
+#[test]
+fn who_has_waited_to_look_and_goes_on_to_change_keeps_its_place_once() {
+    use LeaseMode::{Exclusive, Shared};
+    assert_eq!(grants_after_a_look(&[Exclusive, Exclusive], 0), [1, 1, 2, 3, 1]);
+    assert_eq!(grants_after_a_look(&[Exclusive], 1), [1, 1, 2, 3]);
+    assert_eq!(grants_after_a_look(&[Exclusive], 2), [1, 2, 3, 1]);
+    assert_eq!(grants_after_a_look(&[Shared], 0), [1, 2, 3, 1]);
+}
+
 #[test]
 fn a_lease_that_a_cut_has_recalled_is_not_granted_again_before_it_is_back() {
     let (mut table, [busy, other]) = (LeaseTable::default(), [Inode(5), Inode(6)]);

@@ -1,19 +1,21 @@
 //! The leader's table of leases and pins.
 //!
 //! A request names all that one operation needs, and is granted whole or not at all, so no client
-//! waits for one lease while it keeps another from someone else. Requests are served in order of
-//! arrival wherever they conflict, so none starves. A lease ends only when its client gives it back
+//! waits for one lease while it keeps another from someone else. Requests are served in the order of
+//! the [`queue`] wherever they conflict, so none starves. A lease ends only when its client gives it back
 //! or is expelled: the table never takes one away.
 
 mod cut;
+mod queue;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::cut::Barred;
 use self::cut::Cut;
+use self::queue::{Queue, Turn, Waiter};
 pub use crate::lease_mode::LeaseMode;
 use crate::namespace::{Cookie, Name};
 use crate::{ClientId, Inode, RequestId};
@@ -104,13 +106,6 @@ struct Holding {
     holds_up_cut: bool,
 }
 
-/// Whether a request queues for the leases that its client holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Turn {
-    Next,
-    Present,
-}
-
 /// A speculative request that waits for its recalls.
 #[derive(Debug)]
 struct Speculative {
@@ -127,7 +122,7 @@ pub struct LeaseTable {
     holdings: BTreeMap<(Inode, ClientId), Holding>,
     /// The keys of `holdings` by client, so that forgetting one costs only as much as it holds.
     held_by: BTreeMap<ClientId, BTreeSet<Inode>>,
-    waiting: VecDeque<(ClientId, RequestId, LeaseRequest, Turn)>,
+    waiting: Queue,
     /// What the waiting requests need, as of the last `decide`.
     claims: BTreeMap<Inode, Vec<(ClientId, LeaseMode)>>,
     /// The clients that they wait for.
@@ -140,29 +135,27 @@ impl LeaseTable {
         if request.speculative {
             self.speculative.push(Speculative { client, id, request, has_recalled: false, ticks_left: 2 });
         } else {
-            self.waiting.push_back((client, id, request, Turn::Next));
+            self.waiting.add(client, id, request, Turn::Next);
         }
     }
 
     /// Like [`Self::request`], but it does not queue for the leases that the client holds. The client ends its turn
     /// with them by itself, so nobody starves.
     pub fn request_within_turn(&mut self, client: ClientId, id: RequestId, request: LeaseRequest) {
-        self.waiting.push_back((client, id, request, Turn::Present));
+        self.waiting.add(client, id, request, Turn::Present);
     }
 
     /// To be called at a steady pace.
     pub fn tick(&mut self) {
+        self.waiting.tick();
         self.speculative
             .iter_mut()
             .for_each(|pending| pending.ticks_left = pending.ticks_left.saturating_sub(1));
     }
 
     pub fn waiting_requests(&self, client: ClientId) -> usize {
-        let waiters = self.waiting.iter().map(|(waiter, ..)| *waiter);
-        waiters
-            .chain(self.speculative.iter().map(|pending| pending.client))
-            .filter(|&waiter| waiter == client)
-            .count()
+        self.waiting.count_of(client)
+            + self.speculative.iter().filter(|pending| pending.client == client).count()
     }
 
     /// Records a lease that a client has reclaimed, or has by creating the inode.
@@ -197,7 +190,7 @@ impl LeaseTable {
     }
 
     pub fn cancel_requests(&mut self, client: ClientId) {
-        self.waiting.retain(|(waiter, ..)| *waiter != client);
+        self.waiting.cancel(client);
         self.speculative.retain(|pending| pending.client != client);
     }
 
@@ -250,13 +243,14 @@ impl LeaseTable {
         self.decide_speculative(&mut decisions);
         self.blockers.clear();
         self.advance_cut(&mut decisions);
-        for (client, id, request, turn) in std::mem::take(&mut self.waiting) {
-            if self.waits_for_cut(client, &request) {
-                self.waiting.push_back((client, id, request, turn));
+        for waiter in self.waiting.take_all() {
+            let Waiter { client, id, ref request, turn, .. } = waiter;
+            if self.waits_for_cut(client, request) {
+                self.waiting.put_back(waiter);
                 continue;
             }
             let mut modes = request.inodes.clone();
-            let mut clear = self.is_next_page(client, &request)
+            let mut clear = self.is_next_page(client, request)
                 || self.clear_the_way((client, turn), &modes, &mut decisions);
             if clear && !request.names.is_empty() {
                 // No other client can change these directories now, so the committed names are current.
@@ -273,7 +267,7 @@ impl LeaseTable {
                 for (inode, mode) in modes {
                     self.claims.entry(inode).or_default().push((client, mode));
                 }
-                self.waiting.push_back((client, id, request, turn));
+                self.waiting.put_back(waiter);
                 continue;
             }
             for (&inode, mode) in &mut modes {
@@ -284,7 +278,8 @@ impl LeaseTable {
                     Existence::Orphan | Existence::Absent => *mode = LeaseMode::Nothing,
                 }
             }
-            decisions.granted.push(Granted { client, id, request, modes });
+            self.waiting.on_granted(&waiter);
+            decisions.granted.push(Granted { client, id, request: waiter.request, modes });
         }
         Ok(decisions)
     }
