@@ -25,7 +25,7 @@ use casfs_protocol::wire::{Leading, MountReport};
 use casfs_protocol::{ClientId, ClusterMap, FencedMap, Moment, NodeId, Term};
 use futures::stream::{FuturesUnordered, StreamExt};
 use openraft::async_runtime::WatchReceiver;
-use openraft::{ReadPolicy, ServerState};
+use openraft::{LinearizerOption, ServerState};
 use parking_lot::{MappedMutexGuard, Mutex};
 use tokio::sync::{Notify, watch};
 
@@ -44,6 +44,14 @@ const TICK: Duration = Duration::from_millis(100);
 const PAUSE: Duration = Duration::from_secs(1);
 const MAX_REPORTED_MOUNTS: usize = 4096;
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How a leader asks the voters whether it still leads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Asking {
+    AtOnce,
+    /// With the next entries or the next heartbeat, which costs no message.
+    InPassing,
+}
 
 /// What a voter needs to lead, whenever it is elected.
 pub(crate) struct LeaderContext {
@@ -188,7 +196,13 @@ impl LeaderContext {
 
     /// Whether a majority has, since this was called, accepted this node as the leader of `term`.
     async fn confirm(&self, term: Term) -> bool {
-        let confirmed = self.consensus.raft.ensure_linearizable(ReadPolicy::ReadIndex);
+        self.confirm_by(Asking::AtOnce, term).await
+    }
+
+    async fn confirm_by(&self, asking: Asking, term: Term) -> bool {
+        // No answer to an earlier message counts.
+        let option = LinearizerOption::new(Some(Duration::ZERO), asking == Asking::AtOnce);
+        let confirmed = self.consensus.raft.ensure_linearizable(option);
         matches!(tokio::time::timeout(CONFIRM_TIMEOUT, confirmed).await, Ok(Ok(_)))
             && self.leading_term() == Some(term)
     }

@@ -18,8 +18,8 @@ use casfs_protocol::{ClientId, ClusterMap, Inode, MAX_NODES, Moment};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
-use super::Leader;
 use super::lease_server::LeaseServer;
+use super::{Asking, Leader};
 use crate::namespace::{Applied, Command};
 
 const OUTBOX_MESSAGES: usize = 4 * MAX_WAITING_REQUESTS;
@@ -367,7 +367,9 @@ impl Session<'_> {
         let mut told = None;
         while renewals.changed().await.is_ok() {
             let asked = *renewals.borrow_and_update();
-            if self.leader.context.confirm(self.leader.term).await {
+            // The mount may be waiting for the first answer. After that it bears a silence of three renewals.
+            let asking = if told.is_none() { Asking::AtOnce } else { Asking::InPassing };
+            if self.leader.context.confirm_by(asking, self.leader.term).await {
                 let (space, levels) = (self.leader.space_for(self.client), self.levels());
                 self.with_server(|server| {
                     if told.replace(levels) != Some(levels) {

@@ -253,3 +253,18 @@ fn a_hole_is_no_cache_hit() {
     });
     assert_eq!(hits, 2);
 }
+
+#[test]
+fn idle_mounts_keep_their_leases_without_adding_to_the_voters_messages() {
+    let raft_frames_beside = |mounts: usize| {
+        let mut world = World::started(3);
+        let _mounts: Vec<_> = (0..mounts).map(|_| world.mount()).collect();
+        world.pass(Duration::from_secs(2));
+        world.network.0.lock().raft_frames = 0;
+        world.pass(Duration::from_secs(15));
+        assert_eq!(world.leader().1.clients as usize, mounts);
+        world.network.0.lock().raft_frames
+    };
+    let (alone, beside) = (raft_frames_beside(0), raft_frames_beside(4));
+    assert!(beside < alone + alone / 10, "{beside} frames, and {alone} without mounts");
+}

@@ -61,6 +61,8 @@ pub(crate) struct Switch {
     pub(crate) break_share: f64,
     pub(crate) broken_streams: u32,
     pub(crate) delivered_bytes: usize,
+    /// Counts the frames that reach voters on Raft's streams.
+    pub(crate) raft_frames: u32,
     /// Rewrites the first frame of each stream, and the first frame of its answer.
     pub(crate) tamper: [Option<Tamper>; 2],
     /// A checksum of all traffic, to show that a replay is exact.
@@ -257,6 +259,8 @@ impl FrameSource for PipeOut {
         let frame = frame.ok_or(NetError::Closed)?;
         switch.delivered_bytes += frame.len();
         switch.trace = casfs_codec::checksum::of(&[&switch.trace.to_le_bytes(), &frame]);
-        self.check_level(&switch, &frame).map(|()| frame)
+        self.check_level(&switch, &frame)?;
+        switch.raft_frames += u32::from(self.is_raft == Some(true));
+        Ok(frame)
     }
 }
