@@ -1,11 +1,14 @@
 //! Mounts and calls that get in each other's way must still get their work done in few rounds.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use casfs_fs::{Durability, Volume, VolumeOptions, WriteAt};
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Content;
 use futures::future::join_all;
+use tokio::time::Instant;
 
 use crate::harness::mount::{create, name, new, open};
 use crate::harness::world::World;
@@ -78,6 +81,36 @@ fn mounts_that_create_in_one_directory_all_progress() {
     tasks.into_iter().for_each(|task| world.finish(task));
     let root = world.on(&mounts[0], async |fs| fs.attr(Inode::ROOT).await.unwrap().0);
     assert!(matches!(root.content, Content::Directory { entries: 160, .. }));
+}
+
+#[test]
+fn a_newcomer_to_a_crowded_directory_waits_for_the_others_turns_only_once() {
+    let mut world = World::started(3);
+    let [newcomer, crowd @ ..] = [(); 8].map(|()| world.mount());
+    let is_done = Arc::new(AtomicBool::new(false));
+    let keep_creating = |(rank, mount)| {
+        let is_done = is_done.clone();
+        world.begin(mount, async move |fs| {
+            for number in (0..).take_while(|_| !is_done.load(Relaxed)) {
+                fs.create(Inode::ROOT, &name(format!("{rank}.{number}")), new(Content::EMPTY_FILE))
+                    .await
+                    .unwrap();
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        })
+    };
+    let tasks: Vec<_> = crowd.iter().enumerate().map(keep_creating).collect();
+    world.pass(Duration::from_secs(2));
+    let [looking, creating] = world.on(&newcomer, async |fs| {
+        let began = Instant::now();
+        assert!(fs.lookup(Inode::ROOT, &name("new")).await.is_err());
+        let looking = began.elapsed();
+        fs.create(Inode::ROOT, &name("new"), new(Content::EMPTY_FILE)).await.unwrap();
+        [looking, began.elapsed() - looking]
+    });
+    is_done.store(true, Relaxed);
+    tasks.into_iter().for_each(|task| world.finish(task));
+    assert!(looking > 20 * ROUND && creating < looking / 3, "{looking:?}, and then {creating:?}");
 }
 
 #[test]

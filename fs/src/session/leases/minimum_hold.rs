@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use casfs_protocol::session::lease::LeaseMode;
 use casfs_protocol::{Inode, Moment};
 
 /// Smaller writes are no part of a stream.
@@ -28,6 +29,10 @@ const USES_OF_A_LOOP: u32 = 64;
 const LOOP_PAUSE: Duration = Duration::from_millis(3);
 /// A handover is remembered for as long as it may take the lease to come round.
 const MEMORY: Duration = Duration::from_secs(1);
+/// Who has waited this long has waited for the turns of several mounts, and would again if its own ended early.
+const WAIT_IN_A_CROWD: Duration = LONGEST_TURN.saturating_mul(2);
+/// After a longer wait than this, the turn is shorter in proportion. So waits grow only with the root of a crowd's size.
+const LONG_WAIT: Duration = Duration::from_millis(500);
 
 /// The time since a lease was granted in its present mode.
 pub(super) struct Turn {
@@ -39,11 +44,16 @@ pub(super) struct Turn {
     pause: Duration,
     uses: u32,
     last_change: Option<Moment>,
+    /// How long the lease was waited for, if that was in a crowd.
+    crowd_wait: Option<Duration>,
+    /// A turn that is shorter than a handover would cost rate and hardly shorten anybody's wait.
+    shortest_in_a_crowd: Duration,
 }
 
 impl Turn {
     /// `interruption` is what the last handover cost, if calls were waiting for the lease even before it had gone.
-    pub(super) fn new(now: Moment, interruption: Option<Duration>) -> Self {
+    fn new(now: Moment, interruption: Option<Duration>, crowd_wait: Option<Duration>) -> Self {
+        let interruption = interruption.max(crowd_wait.and(Some(SHORTEST_TURN)));
         let shortest =
             SHORTEST_TURN.max(HANDOVERS_PER_TURN * interruption.unwrap_or_default().min(LONGEST_TURN));
         let pause = interruption.map_or(Duration::ZERO, |cost| cost.clamp(LOOP_PAUSE, SHORTEST_TURN));
@@ -55,6 +65,8 @@ impl Turn {
             pause,
             uses: 0,
             last_change: None,
+            crowd_wait,
+            shortest_in_a_crowd: interruption.unwrap_or_default().clamp(SHORTEST_TURN, LONGEST_TURN),
         }
     }
 
@@ -66,9 +78,27 @@ impl Turn {
         self.last_change = Some(now);
     }
 
+    /// A call that has waited in a crowd is to get as far as its change, even if its thread is held up on the way.
+    fn awaits_first_change(&self) -> bool {
+        self.crowd_wait.is_some() && self.last_change.is_none()
+    }
+
     /// No shorter pause in the calls ends the turn.
     pub(super) fn pause(&self) -> Duration {
-        if self.uses >= USES_OF_A_LOOP { self.pause.max(LOOP_PAUSE) } else { self.pause }
+        match self.uses {
+            _ if self.awaits_first_change() => LONGEST_TURN,
+            USES_OF_A_LOOP.. => self.pause.max(LOOP_PAUSE),
+            _ => self.pause,
+        }
+    }
+
+    fn longest(&self) -> Duration {
+        match self.crowd_wait.filter(|&wait| wait > LONG_WAIT && !self.awaits_first_change()) {
+            Some(wait) => {
+                self.shortest_in_a_crowd.max(LONGEST_TURN.mul_f64(LONG_WAIT.div_duration_f64(wait)))
+            }
+            None => LONGEST_TURN,
+        }
     }
 
     pub(super) fn on_busy(&mut self, now: Moment) {
@@ -84,7 +114,12 @@ impl Turn {
     }
 
     pub(super) fn is_over(&self, now: Moment) -> bool {
-        now.since(self.began) >= LONGEST_TURN.min(self.shortest + self.slowest_so_far(now))
+        now.since(self.began) >= self.longest().min(self.shortest + self.slowest_so_far(now))
+    }
+
+    /// Whether the turn would be over by now even if it were one of the longest.
+    pub(super) fn is_past_any_end(&self, now: Moment) -> bool {
+        now.since(self.began) >= LONGEST_TURN
     }
 }
 
@@ -93,46 +128,68 @@ struct Handover {
     /// How long the lease took to go back, once it has.
     cost: Option<Duration>,
     was_changing: bool,
-    /// Whether a call has asked for the lease again while it was on its way back.
+    /// Whether a call has asked for the lease again while it was on its way back. In a crowd, one is taken to have.
     has_interrupted: bool,
 }
 
-/// The leases that have lately been taken from this mount while it was using them.
 #[derive(Default)]
-pub(super) struct Handovers(HashMap<Inode, Handover>);
+pub(super) struct Handovers {
+    /// The leases that have lately been taken from this mount while it was using them.
+    recent: HashMap<Inode, Handover>,
+    /// The leases for which it has lately waited in a crowd: how long, and until when.
+    crowds: HashMap<Inode, (Duration, Moment)>,
+}
 
 impl Handovers {
     pub(super) fn begin(&mut self, inode: Inode, turn: &Turn, last_used: Moment, now: Moment) {
         let is_recent = |at| now.since(at) < LONGEST_TURN;
-        if is_recent(last_used) {
-            let was_changing = turn.last_change.is_some_and(is_recent);
-            self.0.insert(inode, Handover { began: now, cost: None, was_changing, has_interrupted: false });
-        } else {
-            self.0.remove(&inode);
+        let was_changing = turn.last_change.is_some_and(is_recent);
+        // A lease that goes back in two steps has interrupted its program in the first.
+        let is_second_step = |first: &Handover| first.began > turn.began && first.has_interrupted;
+        if !is_recent(last_used) {
+            self.recent.remove(&inode);
+        } else if !(was_changing && self.recent.get(&inode).is_some_and(is_second_step)) {
+            let has_interrupted = was_changing && turn.crowd_wait.is_some();
+            self.recent.insert(inode, Handover { began: now, cost: None, was_changing, has_interrupted });
         }
     }
 
     pub(super) fn finish(&mut self, inode: Inode, now: Moment) {
-        self.0.entry(inode).and_modify(|handover| _ = handover.cost.get_or_insert(now.since(handover.began)));
+        self.recent
+            .entry(inode)
+            .and_modify(|handover| _ = handover.cost.get_or_insert(now.since(handover.began)));
     }
 
     pub(super) fn on_request(&mut self, inode: Inode) {
-        self.0.entry(inode).and_modify(|handover| handover.has_interrupted |= handover.cost.is_none());
+        self.recent.entry(inode).and_modify(|handover| handover.has_interrupted |= handover.cost.is_none());
     }
 
-    /// What the last handover cost, if it interrupted a program.
-    pub(super) fn interruption(&self, inode: Inode) -> Option<Duration> {
-        self.0.get(&inode).filter(|handover| handover.has_interrupted)?.cost
+    pub(super) fn on_wait(&mut self, inode: Inode, waited: Duration, now: Moment) {
+        if waited >= WAIT_IN_A_CROWD {
+            self.crowds.insert(inode, (waited, now));
+        }
+    }
+
+    pub(super) fn crowd_wait(&self, inode: Inode, now: Moment) -> Option<Duration> {
+        self.crowds.get(&inode).filter(|(_, until)| now.since(*until) < MEMORY).map(|(waited, _)| *waited)
+    }
+
+    /// The turn that begins with a grant in `mode`. The long wait may have been for the shared lease, just before.
+    pub(super) fn next_turn(&self, inode: Inode, mode: LeaseMode, now: Moment) -> Turn {
+        let interrupted = self.recent.get(&inode).filter(|handover| handover.has_interrupted);
+        let crowd_wait = self.crowd_wait(inode, now).filter(|_| mode == LeaseMode::Exclusive);
+        Turn::new(now, interrupted.and_then(|handover| handover.cost), crowd_wait)
     }
 
     pub(super) fn interrupted_changes(&self, inode: Inode, now: Moment) -> bool {
-        self.0.get(&inode).is_some_and(|handover| {
+        self.recent.get(&inode).is_some_and(|handover| {
             handover.has_interrupted && handover.was_changing && now.since(handover.began) < MEMORY
         })
     }
 
     pub(super) fn prune(&mut self, now: Moment) {
-        self.0.retain(|_, handover| now.since(handover.began) < MEMORY);
+        self.recent.retain(|_, handover| now.since(handover.began) < MEMORY);
+        self.crowds.retain(|_, (_, until)| now.since(*until) < MEMORY);
     }
 }
 

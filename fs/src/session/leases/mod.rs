@@ -122,10 +122,15 @@ impl Leases {
         !self.releases.has_crossed(inode, releases_seen)
     }
 
+    /// An operation has waited this long for the lease of `inode`, which is about to be taken.
+    pub(super) fn note_wait(&mut self, inode: Inode, waited: Duration, now: Moment) {
+        self.handovers.on_wait(inode, waited, now);
+    }
+
     /// Takes a lease that was granted, or that comes with creating the inode.
     pub(super) fn take(&mut self, inode: Inode, mode: LeaseMode, now: Moment) {
         self.pins.remove(&inode);
-        let turn = || Turn::new(now, self.handovers.interruption(inode));
+        let turn = || self.handovers.next_turn(inode, mode, now);
         let lease = self.held.entry(inode).or_insert_with(|| {
             self.last_generation.0 += 1;
             Lease {
@@ -225,6 +230,15 @@ impl Leases {
                 is_streaming && keep < LeaseMode::Shared || is_busy && !lease.turn.is_over(now)
             },
         )
+    }
+
+    /// Whether the recall of a shared lease has to wait for its upgrade, if one has been asked for. The release would cross
+    /// the grant and undo it, and in a crowd the next grant is far off.
+    pub(super) fn is_kept_for_upgrade(&self, inode: Inode, keep: LeaseMode, now: Moment) -> bool {
+        let is_shared = |lease: &&Lease| lease.mode == LeaseMode::Shared && lease.mode > keep;
+        self.held.get(&inode).filter(is_shared).is_some_and(|lease| !lease.turn.is_past_any_end(now))
+            && !self.is_recalled(inode)
+            && self.handovers.crowd_wait(inode, now).is_some()
     }
 
     /// An operation that relies on the lease of `inode` has changed something.

@@ -175,11 +175,90 @@ fn a_writer_that_was_interrupted_asks_for_the_exclusive_lease_and_a_turn_that_is
 }
 
 #[test]
+fn a_writer_counts_as_interrupted_also_when_its_lease_goes_in_two_steps() {
+    let mut leases = holding(Exclusive);
+    leases.note_change(FILE, at(10));
+    for (keep, now) in [(Shared, 10), (Pin, 15)] {
+        leases.end_turn(FILE, at(now));
+        leases.recall(FILE, keep);
+        if keep == Shared {
+            leases.mode_to_ask_for(FILE, Exclusive, at(now));
+        }
+        assert_eq!(give_up(&mut leases).len(), 1);
+        leases.note_handed_over(FILE, at(now + 4));
+    }
+    assert_eq!(leases.mode_to_ask_for(FILE, Shared, at(20)), Exclusive);
+}
+
+#[test]
+fn a_writer_that_has_waited_in_a_crowd_loses_neither_its_turn_nor_its_mode_to_a_short_pause() {
+    for (waited, is_crowd) in [(60, false), (400, true)] {
+        let mut leases = Leases::default();
+        leases.note_wait(FILE, Duration::from_millis(waited), at(500));
+        leases.take(FILE, Shared, at(500));
+        assert!(!leases.delays_recall(FILE, Pin, CALL_PAUSE, at(505)), "a reader would hold up the writers");
+        leases.take(FILE, Exclusive, at(510));
+        leases.note_change(FILE, at(510));
+        assert_eq!(leases.delays_recall(FILE, Pin, CALL_PAUSE, at(515)), is_crowd);
+        assert!(!leases.delays_recall(FILE, Pin, CALL_PAUSE, at(521)));
+        leases.end_turn(FILE, at(521));
+        leases.recall(FILE, Pin);
+        give_up(&mut leases);
+        leases.note_handed_over(FILE, at(525));
+        assert_eq!(leases.mode_to_ask_for(FILE, Shared, at(526)), if is_crowd { Exclusive } else { Shared });
+    }
+}
+
+#[test]
+fn a_turn_in_a_crowd_lasts_until_its_first_change_and_is_shorter_after_a_longer_wait() {
+    let turn_millis = |waited: u64, changes_from: u64| {
+        let mut leases = Leases::default();
+        leases.note_wait(FILE, Duration::from_millis(waited), at(0));
+        leases.take(FILE, Exclusive, at(0));
+        (0..).find(|&now| {
+            if now >= changes_from {
+                assert!(leases.try_use(FILE, Exclusive, || false, at(now)));
+                leases.note_change(FILE, at(now));
+            }
+            !leases.delays_recall(FILE, Pin, CALL_PAUSE, at(now))
+        })
+    };
+    assert_eq!([500, 1000, 9000].map(|waited| turn_millis(waited, 0)), [50, 25, 10].map(Some));
+    assert_eq!([30, 99].map(|first_change| turn_millis(1000, first_change)), [30, 50].map(Some));
+}
+
+#[test]
+fn a_wait_that_is_long_because_handovers_are_slow_does_not_shorten_the_turn() {
+    let mut leases = holding(Exclusive);
+    leases.note_change(FILE, at(10));
+    leases.end_turn(FILE, at(10));
+    leases.recall(FILE, Pin);
+    leases.mode_to_ask_for(FILE, Exclusive, at(10));
+    give_up(&mut leases);
+    leases.note_handed_over(FILE, at(400));
+    leases.note_wait(FILE, Duration::from_millis(890), at(900));
+    leases.take(FILE, Exclusive, at(900));
+    leases.note_change(FILE, at(900));
+    let is_delayed = [949, 950].map(|now| leases.delays_recall(FILE, Pin, Duration::MAX, at(now)));
+    assert_eq!(is_delayed, [true, false]);
+}
+
+#[test]
+fn a_shared_lease_is_kept_for_its_upgrade_only_in_a_crowd_and_only_for_a_turn() {
+    for (waited, is_crowd) in [(60, false), (400, true)] {
+        let mut leases = Leases::default();
+        leases.note_wait(FILE, Duration::from_millis(waited), at(500));
+        leases.take(FILE, Shared, at(500));
+        assert_eq!([549, 550].map(|now| leases.is_kept_for_upgrade(FILE, Pin, at(now))), [is_crowd, false]);
+    }
+}
+
+#[test]
 fn requests_are_bounded_and_repeated_until_they_are_granted() {
     let mut requests = Requests::default();
     let ids = (0..MAX_WAITING_REQUESTS as u64).map(RequestId);
     let sent: Vec<_> = ids.collect();
-    sent.iter().for_each(|&id| requests.add(id, LeaseRequest::default(), Some(id.0)));
+    sent.iter().for_each(|&id| requests.add(id, LeaseRequest::default(), Some(id.0), at(0)));
     assert!(requests.is_full() && !requests.has_room_to_speculate());
     assert_eq!(requests.remove(RequestId(0)), Some(0));
     assert_eq!(requests.remove(RequestId(0)), None);

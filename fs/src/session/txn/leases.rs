@@ -59,7 +59,7 @@ impl State {
     ) {
         let (id, request) = (self.link.new_request(), self.part_to_ask_for(request));
         let is_within_turn = self.is_within_turn(&request);
-        self.requests.add(id, request.clone(), waiter);
+        self.requests.add(id, request.clone(), waiter, self.now());
         self.effects.send(match self.host.message_for(id, request) {
             ToLeader::Acquire { id, request } if is_within_turn => ToLeader::Continue { id, request },
             message => message,
@@ -76,6 +76,9 @@ impl State {
         grant.gone.retain(|&inode| stands(inode));
 
         let (now, mut granted) = (self.now(), BTreeMap::new());
+        if let Some((request, since)) = self.requests.awaited_since(grant.id) {
+            request.inodes.keys().for_each(|&inode| self.leases.note_wait(inode, now.since(since), now));
+        }
         for lease in grant.leases {
             let before = self.leases.mode(lease.inode);
             if (before, lease.mode) == (LeaseMode::Shared, LeaseMode::Exclusive) {
@@ -150,7 +153,10 @@ impl State {
         };
         let pause =
             if may_be_mapped || self.requests.awaited().any(is_fetching) { Duration::MAX } else { pause };
+        let is_upgrade = |request: &LeaseRequest| request.inodes.get(&inode) == Some(&LeaseMode::Exclusive);
         self.leases.delays_recall(inode, keep, pause, self.now())
+            || self.leases.is_kept_for_upgrade(inode, keep, self.now())
+                && self.requests.awaited().any(is_upgrade)
     }
 
     pub(in crate::session) fn still_delays_recall(&self, inode: Inode, keep: LeaseMode) -> bool {
