@@ -3,17 +3,21 @@
 //! A value outlasts its lease. A tag names one value for ever, so it serves again if the block still has that tag.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 
 use bytes::Bytes;
 use casfs_protocol::BlockId;
 use casfs_protocol::register::Tag;
 use quick_cache::unsync::{Cache, DefaultLifecycle};
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter, Weighter};
 use tokio::sync::watch;
 
 use crate::session::leases::LeaseGeneration;
 
 const MAX_TAGS: usize = 400_000;
+/// The cache remembers evicted keys as ghosts, each in a slot as large as a tag's. Its slots double in number when they
+/// run out, and with this many ghosts for each tag they stop at 2¹⁹.
+const GHOSTS_PER_TAG: f64 = 0.25;
 /// The rest of the cache is for blocks used once so far. It has to hold all that is fetched ahead.
 const SHARE_FOR_REUSED_BLOCKS: f64 = 0.6;
 /// What a value takes beside its bytes: its entry, its place in the table, and the header and slack of its buffer.
@@ -41,6 +45,11 @@ impl Weighter<BlockId, Value> for ByLength {
     }
 }
 
+fn cache_with<K: Eq + Hash, V, W: Weighter<K, V>>(options: &OptionsBuilder, weighter: W) -> Cache<K, V, W> {
+    let options = options.build().expect("the capacity is set");
+    Cache::with_options(options, weighter, DefaultHashBuilder::default(), DefaultLifecycle::default())
+}
+
 pub(in crate::session) struct BlockCache {
     values: Cache<BlockId, Value, ByLength>,
     /// The tags of settled blocks.
@@ -52,19 +61,18 @@ pub(in crate::session) struct BlockCache {
 
 impl BlockCache {
     pub(super) fn new(capacity_bytes: u64, block_bytes: u64) -> Self {
-        let options = OptionsBuilder::new()
-            .weight_capacity(capacity_bytes)
-            .estimated_items_capacity((capacity_bytes / block_bytes) as usize)
-            .hot_allocation(SHARE_FOR_REUSED_BLOCKS)
-            .build()
-            .expect("both required options are set");
-        let values = Cache::with_options(
-            options,
+        let values = cache_with(
+            OptionsBuilder::new()
+                .weight_capacity(capacity_bytes)
+                .estimated_items_capacity((capacity_bytes / block_bytes) as usize)
+                .hot_allocation(SHARE_FOR_REUSED_BLOCKS),
             ByLength,
-            DefaultHashBuilder::default(),
-            DefaultLifecycle::default(),
         );
-        Self { values, tags: Cache::new(MAX_TAGS), now: Confirmation::default(), prefetching: HashMap::new() }
+        let tags = cache_with(
+            OptionsBuilder::new().weight_capacity(MAX_TAGS as u64).ghost_allocation(GHOSTS_PER_TAG),
+            UnitWeighter,
+        );
+        Self { values, tags, now: Confirmation::default(), prefetching: HashMap::new() }
     }
 
     /// It is later than that of every tag so far.
