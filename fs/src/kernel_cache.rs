@@ -9,6 +9,8 @@ use casfs_protocol::namespace::{ACCESS_ACL, Attr, Name};
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
+use crate::volume::Thread;
+
 /// The methods that return no future never wait, since they are called under the session's lock.
 pub(crate) trait KernelCache: Send + Sync + 'static {
     /// Also has the kernel discard every reply with attributes that is on its way.
@@ -40,8 +42,21 @@ pub(crate) trait KernelCache: Send + Sync + 'static {
     /// Has the kernel forget those of the inodes that nobody uses, if it can be asked to.
     fn prune(&self, inodes: Vec<Inode>);
 
-    /// Has the kernel look up a path from the mount's root. Returns whether it found something.
-    fn look_up(&self, path: Vec<Name>) -> BoxFuture<'_, bool>;
+    /// Has the kernel look up a path from the mount's root.
+    fn look_up(&self, path: Vec<Name>) -> BoxFuture<'_, Walk>;
+
+    /// Whether this is one of the threads that make those lookups. This reads `/proc`.
+    fn is_agent(&self, thread: Thread) -> bool;
+}
+
+/// How a lookup that the mount has asked for has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Walk {
+    /// With the attributes that the kernel has afterwards.
+    Found(Essentials),
+    /// The kernel could not get the locks that it needs to move a directory to that path.
+    Busy,
+    Failed,
 }
 
 /// How long the kernel may use an entry of a directory without asking again.

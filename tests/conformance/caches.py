@@ -324,6 +324,61 @@ def a_working_directory_follows_the_renames_above_it(a: Path, b: Path) -> None:
 
 
 @scenario
+def a_directory_that_was_moved_elsewhere_can_be_moved_on_at_once(a: Path, b: Path) -> None:
+    for i, use in enumerate(["true", "ls -lR z", "exec 3<z", "cd z"]):
+        sh(f"mkdir -p {i}/{{x,z/in}}; cd {i}; {use}; mv {b}/{i}/z {b}/{i}/x; mv {a}/{i}/x/z {a}/{i}/w", a)
+        assert (b / f"{i}/w/in").is_dir()
+    # A bare name has no path for the kernel to check again.
+    sh("mkdir x y z", a)
+    x, y = (os.open(a / name, os.O_RDONLY) for name in "xy")
+    for _ in range(4):
+        (b / "z").rename(b / "x/z")
+        os.rename("z", "z", src_dir_fd=x, dst_dir_fd=y)
+        (a / "y/z").rename(a / "z")
+    # The target is looked up under the same locks, and may have moved as well.
+    for i in range(4):
+        sh(f"mkdir -p source{i}/in target{i}", a)
+        (b / f"target{i}").rename(b / f"y/target{i}")
+        (b / f"source{i}").rename(b / f"x/source{i}")
+        (a / f"x/source{i}").rename(a / f"y/target{i}")
+        assert (b / f"y/target{i}/in").is_dir()
+
+
+@scenario
+def a_moved_directory_is_found_while_this_mount_renames_and_creates(a: Path, b: Path) -> None:
+    sh("mkdir p q old new; touch p/f", a)
+    done = threading.Event()
+
+    def keep_locks_busy() -> None:
+        while not done.is_set():
+            (a / "p/f").rename(a / "q/f")
+            (a / "q/f").rename(a / "p/f")
+            (a / "old/busy").mkdir()
+            (a / "old/busy").rmdir()
+
+    def follow() -> None:
+        try:
+            for i in range(25):
+                (a / f"old/{i}").mkdir()
+                (b / f"old/{i}").rename(b / f"new/{i}")
+                assert stat.S_ISDIR((a / f"new/{i}").stat().st_mode)
+        finally:
+            done.set()
+
+    together(keep_locks_busy, follow)
+
+
+@scenario
+def a_former_parent_is_found_below_its_child(a: Path, b: Path) -> None:
+    for i in range(4):
+        (a / f"{i}/outer/inner").mkdir(parents=True)
+        os.chdir(a / f"{i}/outer/inner")
+        (b / f"{i}/outer/inner").rename(b / f"{i}/inner")
+        (b / f"{i}/outer").rename(b / f"{i}/inner/outer")
+        assert os.listdir("outer") == []
+
+
+@scenario
 def a_file_handle_outlives_the_kernels_cache(a: Path, b: Path) -> None:
     def handle_of(name: bytes) -> ctypes.Array[ctypes.c_char]:
         handle = ctypes.create_string_buffer(struct.pack("Ii", 128, 0), 136)

@@ -17,13 +17,14 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Abilities;
 use super::agent::{Agent, Order};
 use super::numbers::Numbers;
 use super::page_drops::PageDrops;
 use super::replies::LastReplies;
 use super::whereabouts::Whereabouts;
-use crate::kernel_cache::{Essentials, KernelCache, Reply};
+use super::{Abilities, caller};
+use crate::kernel_cache::{Essentials, KernelCache, Reply, Walk};
+use crate::volume::Thread;
 
 const ITEMS_PER_ORDER: usize = 1024;
 /// A lookup that has taken this long is taken to be blocked behind a page.
@@ -117,7 +118,7 @@ impl Kernel {
             whereabouts.look_up_once(&agent, &path).await;
             aliases.slots.lock().remove(&slot);
         });
-        answered.await.ok()?
+        if let Ok(Walk::Found(essentials)) = answered.await { Some(essentials) } else { None }
     }
 }
 
@@ -203,8 +204,13 @@ impl KernelCache for Kernel {
         }
     }
 
-    fn look_up(&self, names: Vec<Name>) -> BoxFuture<'_, bool> {
+    fn look_up(&self, names: Vec<Name>) -> BoxFuture<'_, Walk> {
         let path = PathBuf::from_iter(names.iter().map(|name| OsStr::from_bytes(name.as_bytes())));
-        Box::pin(async move { self.whereabouts.look_up(&self.agent, &path).await.is_some() })
+        Box::pin(async move { self.whereabouts.look_up(&self.agent, &path).await })
+    }
+
+    /// The daemon has no other child that uses the mount.
+    fn is_agent(&self, thread: Thread) -> bool {
+        caller::thread_status(thread).is_some_and(|status| status.ppid as u32 == std::process::id())
     }
 }

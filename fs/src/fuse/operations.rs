@@ -178,11 +178,15 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let inode = self.0.inode(ino);
+        let (inode, call) = (self.0.inode(ino), call!(req, "getattr", ino));
+        let thread = call.thread;
         self.run(
-            call!(req, "getattr", ino),
+            call,
             reply,
-            async move |fs| fs.volume.attr(inode).await,
+            async move |fs| {
+                fs.volume.hold_second_walk(thread, None).await;
+                fs.volume.attr(inode).await
+            },
             move |fs, reply, (attr, ttl)| {
                 let (attr, ttl) = fs.shown(inode, &attr, ttl);
                 reply.attr(&ttl, &attr);

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use parking_lot::Mutex;
 
 use super::agent::{Agent, Order};
-use crate::kernel_cache::Essentials;
+use crate::kernel_cache::Walk;
 
 type Locator = Box<dyn Fn() -> Option<PathBuf> + Send + Sync>;
 
@@ -25,18 +25,21 @@ impl Whereabouts {
     }
 
     /// Has the agent look up a path within the mount, where that was last found.
-    pub(super) async fn look_up_once(&self, agent: &Agent, within: &Path) -> Option<Essentials> {
+    pub(super) async fn look_up_once(&self, agent: &Agent, within: &Path) -> Walk {
         let path = self.path.lock().join(within);
-        agent.call(Order::LookUp(path.into())).await
+        agent.call(Order::LookUp(path.into())).await.unwrap_or(Walk::Failed)
     }
 
     /// The same, with a second try if the mount has moved.
-    pub(super) async fn look_up(&self, agent: &Agent, within: &Path) -> Option<Essentials> {
+    pub(super) async fn look_up(&self, agent: &Agent, within: &Path) -> Walk {
         let tried = self.path.lock().clone();
-        if let found @ Some(_) = self.look_up_once(agent, within).await {
-            return found;
+        let walk = self.look_up_once(agent, within).await;
+        if walk == Walk::Failed
+            && let Some(path) = self.locate.get().and_then(|locate| locate()).filter(|path| *path != tried)
+        {
+            *self.path.lock() = path;
+            return self.look_up_once(agent, within).await;
         }
-        *self.path.lock() = self.locate.get()?().filter(|path| *path != tried)?;
-        self.look_up_once(agent, within).await
+        walk
     }
 }

@@ -29,8 +29,11 @@ impl Follower {
         self.has_files.notify_one();
     }
 
-    pub(crate) async fn take_directories(&self) -> BTreeMap<Inode, Option<Name>> {
+    pub(crate) async fn await_directories(&self) {
         self.has_directories.notified().await;
+    }
+
+    pub(crate) fn take_directories(&self) -> BTreeMap<Inode, Option<Name>> {
         std::mem::take(&mut self.directories.lock())
     }
 

@@ -220,6 +220,12 @@ impl Uses {
         self.inodes.contains_key(&inode)
     }
 
+    /// Whether the kernel has found this directory under several parents, and so may have it under an old one.
+    pub(crate) fn has_moved(&self, dir: Inode) -> bool {
+        let mut parents = self.names.parents(dir);
+        !dir.is_in_snapshot() && parents.next().is_some_and(|first| parents.any(|other| other != first))
+    }
+
     pub(crate) fn take_forgotten(&mut self) -> Vec<Inode> {
         std::mem::take(&mut self.forgotten).into_iter().collect()
     }

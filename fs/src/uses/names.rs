@@ -42,24 +42,34 @@ impl Names {
         Some(inode)
     }
 
+    pub(crate) fn remove_if_at(&mut self, (dir, name): Place, inode: Inode) {
+        if self.occupants.get(&self.hash(dir, name.as_bytes())) == Some(&inode) {
+            self.remove((dir, name));
+        }
+    }
+
     pub(crate) fn rename(&mut self, from: Place, to: Place, exchanges: bool) {
         let (moved, displaced) = (self.remove(from), self.remove(to));
         moved.into_iter().for_each(|inode| self.put(to, inode));
         displaced.into_iter().filter(|_| exchanges).for_each(|inode| self.put(from, inode));
     }
 
+    fn places_of(&self, inode: Inode) -> impl Iterator<Item = (Inode, &[u8])> {
+        let places = self.places.range((inode, Inode(0), Box::default())..);
+        places.take_while(move |place| place.0 == inode).map(|(_, dir, name)| (*dir, &**name))
+    }
+
     pub(crate) fn of(&self, inode: Inode) -> Vec<(Inode, Name)> {
-        let places =
-            self.places.range((inode, Inode(0), Box::default())..).take_while(|place| place.0 == inode);
-        places.filter_map(|(_, dir, name)| Some((*dir, Name::new(name).ok()?))).collect()
+        self.places_of(inode).filter_map(|(dir, name)| Some((dir, Name::new(name).ok()?))).collect()
+    }
+
+    pub(crate) fn parents(&self, inode: Inode) -> impl Iterator<Item = Inode> {
+        self.places_of(inode).map(|(dir, _)| dir)
     }
 
     /// The directories above `inode`, nearest first, by one of its names.
     pub(crate) fn ancestors(&self, inode: Inode) -> impl Iterator<Item = Inode> {
-        let parent = |&inode: &Inode| {
-            let place = self.places.range((inode, Inode(0), Box::default())..).next()?;
-            (place.0 == inode).then_some(place.1)
-        };
+        let parent = |&inode: &Inode| self.parents(inode).next();
         // Names that another mount has moved may form a loop.
         std::iter::successors(parent(&inode), parent).take(MAX_ANCESTORS)
     }

@@ -65,7 +65,7 @@ impl Volume {
     ) -> Result<Found, Error> {
         match self.0.lost_races.take(thread, parent, name) {
             Some(found) => Ok(found),
-            None => self.lookup(parent, name).await,
+            None => self.lookup_among_moves(thread, parent, name).await,
         }
     }
 

@@ -4,6 +4,7 @@
 //! A splice, a copy or an asynchronous read at the end of an open file, and a fault beyond it, go by the size that
 //! the kernel last saw.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use tokio::time::sleep;
 
 use super::{Shared, Volume};
 use crate::Error;
+use crate::kernel_cache::Walk;
 use crate::session::Host;
 
 /// Following takes the lease from whoever is writing the file, so it is not done more often than this.
@@ -28,15 +30,12 @@ const LISTING_PAGE: usize = 4096;
 /// No longer path can be looked up.
 const MAX_DEPTH: usize = libc::PATH_MAX as usize / 2;
 
-/// `root` is the directory at the mount point.
-pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>, root: Inode) {
+pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>) {
     let directories = async {
         loop {
-            let moved = host.follower.take_directories().await;
+            host.follower.await_directories().await;
             sleep(DIRECTORY_PAUSE).await;
-            let volume = &Volume(shared.upgrade()?);
-            let follow = async |(dir, name)| _ = volume.follow_directory(dir, name, root).await;
-            stream::iter(moved).for_each_concurrent(AT_ONCE, follow).await;
+            Volume(shared.upgrade()?).follow_directories(host.follower.take_directories()).await;
         }
     };
     let files = async {
@@ -54,34 +53,62 @@ pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>, root: 
 }
 
 impl Volume {
-    async fn follow_directory(&self, dir: Inode, new_name: Option<Name>, root: Inode) -> Result<(), Error> {
-        let host = &self.0.host;
-        for _ in 0..LOOKUP_TRIES {
-            let in_kernel = host.uses.lock().names.of(dir);
-            if in_kernel.is_empty() {
-                break;
-            }
-            let (mut parent, name) = self.place_of(dir, new_name.clone()).await?;
-            if new_name.is_none() && in_kernel == [(parent, name.clone())] {
-                break;
-            }
-            let mut path = vec![name];
-            while parent != root {
-                // The directory may have been moved out of the part that is mounted.
-                if parent == Inode::ROOT || path.len() > MAX_DEPTH {
-                    return Ok(());
+    /// Each directory comes with its new name, if that is known.
+    pub(super) async fn follow_directories(&self, moved: BTreeMap<Inode, Option<Name>>) {
+        let follow = |(dir, name): (Inode, Option<Name>)| async move {
+            for _ in 0..LOOKUP_TRIES {
+                if !matches!(self.walk_to(dir, name.clone()).await, Ok(Some(Walk::Busy | Walk::Failed))) {
+                    break;
                 }
-                let (above, name) = self.place_of(parent, None).await?;
-                path.push(name);
-                parent = above;
+                sleep(DIRECTORY_PAUSE / 4).await;
             }
-            path.reverse();
-            if host.kernel.get().ok_or(Error::Closed)?.look_up(path).await {
-                break;
-            }
-            sleep(DIRECTORY_PAUSE / 4).await;
+        };
+        stream::iter(moved).for_each_concurrent(AT_ONCE, follow).await;
+    }
+
+    /// Has the kernel look up a directory's present path. Returns `None` where there is no need, or no such path.
+    pub(super) async fn walk_to(&self, dir: Inode, new_name: Option<Name>) -> Result<Option<Walk>, Error> {
+        let host = &self.0.host;
+        let (kernel, &root) = host.kernel.get().zip(self.0.root.get()).ok_or(Error::Closed)?;
+        let in_kernel = host.uses.lock().names.of(dir);
+        if in_kernel.is_empty() {
+            return Ok(None);
         }
-        Ok(())
+        let place = self.place_of(dir, new_name.clone()).await?;
+        if new_name.is_none() && in_kernel == [place.clone()] {
+            return Ok(None);
+        }
+        let walk = match self.path_to(place.clone(), root).await? {
+            Some(path) => Some(kernel.look_up(path).await),
+            None => None,
+        };
+        // The kernel has a directory in one place only. If the agent cannot get there, waiting for it is no use either.
+        let mut uses = host.uses.lock();
+        if walk != Some(Walk::Busy) && uses.names.of(dir).contains(&place) {
+            for (parent, name) in in_kernel.iter().filter(|old| **old != place) {
+                uses.names.remove_if_at((*parent, name), dir);
+            }
+        }
+        Ok(walk)
+    }
+
+    /// The names from `root` down to a place. There are none if that is outside the part that is mounted.
+    async fn path_to(
+        &self,
+        (mut parent, name): (Inode, Name),
+        root: Inode,
+    ) -> Result<Option<Vec<Name>>, Error> {
+        let mut path = vec![name];
+        while parent != root {
+            if parent == Inode::ROOT || path.len() > MAX_DEPTH {
+                return Ok(None);
+            }
+            let (above, name) = self.place_of(parent, None).await?;
+            path.push(name);
+            parent = above;
+        }
+        path.reverse();
+        Ok(Some(path))
     }
 
     /// A directory's parent, and its name there. The parent is listed only if no likely name is right.

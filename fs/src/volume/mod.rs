@@ -11,6 +11,7 @@ mod follow;
 mod kernel_writes;
 mod listing;
 mod locks;
+mod moves;
 mod names;
 mod pages;
 mod pieces;
@@ -20,7 +21,7 @@ mod settle;
 mod snapshots;
 mod write;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use casfs_net::{Clock, Transport};
 use casfs_protocol::Inode;
@@ -34,6 +35,7 @@ use self::create_race::LostRaces;
 pub(crate) use self::create_race::Thread;
 pub(crate) use self::kernel_writes::Write;
 pub use self::listing::DirEntry;
+use self::moves::Sightings;
 pub use self::names::Found;
 pub(crate) use self::pieces::Pieces;
 pub use self::read::Seek;
@@ -48,6 +50,9 @@ struct Shared {
     current: watch::Receiver<Option<Arc<Session>>>,
     link: JoinHandle<()>,
     lost_races: LostRaces,
+    sightings: Sightings,
+    /// The directory at the mount point, once there is a kernel.
+    root: OnceLock<Inode>,
 }
 
 impl Drop for Shared {
@@ -82,15 +87,16 @@ impl Volume {
         });
         let (announce, current) = watch::channel(None);
         let link = tokio::spawn(session::keep_registered(host.clone(), announce));
-        Ok(Self(Arc::new(Shared { host, current, link, lost_races: LostRaces::default() })))
+        let (lost_races, sightings, root) = Default::default();
+        Ok(Self(Arc::new(Shared { host, current, link, lost_races, sightings, root })))
     }
 
     /// `root` is the directory at the mount point. Only the first call counts.
     pub(crate) fn attach_kernel(&self, kernel: impl KernelCache, root: Inode) {
         let host = &self.0.host;
-        if host.kernel.set(Box::new(kernel)).is_ok() {
+        if self.0.root.set(root).is_ok() && host.kernel.set(Box::new(kernel)).is_ok() {
             host.uses.lock().reference(root, Kind::Directory);
-            tokio::spawn(follow::keep_following(host.clone(), Arc::downgrade(&self.0), root));
+            tokio::spawn(follow::keep_following(host.clone(), Arc::downgrade(&self.0)));
         }
     }
 

@@ -85,7 +85,7 @@ fn the_kernels_caches_follow_the_leases() {
                 let _ = [cluster.mount_with("a", options), cluster.mount_with("b", options)];
                 assert_eq!(
                     cluster.sh(&format!("python3 {SUITES}/caches.py a b")),
-                    "22 passed, 0 failed\n",
+                    "25 passed, 0 failed\n",
                     "{options}"
                 );
                 assert_eq!(cluster.epoch(), 0);

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::link::Agent;
 pub use self::process::{is_invoked, run};
-use crate::kernel_cache::Essentials;
+use crate::kernel_cache::Walk;
 
 /// It does not have `casfs` in it, so that killing the daemon by name spares the agent.
 const NAME: &str = "fuse-agent";
@@ -31,7 +31,7 @@ pub(super) enum Order {
     /// Directories, each with a name in it.
     DropNames(Vec<(NodeId, Vec<u8>)>),
     Prune(Vec<NodeId>),
-    /// It is answered with the attributes that the kernel has after the lookup.
+    /// No other order has an answer.
     LookUp(OsString),
 }
 
@@ -39,7 +39,7 @@ pub(super) enum Order {
 #[derive(Serialize, Deserialize)]
 struct Numbered<T>(u64, T);
 
-type Answer = Option<Essentials>;
+type Answer = Option<Walk>;
 
 fn line<T: Serialize>(number: u64, message: &T) -> Vec<u8> {
     let mut line = serde_json::to_vec(&Numbered(number, message)).expect("these types have no maps");

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 use super::{Answer, NAME, NodeId, Numbered, Order, line};
-use crate::kernel_cache::Essentials;
+use crate::kernel_cache::{Essentials, Walk};
 
 /// The codes of the kernel's notifications.
 const INVALIDATE_INODE: i32 = 2;
@@ -111,13 +111,15 @@ impl Device {
             }
             Order::LookUp(path) => {
                 let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
-                let found = statx(CWD, path, flags, StatxFlags::BASIC_STATS).ok()?;
-                let mode = found.stx_mode & 0o7777;
-                return Some(Essentials {
-                    mode,
-                    uid: found.stx_uid,
-                    gid: found.stx_gid,
-                    size: found.stx_size,
+                return Some(match statx(CWD, path, flags, StatxFlags::BASIC_STATS) {
+                    Ok(found) => Walk::Found(Essentials {
+                        mode: found.stx_mode & 0o7777,
+                        uid: found.stx_uid,
+                        gid: found.stx_gid,
+                        size: found.stx_size,
+                    }),
+                    Err(rustix::io::Errno::STALE) => Walk::Busy,
+                    Err(_) => Walk::Failed,
                 });
             }
         }

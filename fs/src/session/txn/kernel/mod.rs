@@ -67,6 +67,14 @@ impl Txn<'_> {
         self.state.freshness.mark_stale(inode);
     }
 
+    /// For a short while, the kernel has to ask for the attributes of this leased inode whenever it needs them.
+    pub(crate) fn make_kernel_ask_again(&mut self, inode: Inode) {
+        self.mark_stale_in_kernel(inode);
+        if self.state.kernel.has_attributes(inode, self.now) {
+            self.state.effects.notices.push(Notice::DropAttributes(inode));
+        }
+    }
+
     pub(crate) fn mark_fresh_in_kernel(&mut self, inode: Inode) {
         self.state.freshness.mark_fresh(inode);
         self.state.effects.wake_waiters = true;
