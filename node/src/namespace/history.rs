@@ -164,7 +164,7 @@ impl Namespace {
             return self.drop_needless_versions(key);
         }
         debug_assert!(
-            self.versions(key, SnapshotId::LIST)?.next().is_none(),
+            self.versions(key, SnapshotId::LIST)?.next().transpose()?.is_none(),
             "a version is out of every snapshot's reach"
         );
         Ok(())
