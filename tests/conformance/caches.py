@@ -370,12 +370,14 @@ def a_moved_directory_is_found_while_this_mount_renames_and_creates(a: Path, b: 
 
 @scenario
 def a_former_parent_is_found_below_its_child(a: Path, b: Path) -> None:
-    for i in range(4):
-        (a / f"{i}/outer/inner").mkdir(parents=True)
-        os.chdir(a / f"{i}/outer/inner")
+    for i, (here, is_moved_on) in enumerate(itertools.product(["inner", "inner/deep"], [False, True])):
+        (a / f"{i}/outer/{here}").mkdir(parents=True)
+        os.chdir(a / f"{i}/outer/{here}")
         (b / f"{i}/outer/inner").rename(b / f"{i}/inner")
-        (b / f"{i}/outer").rename(b / f"{i}/inner/outer")
-        assert os.listdir("outer") == []
+        (b / f"{i}/outer").rename(b / f"{i}/{here}/outer")
+        if is_moved_on:
+            os.rename("outer", a / f"{i}/last")
+        assert os.listdir(a / f"{i}/last" if is_moved_on else "outer") == []
 
 
 @scenario

@@ -17,7 +17,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::agent::{Agent, Order};
+use super::agent::{self, Agent, Order};
 use super::numbers::Numbers;
 use super::page_drops::PageDrops;
 use super::replies::LastReplies;
@@ -209,8 +209,8 @@ impl KernelCache for Kernel {
         Box::pin(async move { self.whereabouts.look_up(&self.agent, &path).await })
     }
 
-    /// The daemon has no other child that uses the mount.
     fn is_agent(&self, thread: Thread) -> bool {
-        caller::thread_status(thread).is_some_and(|status| status.ppid as u32 == std::process::id())
+        caller::thread_status(thread)
+            .is_some_and(|status| status.name == agent::NAME && status.ppid as u32 == std::process::id())
     }
 }

@@ -184,7 +184,7 @@ impl fuser::Filesystem for Filesystem {
             call,
             reply,
             async move |fs| {
-                fs.volume.hold_second_walk(thread, None).await;
+                fs.volume.hold_second_walk(thread, inode).await;
                 fs.volume.attr(inode).await
             },
             move |fs, reply, (attr, ttl)| {

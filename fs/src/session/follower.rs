@@ -2,11 +2,12 @@
 //! the directories above a working directory, and the files that are open.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use casfs_protocol::Inode;
 use casfs_protocol::namespace::Name;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OwnedMutexGuard};
 
 /// It has only inodes that the kernel knows, which bounds it.
 #[derive(Default)]
@@ -14,6 +15,7 @@ pub(crate) struct Follower {
     /// Each with its new name, if that is known.
     directories: Mutex<BTreeMap<Inode, Option<Name>>>,
     files: Mutex<BTreeSet<Inode>>,
+    following: Arc<tokio::sync::Mutex<()>>,
     has_directories: Notify,
     has_files: Notify,
 }
@@ -33,8 +35,10 @@ impl Follower {
         self.has_directories.notified().await;
     }
 
-    pub(crate) fn take_directories(&self) -> BTreeMap<Inode, Option<Name>> {
-        std::mem::take(&mut self.directories.lock())
+    /// It waits until whoever took the last ones has dropped their guard.
+    pub(crate) async fn take_directories(&self) -> (BTreeMap<Inode, Option<Name>>, OwnedMutexGuard<()>) {
+        let turn = self.following.clone().lock_owned().await;
+        (std::mem::take(&mut self.directories.lock()), turn)
     }
 
     pub(crate) async fn take_files(&self) -> BTreeSet<Inode> {

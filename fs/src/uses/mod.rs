@@ -220,10 +220,9 @@ impl Uses {
         self.inodes.contains_key(&inode)
     }
 
-    /// Whether the kernel has found this directory under several parents, and so may have it under an old one.
-    pub(crate) fn has_moved(&self, dir: Inode) -> bool {
-        let mut parents = self.names.parents(dir);
-        !dir.is_in_snapshot() && parents.next().is_some_and(|first| parents.any(|other| other != first))
+    /// Whether the kernel has found this directory under another than its present `parent`, and may still have it there.
+    pub(crate) fn has_moved(&self, dir: Inode, parent: Inode) -> bool {
+        !dir.is_in_snapshot() && self.names.parents(dir).any(|other| other != parent)
     }
 
     pub(crate) fn take_forgotten(&mut self) -> Vec<Inode> {

@@ -42,10 +42,8 @@ impl Names {
         Some(inode)
     }
 
-    pub(crate) fn remove_if_at(&mut self, (dir, name): Place, inode: Inode) {
-        if self.occupants.get(&self.hash(dir, name.as_bytes())) == Some(&inode) {
-            self.remove((dir, name));
-        }
+    pub(crate) fn is_at(&self, (dir, name): Place, inode: Inode) -> bool {
+        self.occupants.get(&self.hash(dir, name.as_bytes())) == Some(&inode)
     }
 
     pub(crate) fn rename(&mut self, from: Place, to: Place, exchanges: bool) {
@@ -72,6 +70,10 @@ impl Names {
         let parent = |&inode: &Inode| self.parents(inode).next();
         // Names that another mount has moved may form a loop.
         std::iter::successors(parent(&inode), parent).take(MAX_ANCESTORS)
+    }
+
+    pub(crate) fn is_above(&self, dir: Inode, inode: Inode) -> bool {
+        self.ancestors(inode).any(|above| above == dir)
     }
 
     pub(crate) fn take(&mut self, inode: Inode) -> Vec<(Inode, Name)> {

@@ -4,7 +4,6 @@
 //! A splice, a copy or an asynchronous read at the end of an open file, and a fault beyond it, go by the size that
 //! the kernel last saw.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -35,7 +34,7 @@ pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>) {
         loop {
             host.follower.await_directories().await;
             sleep(DIRECTORY_PAUSE).await;
-            Volume(shared.upgrade()?).follow_directories(host.follower.take_directories()).await;
+            Volume(shared.upgrade()?).follow_directories().await;
         }
     };
     let files = async {
@@ -53,17 +52,24 @@ pub(super) async fn keep_following(host: Arc<Host>, shared: Weak<Shared>) {
 }
 
 impl Volume {
-    /// Each directory comes with its new name, if that is known.
-    pub(super) async fn follow_directories(&self, moved: BTreeMap<Inode, Option<Name>>) {
-        let follow = |(dir, name): (Inode, Option<Name>)| async move {
-            for _ in 0..LOOKUP_TRIES {
-                if !matches!(self.walk_to(dir, name.clone()).await, Ok(Some(Walk::Busy | Walk::Failed))) {
-                    break;
-                }
-                sleep(DIRECTORY_PAUSE / 4).await;
+    /// Follows all moves that have been reported. What it has begun goes on if this is cancelled.
+    pub(super) async fn follow_directories(&self) {
+        let (volume, (moved, turn)) = (self.clone(), self.0.host.follower.take_directories().await);
+        let following = tokio::spawn(async move {
+            let _turn = turn;
+            let follow = |(dir, name)| volume.follow_directory(dir, name);
+            stream::iter(moved).for_each_concurrent(AT_ONCE, follow).await;
+        });
+        let _ = following.await;
+    }
+
+    async fn follow_directory(&self, dir: Inode, new_name: Option<Name>) {
+        for _ in 0..LOOKUP_TRIES {
+            if !matches!(self.walk_to(dir, new_name.clone()).await, Ok(Some(Walk::Busy | Walk::Failed))) {
+                break;
             }
-        };
-        stream::iter(moved).for_each_concurrent(AT_ONCE, follow).await;
+            sleep(DIRECTORY_PAUSE / 4).await;
+        }
     }
 
     /// Has the kernel look up a directory's present path. Returns `None` where there is no need, or no such path.
@@ -84,9 +90,11 @@ impl Volume {
         };
         // The kernel has a directory in one place only. If the agent cannot get there, waiting for it is no use either.
         let mut uses = host.uses.lock();
-        if walk != Some(Walk::Busy) && uses.names.of(dir).contains(&place) {
+        if walk != Some(Walk::Busy) && uses.names.is_at((place.0, &place.1), dir) {
             for (parent, name) in in_kernel.iter().filter(|old| **old != place) {
-                uses.names.remove_if_at((*parent, name), dir);
+                if uses.names.is_at((*parent, name), dir) {
+                    uses.names.remove((*parent, name));
+                }
             }
         }
         Ok(walk)

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use casfs_protocol::Inode;
-use casfs_protocol::namespace::{Kind, Name};
+use casfs_protocol::namespace::{Attr, Content, Kind, Name, Refusal};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -22,26 +22,34 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const SHORT_PATIENCE: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
+/// A thread has looked into `parent`, and may have to walk there again because of where the kernel has `moved`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Sighting {
-    dir: Inode,
-    place: (Inode, Name),
-    at: Instant,
+    thread: Thread,
+    parent: Inode,
+    moved: Inode,
 }
 
-/// The threads that have just found a moved directory, and so may be on their second walk.
+/// Each with its time. Threads outside the daemon's PID namespace all have one id, and so wait for each other's.
 #[derive(Default)]
-pub(super) struct Sightings(Mutex<HashMap<Thread, Sighting>>);
+pub(super) struct Sightings(Mutex<HashMap<Sighting, Instant>>);
 
 impl Sightings {
-    fn note(&self, thread: Thread, dir: Inode, place: (Inode, Name)) {
-        let mut all = self.0.lock();
-        all.retain(|_, sighting| sighting.at.elapsed() < PATIENCE);
-        all.insert(thread, Sighting { dir, place, at: Instant::now() });
+    fn note(&self, sighting: Sighting) {
+        self.0.lock().insert(sighting, Instant::now());
     }
 
-    fn take(&self, thread: Thread) -> Option<Sighting> {
+    fn of(&self, thread: Thread, is_parent: impl Fn(Inode) -> bool) -> Vec<Sighting> {
         let mut all = self.0.lock();
-        if all.is_empty() { None } else { all.remove(&thread) }
+        all.retain(|_, at| at.elapsed() < PATIENCE);
+        all.keys()
+            .filter(|sighting| sighting.thread == thread && is_parent(sighting.parent))
+            .copied()
+            .collect()
+    }
+
+    fn remove(&self, sighting: Sighting) {
+        self.0.lock().remove(&sighting);
     }
 }
 
@@ -53,43 +61,59 @@ impl Volume {
         parent: Inode,
         name: &Name,
     ) -> Result<Found, Error> {
-        self.hold_second_walk(thread, Some((parent, name))).await;
-        let (host, mut found) = (&self.0.host, self.lookup(parent, name).await?);
+        let host = &self.0.host;
+        // The reply would bring the attributes that a second walk is otherwise held at.
+        for sighting in self.0.sightings.of(thread, |dir| host.uses.lock().names.is_at((parent, name), dir)) {
+            let _ = timeout(SHORT_PATIENCE, self.clear_up(sighting)).await;
+        }
+        let mut found = self.lookup(parent, name).await?;
         if found.attr.kind() != Kind::Directory {
             return Ok(found);
         }
         let is_a_program = || host.kernel.get().is_some_and(|kernel| !kernel.is_agent(thread));
-        let is_above_parent = host.uses.lock().names.ancestors(parent).any(|above| above == found.inode);
-        // The kernel would take that for a loop, and give ELOOP without a second walk.
-        if is_above_parent && is_a_program() {
+        let is_loop = host.uses.lock().names.is_above(found.inode, parent);
+        // The kernel would give ELOOP for that, without a second walk.
+        if is_loop && is_a_program() {
             self.forget(found.inode, 1);
-            let _ = timeout(SHORT_PATIENCE, self.move_in_kernel(parent, None)).await;
+            if timeout(SHORT_PATIENCE, self.walk_meets_a_lock(parent)).await != Ok(false) {
+                self.with(|txn| txn.make_kernel_ask_again(parent)).await?;
+                self.0.sightings.note(Sighting { thread, parent, moved: parent });
+                return Err(Refusal::Gone.into());
+            }
             found = self.lookup(parent, name).await?;
         }
-        let has_moved = host.uses.lock().has_moved(found.inode);
+        let has_moved = host.uses.lock().has_moved(found.inode, parent);
         if has_moved && is_a_program() {
-            self.0.sightings.note(thread, found.inode, (parent, name.clone()));
+            self.0.sightings.note(Sighting { thread, parent, moved: found.inode });
         }
         Ok(found)
     }
 
-    /// To be called before a request that a walk may begin with. `wanted` is what it looks up, if anything.
-    pub(crate) async fn hold_second_walk(&self, thread: Thread, wanted: Option<(Inode, &Name)>) {
-        let Some(Sighting { dir, place: (parent, name), .. }) = self.0.sightings.take(thread) else { return };
-        // The agent's lookup of the same name would wait for this one.
-        if wanted == Some((parent, &name)) || !self.0.host.uses.lock().has_moved(dir) {
-            return;
+    /// To be called before the kernel is given an inode's attributes. A walk asks for those of each directory before it locks anything.
+    pub(crate) async fn hold_second_walk(&self, thread: Thread, inode: Inode) {
+        for sighting in self.0.sightings.of(thread, |parent| parent == inode) {
+            let _ = timeout(PATIENCE, self.clear_up(sighting)).await;
+            self.0.sightings.remove(sighting);
         }
-        let _ = timeout(PATIENCE, self.move_in_kernel(dir, Some(name))).await;
-        // There is no third walk, and the call may be about to meet another moved directory.
-        let (volume, others) = (self.clone(), self.0.host.follower.take_directories());
-        let following = tokio::spawn(async move { volume.follow_directories(others).await });
-        let _ = timeout(SHORT_PATIENCE, following).await;
     }
 
-    async fn move_in_kernel(&self, dir: Inode, name: Option<Name>) {
-        while matches!(self.walk_to(dir, name.clone()).await, Ok(Some(Walk::Busy))) {
+    async fn clear_up(&self, sighting @ Sighting { parent, moved, .. }: Sighting) {
+        // If it has moved on, the caller has no more use for it, and may have locked the place where the kernel has it.
+        let is_there =
+            |attr: Attr| matches!(attr.content, Content::Directory { parent: now, .. } if now == parent);
+        while (moved == parent || self.peek(moved).await.is_ok_and(is_there))
+            && self.walk_meets_a_lock(moved).await
+        {
             sleep(RETRY_PAUSE).await;
         }
+        // There is no third walk, and the call may be about to meet another moved directory.
+        let _ = timeout(SHORT_PATIENCE, self.follow_directories()).await;
+        self.0.sightings.remove(sighting);
+    }
+
+    /// Has the kernel look up the whole path of `dir`. Returns whether that has failed for want of a lock.
+    async fn walk_meets_a_lock(&self, dir: Inode) -> bool {
+        let likely = self.0.host.uses.lock().names.of(dir).pop().map(|(_, name)| name);
+        matches!(self.walk_to(dir, likely).await, Ok(Some(Walk::Busy)))
     }
 }

@@ -45,12 +45,11 @@ impl Volume {
             let Some(entry) = txn.entry(parent, name, LeaseMode::Shared)? else { return Ok(None) };
             let attr = txn.attr(entry.inode, txn.mode_for_attributes(entry.inode))?;
             txn.note_lookup(parent, entry);
-            let found = found(txn, (parent, Some(name)), entry.inode, attr);
             // If the kernel walks the path again, it has to send a request at which that walk can be held up.
-            if entry.kind == Kind::Directory && self.0.host.uses.lock().has_moved(entry.inode) {
-                txn.make_kernel_ask_again(parent);
+            if entry.kind == Kind::Directory && self.0.host.uses.lock().has_moved(entry.inode, parent) {
+                txn.make_kernel_ask_again(parent)?;
             }
-            Ok(Some(found))
+            Ok(Some(found(txn, (parent, Some(name)), entry.inode, attr)))
         });
         match listed.await? {
             Some(found) => Ok(found),

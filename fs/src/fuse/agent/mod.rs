@@ -20,7 +20,7 @@ pub use self::process::{is_invoked, run};
 use crate::kernel_cache::Walk;
 
 /// It does not have `casfs` in it, so that killing the daemon by name spares the agent.
-const NAME: &str = "fuse-agent";
+pub(super) const NAME: &str = "fuse-agent";
 
 /// An inode, by the number that the kernel's requests have for it.
 type NodeId = u64;

@@ -67,12 +67,14 @@ impl Txn<'_> {
         self.state.freshness.mark_stale(inode);
     }
 
-    /// For a short while, the kernel has to ask for the attributes of this leased inode whenever it needs them.
-    pub(crate) fn make_kernel_ask_again(&mut self, inode: Inode) {
+    /// For a short while, the kernel has to ask for the attributes of this inode whenever it needs them.
+    pub(crate) fn make_kernel_ask_again(&mut self, inode: Inode) -> Result<(), Stop> {
+        self.need(inode, LeaseMode::Shared)?;
         self.mark_stale_in_kernel(inode);
         if self.state.kernel.has_attributes(inode, self.now) {
             self.state.effects.notices.push(Notice::DropAttributes(inode));
         }
+        Ok(())
     }
 
     pub(crate) fn mark_fresh_in_kernel(&mut self, inode: Inode) {
