@@ -35,6 +35,7 @@ const DEAF_CHECK_PAUSE: Duration = Duration::from_millis(100);
 const DEAF_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 /// Longer than an election takes to begin, and to be held again after a tie.
 const DEAF_SILENCE: Duration = Duration::from_secs(3);
+const SUCCESSOR_CHECK_PAUSE: Duration = Duration::from_millis(20);
 /// Relays share one connection with Raft, and must leave it some streams.
 const MAX_RELAYS: usize = 128;
 
@@ -75,8 +76,24 @@ impl Paths {
         }
     }
 
-    /// The term of `leader`, if this node can relay a session to it.
-    pub(crate) async fn relayable_term(&self, leader: NodeId) -> Option<Term> {
+    /// A leader to which this node can relay a session, with its term.
+    pub(crate) async fn reach_leader(&self, consensus: &Consensus) -> Option<(Term, NodeId)> {
+        let known = || consensus.leader().or(self.membership.leader());
+        let leader = known()?;
+        // The mount asks this node nothing else meanwhile, so it would not find out that this one has been elected.
+        let replaced = async {
+            while known() == Some(leader) {
+                sleep(SUCCESSOR_CHECK_PAUSE).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            term = self.relayable_term(leader) => Some((term?, leader)),
+            () = replaced => None,
+        }
+    }
+
+    async fn relayable_term(&self, leader: NodeId) -> Option<Term> {
         let term = self.ask_whether_it_leads(leader).await.ok()??;
         let stream = timeout(CALL_BACK_TIMEOUT, self.membership.transport.open(leader, Channel::Control));
         (stream.await.ok()?.ok()?.level >= Level::TWO).then_some(term)

@@ -364,11 +364,7 @@ impl Node {
                 return Ok(leader.readmit(peer, seen).await.map(Answer::Rejoin));
             }
             (Call::ReachLeader, _) => {
-                let Some(leader) = self.context.consensus.leader().or(self.membership.leader()) else {
-                    return Ok(Some(Answer::ReachedLeader(None)));
-                };
-                let term = self.paths.relayable_term(leader).await;
-                Answer::ReachedLeader(term.map(|term| (term, leader)))
+                Answer::ReachedLeader(self.paths.reach_leader(&self.context.consensus).await)
             }
             (Call::Paths, _) => Answer::Paths(PathReport {
                 callers: self.paths.recent_callers(),

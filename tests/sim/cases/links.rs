@@ -93,6 +93,22 @@ fn work_goes_on_whoever_cannot_reach_the_leader() {
     work_goes_on(|leader| leader);
 }
 
+/// Just before the election, a mount may ask the next leader for a way to the old one.
+#[test]
+fn work_goes_on_at_whichever_moment_the_leaders_port_closes() {
+    for moment in (0..25).map(|step| step * Duration::from_millis(20)) {
+        let mut world = World::started(6);
+        let (a, b) = (world.mount(), world.mount());
+        hand_over(&mut world, [&a, &b], "before");
+        world.pass(moment);
+        let leader = world.leader().0;
+        world.deafen(leader, |_| true);
+        let stall = hand_over(&mut world, [&a, &b], "during");
+        assert!(stall <= LONGEST_STALL, "closed after {moment:?}, it took {stall:?}");
+        assert_ne!(world.leader().0, leader);
+    }
+}
+
 #[test]
 fn without_calling_back_a_leader_whose_port_is_closed_hangs_the_volume() {
     let mut world = World::started(6);
