@@ -22,6 +22,9 @@ pub(crate) trait KernelCache: Send + Sync + 'static {
     /// Like [`Self::note_reply`], for a listing that [creates](Reply::Creates) these inodes or is about one of them.
     fn note_listing(&self, inodes: Vec<Inode>);
 
+    /// The reply that was noted for the request that is being served will not be sent.
+    fn withdraw_reply(&self);
+
     fn is_being_listed(&self, inode: Inode) -> bool;
 
     /// Whether the kernel may not have done yet what a reply of this kind, or a later one, has it do.

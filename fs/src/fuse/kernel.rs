@@ -148,6 +148,10 @@ impl KernelCache for Kernel {
         self.replies.note_listing(inodes);
     }
 
+    fn withdraw_reply(&self) {
+        self.replies.withdraw();
+    }
+
     fn is_being_listed(&self, inode: Inode) -> bool {
         self.replies.is_being_listed(inode)
     }

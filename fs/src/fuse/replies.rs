@@ -136,6 +136,16 @@ impl LastReplies {
         });
     }
 
+    /// Takes back the note of the request that is being served.
+    pub(super) fn withdraw(&self) {
+        let _ = SERVING.try_with(|serving| {
+            let mut replies = self.0.lock();
+            if replies.get(&serving.thread).is_some_and(|reply| reply.request == serving.request) {
+                replies.remove(&serving.thread);
+            }
+        });
+    }
+
     /// The reply to the request that is being served has been sent.
     pub(super) fn on_sent(&self) {
         let _ = SERVING.try_with(|serving| {
@@ -227,4 +237,19 @@ fn progress(thread: Thread, reply: &LastReply, runnable_since: &mut Option<Durat
         None => thread.is_visible() || blind_guess(),
     };
     if is_done { Progress::Done } else { Progress::Unknown }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_withdraws_only_its_own_reply() {
+        let (replies, shared_id, inode) = (LastReplies::default(), Thread(0), Inode(7));
+        serve(shared_id, 1, async { replies.note(inode, Reply::Plain) }).await;
+        serve(shared_id, 2, async { replies.withdraw() }).await;
+        assert!(replies.has_pending(inode, Reply::Plain));
+        serve(shared_id, 1, async { replies.withdraw() }).await;
+        assert!(!replies.has_pending(inode, Reply::Plain));
+    }
 }

@@ -72,8 +72,20 @@ impl Names {
         std::iter::successors(parent(&inode), parent).take(MAX_ANCESTORS)
     }
 
+    /// Whether `dir` is above `inode` by any of the names. It is not known by which the kernel has a moved directory.
     pub(crate) fn is_above(&self, dir: Inode, inode: Inode) -> bool {
-        self.ancestors(inode).any(|above| above == dir)
+        let (mut found, mut next) = (vec![inode], 0);
+        while let Some(&below) = found.get(next).filter(|_| next < MAX_ANCESTORS) {
+            for parent in self.parents(below) {
+                if parent == dir {
+                    return true;
+                } else if !found.contains(&parent) {
+                    found.push(parent);
+                }
+            }
+            next += 1;
+        }
+        false
     }
 
     pub(crate) fn take(&mut self, inode: Inode) -> Vec<(Inode, Name)> {
@@ -100,5 +112,20 @@ mod tests {
         names.rename((dir, &a), (dir, &b), false);
         assert_eq!([names.take(old), names.take(new)], [vec![(dir, b)], vec![]]);
         assert!(names.places.is_empty() && names.occupants.is_empty());
+    }
+
+    #[test]
+    fn a_directory_is_below_each_parent_that_the_kernel_may_have_it_in() {
+        let ([a, b], mut names) = ([b"a", b"b"].map(|name| Name::new(name).unwrap()), Names::default());
+        let [top, outer, inner, deep, aside] = [1, 2, 3, 4, 5].map(Inode);
+        for (dir, name, inode) in [(top, &a, outer), (outer, &a, inner), (inner, &a, deep), (deep, &a, aside)]
+        {
+            names.put((dir, name), inode);
+        }
+        // Another mount has turned the two round, and lookups have seen that.
+        names.put((top, &b), inner);
+        names.put((inner, &b), outer);
+        assert!(names.is_above(outer, inner) && names.is_above(outer, deep));
+        assert!(!names.is_above(aside, deep));
     }
 }

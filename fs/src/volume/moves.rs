@@ -75,6 +75,7 @@ impl Volume {
         // The kernel would give ELOOP for that, without a second walk.
         if is_loop && is_a_program() {
             self.forget(found.inode, 1);
+            host.kernel.get().into_iter().for_each(|kernel| kernel.withdraw_reply());
             if timeout(SHORT_PATIENCE, self.walk_meets_a_lock(parent)).await != Ok(false) {
                 self.with(|txn| txn.make_kernel_ask_again(parent)).await?;
                 self.0.sightings.note(Sighting { thread, parent, moved: parent });
@@ -89,10 +90,12 @@ impl Volume {
         Ok(found)
     }
 
-    /// To be called before the kernel is given an inode's attributes. A walk asks for those of each directory before it locks anything.
+    /// To be called before the kernel is given an inode's attributes. A walk asks for those of each directory before it
+    /// locks anything. A change to a directory asks again under its locks, and then the wait may be in vain.
     pub(crate) async fn hold_second_walk(&self, thread: Thread, inode: Inode) {
+        let patience = if thread.is_visible() { PATIENCE } else { SHORT_PATIENCE };
         for sighting in self.0.sightings.of(thread, |parent| parent == inode) {
-            let _ = timeout(PATIENCE, self.clear_up(sighting)).await;
+            let _ = timeout(patience, self.clear_up(sighting)).await;
             self.0.sightings.remove(sighting);
         }
     }
