@@ -82,6 +82,7 @@ fn a_voter_with_a_rotten_key_leads_only_once_it_has_the_namespace_again() {
     world.elect(voter);
     world.assert_reads(0..20);
     world.assert_heals();
+    world.compare_voters_at_one_entry();
     assert!(world.agreements >= 2);
 }
 
