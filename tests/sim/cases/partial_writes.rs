@@ -63,6 +63,7 @@ fn seen_elsewhere(world: &mut World, path: &'static str) -> Result<Vec<u8>, Erro
 #[test]
 fn scattered_small_writes_share_their_rounds() {
     let mut world = world_with_file(200);
+    world.steady_disks();
     let (mount, handle) = writer(&mut world);
     let offset = |step: u64| step * step * step % 197 * BLOCK + 5;
     let [one, many] = [1..2, 2..100].map(|steps| {

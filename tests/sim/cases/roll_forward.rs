@@ -133,6 +133,7 @@ fn an_unfinalized_write_outlasts_one_lost_disk_after_another_and_a_half_done_one
 #[test]
 fn a_node_that_is_down_or_frozen_costs_a_round_and_no_more() {
     let mut world = World::started(6);
+    world.steady_disks();
     let (mount, leader) = (world.mount(), world.leader().0);
     world.on(&mount, async |fs| (create(&fs, "f", "old".into()).await, fs.sync_all().await.unwrap()));
     let time_syncs = |world: &mut World| {

@@ -41,8 +41,9 @@ fn a_mount_that_regains_a_lease_fetches_only_the_blocks_that_have_changed() {
 #[test]
 fn writes_to_different_blocks_of_a_file_load_them_side_by_side() {
     let mut world = World::started(3);
+    world.steady_disks();
     let [first, second] = [(); 2].map(|()| world.mount_with(VolumeOptions::default()));
-    world.on(&first, async |fs| create(&fs, "f", vec![0; 192 * BLOCK as usize]).await);
+    world.on(&first, async |fs| create(&fs, "f", vec![0; 64 * BLOCK as usize]).await);
     let handle = world.on(&second, async |fs| open(&fs, "f").await);
     let mut time_for = |blocks: std::ops::Range<u64>| {
         let began = world.elapsed;
@@ -54,12 +55,10 @@ fn writes_to_different_blocks_of_a_file_load_them_side_by_side() {
         });
         world.elapsed - began
     };
-    // Now and then a simulated disk takes 100 ms for a sync, so each is the best of five.
-    let one = (0..5).map(|index| time_for(index..index + 1)).min().unwrap();
-    let many = (1..=5).map(|run| time_for(32 * run..32 * (run + 1))).min().unwrap();
+    let [_, one, many] = [0..1, 1..2, 2..34].map(&mut time_for);
     assert!(many < 3 * one, "{many:?} against {one:?} of simulated time");
     let data = world.on(&first, async |fs| fs.read(open(&fs, "f").await, 0, 1 << 20).await.unwrap());
-    assert_eq!(data.iter().filter(|&&byte| byte == b'x').count(), 5 + 5 * 32);
+    assert_eq!(data.iter().filter(|&&byte| byte == b'x').count(), 34);
 }
 
 #[test]

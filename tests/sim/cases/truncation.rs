@@ -81,8 +81,9 @@ fn a_mount_that_dies_among_writes_and_truncates_leaves_the_file_as_it_was_after_
         .flat_map(|round| [3, 4].map(|len| "abc"[..len.min(3)].to_owned() + &round.to_string()[..len - 3]))
         .collect();
     let mut found = std::collections::BTreeSet::new();
-    for millis in (0..400).step_by(30) {
+    for millis in (0..400).step_by(15) {
         let (mut world, writer, file) = with_a_file();
+        world.steady_disks();
         world.begin(&writer, async move |fs| {
             for round in 0..=30 {
                 truncate(&fs, file, 3).await.unwrap();

@@ -354,6 +354,11 @@ impl World {
         self.network.0.lock().deaf.extend(hosts.map(|host| (host, node)));
     }
 
+    /// For a test that counts rounds by the simulated time that they take.
+    pub(crate) fn steady_disks(&mut self) {
+        self.disks.values().for_each(|disk| disk.0.lock().is_steady = true);
+    }
+
     /// Ends all partitions and pauses.
     pub(crate) fn reconnect(&mut self) {
         self.network.0.lock().blocked.clear();

@@ -125,6 +125,8 @@ pub(crate) struct Platter {
     pub(crate) filesystem: u64,
     /// The memory for the pages of databases.
     pub(crate) cache_bytes: u64,
+    /// Otherwise one job in fifty takes 100 ms.
+    pub(crate) is_steady: bool,
 }
 
 impl Platter {
@@ -247,8 +249,8 @@ impl Disk for Attached {
     }
 
     fn spawn(&self, work: Box<dyn FnOnce() + Send>) {
-        let delay =
-            Duration::from_millis(if rand::random_bool(0.02) { 100 } else { rand::random_range(0..4) });
+        let is_slow = rand::random_bool(0.02) && !self.disk.0.lock().is_steady;
+        let delay = Duration::from_millis(if is_slow { 100 } else { rand::random_range(0..4) });
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;
             work();
