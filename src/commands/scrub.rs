@@ -1,8 +1,10 @@
 //! `casfs scrub`: has every node verify all that it stores now, and waits for the repairs.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use casfs_net::admin::{self, ScrubTotals, Scrubbed, Survey};
+use casfs_protocol::NodeId;
 use casfs_protocol::health::Health;
 use serde::Serialize;
 
@@ -27,25 +29,19 @@ struct Report {
 /// Returns whether every node finished, and the cluster is healthy afterwards.
 pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     let ClusterView { map, mut survey, .. } = admin.find_leader().await?;
-    let bar = progress_bar("Scrubbing {wide_bar} {human_pos}/{human_len} elements, {eta} left");
-    let progress = |checked, total| {
-        bar.set_length(total);
-        bar.set_position(checked);
-    };
-    let Scrubbed { reports, restarted } =
-        admin::scrub(&admin.transport, survey.statuses.keys().copied().collect(), &progress).await;
-    bar.finish_and_clear();
-
-    let restored =
-        |survey: &Survey| survey.statuses.values().map(|status| status.repair.restored_blocks).sum::<u64>();
-    let is_healthy = |survey: &Survey| Health::of(&survey.statuses).problems.is_empty();
+    let (mut asked, mut scrubbed) = (BTreeSet::new(), Scrubbed::default());
+    // A node that was away at first, as while it starts again, has its turn once a survey shows it.
     loop {
-        let before = restored(&survey);
-        survey = admin.survey(REPAIR_TIMEOUT, is_healthy).await?;
-        if is_healthy(&survey) || restored(&survey) <= before {
+        let nodes: Vec<_> = survey.statuses.keys().copied().filter(|&node| asked.insert(node)).collect();
+        if nodes.is_empty() {
             break;
         }
+        let Scrubbed { reports, restarted } = scrub_with_bar(&admin, nodes).await;
+        scrubbed.reports.extend(reports);
+        scrubbed.restarted.extend(restarted);
+        survey = await_repairs(&admin, survey).await?;
     }
+    let Scrubbed { reports, restarted } = scrubbed;
     let unfinished = map.members.keys().filter(|node| !reports.contains_key(node));
     let problems = Health::of(&survey.statuses).problems.into_iter().map(|problem| problem.to_string());
     let problems: Vec<_> =
@@ -61,6 +57,31 @@ pub(crate) async fn run(admin: Admin, json: bool) -> anyhow::Result<bool> {
     };
     say_report(&report, json, Report::text)?;
     Ok(report.healthy)
+}
+
+async fn scrub_with_bar(admin: &Admin, nodes: Vec<NodeId>) -> Scrubbed {
+    let bar = progress_bar("Scrubbing {wide_bar} {human_pos}/{human_len} elements, {eta} left");
+    let progress = |checked, total| {
+        bar.set_length(total);
+        bar.set_position(checked);
+    };
+    let scrubbed = admin::scrub(&admin.transport, nodes, &progress).await;
+    bar.finish_and_clear();
+    scrubbed
+}
+
+/// Returns a new survey, once the cluster is healthy or repair gets no further.
+async fn await_repairs(admin: &Admin, mut survey: Survey) -> anyhow::Result<Survey> {
+    let restored =
+        |survey: &Survey| survey.statuses.values().map(|status| status.repair.restored_blocks).sum::<u64>();
+    let is_healthy = |survey: &Survey| Health::of(&survey.statuses).problems.is_empty();
+    loop {
+        let before = restored(&survey);
+        survey = admin.survey(REPAIR_TIMEOUT, is_healthy).await?;
+        if is_healthy(&survey) || restored(&survey) <= before {
+            return Ok(survey);
+        }
+    }
 }
 
 impl Report {

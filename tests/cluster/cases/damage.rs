@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
 
 use rustix::process::Signal;
 
@@ -91,8 +92,24 @@ fn the_scrub_finds_a_table_that_was_emptied_or_removed_under_the_running_node() 
         let found = || cluster.log("node2").matches(&format!("cause={table}.redb")).count();
         let before = found();
         cluster.sh(&format!("{harm} c/node2/data/{table}.redb"));
-        assert!(cluster.admin_json("scrub").1 && found() > before, "{harm} {table}");
+        let (report, is_healthy) = cluster.admin_json("scrub");
+        assert!(is_healthy && found() > before, "{harm} {table}: {report}");
     }
+}
+
+#[test]
+fn the_scrub_takes_in_a_node_that_was_away_when_it_began() {
+    let mut cluster = Cluster::with_layout(3, "");
+    cluster.put("f", b"kept");
+    // A new node scrubs by itself. This pass takes the place of that one, so only the next finds the harm.
+    cluster.admin("scrub");
+    cluster.kill(&["node2"]);
+    cluster.sh("rm c/node3/data/namespace.redb");
+    let scrub = cluster.shell("$CASFS scrub --config c/admin.toml").stdout(Stdio::piped()).spawn().unwrap();
+    eventually("the scrub has begun", || cluster.log("node3").contains("cause=namespace.redb"));
+    cluster.start_nodes(&["node2"]);
+    let output = scrub.wait_with_output().unwrap();
+    assert!(output.status.success(), "{output:?}");
 }
 
 #[test]
